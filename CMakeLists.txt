@@ -1,0 +1,75 @@
+cmake_minimum_required(VERSION 3.18)
+project(kaldiext LANGUAGES CXX)
+
+option(KALDIEXT_PYTHON "Build the Python extension (setup.py turns this on)" OFF)
+option(KALDIEXT_TESTS "Build the C++ unit tests" ON)
+option(KALDIEXT_WERROR "Treat warnings as errors" OFF)
+option(KALDIEXT_SANITIZE "Build with AddressSanitizer and UndefinedBehaviorSanitizer" OFF)
+option(KALDIEXT_FUZZ "Build the libFuzzer harness (needs Clang; implies the sanitizers)" OFF)
+
+if(NOT CMAKE_BUILD_TYPE AND NOT CMAKE_CONFIGURATION_TYPES)
+  set(CMAKE_BUILD_TYPE Release)
+endif()
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_EXTENSIONS OFF)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
+
+add_compile_options(-Wall -Wextra $<$<BOOL:${KALDIEXT_WERROR}>:-Werror>)
+if(KALDIEXT_SANITIZE OR KALDIEXT_FUZZ)
+  add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -O1 -g1)
+  add_link_options(-fsanitize=address,undefined)
+endif()
+if(KALDIEXT_FUZZ)
+  add_compile_options(-fsanitize=fuzzer-no-link)
+endif()
+
+# The core: no Python, and no library but the standard one.
+file(GLOB core_sources CONFIGURE_DEPENDS
+  csrc/base/*.cc csrc/io/*.cc csrc/feat/*.cc csrc/gmm/*.cc csrc/lattice/*.cc csrc/fmpe/*.cc)
+add_library(kaldiext_core STATIC ${core_sources} csrc/simd/dispatch.cc)
+target_include_directories(kaldiext_core PUBLIC csrc)
+find_package(Threads REQUIRED)
+target_link_libraries(kaldiext_core PUBLIC Threads::Threads)
+
+# One kernel source, compiled for each instruction set.
+function(add_kernels target isa width registers)
+  add_library(kernels_${isa} OBJECT ${PROJECT_SOURCE_DIR}/csrc/simd/kernels.cc)
+  target_include_directories(kernels_${isa} PRIVATE ${PROJECT_SOURCE_DIR}/csrc)
+  target_compile_definitions(kernels_${isa} PRIVATE
+    KX_ISA=${isa} KX_WIDTH=${width} KX_REGISTERS=${registers})
+  target_compile_options(kernels_${isa} PRIVATE -ffp-contract=fast -fno-math-errno ${ARGN})
+  target_sources(${target} PRIVATE $<TARGET_OBJECTS:kernels_${isa}>)
+endfunction()
+
+include(CheckCXXSourceCompiles)
+check_cxx_source_compiles("
+  #ifndef __x86_64__
+  #error
+  #endif
+  int main() {}" KALDIEXT_X86)
+if(KALDIEXT_X86)
+  target_compile_definitions(kaldiext_core PRIVATE KX_X86)
+  add_kernels(kaldiext_core portable 4 16)
+  add_kernels(kaldiext_core avx2 8 16 -mavx2 -mfma)
+  add_kernels(kaldiext_core avx512 16 32 -mavx512f -mavx512vl -mavx2 -mfma)
+else()
+  add_kernels(kaldiext_core portable 4 32)
+endif()
+
+if(KALDIEXT_PYTHON)
+  find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
+  find_package(pybind11 CONFIG REQUIRED)
+  file(GLOB binding_sources CONFIGURE_DEPENDS csrc/python/*.cc)
+  pybind11_add_module(_core NO_EXTRAS ${binding_sources})
+  target_link_libraries(_core PRIVATE kaldiext_core)
+  target_compile_options(_core PRIVATE -O1) # Glue: compile time matters more than speed.
+  target_precompile_headers(_core PRIVATE <pybind11/numpy.h> <pybind11/stl.h>)
+endif()
+
+if(KALDIEXT_TESTS)
+  enable_testing()
+  add_subdirectory(csrc/tests)
+endif()

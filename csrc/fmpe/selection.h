@@ -1,0 +1,22 @@
+// Gaussian selection: the few Gaussians of a UBM that best explain each frame.
+#pragma once
+
+#include "gmm/scoring.h"
+
+namespace kx {
+
+struct Selection {
+  Matrix<int32_t> gaussians;  // One row for each frame, best first.
+  Matrix<float> posteriors;   // Over those alone, so each row sums to one.
+  double total_loglike = 0;   // Likewise over those alone.
+};
+
+// `ubm` is one diagonal mixture. Keeps n Gaussians a frame, or all if it has fewer.
+Selection select_gaussians(const Scorer& ubm, MatrixView<const float> x, int32_t n);
+
+// The log-likelihoods of Gaussians that were selected elsewhere. Where -1 fills a short row, the
+// result is minus infinity. `w` and `gconsts` are as for Scorer.
+Matrix<float> selected_loglikes(Span<const float> gconsts, MatrixView<const float> w,
+                                MatrixView<const float> x, MatrixView<const int32_t> gaussians);
+
+}  // namespace kx

@@ -1,0 +1,93 @@
+#include "io/object.h"
+
+#include "io/foreign.h"
+#include "io/matrix_io.h"
+#include "lattice/lattice_io.h"
+
+namespace kx {
+namespace {
+
+struct ObjectWriter {
+  Writer& writer;
+  const WriteOptions& options;
+
+  void operator()(const Matrix<float>& x) {
+    write_compressed(writer, x.view(), options.compression);
+  }
+  void operator()(const Matrix<double>& x) { write_matrix(writer, x.view()); }
+  void operator()(const Buffer<float>& x) { write_vector<float>(writer, x); }
+  void operator()(const Buffer<double>& x) { write_vector<double>(writer, x); }
+  void operator()(const Buffer<int32_t>& x) { write_int_vector(writer, x); }
+  void operator()(const Ragged<int32_t>& x) { write_int_rows(writer, x); }
+  void operator()(const Posterior& x) { write_posterior(writer, x); }
+  void operator()(const Lattice& x) { write_lattice(writer, x, options.compact); }
+  void operator()(const Tokens& x) { write_tokens(writer, x); }
+  void operator()(int32_t x) { writer.number(x), writer.newline(); }
+  void operator()(float x) { writer.number(x), writer.newline(); }
+};
+
+template <class T>
+T alone_on_line(Reader& reader, T value) {
+  require(reader.binary() || reader.end_of_line(), "expected one number, found more on the line");
+  return value;
+}
+
+}  // namespace
+
+Object read_object(Reader& reader, ObjectKind kind) {
+  if (kind != ObjectKind::kHtkMatrix && kind != ObjectKind::kSphinxMatrix) reader.read_header();
+  switch (kind) {
+    case ObjectKind::kMatrix:
+      return read_matrix<float>(reader);
+    case ObjectKind::kDoubleMatrix:
+      return read_matrix<double>(reader);
+    case ObjectKind::kVector:
+      return read_vector<float>(reader);
+    case ObjectKind::kDoubleVector:
+      return read_vector<double>(reader);
+    case ObjectKind::kIntVector:
+      return read_int_vector(reader);
+    case ObjectKind::kIntRows:
+      return read_int_rows(reader);
+    case ObjectKind::kPosterior:
+      return read_posterior(reader);
+    case ObjectKind::kLattice:
+      return read_lattice(reader);
+    case ObjectKind::kTokens:
+      return read_tokens(reader);
+    case ObjectKind::kInt:
+      return alone_on_line(reader, reader.int32());
+    case ObjectKind::kFloat:
+      return alone_on_line(reader, static_cast<float>(reader.real()));
+    case ObjectKind::kHtkMatrix:
+      return read_htk_matrix(reader);
+    case ObjectKind::kSphinxMatrix:
+      return read_sphinx_matrix(reader);
+  }
+  fail("unknown kind of object");
+}
+
+void write_object(Writer& writer, const Object& object, const WriteOptions& options) {
+  if (!std::holds_alternative<Lattice>(object) && !std::holds_alternative<Tokens>(object)) {
+    writer.write_header();
+  }
+  std::visit(ObjectWriter{writer, options}, object);
+}
+
+Object read_object(const Location& location, ObjectKind kind) {
+  return in_context([&] { return location.describe(); },
+                    [&]() -> Object {
+                      Reader reader(location);
+                      Object object = read_object(reader, kind);
+                      reader.finish();
+                      if (location.range.empty()) return object;
+                      if (const auto* matrix = std::get_if<Matrix<float>>(&object)) {
+                        return select_range(*matrix, location.range);
+                      }
+                      const auto* matrix = std::get_if<Matrix<double>>(&object);
+                      require(matrix != nullptr, "only a matrix can have a range");
+                      return select_range(*matrix, location.range);
+                    });
+}
+
+}  // namespace kx

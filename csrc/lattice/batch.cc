@@ -1,0 +1,139 @@
+#include "lattice/batch.h"
+
+namespace kx {
+namespace {
+
+void check_length(int32_t lattice_frames, int32_t frames, const char* what) {
+  if (frames == lattice_frames) return;
+  const auto [shorter, longer] = std::minmax(frames, lattice_frames);
+  const bool threefold = std::abs(longer - 3 * int64_t{shorter}) <= 3 + longer / 20;
+  throw BadUtterance(concat("the lattice has ", lattice_frames, " frames, but ", what, " ", frames,
+                            threefold ? " (was one made with frame subsampling?)" : ""));
+}
+
+Segments checked_segments(const TransitionModel* model, Lattice& lattice) {
+  trim_and_sort(lattice);
+  Segments segments(lattice);
+  if (segments.num_frames == 0) throw BadUtterance("the lattice has no frames");
+  for (const auto& segment : segments.list) {
+    if (model) model->check_ids(segment.ids);
+  }
+  return segments;
+}
+
+int32_t largest_id(const Segments& segments) {
+  int32_t largest = 0;
+  for (const auto& segment : segments.list) {
+    for (const int32_t id : segment.ids) {
+      require(id > 0 && id <= kMaxTransitionIds, "transition-id ", id, " is outside 1 to ",
+              kMaxTransitionIds);
+      largest = std::max(largest, id);
+    }
+  }
+  return largest;
+}
+
+void check_reference(const TransitionModel& model, const Segments& segments,
+                     Span<const int32_t> reference) {
+  check_length(segments.num_frames, length(reference), "the alignment has");
+  in_context([] { return "the alignment"; }, [&] { model.check_ids(reference); });
+}
+
+// One value for each segment, from measure(its ids, the reference from its start on).
+template <class Measure>
+Buffer<float> measure_segments(const Segments& segments, Span<const int32_t> reference,
+                               Measure measure) {
+  Buffer<float> values;
+  values.reserve(segments.list.size());
+  for (const auto& [time, ids] : segments.list) {
+    values.push_back(static_cast<float>(measure(ids, reference.data() + time)));
+  }
+  return values;
+}
+
+Buffer<float> boost_costs(const Judge& judge, const Segments& segments,
+                          Span<const int32_t> reference) {
+  return measure_segments(segments, reference,
+                          [&](auto ids, auto truth) { return judge.boost_cost(ids, truth); });
+}
+
+}  // namespace
+
+Buffer<int32_t> LatticeBatch::alignment() const {
+  require(has_reference, "the lattices were compiled without a reference");
+  Buffer<int32_t> ids(index.slots.rows());
+  for (int32_t t = 0; t < length(ids); ++t) ids[t] = index.slots.row(t)[0];
+  return ids;
+}
+
+BatchCompiler::BatchCompiler(const TransitionModel* model, const Judge* judge)
+    : model_(model), judge_(judge) {
+  require(model || !judge, "a reference needs a transition model");
+  batch_.has_reference = judge != nullptr;
+  if (judge) batch_.accuracy = judge->comparison().accuracy;
+}
+
+void BatchCompiler::add(Lattice& lattice, Span<const int32_t> reference, int32_t num_frames) {
+  const Segments segments = checked_segments(model_, lattice);
+  if (num_frames >= 0) check_length(segments.num_frames, num_frames, "the features have");
+  if (judge_) check_reference(*model_, segments, reference);
+
+  const int32_t num_ids = model_ ? model_->num_ids() : largest_id(segments);
+
+  Graph graph{Buffer<Edge>(lattice.arcs.size()), lattice.num_states + 1};
+  for (size_t a = 0; a < lattice.arcs.size(); ++a) {
+    const Arc& arc = lattice.arcs[a];
+    const int32_t to = arc.to == kFinal ? lattice.num_states : arc.to;
+    graph.edges[a] = {arc.from, to, segments.of_arc[a], arc.graph, arc.acoustic, -arc.acoustic};
+  }
+  if (judge_ && judge_->comparison().boost != 0) {
+    const Buffer<float> costs = boost_costs(*judge_, segments, reference);
+    for (Edge& edge : graph.edges) edge.graph += costs[edge.segment];
+  }
+  int32_t units = segments.num_frames;
+  if (batch_.accuracy == Accuracy::kPhone) {
+    units = add_phone_accuracy(graph, segments, reference, *judge_);
+  } else if (batch_.accuracy != Accuracy::kNone) {
+    const Buffer<float> correct = measure_segments(segments, reference, [&](auto ids, auto truth) {
+      return judge_->correct_frames(ids, truth);
+    });
+    for (Edge& edge : graph.edges) edge.accuracy = correct[edge.segment];
+  }
+
+  for (Edge& edge : graph.edges) edge.segment += batch_.index.segments.rows();
+  batch_.edges.insert(batch_.edges.end(), graph.edges.begin(), graph.edges.end());
+  batch_.index.add(segments, judge_ ? reference : Span<const int32_t>(), num_ids);
+  batch_.edge_begin.push_back(length(batch_.edges));
+  batch_.frame_begin.push_back(batch_.index.slots.rows());
+  batch_.units.push_back(units);
+}
+
+LatticeBatch BatchCompiler::finish() {
+  batch_.edges.shrink_to_fit();
+  if (model_) batch_.index.finish(*model_);
+  return std::move(batch_);
+}
+
+void set_acoustic_costs(const LatticeBatch& batch, int32_t utterance,
+                        Span<const double> segment_loglikes, double old_scale, Lattice& lattice) {
+  require(
+      !batch.has_reference && utterance >= 0 && utterance < batch.size() &&
+          batch.edge_begin[utterance + 1] - batch.edge_begin[utterance] == length(lattice.arcs) &&
+          length(segment_loglikes) == batch.index.segments.rows(),
+      "the lattice is not the one that was compiled");
+  const Edge* edge = &batch.edges[batch.edge_begin[utterance]];
+  for (Arc& arc : lattice.arcs) {
+    arc.acoustic = static_cast<float>(old_scale * arc.acoustic - segment_loglikes[edge++->segment]);
+  }
+}
+
+void boost_lattice(const TransitionModel& model, const Judge& judge, Span<const int32_t> reference,
+                   Lattice& lattice) {
+  const Segments segments = checked_segments(&model, lattice);
+  check_reference(model, segments, reference);
+  const Buffer<float> costs = boost_costs(judge, segments, reference);
+  for (size_t a = 0; a < lattice.arcs.size(); ++a)
+    lattice.arcs[a].graph += costs[segments.of_arc[a]];
+}
+
+}  // namespace kx

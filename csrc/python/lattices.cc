@@ -1,0 +1,206 @@
+#include "lattice/forward_backward.h"
+#include "lattice/search.h"
+#include "python/convert.h"
+
+namespace kx::python {
+namespace {
+
+// kaldiext.Arc's fields.
+using ArcFields =
+    std::tuple<int32_t, std::optional<int32_t>, int32_t, float, float, std::vector<int32_t>>;
+
+Lattice from_arcs(const std::vector<ArcFields>& arcs, int32_t start, int32_t num_states) {
+  Lattice lattice{num_states, start, {}, {}};
+  require(num_states >= 0, "the number of states is negative");
+  for (const auto& [from, to, word, graph, acoustic, ids] : arcs) {
+    require(to.value_or(0) >= 0, "an arc goes to a negative state");
+    const int32_t begin = length(lattice.ids);
+    lattice.ids.insert(lattice.ids.end(), ids.begin(), ids.end());
+    lattice.arcs.push_back(
+        {from, to.value_or(kFinal), word, graph, acoustic, begin, length(lattice.ids)});
+  }
+  lattice.finish();
+  return lattice;
+}
+
+std::vector<ArcFields> to_arcs(const Lattice& lattice) {
+  std::vector<ArcFields> arcs;
+  for (const Arc& arc : lattice.arcs) {
+    const Span<const int32_t> ids = lattice.ids_of(arc);
+    arcs.emplace_back(arc.from, arc.to == kFinal ? std::nullopt : std::optional(arc.to), arc.word,
+                      arc.graph, arc.acoustic, std::vector<int32_t>(ids.begin(), ids.end()));
+  }
+  return arcs;
+}
+
+// A batch's members as raw bytes, for caches that this same program writes and reads.
+struct Dump {
+  py::list parts;
+  py::handle owner;
+
+  template <class T>
+  void operator()(const Buffer<T>& values) {
+    const auto size = static_cast<py::ssize_t>(values.size() * sizeof(T));
+    parts.append(
+        py::array_t<uint8_t>(size, reinterpret_cast<const uint8_t*>(values.data()), owner));
+  }
+  template <class T>
+  void operator()(const T& value) {
+    parts.append(
+        py::array_t<uint8_t>(sizeof value, reinterpret_cast<const uint8_t*>(&value), owner));
+  }
+};
+
+struct Restore {
+  const std::vector<Span<const uint8_t>>& parts;
+  size_t next = 0;
+
+  template <class T>
+  void operator()(Buffer<T>& values) {
+    values.resize(parts.at(next).size() / sizeof(T));
+    fill(values.data(), values.size() * sizeof(T));
+  }
+  template <class T>
+  void operator()(T& value) {
+    fill(&value, sizeof value);
+  }
+  void fill(void* data, size_t size) {
+    require(parts.at(next).size() == size, "a cached batch of lattices is damaged");
+    std::copy_n(parts[next++].data(), size, static_cast<uint8_t*>(data));
+  }
+};
+
+template <class Get>
+auto view_of(Get get) {
+  return [get](py::object self) { return borrow(get(self.cast<const LatticeBatch&>()), self); };
+}
+
+void bind_lattice(py::module_& module) {
+  py::class_<Lattice>(module, "Lattice")
+      .def(py::init(&from_arcs))
+      .def_readonly("num_states", &Lattice::num_states)
+      .def_readonly("start", &Lattice::start)
+      .def_property_readonly("num_arcs", [](const Lattice& self) { return self.arcs.size(); })
+      .def("arcs", &to_arcs)
+      .def("copy", [](const Lattice& self) { return self; })
+      .def(
+          "num_frames",
+          [](Lattice& self) {
+            trim_and_sort(self);
+            return state_times(self).back();
+          },
+          NoGil())
+      .def(
+          "best_path",
+          [](Lattice& self, double graph_scale, double acoustic_scale) {
+            trim_and_sort(self);
+            Path path = best_path(self, graph_scale, acoustic_scale);
+            return std::tuple(std::move(path.words), std::move(path.ids), path.graph,
+                              path.acoustic);
+          },
+          NoGil());
+  module.def(
+      "edit_distance",
+      [](Span<const int32_t> reference, Span<const int32_t> hypothesis) {
+        const Edits edits = edit_distance(reference, hypothesis);
+        return std::tuple(edits.insertions, edits.deletions, edits.substitutions);
+      },
+      NoGil());
+}
+
+void bind_compiler(py::module_& module) {
+  py::enum_<Accuracy>(module, "Accuracy")
+      .value("NONE", Accuracy::kNone)
+      .value("PHONE", Accuracy::kPhone)
+      .value("PHONE_FRAME", Accuracy::kPhoneFrame)
+      .value("STATE_FRAME", Accuracy::kStateFrame);
+  py::class_<Judge>(module, "Judge")
+      .def(py::init([](const TransitionModel& model, Accuracy accuracy, double boost,
+                       double max_silence_error, bool count_silence, bool one_silence_class,
+                       std::vector<int32_t> silence,
+                       std::vector<std::pair<int32_t, int32_t>> phone_map) {
+        return Judge(model, {accuracy, boost, max_silence_error, count_silence, one_silence_class,
+                             silence, phone_map});
+      }));
+  py::class_<BatchCompiler>(module, "BatchCompiler")
+      .def(py::init<const TransitionModel*, const Judge*>(), py::keep_alive<1, 2>(),
+           py::keep_alive<1, 3>())
+      .def("add", &BatchCompiler::add, NoGil())
+      .def("finish", &BatchCompiler::finish, NoGil());
+  module.def("boost_lattice", &boost_lattice, NoGil());
+}
+
+void bind_batch(py::module_& module) {
+  py::class_<LatticeBatch>(module, "LatticeBatch")
+      .def("__len__", &LatticeBatch::size)
+      .def_property_readonly("pairs",
+                             [](const LatticeBatch& b) -> const Pairs& { return b.index.pairs; })
+      .def_property_readonly("frame_offsets",
+                             view_of([](auto& b) -> auto& { return b.frame_begin; }))
+      .def_property_readonly("units", view_of([](auto& b) -> auto& { return b.units; }))
+      .def_property_readonly("slot_offsets",
+                             view_of([](auto& b) -> auto& { return b.index.slots.begin; }))
+      .def_property_readonly("slot_ids",
+                             view_of([](auto& b) -> auto& { return b.index.slots.values; }))
+      .def_property_readonly("pair_of_slot",
+                             view_of([](auto& b) -> auto& { return b.index.pair_of_slot; }))
+      .def("alignment", &LatticeBatch::alignment, NoGil())
+      .def("reference_weights", &reference_weights, NoGil())
+      .def(
+          "forward_backward",
+          [](const LatticeBatch& self, Span<const float> loglikes, double acoustic_scale,
+             double graph_scale) {
+            LatticeStats s = forward_backward(self, loglikes, acoustic_scale, graph_scale);
+            return std::tuple(std::move(s.log_totals), std::move(s.accuracies),
+                              std::move(s.slot_weights));
+          },
+          NoGil())
+      .def(
+          "pair_weights",
+          [](const LatticeBatch& self, Span<const double> slot_weights, bool cancel,
+             bool drop_frames) {
+            PairWeights w = pair_weights(self, slot_weights, {cancel, drop_frames});
+            return std::tuple(std::move(w.numerator), std::move(w.denominator));
+          },
+          NoGil())
+      .def(
+          "rescore",
+          [](const LatticeBatch& self, Span<const float> loglikes, double old_scale,
+             std::vector<Lattice*> lattices) {
+            const Buffer<double> sums = self.index.segment_loglikes(loglikes);
+            for (int32_t u = 0; u < length(lattices); ++u) {
+              require(lattices[u] != nullptr, "a lattice is missing");
+              set_acoustic_costs(self, u, sums, old_scale, *lattices[u]);
+            }
+          },
+          NoGil())
+      .def("dump",
+           [](py::object self) {
+             Dump dump{py::list(), self};
+             LatticeBatch::members(self.cast<const LatticeBatch&>(), std::ref(dump));
+             return dump.parts;
+           })
+      .def_static("restore", [](const py::list& arrays) {
+        std::vector<Borrowed<const uint8_t>> held(arrays.size());
+        std::vector<Span<const uint8_t>> parts;
+        for (size_t i = 0; i < held.size(); ++i) {
+          require(held[i].load(arrays[i], 1), "a cached batch of lattices is damaged");
+          parts.emplace_back(held[i].data, held[i].shape[0]);
+        }
+        const py::gil_scoped_release release;
+        LatticeBatch batch;
+        Restore restore{parts};
+        LatticeBatch::members(batch, std::ref(restore));
+        return batch;
+      });
+}
+
+}  // namespace
+
+void bind_lattices(py::module_& module) {
+  bind_lattice(module);
+  bind_compiler(module);
+  bind_batch(module);
+}
+
+}  // namespace kx::python

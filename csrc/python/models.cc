@@ -1,0 +1,164 @@
+#include "gmm/scoring.h"
+#include "python/gmm_arrays.h"
+
+namespace kx::python {
+namespace {
+
+template <class Field>
+auto for_each_id(Field field) {
+  return [field](const TransitionModel& model) {
+    Buffer<int32_t> values;
+    for (int32_t id = 0; id <= model.num_ids(); ++id) values.push_back(model[id].*field);
+    return values;
+  };
+}
+
+void bind_transitions(py::module_& module) {
+  py::class_<TransitionModel>(module, "TransitionModel",
+                              "What each transition-id stands for. Ids count from 1, so the arrays "
+                              "have an unused entry at 0.")
+      .def_property_readonly("num_ids", &TransitionModel::num_ids)
+      .def_property_readonly("num_pdfs", &TransitionModel::num_pdfs)
+      .def_property_readonly("pdfs", for_each_id(&Transition::pdf), "The pdf of each id.")
+      .def_property_readonly("phones", for_each_id(&Transition::phone), "The phone of each id.")
+      .def("__repr__",
+           [](const TransitionModel& self) {
+             return concat("<TransitionModel: ", self.num_ids(), " transition-ids, ",
+                           self.num_pdfs(), " pdfs>");
+           })
+      .def(py::pickle(
+          [](const TransitionModel& self) {
+            std::string bytes;
+            Writer writer(memory_sink(bytes), true);
+            self.write(writer);
+            writer.commit();
+            return py::bytes(bytes);
+          },
+          [](const py::bytes& bytes) {
+            Reader reader(memory_source(bytes));
+            reader.set_binary(true);
+            return TransitionModel(reader);
+          }));
+  module.def("check_transition_ids", &TransitionModel::check_ids);
+  module.def("transition_details", [](const TransitionModel& model) {
+    return std::tuple(for_each_id(&Transition::state)(model), for_each_id(&Transition::loop)(model),
+                      for_each_id(&Transition::final)(model));
+  });
+}
+
+void bind_files(py::module_& module) {
+  module.def(
+      "read_transitions",
+      [](const Name& name) {
+        return read_file(name.input(), [](Reader& reader) { return TransitionModel(reader); });
+      },
+      NoGil());
+  module.def(
+      "read_pdfs", [](const Name& name) { return to_arrays(read_file(name.input(), read_pdfs)); },
+      NoGil());
+  module.def(
+      "read_model",
+      [](const Name& name) {
+        return read_file(name.input(), [](Reader& reader) {
+          TransitionModel transitions(reader);
+          DiagGmms gmms = read_pdfs(reader);
+          require(gmms.size() == transitions.num_pdfs(), "the transition model has ",
+                  transitions.num_pdfs(), " pdfs, but there are ", gmms.size(), " GMMs");
+          return std::tuple(std::move(transitions), to_arrays(std::move(gmms)));
+        });
+      },
+      NoGil());
+  module.def("write_model", [](const Name& name, const TransitionModel* transitions,
+                               const std::optional<py::tuple>& pdfs, bool binary) {
+    std::optional<DiagGmms> gmms;
+    py::detail::make_caster<GmmViews> caster;
+    if (pdfs && !caster.load(*pdfs, true)) throw py::type_error("expected the arrays of a GMM");
+    const py::gil_scoped_release release;
+    if (pdfs) gmms = from_arrays(static_cast<GmmViews>(caster));
+    write_one(name, binary, [&](Writer& writer) {
+      if (transitions) transitions->write(writer);
+      if (gmms) write_pdfs(writer, *gmms);
+    });
+  });
+  module.def(
+      "read_gmm", [](const Name& name) { return to_arrays(read_file(name.input(), read_gmm)); },
+      NoGil());
+  module.def(
+      "write_gmm",
+      [](const Name& name, const GmmViews& views, bool binary) {
+        const DiagGmms gmms = from_arrays(views);
+        require(gmms.size() == 1, "only a single mixture can be written as a GMM");
+        write_one(name, binary, [&](Writer& writer) { write_gmm(writer, gmms); });
+      },
+      NoGil());
+  module.def(
+      "read_gmm_stats",
+      [](const Name& name) {
+        GmmStats s = read_file(name.input(), read_gmm_stats);
+        return std::tuple(std::move(s.offsets), s.flags, s.dim, std::move(s.occupancy),
+                          std::move(s.sums), std::move(s.squares), std::move(s.transition_counts),
+                          s.total_loglike, s.total_frames);
+      },
+      NoGil());
+  module.def(
+      "write_gmm_stats",
+      [](const Name& name, Span<const int32_t> offsets, uint16_t flags, int32_t dim,
+         Span<const double> occupancy, MatrixView<const double> sums,
+         MatrixView<const double> squares, Span<const double> transitions, double loglike,
+         double frames, bool binary) {
+        const GmmStats stats{copy(offsets),     flags,      dim,
+                             copy(occupancy),   copy(sums), copy(squares),
+                             copy(transitions), loglike,    frames};
+        write_one(name, binary, [&](Writer& writer) { write_gmm_stats(writer, stats); });
+      },
+      NoGil());
+}
+
+void bind_scoring(py::module_& module) {
+  py::class_<Pairs>(module, "Pairs")
+      .def("__len__", &Pairs::size)
+      .def_property_readonly(
+          "offsets", [](py::object self) { return borrow(self.cast<Pairs&>().frames.begin, self); })
+      .def_property_readonly("frames", [](py::object self) {
+        return borrow(self.cast<Pairs&>().frames.values, self);
+      });
+  module.def(
+      "group_pairs",
+      [](const TransitionModel& model, Span<const int32_t> begin, Span<const int32_t> ids) {
+        Buffer<int32_t> pair_of_id;
+        Pairs pairs = group_pairs(model, begin, ids, pair_of_id);
+        return std::tuple(std::move(pairs), std::move(pair_of_id));
+      },
+      NoGil());
+
+  py::class_<Scorer>(module, "Scorer")
+      .def(py::init(
+          [](Span<const int32_t> offsets, Span<const float> gconsts, MatrixView<const float> w) {
+            const py::gil_scoped_release release;
+            return Scorer(offsets, gconsts, w);
+          }))
+      .def("all_loglikes", &all_loglikes, NoGil());
+  py::class_<Scores>(module, "Scores")
+      .def(py::init([](const Scorer& scorer, const Pairs& pairs, MatrixView<const float> phi) {
+             const py::gil_scoped_release release;
+             return std::make_unique<Scores>(scorer, pairs, phi);
+           }),
+           py::keep_alive<1, 2>(), py::keep_alive<1, 3>())
+      .def_property_readonly(
+          "loglikes", [](py::object self) { return borrow(self.cast<Scores&>().loglikes(), self); })
+      .def("total", &Scores::total, NoGil())
+      .def("accumulate", &Scores::accumulate, NoGil())
+      .def("backpropagate", &Scores::backpropagate, NoGil());
+  module.def("expand_diagonal", &expand_diagonal, NoGil());
+  module.def("expand_diagonal_back", &expand_diagonal_back, NoGil());
+}
+
+}  // namespace
+
+void bind_models(py::module_& module) {
+  bind_transitions(module);
+  bind_files(module);
+  bind_scoring(module);
+}
+
+}  // namespace kx::python

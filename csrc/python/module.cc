@@ -1,0 +1,65 @@
+// kaldiext._core: validates, converts and releases the GIL. kaldiext/_core.pyi describes it.
+#include "lattice/lattice.h"
+#include "python/convert.h"
+#include "simd/dispatch.h"
+
+#ifdef __GLIBC__
+#include <malloc.h>
+#endif
+
+namespace {
+
+PyObject *error_type = nullptr, *bad_utterance_type = nullptr;
+
+void set_error(PyObject* type, const kx::Error& error) {
+  PyErr_SetObject(type, py::cast(kx::python::Text{error.what()}).ptr());
+}
+
+// Passes free and allocate the same large blocks for every shard. By default glibc gives them back
+// to the system each time, and the page faults then cost as much as the arithmetic.
+void keep_freed_memory() {
+#ifdef __GLIBC__
+  mallopt(M_MMAP_THRESHOLD, 32 << 20);
+  mallopt(M_TRIM_THRESHOLD, 128 << 20);
+  mallopt(M_TOP_PAD, 64 << 20);
+#endif
+}
+
+}  // namespace
+
+PYBIND11_MODULE(_core, module) {
+  using namespace kx;
+  error_type = PyErr_NewExceptionWithDoc(
+      "kaldiext.KaldiError", "Bad input. The message names the file, the key and the cause.",
+      PyExc_ValueError, nullptr);
+  bad_utterance_type = PyErr_NewException("kaldiext._core.BadUtterance", error_type, nullptr);
+  module.attr("KaldiError") = py::handle(error_type);
+  module.attr("BadUtterance") = py::handle(bad_utterance_type);
+  py::register_local_exception_translator([](std::exception_ptr thrown) {
+    try {
+      if (thrown) std::rethrow_exception(thrown);
+    } catch (const BadUtterance& error) {
+      set_error(bad_utterance_type, error);
+    } catch (const Error& error) {
+      set_error(error_type, error);
+    }
+  });
+
+  module.def("instruction_sets", [] {
+    std::vector<std::string> names;
+    for (const Kernels* each : available_kernels()) names.push_back(each->name);
+    return names;
+  });
+  module.def("instruction_set", [] { return std::string(kernels().name); });
+  module.def("use_instruction_set", &use_kernels);
+  module.def("keep_freed_memory", &keep_freed_memory);
+  module.def(
+      "zeros", [](uint32_t rows, uint32_t cols) { return Matrix<float>(rows, cols, 0.0f); },
+      python::NoGil());
+
+  python::install_stream_hooks();
+  python::bind_models(module);
+  python::bind_lattices(module);
+  python::bind_tables(module);
+  python::bind_features(module);
+}

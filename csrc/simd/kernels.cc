@@ -1,0 +1,174 @@
+// Compiled once for each instruction set, with KX_ISA, KX_WIDTH and KX_REGISTERS defined.
+#include "simd/kernels.h"
+
+#include "simd/gemm.h"
+#include "simd/vec.h"
+
+namespace kx {
+namespace {
+
+constexpr int kRowWidth = kWidth < kLanes ? kWidth : kLanes;  // Divides a padded row.
+using RowVec = Vec<kRowWidth>;
+constexpr int kAhead = 4;  // How many rows ahead scattered rows are fetched.
+
+KX_INLINE float row_max(const float* row, int width) {
+  RowVec best = load<kRowWidth>(row);
+  for (int j = kRowWidth; j < width; j += kRowWidth) best = max(best, load<kRowWidth>(row + j));
+  return max_lane(best);
+}
+
+void softmax(float* scores, int rows, int width, float* log_totals) {
+  // Short loops over a block of rows let the rows' long dependency chains overlap.
+  constexpr int kBlock = 32;
+  float totals[kBlock];
+  for (int first = 0; first < rows; first += kBlock) {
+    const int count = rows - first < kBlock ? rows - first : kBlock;
+    float* block = scores + static_cast<ptrdiff_t>(first) * width;
+    float* tops = log_totals + first;
+    for (int i = 0; i < count; ++i) tops[i] = row_max(block + i * width, width);
+    for (int i = 0; i < count; ++i) {
+      RowVec total{};
+      for (float *p = block + i * width, *end = p + width; p < end; p += kRowWidth) {
+        const RowVec value = exp_negative(load<kRowWidth>(p) - tops[i]);
+        store(p, value);
+        total += value;
+      }
+      totals[i] = sum_lanes(total);
+    }
+    for (int i = 0; i < count; ++i) {
+      const float scale = 1 / totals[i];
+      for (float *p = block + i * width, *end = p + width; p < end; p += kRowWidth) {
+        store(p, load<kRowWidth>(p) * scale);
+      }
+      tops[i] += __builtin_logf(totals[i]);
+    }
+  }
+}
+
+void top_n(float* scores, int rows, int width, int n, int32_t* best, float* best_scores) {
+  RowVec lanes;  // Columns are counted in floats, which are exact to 2^24.
+  for (int lane = 0; lane < kRowWidth; ++lane) lanes[lane] = lane;
+  const RowVec lowest = RowVec{} - __builtin_inff();
+  for (int i = 0; i < rows; ++i, scores += width) {
+    for (int rank = 0; rank < n; ++rank) {
+      RowVec top = lowest, where{}, column = lanes;
+      for (int j = 0; j < width; j += kRowWidth, column += float{kRowWidth}) {
+        const RowVec value = load<kRowWidth>(scores + j);
+        where = max(where, value > top ? column : RowVec{});
+        top = max(value, top);
+      }
+      const float score = max_lane(top);
+      const int winner = static_cast<int>(max_lane(top == score ? where : RowVec{}));
+      *best++ = winner;
+      *best_scores++ = score;
+      scores[winner] = -__builtin_inff();
+    }
+  }
+}
+
+void append_squares(const float* y, int rows, int dim, float* out) {
+  for (int i = 0; i < rows; ++i, y += dim, out += 2 * dim) {
+    sweep(dim, [&](int j, auto lanes) {
+      const auto value = load(y + j, lanes);
+      store(out + j, value);
+      store(out + dim + j, value * value);
+    });
+  }
+}
+
+void gather_rows(const float* in, const int32_t* index, const float* scale, int rows, int width,
+                 float* out) {
+  for (int i = 0; i < rows; ++i, out += width) {
+    if (i + kAhead < rows) prefetch(in + ptrdiff_t{index[i + kAhead]} * width, width);
+    const float* row = in + ptrdiff_t{index[i]} * width;
+    const float factor = scale[i];
+    sweep(width, [&](int j, auto lanes) { store(out + j, factor * load(row + j, lanes)); });
+  }
+}
+
+KX_INLINE void add_scaled(float scale, const float* in, int size, float* out) {
+  sweep(size, [&](int j, auto lanes) {
+    store(out + j, load(out + j, lanes) + scale * load(in + j, lanes));
+  });
+}
+
+void scatter_rows(const float* in, const int32_t* index, int rows, int width, float* out) {
+  for (int i = 0; i < rows; ++i, in += width) {
+    if (i + kAhead < rows) prefetch(out + ptrdiff_t{index[i + kAhead]} * width, width);
+    add_scaled(1.0f, in, width, out + ptrdiff_t{index[i]} * width);
+  }
+}
+
+void add_to_double(const float* part, size_t size, double* total) {
+  for (size_t i = 0; i < size; ++i) total[i] += part[i];
+}
+
+void add_signed_parts(const float* d, const float* y, int dim, float* plain, float* scaled) {
+  sweep(dim, [&](int j, auto lanes) {
+    const auto add = [&](float* out, auto value) {
+      store(out + j, load(out + j, lanes) + 0.5f * (abs(value) + value));
+      store(out + dim + j, load(out + dim + j, lanes) + 0.5f * (abs(value) - value));
+    };
+    add(plain, load(d + j, lanes));
+    add(scaled, load(d + j, lanes) * load(y + j, lanes));
+  });
+}
+
+void offsets(const float* x, const Site* sites, const float* posterior, int rows, int dim,
+             const float* mean, const float* inv_std, float post_scale, float* h) {
+  for (int i = 0; i < rows; ++i, h += dim + 1) {
+    if (i + kAhead < rows) prefetch(x + ptrdiff_t{sites[i + kAhead].frame} * dim, dim);
+    const float* row = x + ptrdiff_t{sites[i].frame} * dim;
+    const float weight = posterior[i];
+    sweep(dim, [&](int j, auto lanes) {
+      store(h + j,
+            weight * (load(row + j, lanes) - load(mean + j, lanes)) * load(inv_std + j, lanes));
+    });
+    h[dim] = weight * post_scale;
+  }
+}
+
+// Whether the output frame that takes this site through this tap is inside the utterance.
+KX_INLINE bool reaches(const Site& site, const Tap& tap) {
+  return tap.offset <= site.before && -tap.offset <= site.after;
+}
+
+void expand(const Expansion& e, const float* z, const Site* sites, int rows, float* y) {
+  const int dim = e.dim;
+  for (int i = 0; i < rows; ++i, z += e.num_contexts * dim) {
+    const Site site = sites[i];
+    for (const Tap *tap = e.taps, *end = tap + e.num_taps; tap < end; ++tap) {
+      if (!reaches(site, *tap)) continue;
+      add_scaled(tap->weight, z + tap->context * dim, dim,
+                 y + ptrdiff_t{site.frame - tap->offset} * dim);
+    }
+  }
+}
+
+void expand_back(const Expansion& e, const float* dy, const Site* sites, int rows, float* dz,
+                 float* magnitude) {
+  const int dim = e.dim, width = e.num_contexts * dim;
+  for (int i = 0; i < rows; ++i, dz += width, magnitude += width) {
+    const Site site = sites[i];
+    sweep(width, [&](int j, auto lanes) { store(dz + j, Vec<decltype(lanes)::value>{}); });
+    for (const Tap *tap = e.taps, *end = tap + e.num_taps; tap < end; ++tap) {
+      if (!reaches(site, *tap)) continue;
+      add_scaled(tap->weight, dy + ptrdiff_t{site.frame - tap->offset} * dim, dim,
+                 dz + tap->context * dim);
+    }
+    sweep(width, [&](int j, auto lanes) { store(magnitude + j, abs(load(dz + j, lanes))); });
+  }
+}
+
+}  // namespace
+
+#define KX_TEXT(name) #name
+#define KX_DEFINE_KERNELS(isa)                                                               \
+  extern const Kernels isa##_kernels;                                                        \
+  const Kernels isa##_kernels = {KX_TEXT(isa),     gemm,        softmax,      top_n,         \
+                                 append_squares,   gather_rows, scatter_rows, add_to_double, \
+                                 add_signed_parts, offsets,     expand,       expand_back}
+#define KX_DEFINE(isa) KX_DEFINE_KERNELS(isa)
+KX_DEFINE(KX_ISA);
+
+}  // namespace kx

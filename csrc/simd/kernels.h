@@ -1,0 +1,76 @@
+// The vectorised kernels. One source (kernels.cc) is compiled for each instruction set, and the
+// best one that the processor has is chosen at run time.
+//
+// This header holds plain data only. An inline function here would be compiled for every
+// instruction set, and the linker could keep a copy that the processor cannot run.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+namespace kx {
+
+// Rows of scores are padded to a multiple of kLanes with kLogZero.
+constexpr int kLanes = 8;
+constexpr float kLogZero = -1e30f;
+
+// C = A B, plus C's old value or a bias row. A is m x k, B is k x n.
+struct Gemm {
+  int m = 0, n = 0, k = 0;
+  const float* a = nullptr;
+  ptrdiff_t a_row = 0, a_col = 1;    // Strides, so that A may be transposed or overlap itself.
+  const int32_t* a_index = nullptr;  // If set, row i of A is stored at row a_index[i].
+  const float* b = nullptr;
+  ptrdiff_t b_row = 0;
+  float* c = nullptr;
+  ptrdiff_t c_row = 0;
+  const float* bias = nullptr;
+  bool accumulate = false;
+};
+
+// One term of a context expansion: output frame t takes `weight` times block `context` of frame
+// t + offset.
+struct Tap {
+  int32_t context, offset;
+  float weight;
+};
+
+// A frame, and how many frames its utterance has on either side of it.
+struct Site {
+  int32_t frame, before, after;
+};
+
+struct Expansion {
+  const Tap* taps;  // Ordered by context; no context is empty.
+  int num_taps, num_contexts, dim;
+};
+
+struct Kernels {
+  const char* name;
+  void (*gemm)(const Gemm&);
+  // Turns each padded row of log-likelihoods into posteriors, and writes the log of its total.
+  void (*softmax)(float* scores, int rows, int width, float* log_totals);
+  // The n best columns of each padded row, best first. Overwrites the scores.
+  void (*top_n)(float* scores, int rows, int width, int n, int32_t* best, float* best_scores);
+  // out[i] = [y[i], y[i]^2].
+  void (*append_squares)(const float* y, int rows, int dim, float* out);
+  // out[i] = scale[i] * in[index[i]].
+  void (*gather_rows)(const float* in, const int32_t* index, const float* scale, int rows,
+                      int width, float* out);
+  // out[index[i]] += in[i].
+  void (*scatter_rows)(const float* in, const int32_t* index, int rows, int width, float* out);
+  // total += part.
+  void (*add_to_double)(const float* part, size_t size, double* total);
+  // Adds the positive and negative parts of d to the two rows of `plain`, and of d * y to `scaled`.
+  void (*add_signed_parts)(const float* d, const float* y, int dim, float* plain, float* scaled);
+  // h[i] = posterior[i] * [(x[sites[i].frame] - mean) * inv_std, post_scale].
+  void (*offsets)(const float* x, const Site* sites, const float* posterior, int rows, int dim,
+                  const float* mean, const float* inv_std, float post_scale, float* h);
+  // Adds the context expansion of the rows z (one block of dim for each context) to y.
+  void (*expand)(const Expansion&, const float* z, const Site* sites, int rows, float* y);
+  // The transpose of expand: writes dF/dz and its magnitude from dF/dy.
+  void (*expand_back)(const Expansion&, const float* dy, const Site* sites, int rows, float* dz,
+                      float* magnitude);
+};
+
+}  // namespace kx

@@ -1,0 +1,104 @@
+// Short vectors by the GCC and Clang vector extensions. Only kernels.cc includes this, and
+// everything here has internal linkage (see kernels.h).
+#pragma once
+
+#include <cstdint>
+
+namespace kx {
+namespace {
+
+#define KX_INLINE inline __attribute__((always_inline))
+
+constexpr int kWidth = KX_WIDTH;  // Floats in a register.
+
+template <int W>
+struct Types {
+  typedef float Float __attribute__((vector_size(4 * W)));
+  typedef float Unaligned __attribute__((vector_size(4 * W), aligned(4), may_alias));
+  typedef int32_t Int __attribute__((vector_size(4 * W)));
+};
+template <int W>
+using Vec = typename Types<W>::Float;
+
+template <int W>
+struct Lanes {
+  static constexpr int value = W;
+};
+
+template <int W>
+KX_INLINE Vec<W> load(const float* p, Lanes<W> = {}) {
+  return *reinterpret_cast<const typename Types<W>::Unaligned*>(p);
+}
+
+template <class V>
+KX_INLINE void store(float* p, V v) {
+  *reinterpret_cast<typename Types<sizeof(V) / 4>::Unaligned*>(p) = v;
+}
+
+template <class V>
+KX_INLINE V max(V a, V b) {
+  return a > b ? a : b;
+}
+
+template <class V>
+KX_INLINE V abs(V v) {
+  return (V)((typename Types<sizeof(V) / 4>::Int) v & 0x7fffffff);
+}
+
+// Combines the lanes by halving.
+template <class V, class Combine>
+KX_INLINE float reduce(V v, Combine combine) {
+  constexpr int W = sizeof(V) / 4;
+  if constexpr (W == 4) {
+    return combine(combine(v[0], v[2]), combine(v[1], v[3]));
+  } else {
+    Vec<W / 2> halves[2];
+    __builtin_memcpy(halves, &v, sizeof v);
+    return reduce(combine(halves[0], halves[1]), combine);
+  }
+}
+
+template <class V>
+KX_INLINE float max_lane(V v) {
+  return reduce(v, [](auto a, auto b) { return max(a, b); });
+}
+
+template <class V>
+KX_INLINE float sum_lanes(V v) {
+  return reduce(v, [](auto a, auto b) { return a + b; });
+}
+
+// exp(x) for x <= 0, within 4e-7 of its value, and 0 below -50.
+template <class V>
+KX_INLINE V exp_negative(V x) {
+  using Int = typename Types<sizeof(V) / 4>::Int;
+  const V lowest = V{} - 50.0f, bounded = max(x, lowest);
+  // x = n log 2 + r. Adding 1.5 * 2^23 rounds, and leaves n in the low bits.
+  const V shifted = bounded * 1.44269504f + 12582912.0f;
+  const V n = shifted - 12582912.0f;
+  const V r = bounded - n * 0.693359375f + n * 2.12194440e-4f;
+  V series = r * (1.0f / 720) + 1.0f / 120;
+  series = series * r + 1.0f / 24;
+  series = series * r + 1.0f / 6;
+  series = series * r + 0.5f;
+  series = series * r + 1.0f;
+  series = series * r + 1.0f;
+  const V power = (V)((((Int)shifted - 0x4b400000) + 127) << 23);
+  return x > lowest ? series * power : V{};
+}
+
+// Calls step(i, Lanes<W>) over [0, size), with the widest vectors that fit.
+template <int W = kWidth, class Step>
+KX_INLINE void sweep(int size, Step step, int i = 0) {
+  for (; i + W <= size; i += W) step(i, Lanes<W>{});
+  if constexpr (W > 1) {
+    if (i < size) sweep<W / 2>(size, step, i);
+  }
+}
+
+KX_INLINE void prefetch(const float* p, int size) {
+  for (int i = 0; i < size; i += 16) __builtin_prefetch(p + i);
+}
+
+}  // namespace
+}  // namespace kx
