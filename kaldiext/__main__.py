@@ -1,0 +1,3 @@
+from kaldiext.cli.main import run
+
+run()

@@ -1,0 +1,37 @@
+"""The types and errors that every layer shares."""
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kaldiext._core import BadUtterance, KaldiError
+
+__all__ = ["Array", "BadUtterance", "Ints", "KaldiError", "Name", "about", "log", "offsets_of"]
+
+Array: TypeAlias = NDArray[Any]
+Ints: TypeAlias = NDArray[np.int32]
+#: A str is Kaldi's extended file name or table specifier. A path object is taken literally.
+Name: TypeAlias = str | os.PathLike[str]
+
+log = logging.getLogger("kaldiext")
+
+
+@contextmanager
+def about(subject: object) -> Iterator[None]:
+    """Put `subject` before the message of a KaldiError from the block."""
+    try:
+        yield
+    except KaldiError as error:
+        raise type(error)(f"{subject}: {error}") from None
+
+
+def offsets_of(lengths: Any) -> Ints:
+    """Where each of several runs starts when they are laid end to end, and then the total."""
+    offsets = np.zeros(len(lengths) + 1, np.int32)
+    np.cumsum(lengths, out=offsets[1:])
+    return offsets

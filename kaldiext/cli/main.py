@@ -1,0 +1,161 @@
+"""The kaldiext command."""
+
+import gc
+import logging
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from types import FrameType
+from typing import NoReturn
+
+from kaldiext import progress
+from kaldiext.cli.commands import COMMANDS, GROUPS, Command
+from kaldiext.version import __version__
+
+
+class _Console(logging.Handler):
+    """A stage talks on stdout, as Kaldi's scripts do. A tool keeps stdout for its data."""
+
+    def __init__(self, command: Command) -> None:
+        super().__init__()
+        self._command = command
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno > logging.INFO:
+            label = f"kaldiext {self._command.name}: {record.levelname.lower()}: "
+        else:
+            label = "" if self._command.is_stage else f"LOG ({self._command.name}) "
+        progress.write_line(label + record.getMessage(), to_stdout=not label)
+
+
+def _overview() -> str:
+    from kaldiext.cli.interface import Interface
+
+    lines = [
+        "Discriminative training for Kaldi GMM-HMM systems. Put kaldiext in front of the Kaldi line.",
+        "",
+        "Usage: kaldiext <command> [options] <arguments>",
+        "       kaldiext <command> --help",
+    ]
+    for title, commands in GROUPS.items():
+        lines += ["", f"{title}:", *(f"  {c.name:<25}{Interface(c).summary}" for c in commands)]
+    return "\n".join(lines)
+
+
+def _unknown(name: str) -> str:
+    import difflib
+
+    close = difflib.get_close_matches(name, COMMANDS, 1)
+    hint = f"Did you mean {close[0]}?" if close else "kaldiext --help lists them."
+    return f"kaldiext: error: there is no command {name!r}. {hint}"
+
+
+def _source_path_sh(logger: logging.Logger) -> None:
+    """Take the environment from ./path.sh, as Kaldi's scripts do, for pipes, jobs and decoders."""
+    if not os.path.isfile("path.sh"):
+        return
+    import subprocess
+
+    script = '. ./path.sh >&2 </dev/null; for name in $(compgen -e); do printf "%s=%s\\0" "$name" "${!name}"; done'
+    output = subprocess.run(["bash", "-c", script], stdout=subprocess.PIPE, check=False).stdout
+    if not output:
+        logger.warning("./path.sh exited early; going on without it")
+    for line in filter(None, output.split(b"\0")):
+        name, _, value = line.partition(b"=")
+        os.environb[name] = value
+
+
+def _import_numpy_with_one_thread() -> None:
+    """Our threads already fill the cores. OpenBLAS's own would spin beside them, and slow start-up."""
+    if "OPENBLAS_NUM_THREADS" not in os.environ:
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"
+        import numpy  # noqa: F401
+
+        del os.environ["OPENBLAS_NUM_THREADS"]
+
+
+def _execute(command: Command, words: list[str], logger: logging.Logger) -> int:
+    from kaldiext import _core
+    from kaldiext.cli.interface import Interface, UsageError
+
+    interface = Interface(command)
+    if {"--help", "-h", "--help=true"} & set(words):
+        print(interface.help())
+        return 0
+    if not words:
+        print(interface.help(), file=sys.stderr)
+        return 1
+    try:
+        call = interface.prepare(words)
+        if command.is_stage:
+            _source_path_sh(logger)
+            progress.enabled = sys.stderr.isatty()
+        _core.keep_freed_memory()
+        gc.freeze()
+        gc.enable()
+        call()
+        sys.stdout.flush()
+    except UsageError as error:
+        logger.error(f"{error}\n{interface.usage()}")
+    except _core.KaldiError as error:
+        logger.error(str(error))
+    except OSError as error:
+        logger.error(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+    except MemoryError:
+        logger.error(
+            "out of memory" + ("; lower --max-memory or --num-threads" if command.is_stage else "")
+        )
+    else:
+        return 0
+    return 1
+
+
+def main(arguments: Sequence[str]) -> int:
+    """Run a command line, less the word kaldiext, and return its exit status."""
+    name, *words = arguments or [""]
+    if name == "--version":
+        print(f"kaldiext {__version__}")
+        return 0
+    if name in ("", "--help", "-h", "help"):
+        if words:
+            return main([words[0], "--help"])
+        print(_overview(), file=sys.stdout if name else sys.stderr)
+        return 0 if name else 1
+    name = os.path.basename(name).removesuffix(".sh")
+    if name not in COMMANDS:
+        print(_unknown(name), file=sys.stderr)
+        return 1
+    logger, console = logging.getLogger("kaldiext"), _Console(COMMANDS[name])
+    logger.setLevel(logging.INFO)
+    logger.addHandler(console)
+    try:
+        return _execute(COMMANDS[name], words, logger)
+    finally:
+        logger.removeHandler(console)
+
+
+def _terminate(number: int, frame: FrameType | None) -> NoReturn:
+    raise KeyboardInterrupt(number)
+
+
+def run() -> NoReturn:
+    """The program's entry point."""
+    for stream in (sys.stdout, sys.stderr):  # Keys pass through byte for byte.
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(encoding="utf-8", errors="surrogateescape")
+    signal.signal(signal.SIGTERM, _terminate)
+    try:
+        gc.disable()  # Imports make many objects and no garbage.
+        _import_numpy_with_one_thread()
+        sys.exit(main(sys.argv[1:]))
+    except KeyboardInterrupt as interrupt:
+        # Die by the signal, so that the shell script around this one stops too.
+        number = interrupt.args[0] if interrupt.args else signal.SIGINT
+        print("kaldiext: interrupted", file=sys.stderr, flush=True)
+        signal.signal(number, signal.SIG_DFL)
+        os.kill(os.getpid(), number)
+        sys.exit(128 + number)
+    except BrokenPipeError:  # As in `kaldiext --help | head`.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(128 + signal.SIGPIPE)

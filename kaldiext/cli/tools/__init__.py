@@ -1,0 +1,1 @@
+"""Tools, under the names and options of Kaldi's programs."""

@@ -1,0 +1,127 @@
+"""What the tools share."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
+from typing import Annotated, Any, TypeVar
+
+import numpy as np
+
+from kaldiext import _core
+from kaldiext._core import Kind
+from kaldiext.base import Array, BadUtterance, Ints, KaldiError, log, offsets_of
+from kaldiext.io.tables import TableWriter, entries, find
+from kaldiext.io.values import KindName
+from kaldiext.options import NOT_NEGATIVE
+from kaldiext.skips import Skips, check_length
+from kaldiext.transforms.frontend import check_values
+
+R = TypeVar("R")
+
+Binary = Annotated[bool, "write binary, not text"]
+Threads = Annotated[int, "threads; 0 is every core", NOT_NEGATIVE]
+AcousticScale = Annotated[float, "scale of the acoustic costs"]
+LmScale = Annotated[float, "scale of the graph costs"]
+SilencePhones = Annotated[str, "ids of the silence phones, as in 1:2:3"]
+
+BATCH_FRAMES = 32768
+
+
+class Lookup:
+    """A table that goes with the one being read."""
+
+    def __init__(self, source: str, kind: Kind, what: str) -> None:
+        self._index = _core.TableIndex(source, kind, True)
+        self._absent = f"it has no {what} in {source}"
+
+    def __getitem__(self, key: str) -> Any:
+        value = find(self._index, key)
+        if value is None:
+            raise BadUtterance(self._absent)
+        return value
+
+
+class Run(ExitStack):
+    """One run of a tool over utterances. Its outputs appear only if it ends well."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.skips = Skips()
+        self.done = 0
+        self._lookups: list[Lookup] = []
+
+    def lookup(self, source: str, kind: Kind, what: str) -> Lookup:
+        self._lookups.append(Lookup(source, kind, what))
+        return self._lookups[-1]
+
+    def writer(self, target: str, kind: KindName, **options: Any) -> Callable[[str, Any], None]:
+        """Takes the core's own objects. With no target, it drops them."""
+        if not target:
+            return lambda key, value: None
+        return self.enter_context(TableWriter(target, kind, **options))._write_core
+
+    def each(self, source: str, kind: Kind, work: Callable[[str, Any], R]) -> Iterator[R]:
+        """work(key, value) for each entry, less those that it raises BadUtterance for.
+
+        Fails at the end if no entry was usable, or if a table read beside this one failed.
+        """
+        for key, value in entries(source, kind):
+            result = []
+            with self.skips.utterance(source, key):
+                result.append(work(key, value))
+                self.done += 1
+            yield from result
+        for lookup in self._lookups:
+            lookup._index.finish()
+        log.info(f"Done {self.done} utterances, {len(self.skips)} skipped.")
+        if not self.done:
+            raise KaldiError(
+                f"{source}: "
+                + ("no utterance could be used" if self.skips else "the table is empty")
+            )
+
+    def all(self, source: str, kind: Kind, work: Callable[[str, Any], object]) -> None:
+        for _ in self.each(source, kind, work):
+            pass
+
+
+def checked_features(x: Array, dim: int, owner: str) -> Array:
+    check_values(x)
+    if x.shape[1] != dim:
+        raise KaldiError(f"the features have dimension {x.shape[1]}, but {owner} has {dim}")
+    return x
+
+
+Posterior = tuple[Ints, Ints, Array]  # Frame offsets, transition-ids and weights.
+
+
+def checked_posterior(
+    posterior: Posterior, frames: int, transitions: _core.TransitionModel
+) -> Posterior:
+    offsets, ids, weights = posterior
+    check_length(frames, len(offsets) - 1, "the posteriors have")
+    if len(ids):
+        if not abs(weights).max() < 1e30:
+            raise BadUtterance("the posteriors hold NaN or infinite values")
+        _core.check_transition_ids(transitions, ids)
+    return posterior
+
+
+def aligned_posterior(ids: Ints, frames: int, transitions: _core.TransitionModel) -> Posterior:
+    check_length(frames, len(ids), "the alignment has")
+    _core.check_transition_ids(transitions, ids)
+    return np.arange(frames + 1, dtype=np.int32), ids, np.ones(frames, np.float32)
+
+
+def signed_pairs(
+    transitions: _core.TransitionModel, posteriors: Iterable[Posterior]
+) -> tuple[_core.Pairs, Array, Array]:
+    """The pairs of several utterances, with the totals of their positive and negative weights."""
+
+    offsets, ids, weights = zip(*posteriors, strict=True)
+    starts = offsets_of(np.concatenate([np.diff(each) for each in offsets]))
+    pairs, pair_of_id = _core.group_pairs(transitions, starts, np.concatenate(ids))
+    signed = np.concatenate(weights)
+    positive, negative = (
+        np.bincount(pair_of_id, np.maximum(w, 0), len(pairs)) for w in (signed, -signed)
+    )
+    return pairs, positive.astype(np.float32), negative.astype(np.float32)

@@ -1,0 +1,134 @@
+"""Tools that turn lattices into posteriors."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+
+from kaldiext import _core
+from kaldiext._core import Kind
+from kaldiext.base import log
+from kaldiext.cli.tools.common import LmScale, Run, SilencePhones
+from kaldiext.criteria import Criterion, make_judge
+from kaldiext.io.text import parse_id_list, read_map, to_int
+from kaldiext.lattice.compile import OWN_COSTS, compile_one, slot_posterior
+from kaldiext.models.acoustic import read_transitions
+from kaldiext.options import POSITIVE
+
+AcousticScale = Annotated[float, "scale of the acoustic costs", POSITIVE]
+OneSilenceClass = Annotated[bool, "any silence matches any other; tends to cut insertions"]
+
+
+def lattice_to_post(
+    lats_rspecifier: str,
+    posts_wspecifier: str,
+    loglikes_wspecifier: str = "",
+    *,
+    acoustic_scale: AcousticScale = 1.0,
+    lm_scale: LmScale = 1.0,
+) -> None:
+    """Write the posterior of each transition-id on each frame."""
+    with Run() as run:
+        write, write_loglike = (
+            run.writer(posts_wspecifier, "posterior"),
+            run.writer(loglikes_wspecifier, "float"),
+        )
+
+        def compute(key: str, lattice: _core.Lattice) -> tuple[float, float, int]:
+            batch = compile_one(None, lattice)
+            (loglike,), (acoustic,), weights = batch.forward_backward(
+                OWN_COSTS, acoustic_scale, lm_scale
+            )
+            write(key, slot_posterior(batch, weights))
+            write_loglike(key, float(loglike))
+            return loglike, acoustic_scale * acoustic, batch.units[0]
+
+        loglike, acoustic, frames = np.sum(
+            list(run.each(lats_rspecifier, Kind.LATTICE, compute)), axis=0
+        )
+    # Kaldi's scripts read this sentence.
+    log.info(
+        f"Overall average log-like/frame is {loglike / frames:g} over {frames:.0f} frames.  "
+        f"Average acoustic like/frame is {acoustic / frames:g}"
+    )
+
+
+def _minimum_error(
+    model: str, alignments_in: str, lattices_in: str, target: str, criterion: Criterion
+) -> None:
+    transitions = read_transitions(model)
+    judge = make_judge(criterion, transitions)
+    with Run() as run:
+        alignments = run.lookup(alignments_in, Kind.INT_VECTOR, "alignment")
+        write = run.writer(target, "posterior")
+
+        def compute(key: str, lattice: _core.Lattice) -> tuple[float, int]:
+            batch = compile_one(transitions, lattice, judge, alignments[key])
+            _, (accuracy,), weights = batch.forward_backward(
+                OWN_COSTS, criterion.acoustic_scale, criterion.lm_scale
+            )
+            write(key, slot_posterior(batch, weights))
+            return accuracy, batch.units[0]
+
+        accuracy, units = np.sum(list(run.each(lattices_in, Kind.LATTICE, compute)), axis=0)
+    unit = "phone" if criterion.accuracy == "phone" else "frame"
+    log.info(
+        f"Overall average {unit}-accuracy is {accuracy / max(units, 1):g} over {units:.0f} {unit}s."
+    )
+
+
+def lattice_to_mpe_post(
+    model: str,
+    ali_rspecifier: str,
+    lats_rspecifier: str,
+    posts_wspecifier: str,
+    *,
+    accuracy: Annotated[
+        Literal["phone", "phone-frame", "state-frame"],
+        "phone is the papers' MPE; Kaldi counts frames",
+    ] = "phone-frame",
+    acoustic_scale: AcousticScale = 1.0,
+    lm_scale: LmScale = 1.0,
+    silence_phones: SilencePhones = "",
+    one_silence_class: OneSilenceClass = False,
+    phone_map: Annotated[
+        str, "a file of phone and class ids, to compare classes such as base phones"
+    ] = "",
+) -> None:
+    """Write minimum phone error posteriors, which are signed and lack the acoustic scale."""
+    classes = read_map(phone_map) if phone_map else {}
+    criterion = Criterion(
+        accuracy=accuracy,
+        acoustic_scale=acoustic_scale,
+        lm_scale=lm_scale,
+        silence_phones=parse_id_list(silence_phones, "--silence-phones"),
+        one_silence_class=one_silence_class,
+        phone_map={
+            to_int(phone, phone_map): to_int(to, phone_map) for phone, to in classes.items()
+        },
+    )
+    _minimum_error(model, ali_rspecifier, lats_rspecifier, posts_wspecifier, criterion)
+
+
+def lattice_to_smbr_post(
+    model: str,
+    ali_rspecifier: str,
+    lats_rspecifier: str,
+    posts_wspecifier: str,
+    *,
+    acoustic_scale: AcousticScale = 1.0,
+    lm_scale: LmScale = 1.0,
+    silence_phones: SilencePhones = "",
+    one_silence_class: OneSilenceClass = False,
+) -> None:
+    """Write state-level minimum Bayes risk posteriors, which are signed."""
+    lattice_to_mpe_post(
+        model,
+        ali_rspecifier,
+        lats_rspecifier,
+        posts_wspecifier,
+        accuracy="state-frame",
+        acoustic_scale=acoustic_scale,
+        lm_scale=lm_scale,
+        silence_phones=silence_phones,
+        one_silence_class=one_silence_class,
+    )

@@ -1,0 +1,58 @@
+"""Word error rates."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+
+from kaldiext import _core
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Error counts, which add."""
+
+    words: int = 0
+    insertions: int = 0
+    deletions: int = 0
+    substitutions: int = 0
+    sentences: int = 0
+    wrong_sentences: int = 0
+    absent: int = 0  #: References with no hypothesis.
+
+    @property
+    def errors(self) -> int:
+        return self.insertions + self.deletions + self.substitutions
+
+    @property
+    def wer(self) -> float:
+        """In percent."""
+        return 100 * self.errors / self.words if self.words else float("nan")
+
+    def __add__(self, other: "Errors") -> "Errors":
+        return Errors(
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
+    def __str__(self) -> str:
+        """The first line of Kaldi's compute-wer."""
+        kinds = f"{self.insertions} ins, {self.deletions} del, {self.substitutions} sub"
+        partial = " [PARTIAL]" if self.absent else ""
+        return f"%WER {self.wer:.2f} [ {self.errors} / {self.words}, {kinds} ]{partial}"
+
+
+def count_errors(reference: Sequence[Hashable], hypothesis: Sequence[Hashable]) -> Errors:
+    ids: dict[Hashable, int] = {}
+    a, b = ([ids.setdefault(word, len(ids)) for word in words] for words in (reference, hypothesis))
+    return Errors(len(a), *_core.edit_distance(a, b), 1, int(a != b))
+
+
+def total(counts: Iterable[Errors]) -> Errors:
+    return sum(counts, Errors())
+
+
+def report(errors: Errors) -> str:
+    """All that compute-wer prints."""
+    rate = 100 * errors.wrong_sentences / errors.sentences if errors.sentences else float("nan")
+    return (
+        f"{errors}\n%SER {rate:.2f} [ {errors.wrong_sentences} / {errors.sentences} ]\n"
+        f"Scored {errors.sentences} sentences, {errors.absent} not present in hyp.\n"
+    )

@@ -1,0 +1,104 @@
+"""Diagonal-covariance GMMs."""
+
+from typing import Any
+
+import numpy as np
+
+from kaldiext import _core
+from kaldiext.base import Array, Ints, KaldiError, Name
+from kaldiext.io.values import as_array
+from kaldiext.models.mixtures import Mixtures, frozen
+from kaldiext.parallel import blocks
+
+BLOCK = 1024  # Gaussians in one piece of an update.
+
+
+class DiagGmm(Mixtures):
+    """Diagonal GMMs: a UBM if there is one mixture, or the pdfs of an acoustic model.
+
+    `weights` is (Gaussians,), and `means` and `variances` are (Gaussians, dim). `offsets` divides
+    the Gaussians into mixtures; by default they make one.
+    """
+
+    def __init__(self, weights: Any, means: Any, variances: Any, offsets: Any = None) -> None:
+        weights, means, variances = as_array(weights, 1), as_array(means, 2), as_array(variances, 2)
+        offsets = as_array([0, len(weights)] if offsets is None else offsets, 1, integers=True)
+        if means.shape != variances.shape or len(means) != len(weights) or not means.size:
+            raise KaldiError("the GMM's weights, means and variances differ in size")
+        if (
+            len(offsets) < 2
+            or offsets[0]
+            or offsets[-1] != len(weights)
+            or min(np.diff(offsets)) < 1
+        ):
+            raise KaldiError(f"the mixtures' offsets must rise from 0 to {len(weights)}")
+        self.offsets = frozen(offsets.copy())
+        self.weights = frozen(weights.astype(np.float32))
+        self._linear = np.empty(means.shape, np.float32)
+        self._precisions = np.empty(means.shape, np.float32)
+
+        def fill(rows: slice) -> None:
+            with np.errstate(all="ignore"):
+                self._precisions[rows] = 1 / variances[rows]
+                self._linear[rows] = means[rows] / variances[rows]
+
+        blocks(fill, len(weights), 2 * BLOCK)
+        self.gconsts = frozen(self._compute_gconsts())
+        if not np.isfinite(self.gconsts[self.weights != 0]).all():
+            raise KaldiError("a Gaussian has a NaN, an infinity, or a negative weight or variance")
+
+    @classmethod
+    def _from_arrays(cls, arrays: tuple[Array, ...]) -> "DiagGmm":
+        """From Kaldi's own parameters, which are kept bit for bit."""
+        self = cls.__new__(cls)
+        self.offsets, stored, self.weights, self._linear, self._precisions = map(frozen, arrays)
+        computed = self._compute_gconsts()
+        self.gconsts = frozen(np.where(np.isclose(stored, computed, 1e-5, 1e-4), stored, computed))
+        return self
+
+    def _arrays(self) -> tuple[Ints, Array, Array, Array, Array]:
+        return self.offsets, self.gconsts, self.weights, self._linear, self._precisions
+
+    def _compute_gconsts(self) -> Array:
+        def compute(rows: slice) -> Array:
+            linear, precisions = self._linear[rows], self._precisions[rows]
+            with np.errstate(all="ignore"):
+                terms = np.log(precisions) - linear * linear / precisions
+                total = terms.sum(axis=1, dtype=np.float64) - self.dim * np.log(2 * np.pi)
+                return np.asarray(np.log(self.weights[rows]) + total / 2, np.float32)
+
+        return np.concatenate(blocks(compute, self.num_gaussians, 2 * BLOCK))
+
+    @property
+    def dim(self) -> int:
+        return int(self._linear.shape[1])
+
+    def _moments(self, rows: slice = slice(None)) -> tuple[Array, Array]:
+        """New float64 arrays of some Gaussians' means and variances."""
+        variances = np.reciprocal(self._precisions[rows], dtype=np.float64)
+        return self._linear[rows] * variances, variances
+
+    @property
+    def means(self) -> Array:
+        return frozen(self._moments()[0])
+
+    @property
+    def variances(self) -> Array:
+        return frozen(self._moments()[1])
+
+    def _parameters(self) -> Array:
+        return np.hstack([self._linear, -0.5 * self._precisions])
+
+    def _expand(self, y: Array) -> Array:
+        return _core.expand_diagonal(y)
+
+    def _expand_back(self, y: Array, gradient: Array) -> Array:
+        return _core.expand_diagonal_back(y, gradient)
+
+    @classmethod
+    def read(cls, source: Name) -> "DiagGmm":
+        """Read one mixture: a .dubm file, or the UBM at the start of Kaldi's .fmpe file."""
+        return cls._from_arrays(_core.read_gmm(source))
+
+    def write(self, target: Name, *, binary: bool = True) -> None:
+        _core.write_gmm(target, self._arrays(), binary)

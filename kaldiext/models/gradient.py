@@ -1,0 +1,25 @@
+"""The differential of an objective with respect to the features."""
+
+from kaldiext import _core
+from kaldiext.base import Array
+from kaldiext.models.mixtures import Mixtures
+
+
+def differential(
+    gmm: Mixtures, scores: _core.Scores, weights: Array, rows: Array, y: Array
+) -> Array:
+    """d/dy of the sum over frames and Gaussians of gamma * (rows[g] . phi), with gamma fixed.
+
+    With signed weights and the model's parameters for `rows`, this is the direct differential (the
+    fMPE paper's equation 8). With the alignment's weights and stats_derivative, it is the indirect
+    one (equation 9).
+    """
+    by_phi = _core.zeros(len(y), rows.shape[1])
+    scores.backpropagate(weights, rows, by_phi)
+    return gmm._expand_back(y, by_phi)
+
+
+def add_indirect(direct: Array, indirect: Array, y: Array, checks: Array) -> None:
+    """Add the indirect differential to the direct one (equation 10), and both to the checks."""
+    _core.accumulate_checks(y, direct, indirect, checks)
+    direct += indirect

@@ -1,0 +1,90 @@
+"""Gaussian mixtures whose log-likelihoods are linear in expanded features."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kaldiext import _core
+from kaldiext.base import Array, Ints, KaldiError
+from kaldiext.io.values import as_array
+
+
+class Mixtures(ABC):
+    """One mixture or many, with loglike(g, y) = gconsts[g] + parameters[g] . expand(y).
+
+    Mixture i has Gaussians offsets[i] to offsets[i + 1] - 1. Instances never change.
+    """
+
+    offsets: Ints
+    weights: Array
+    gconsts: Array
+
+    @property
+    @abstractmethod
+    def dim(self) -> int:
+        """The dimension of the features."""
+
+    @abstractmethod
+    def _parameters(self) -> Array:
+        """(Gaussians, expanded dimension), float32."""
+
+    @abstractmethod
+    def _expand(self, y: Array) -> Array:
+        """(frames, expanded dimension). Its first `dim` columns are y."""
+
+    @abstractmethod
+    def _expand_back(self, y: Array, gradient: Array) -> Array:
+        """dF/dy, from the gradient with respect to the expanded features."""
+
+    @property
+    def num_pdfs(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def num_gaussians(self) -> int:
+        return len(self.weights)
+
+    @cached_property
+    def _w(self) -> Array:
+        return self._parameters()
+
+    @cached_property
+    def _scorer(self) -> _core.Scorer:
+        return _core.Scorer(self.offsets, self.gconsts, self._w)
+
+    def _check_dim(self, y: Array) -> None:
+        if y.shape[1] != self.dim:
+            raise KaldiError(
+                f"the features have dimension {y.shape[1]}, but the model has {self.dim}"
+            )
+
+    def _score(self, pairs: _core.Pairs, y: Array) -> tuple[_core.Scores, Array]:
+        """The pairs' scores, and the expanded features."""
+        self._check_dim(y)
+        phi = self._expand(y)
+        return _core.Scores(self._scorer, pairs, phi), phi
+
+    def loglikes(self, features: Any) -> Array:
+        """The log-likelihood of each frame under each mixture: (frames, pdfs), unscaled."""
+        y = as_array(features, 2)
+        self._check_dim(y)
+        return self._scorer.all_loglikes(self._expand(y))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("_scorer", "_w")}
+
+    def __repr__(self) -> str:
+        sizes = f"{self.num_pdfs} pdfs, {self.num_gaussians} Gaussians, dimension {self.dim}"
+        return f"<{type(self).__name__}: {sizes}>"
+
+
+def per_mixture(values: Array, offsets: Ints, combine: np.ufunc = np.add) -> Array:
+    """For each Gaussian, `values` combined over its mixture."""
+    return np.repeat(combine.reduceat(values, offsets[:-1]), np.diff(offsets), axis=0)
+
+
+def frozen(array: Array) -> Array:
+    array.flags.writeable = False
+    return array

@@ -1,0 +1,40 @@
+"""Progress bars, drawn only when the command line turns them on for a terminal."""
+
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+enabled = False
+
+
+@contextmanager
+def progress(title: str, total: int, unit: str = "frames") -> Iterator[Callable[[int], None]]:
+    """Yields a function, safe on any thread, that advances the bar. The bar is erased after."""
+    if not enabled:
+        yield lambda done: None
+        return
+    from tqdm import tqdm
+
+    lock = threading.Lock()
+    with tqdm(
+        total=total, desc=title, unit=f" {unit}", unit_scale=total > 9999, leave=False
+    ) as bar:
+
+        def advance(done: int) -> None:
+            with lock:
+                bar.update(done)
+
+        yield advance
+
+
+def write_line(text: str, to_stdout: bool) -> None:
+    """Print a line without tearing a bar."""
+    stream = sys.stdout if to_stdout else sys.stderr
+    if enabled:
+        from tqdm import tqdm
+
+        tqdm.write(text, stream)
+    else:
+        stream.write(text + "\n")
+    stream.flush()

@@ -1,0 +1,1 @@
+"""Stages: experiment folders in, an experiment folder out."""

@@ -1,0 +1,35 @@
+"""What the stages that use a trained system share."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+from kaldiext.base import KaldiError
+from kaldiext.options import Range
+from kaldiext.stages.workspace import StageOptions
+from kaldiext.transforms.frontend import Features, needs_transforms
+
+
+@dataclass(frozen=True, kw_only=True)
+class SystemOptions(StageOptions):
+    iter: Annotated[str, "which N.mdl and N.fmpe to use"] = "final"
+    transform_dir: Annotated[str, "a folder with the speakers' transforms, trans.N"] = ""
+    ngselect: Annotated[int, "Gaussians of the UBM on each frame, as in training", Range(1)] = 2
+
+    @property
+    def _transform_dir(self) -> Path | None:
+        return Path(self.transform_dir) if self.transform_dir else None
+
+
+def model_dir_of(decode_dir: Path) -> Path:
+    """As in Kaldi, the model is in the decoding folder's parent."""
+    return decode_dir.parent if decode_dir.name not in ("", "..") else decode_dir.resolve().parent
+
+
+def open_features(data: Path, model_dir: Path, options: SystemOptions) -> Features:
+    if needs_transforms(model_dir) and not options.transform_dir:
+        raise KaldiError(
+            f"{model_dir}: the model is speaker-adaptively trained (SAT) and needs its transforms: "
+            f"give --transform-dir a folder with trans.N for {data}"
+        )
+    return Features(data, model_dir, options._transform_dir)

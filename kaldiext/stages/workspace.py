@@ -1,0 +1,159 @@
+"""A stage's output folder, while the stage runs."""
+
+import errno
+import fcntl
+import hashlib
+import os
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from zlib_ng import zlib_ng
+
+from kaldiext import _core
+from kaldiext.base import KaldiError, Name
+from kaldiext.io.text import job_files
+from kaldiext.options import FRACTION, NOT_NEGATIVE, Options
+from kaldiext.parallel import checkpoint, each, threads
+from kaldiext.training.alignments import Alignments
+from kaldiext.training.corpus import Corpus, LocalCorpus
+from kaldiext.training.journal import Journal
+from kaldiext.training.launcher import is_local
+from kaldiext.training.store import parse_size
+from kaldiext.version import __version__
+
+
+@dataclass(frozen=True, kw_only=True)
+class StageOptions(Options):
+    """How a stage runs. None of these changes its result beyond rounding."""
+
+    cmd: Annotated[
+        str, "queue.pl, slurm.pl or the like, to run passes as jobs; run.pl uses threads here"
+    ] = "run.pl"
+    num_threads: Annotated[
+        int, "threads; 0 is every core, or one for each job of --cmd", NOT_NEGATIVE
+    ] = 0
+    max_memory: Annotated[
+        str,
+        "memory for caches, such as 2G; past it they go to disk. auto: a quarter of it all, at most 8G",
+    ] = "auto"
+    max_skipped: Annotated[
+        float, "fail if a larger share of the utterances is unusable", FRACTION
+    ] = 0.2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        parse_size(self.max_memory)
+
+
+def require_files(*paths: Path) -> None:
+    for path in paths:
+        if not path.is_file():
+            raise KaldiError(f"{path}: no such file")
+
+
+def copy_file(source: Path, target: Path) -> None:
+    """Copy `source` if it exists. If it does not, no stale `target` may stand for it."""
+    if source.exists():
+        _core.write_bytes(target, source.read_bytes())
+    else:
+        target.unlink(missing_ok=True)
+
+
+def _checksum(path: Path) -> int:
+    checksum = 0
+    if path.exists():
+        with path.open("rb") as file:
+            while block := file.read(1 << 20):
+                checkpoint()
+                checksum = zlib_ng.crc32(block, checksum)
+    return checksum
+
+
+@dataclass(frozen=True)
+class Workspace:
+    name: str
+    folder: Path
+    options: StageOptions
+    journal: Journal
+
+    @property
+    def work(self) -> Path:
+        """For files that do not outlive the run."""
+        return self.folder / ".work"
+
+    def corpus(self, local: bool = False) -> Corpus:
+        """An empty corpus, on threads or on the cluster as the options say."""
+        if local or is_local(self.options.cmd):
+            return LocalCorpus(self.journal, self.work, parse_size(self.options.max_memory))
+        from kaldiext.training.cluster import ClusterCorpus
+
+        return ClusterCorpus(
+            self.journal, self.folder, self.options.cmd, self.options.num_threads or 1
+        )
+
+    def alignments(self, folder: Path, name: str = "alignments") -> Alignments:
+        with self.journal.phase("load"):
+            return Alignments(job_files(folder, "ali.{}.gz"), self.work / name)
+
+    def fingerprint(self, corpus: Corpus, files: Iterable[Path], *more: Any) -> str:
+        """Changes with anything that could change the result: content counts, and names do not."""
+        settings = {k: v for k, v in asdict(self.options).items() if not hasattr(StageOptions, k)}
+        with self.journal.phase("load"):
+            checksums = each(_checksum, files)
+        features = sum(shard.digest for shard in corpus.shards)
+        summary = ascii((__version__, self.name, settings, checksums, features, more))
+        return hashlib.sha256(summary.encode()).hexdigest()
+
+
+@contextmanager
+def _lock(folder: Path, journal: Journal) -> Iterator[None]:
+    """The system frees the lock when its process ends, however that happens."""
+    with (folder / ".lock").open("a") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in (errno.EWOULDBLOCK, errno.EACCES):
+                raise KaldiError(f"{folder}: another kaldiext run is using this folder") from None
+            journal.warn(
+                f"{folder}: cannot lock the folder ({error.strerror}); start no second run in it"
+            )
+        yield
+
+
+def _clean(folder: Path) -> None:
+    shutil.rmtree(folder / ".work", ignore_errors=True)
+    for partial in folder.glob(".*.partial"):
+        partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def workspace(
+    name: str, target: Name, options: StageOptions, inputs: Iterable[Path]
+) -> Iterator[Workspace]:
+    """Make and lock the output folder, start the threads, and tidy up after."""
+    folder = Path(target)
+    try:
+        for source in inputs:
+            if not source.is_dir():
+                raise KaldiError(f"{source}: no such folder")
+            if folder.exists() and os.path.samefile(source, folder):
+                raise KaldiError(f"{folder}: the output folder is also an input; choose another")
+        (folder / "log").mkdir(parents=True, exist_ok=True)
+        journal = Journal(folder / "log" / f"{name}.log")
+        with _lock(folder, journal):
+            _clean(folder)
+            try:
+                (folder / ".work").mkdir()
+                journal.note(
+                    f"kaldiext {__version__} ({_core.instruction_set()}): {name} {options}"
+                )
+                with threads(options.num_threads):
+                    yield Workspace(name, folder, options, journal)
+            finally:
+                _clean(folder)
+    except OSError as error:
+        raise KaldiError(f"{error.filename or folder}: {error.strerror}") from None

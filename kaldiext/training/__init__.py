@@ -1,0 +1,1 @@
+"""Passes over a corpus, and the one loop that schedules them."""

@@ -1,0 +1,115 @@
+"""A corpus runs passes over its shards: here on threads, and in cluster.py as jobs."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, Protocol, TypeVar
+
+from kaldiext.parallel import checkpoint, each, num_threads
+from kaldiext.progress import progress
+from kaldiext.training.journal import Journal
+from kaldiext.training.loading import Loaded, Loader, Source
+from kaldiext.training.roster import Roster
+from kaldiext.training.shard import TRAIN, Batch, Shard
+from kaldiext.training.store import Store
+from kaldiext.transforms.frontend import Features
+
+S = TypeVar("S")
+
+# A larger shard reuses each block of a model more often, but falls out of the cache.
+LARGEST_SHARD, SMALLEST_SHARD = 32768, 2048
+
+
+class Pass(Protocol[S]):
+    """Work on one batch at a time, into statistics that add with +=. It must pickle."""
+
+    def start(self) -> S: ...
+
+    def add(self, batch: Batch, stats: S) -> None: ...
+
+
+def add_up(parts: Sequence[Any]) -> Any:
+    total = parts[0]
+    for part in parts[1:]:
+        total += part
+    return total
+
+
+def run_on_threads(
+    work: Pass[S], shards: Sequence[Shard], store: Store, advance: Callable[[int], None]
+) -> S:
+    """Each thread gets a fixed share, so that a run repeats bit for bit."""
+    shares: list[list[Shard]] = [[] for _ in range(max(1, min(num_threads(), len(shards))))]
+    loads = [0] * len(shares)
+    for shard in sorted(shards, key=lambda shard: -shard.cost):
+        lightest = loads.index(min(loads))
+        shares[lightest].append(shard)
+        loads[lightest] += shard.cost
+
+    def run(share: list[Shard]) -> S:
+        stats = work.start()
+        for shard in share:
+            checkpoint()
+            work.add(Batch(shard, store), stats)
+            advance(shard.frames)
+        return stats
+
+    total: S = add_up(each(run, shares))
+    return total
+
+
+class Corpus(ABC):
+    def __init__(self, journal: Journal) -> None:
+        self.journal = journal
+        self.shards: list[Shard] = []
+
+    def load(self, sources: Sequence[Source], max_skipped: float, shard_frames: int = 0) -> None:
+        """Read the sources. Fails if more than the share `max_skipped` of one cannot be used."""
+        with self.journal.phase("load"):
+            for index, source in enumerate(sources):
+                features = source.features()
+                roster = Roster(features, max_skipped, source.only)
+                if source.alignments:  # This much can be told before the long work.
+                    reason = f"it has no alignment in {source.alignments.folder}"
+                    roster.check_share(
+                        {k: reason for k in roster.keys if not source.alignments.length(k)}
+                    )
+                size = sum(map(source.length, roster.keys)) // (8 * num_threads())
+                size = shard_frames or min(max(size, SMALLEST_SHARD), LARGEST_SHARD)
+                loaded = self._load(source, features, str(index), size)
+                used = (key for shard in loaded.shards for key in shard.keys)
+                lattice_dir = source.lattice_files[0].parent if source.lattice_files else None
+                roster.settle(self.journal, used, loaded.skipped, lattice_dir, loaded.foreign)
+                self.shards += loaded.shards
+
+    def part(self, name: str = TRAIN) -> list[Shard]:
+        return [shard for shard in self.shards if shard.part == name]
+
+    def frames(self, name: str = TRAIN) -> int:
+        return sum(shard.frames for shard in self.part(name))
+
+    def run(self, work: Pass[S], title: str, shards: Sequence[Shard] | None = None) -> S:
+        """The pass's statistics over `shards`, which are by default all that are trained on."""
+        with self.journal.phase(title):
+            return self._run(work, title, self.part() if shards is None else shards)
+
+    @abstractmethod
+    def _load(self, source: Source, features: Features, name: str, shard_frames: int) -> Loaded: ...
+
+    @abstractmethod
+    def _run(self, work: Pass[S], title: str, shards: Sequence[Shard]) -> S: ...
+
+
+class LocalCorpus(Corpus):
+    def __init__(self, journal: Journal, folder: Path, budget: int) -> None:
+        super().__init__(journal)
+        self.store = Store(folder, budget)
+
+    def _load(self, source: Source, features: Features, name: str, shard_frames: int) -> Loaded:
+        with progress("load", len(features), "utterances") as advance:
+            loader = Loader(source, features, name, self.store)
+            return loader.load(list(range(source.num_jobs)), shard_frames, advance)
+
+    def _run(self, work: Pass[S], title: str, shards: Sequence[Shard]) -> S:
+        with progress(title, sum(shard.frames for shard in shards)) as advance:
+            return run_on_threads(work, shards, self.store, advance)

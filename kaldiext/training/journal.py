@@ -1,0 +1,40 @@
+"""A stage's log file, its messages to the user, and its clock."""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from kaldiext.base import log
+
+
+class Journal:
+    def __init__(self, path: Path | None = None) -> None:
+        self.path = path
+        self._seconds: dict[str, float] = defaultdict(float)
+
+    def note(self, message: str) -> None:
+        """For the log file alone."""
+        if self.path:
+            with self.path.open("a", encoding="utf-8", errors="surrogateescape") as file:
+                file.write(message + "\n")
+
+    def say(self, message: str) -> None:
+        self.note(message)
+        log.info(message)
+
+    def warn(self, message: str) -> None:
+        self.note(f"warning: {message}")
+        log.warning(message)
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self._seconds[name] += time.perf_counter() - start
+
+    def take_seconds(self) -> dict[str, float]:
+        """The time in each phase since the last call."""
+        seconds, self._seconds = self._seconds, defaultdict(float)
+        return {name: round(value, 4) for name, value in seconds.items()}

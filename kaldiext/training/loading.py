@@ -1,0 +1,189 @@
+"""Reading a corpus once: features are computed, and lattices compiled, into shards."""
+
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from zlib_ng import zlib_ng
+
+from kaldiext import _core
+from kaldiext._core import Kind
+from kaldiext.base import Array, BadUtterance, Ints, KaldiError
+from kaldiext.criteria import Criterion, make_judge
+from kaldiext.io.tables import entries
+from kaldiext.lattice.compile import NO_REFERENCE
+from kaldiext.parallel import batches, checkpoint, each, num_threads
+from kaldiext.skips import Skips, check_length
+from kaldiext.training.alignments import Alignments
+from kaldiext.training.shard import HELD_OUT, TRAIN, Shard
+from kaldiext.training.store import Store
+from kaldiext.transforms.base import Frames
+from kaldiext.transforms.frontend import Features
+
+TYPICAL_FRAMES = 800  # Of an utterance, where no alignment tells.
+Item = tuple[str, _core.Lattice | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """One data folder, with what goes with it. With no lattices, it is read in `jobs` pieces."""
+
+    data: Path
+    model_dir: Path
+    transform_dir: Path | None
+    transitions: _core.TransitionModel
+    dim: int | None  #: What the features must have.
+    alignments: Alignments | None = None
+    lattice_files: tuple[Path, ...] = ()
+    criterion: Criterion | None = None  #: What the lattices are compiled for, given alignments.
+    jobs: int = 1
+    held_out: frozenset[str] = frozenset()  #: Speakers.
+    only: frozenset[str] | None = None  #: The speakers to read; None means all.
+
+    @property
+    def num_jobs(self) -> int:
+        return len(self.lattice_files) or self.jobs
+
+    def features(self) -> Features:
+        return Features(self.data, self.model_dir, self.transform_dir)
+
+    def length(self, key: str) -> int:
+        return (self.alignments and self.alignments.length(key)) or TYPICAL_FRAMES
+
+
+@dataclass
+class Loaded:
+    """The result of reading some jobs of one source."""
+
+    shards: list[Shard] = field(default_factory=list)
+    skipped: dict[str, str] = field(default_factory=dict)
+    foreign: list[str] = field(default_factory=list)  #: Lattices of other data.
+
+    def __iadd__(self, other: "Loaded") -> "Loaded":
+        self.shards += other.shards
+        self.skipped |= other.skipped
+        self.foreign += other.foreign
+        return self
+
+
+@dataclass
+class _Job:
+    number: int
+    batches: Iterator[tuple[int, list[Item]]]
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    users: int = 0
+
+
+class Loader:
+    def __init__(self, source: Source, features: Features, name: str, store: Store) -> None:
+        self._source, self._features, self._name, self._store = source, features, name, store
+        self._judge = source.criterion and make_judge(source.criterion, source.transitions)
+        self._skips = Skips(warn=None)
+        self._foreign: list[str] = []
+
+    def load(self, jobs: list[int], shard_frames: int, advance: Callable[[int], None]) -> Loaded:
+        """A file is read by one thread at a time, but compiled by all that are free."""
+
+        def size(item: Item) -> int:
+            return self._source.length(item[0])
+
+        open_jobs = [_Job(j, enumerate(batches(self._items(j), size, shard_frames))) for j in jobs]
+        choosing = threading.Lock()
+        shards: list[Shard] = []
+
+        def work(_: int) -> None:
+            while True:
+                with choosing:
+                    if not open_jobs:
+                        return
+                    job = min(open_jobs, key=lambda job: job.users)
+                    job.users += 1
+                with job.lock:
+                    index, items = next(job.batches, (0, []))
+                with choosing:
+                    job.users -= 1
+                    if not items and job in open_jobs:
+                        open_jobs.remove(job)
+                for part in (TRAIN, HELD_OUT):
+                    chosen = [item for item in items if self._part(item[0]) == part]
+                    shards.extend(self._build(job.number, f"{index:06}-{part}", part, chosen))
+                advance(len(items))
+
+        each(work, range(num_threads()))
+        return Loaded(
+            sorted(shards, key=lambda shard: shard.name), self._skips.reasons, self._foreign
+        )
+
+    def _part(self, key: str) -> str:
+        return HELD_OUT if self._features.speakers.get(key) in self._source.held_out else TRAIN
+
+    def _items(self, job: int) -> Iterator[Item]:
+        source, features = self._source, self._features
+        items: Iterator[Item]
+        if source.lattice_files:
+            items = entries(source.lattice_files[job], Kind.LATTICE)
+        else:
+            first, last = (len(features) * j // source.jobs for j in (job, job + 1))
+            items = ((key, None) for key in list(features)[first:last])
+        for key, lattice in items:
+            checkpoint()
+            if key not in features.speakers and key not in features:
+                self._foreign.append(key)
+            elif source.only is None or features.speakers.get(key) in source.only:
+                yield key, lattice
+
+    def _utterance(self, key: str) -> tuple[Array, Ints]:
+        source = self._source
+        alignment = source.alignments.get(key) if source.alignments else NO_REFERENCE
+        if alignment is None:
+            raise BadUtterance(
+                f"it has no alignment in {source.alignments and source.alignments.folder}"
+            )
+        x = self._features._compute(key)
+        if source.dim not in (None, x.shape[1]):
+            raise KaldiError(
+                f"{source.data / 'feats.scp'}, key {key!r}: the features have dimension {x.shape[1]} "
+                f"after the steps that {source.model_dir} describes, but the model has {source.dim}"
+            )
+        if source.alignments:
+            check_length(len(x), len(alignment), "the alignment has")
+            if not 0 < alignment.min() <= alignment.max() <= source.transitions.num_ids:
+                raise KaldiError(
+                    f"{source.alignments.folder}/ali.*.gz, key {key!r}: a transition-id is not among "
+                    f"the model's {source.transitions.num_ids}: it comes from another system"
+                )
+        return x, alignment
+
+    def _build(self, job: int, suffix: str, part: str, items: list[Item]) -> list[Shard]:
+        """One shard, or none if no utterance is usable."""
+        source = self._source
+        origin = source.lattice_files[job] if source.lattice_files else source.data / "feats.scp"
+        compiler = _core.BatchCompiler(source.transitions, self._judge)
+        keys, xs, alignments = [], [], []
+        for key, lattice in items:
+            checkpoint()
+            with self._skips.utterance(origin, key):
+                x, alignment = self._utterance(key)
+                if lattice is not None:
+                    compiler.add(lattice, alignment, len(x))
+                keys.append(key)
+                xs.append(x)
+                alignments.append(alignment)
+        if not keys:
+            return []
+        name, frames = f"{self._name}-{job:05}-{suffix}", Frames.join(xs)
+        speakers = [self._features.speakers[key] for key in keys]
+        cost = 4 * len(frames.x)
+        self._store.put(f"{name}.x", frames.x)
+        self._store.put(f"{name}.alignment", np.concatenate(alignments))
+        if source.lattice_files:
+            lattices = compiler.finish()
+            cost += len(lattices.pairs)
+            self._store.put(f"{name}.lattices", lattices)
+        digest = sum(
+            zlib_ng.crc32(x.data, zlib_ng.crc32(ascii((k, s)).encode()))
+            for x, k, s in zip(xs, keys, speakers, strict=True)
+        )
+        return [Shard(name, part, keys, speakers, frames.offsets, cost, digest)]

@@ -1,0 +1,89 @@
+"""What all feature transforms share."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from kaldiext.base import Array, Ints, KaldiError, Name, offsets_of
+from kaldiext.io.values import as_array
+
+V = TypeVar("V")
+
+
+class Frames:
+    """Utterances laid end to end: utterance i is x[offsets[i] : offsets[i + 1]]."""
+
+    def __init__(self, x: Array | None, offsets: Ints, speakers: Sequence[str] = ()) -> None:
+        self._x = x
+        self.offsets = offsets
+        self.speakers = speakers  #: Of each utterance, where they are known.
+        self._memos: dict[str, tuple[str, Any]] = {}
+
+    @property
+    def x(self) -> Array:
+        assert self._x is not None
+        return self._x
+
+    @staticmethod
+    def join(utterances: Sequence[Array], speakers: Sequence[str] = ()) -> "Frames":
+        x = np.concatenate(utterances, dtype=np.float32)
+        return Frames(x, offsets_of([len(utterance) for utterance in utterances]), speakers)
+
+    def split(self, rows: Array) -> list[Array]:
+        """Anything with a row for each frame, by utterance."""
+        return np.split(rows, self.offsets[1:-1])
+
+    def memo(self, name: str, token: str, compute: Callable[[], V]) -> V:
+        """compute(), or its earlier result if `name` was last asked for with the same token."""
+        if name not in self._memos or self._memos[name][0] != token:
+            self._memos[name] = token, compute()
+        value: V = self._memos[name][1]
+        return value
+
+
+def new_token() -> str:
+    return os.urandom(12).hex()
+
+
+class Transform(ABC):
+    """y = x + offsets, where the offsets depend on the frames around x. Instances never change."""
+
+    _token: str  #: Names this instance, and its copies in other processes, to the caches.
+
+    @property
+    @abstractmethod
+    def dim(self) -> int:
+        """The dimension of the features."""
+
+    @abstractmethod
+    def _offsets(self, frames: Frames) -> Array:
+        """A new float32 array of y - x."""
+
+    @abstractmethod
+    def write(self, target: Name, *, binary: bool = True) -> None:
+        """Write the transform, in Kaldi's format if it fits that."""
+
+    @property
+    def _is_identity(self) -> bool:
+        return False
+
+    def _check_dim(self, x: Array) -> None:
+        if x.shape[1] != self.dim:
+            raise KaldiError(
+                f"the features have dimension {x.shape[1]}, but the transform has {self.dim}"
+            )
+
+    def _apply(self, frames: Frames) -> Array:
+        self._check_dim(frames.x)
+        if self._is_identity:
+            return frames.x
+        y = self._offsets(frames)
+        y += frames.x
+        return y
+
+    def apply(self, features: Any) -> Array:
+        """The transformed features of one utterance, (frames, dim) in float32."""
+        return self._apply(Frames.join([as_array(features, 2)]))

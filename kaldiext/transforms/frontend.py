@@ -1,0 +1,200 @@
+"""From a data folder to model features, as an experiment folder describes them."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import numpy as np
+
+from kaldiext import _core
+from kaldiext._core import Kind
+from kaldiext.base import Array, BadUtterance, KaldiError, Name, about
+from kaldiext.io.tables import entries
+from kaldiext.io.text import job_files, parse_id_list, read_map, read_text
+from kaldiext.options import Options, Range, options_of, parse_flag, split_words
+
+#: What describes a folder's features; a stage copies those that exist.
+FEATURE_FILES = ("final.mat", "cmvn_opts", "splice_opts", "delta_opts")
+#: A stage leaves this file beside a model that it trained on speaker-transformed features.
+ADAPTED_MARKER = "needs_transforms"
+LARGEST_VALUE = 1e8  # Squares of features must stay far inside float32.
+
+Parsed = TypeVar("Parsed", bound=Options)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _CmvnOptions(Options):
+    norm_means: Annotated[bool, ""] = True
+    norm_vars: Annotated[bool, ""] = False
+    skip_dims: Annotated[str, ""] = ""
+    reverse: Annotated[bool, ""] = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class _SpliceOptions(Options):
+    left_context: Annotated[int, "", Range(0, 1000)] = 4
+    right_context: Annotated[int, "", Range(0, 1000)] = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class _DeltaOptions(Options):
+    delta_order: Annotated[int, "", Range(0, 20)] = 2
+    delta_window: Annotated[int, "", Range(1, 50)] = 2
+
+
+def _read_options(path: Path, kind: type[Parsed]) -> Parsed:
+    text = read_text(path) if path.exists() else ""
+    with about(path):
+        return kind(**dict(parse_flag(options_of(kind), word) for word in split_words(text)))
+
+
+def check_values(x: Array, what: str = "the features") -> None:
+    """Raises BadUtterance unless the matrix can be trained on."""
+    if not x.size:
+        raise BadUtterance(f"{what} are empty")
+    if not -LARGEST_VALUE < x.min() <= x.max() < LARGEST_VALUE:
+        raise BadUtterance(f"{what} hold NaN or infinite values, or values past {LARGEST_VALUE:g}")
+
+
+def affine(x: Array, matrix: Array, left: int = 0, right: int = 0) -> Array:
+    """Splice, and multiply by a Kaldi transform, whose last column may be an offset."""
+    width = x.shape[1] * (left + 1 + right)
+    if matrix.shape[1] not in (width, width + 1):
+        raise KaldiError(
+            f"the transform is {matrix.shape[0]} x {matrix.shape[1]}, "
+            f"but the features that reach it have dimension {width}"
+        )
+    return _core.splice_and_project(x, left, right, matrix[:, :width].T, matrix[:, width:].ravel())
+
+
+def read_speaker_transforms(folder: Path) -> dict[str, Array]:
+    files = job_files(folder, "trans.{}")
+    return {key: matrix for path in files for key, matrix in entries(path, Kind.MATRIX)}
+
+
+def needs_transforms(model_dir: Path) -> bool:
+    return (model_dir / "final.alimdl").exists() or (model_dir / ADAPTED_MARKER).exists()
+
+
+class Features(Mapping[str, Array]):
+    """Each utterance's features as a model sees them, before any fMPE transform.
+
+    CMVN comes first, then deltas, or splicing and final.mat if `model_dir` has that, and then the
+    speakers' transforms from `transform_dir`. Arrays are float32. Safe to share between threads.
+    """
+
+    def __init__(
+        self,
+        data: Name,
+        model_dir: Name,
+        transform_dir: Name | None = None,
+        *,
+        allow_pipes: bool = True,
+    ) -> None:
+        self._data, self._model_dir = Path(data), Path(model_dir)
+        if not self._model_dir.is_dir():
+            raise KaldiError(f"{model_dir}: no such folder")
+        if (self._model_dir / "online_cmvn").exists():
+            raise KaldiError(f"{self._model_dir / 'online_cmvn'}: online CMVN is not supported")
+        self._stored = _core.TableIndex(self._data / "feats.scp", Kind.MATRIX, allow_pipes)
+        self._keys = self._stored.keys()
+        #: The speaker of each utterance.
+        self.speakers = read_map(self._data / "utt2spk")
+        self._cmvn = _read_options(self._model_dir / "cmvn_opts", _CmvnOptions)
+        self._splice = _read_options(self._model_dir / "splice_opts", _SpliceOptions)
+        self._deltas = _read_options(self._model_dir / "delta_opts", _DeltaOptions)
+        if self._cmvn.norm_vars and not self._cmvn.norm_means:
+            raise KaldiError(f"{self._model_dir / 'cmvn_opts'}: --norm-vars needs --norm-means")
+        if self._cmvn.norm_means:
+            self._stats = _core.TableIndex(self._data / "cmvn.scp", Kind.DOUBLE_MATRIX, allow_pipes)
+        self._normalisers: dict[str, tuple[Array, Array]] = {}
+        self._lda = None
+        if (self._model_dir / "final.mat").exists():  # Column order makes affine's transpose free.
+            self._lda = np.asfortranarray(
+                _core.read_object(self._model_dir / "final.mat", Kind.MATRIX)
+            )
+        self._transform_dir = None if transform_dir is None else Path(transform_dir)
+        self._transforms = (
+            read_speaker_transforms(self._transform_dir) if self._transform_dir else None
+        )
+
+    def _normaliser(self, speaker: str) -> tuple[Array, Array]:
+        """The scale and the shift."""
+        if speaker in self._normalisers:
+            return self._normalisers[speaker]
+        stats = self._stats.find(speaker)
+        where = f"{self._data / 'cmvn.scp'}, key {speaker!r}"
+        if stats is None:
+            raise BadUtterance(f"{where}: the speaker has no CMVN statistics")
+        if len(stats) not in ((2,) if self._cmvn.norm_vars else (1, 2)):
+            raise KaldiError(f"{where}: CMVN statistics have two rows, not {len(stats)}")
+        if not (np.isfinite(stats).all() and stats[0, -1] >= 1):
+            raise BadUtterance(f"{where}: the CMVN statistics are NaN, infinite or of no frames")
+        mean, *square = stats[:, :-1] / stats[0, -1]
+        std = (
+            np.sqrt(np.maximum(square[0] - mean**2, 1e-20))
+            if self._cmvn.norm_vars
+            else mean * 0 + 1
+        )
+        for dim in parse_id_list(self._cmvn.skip_dims, self._model_dir / "cmvn_opts"):
+            if dim >= len(mean):
+                raise KaldiError(
+                    f"{self._model_dir / 'cmvn_opts'}: there is no dimension {dim} to skip"
+                )
+            mean[dim], std[dim] = 0, 1
+        scale, shift = (std, mean) if self._cmvn.reverse else (1 / std, -mean / std)
+        self._normalisers[speaker] = scale.astype(np.float32), shift.astype(np.float32)
+        return self._normalisers[speaker]
+
+    def _normalised(self, key: str) -> Array:
+        """After CMVN alone."""
+        x: Array | None = self._stored.find(key)
+        if x is None:
+            raise BadUtterance(f"it has no features in {self._data / 'feats.scp'}")
+        if key not in self.speakers:
+            raise BadUtterance(f"it has no speaker in {self._data / 'utt2spk'}")
+        check_values(x)
+        if not self._cmvn.norm_means:
+            return x
+        normaliser = self._normaliser(self.speakers[key])
+        with about(f"{self._data / 'feats.scp'}, key {key!r}"):
+            return _core.normalise(x, *normaliser)
+
+    def _compute(self, key: str) -> Array:
+        """Raises BadUtterance for a fault of this utterance alone."""
+        x = self._normalised(key)
+        if self._lda is None:
+            x = _core.add_deltas(x, self._deltas.delta_order, self._deltas.delta_window)
+        else:
+            with about(f"{self._model_dir / 'final.mat'}, for key {key!r}"):
+                x = affine(x, self._lda, self._splice.left_context, self._splice.right_context)
+        if self._transforms is not None:
+            speaker = self.speakers[key]
+            matrix = self._transforms.get(speaker, self._transforms.get(key))
+            if matrix is None:
+                raise BadUtterance(f"speaker {speaker!r} has no transform in {self._transform_dir}")
+            with about(f"{self._transform_dir}/trans.*, key {speaker!r}"):
+                x = affine(x, matrix)
+        check_values(x, "the transformed features")
+        return x
+
+    def __getitem__(self, key: str) -> Array:
+        if key not in self:
+            raise KeyError(key)
+        try:
+            return self._compute(key)
+        except BadUtterance as error:
+            raise BadUtterance(f"utterance {key!r}: {error}") from None
+
+    def __contains__(self, key: Any) -> bool:
+        return isinstance(key, str) and self._stored.contains(key)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._keys)
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def __repr__(self) -> str:
+        return f"<Features: {len(self)} utterances of {self._data}, as in {self._model_dir}>"
