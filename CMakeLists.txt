@@ -65,7 +65,7 @@ if(KALDIEXT_PYTHON)
   file(GLOB binding_sources CONFIGURE_DEPENDS csrc/python/*.cc)
   pybind11_add_module(_core NO_EXTRAS ${binding_sources})
   target_link_libraries(_core PRIVATE kaldiext_core)
-  target_compile_options(_core PRIVATE -O1) # Glue: compile time matters more than speed.
+  target_compile_options(_core PRIVATE -O2)
   target_precompile_headers(_core PRIVATE <pybind11/numpy.h> <pybind11/stl.h>)
 endif()
 

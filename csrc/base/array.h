@@ -10,6 +10,10 @@
 
 namespace kx {
 
+constexpr size_t kHugePage = 2 << 20;
+// Kernels jump about in large arrays, and with small pages most jumps would miss the TLB.
+void prefer_huge_pages(void* memory, size_t size);
+
 // Aligns to a cache line, and leaves new elements uninitialised unless a value is given.
 template <class T>
 struct RawAllocator {
@@ -20,7 +24,11 @@ struct RawAllocator {
   template <class U>
   RawAllocator(const RawAllocator<U>&) {}
 
-  T* allocate(size_t n) { return static_cast<T*>(::operator new(n * sizeof(T), kAlignment)); }
+  T* allocate(size_t n) {
+    void* memory = ::operator new(n * sizeof(T), kAlignment);
+    if (n * sizeof(T) >= kHugePage) prefer_huge_pages(memory, n * sizeof(T));
+    return static_cast<T*>(memory);
+  }
   void deallocate(T* p, size_t) { ::operator delete(p, kAlignment); }
   template <class U>
   void construct(U* p) {

@@ -84,6 +84,12 @@ Projection::Projection(Matrix<float> means, Matrix<float> inv_stds, float post_s
           "the means and the deviations differ in size");
 }
 
+Expansion Projection::expansion() const {
+  const auto [first, last] = std::minmax_element(
+      taps_.begin(), taps_.end(), [](const Tap& a, const Tap& b) { return a.offset > b.offset; });
+  return {taps_.data(), length(taps_), cols() / dim(), dim(), -first->offset, -last->offset};
+}
+
 void Projection::check_shape(MatrixView<const float> m) const {
   require(m.rows == rows() && m.cols == cols(), "the projection is ", m.rows, " x ", m.cols,
           ", but its UBM and contexts need ", rows(), " x ", cols());

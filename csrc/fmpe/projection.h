@@ -47,7 +47,7 @@ class Projection {
   template <class Visit>
   void for_blocks(const SelectedFrames& frames, int32_t block, Visit visit) const;
   void check_shape(MatrixView<const float> m) const;
-  Expansion expansion() const { return {taps_.data(), length(taps_), cols() / dim(), dim()}; }
+  Expansion expansion() const;
 
   Matrix<float> means_, inv_stds_;
   float post_scale_;

@@ -29,8 +29,8 @@ Selection select_gaussians(const Scorer& ubm, MatrixView<const float> x, int32_t
   Matrix<float> phi(kBlock, ubm.dim()), scores(kBlock, ubm.width(0));
   for (int32_t t = 0; t < x.rows; t += kBlock) {
     const int32_t rows = std::min(kBlock, x.rows - t);
-    kernels().append_squares(x.row(t), rows, x.cols, phi.row(0));
-    ubm.gaussian_loglikes(0, phi.row(0), nullptr, rows, scores.row(0));
+    kernels().gather_frames(x.row(t), nullptr, rows, 0, x.cols, true, phi.row(0));
+    ubm.gaussian_loglikes(0, phi.row(0), rows, scores.row(0));
     kernels().top_n(scores.row(0), rows, scores.cols, n, selection.gaussians.row(t),
                     selection.posteriors.row(t));
   }

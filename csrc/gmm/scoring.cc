@@ -7,6 +7,18 @@ namespace {
 
 constexpr int32_t kBlock = 48;  // Rows of phi that stay in the first-level cache together.
 
+struct Block {
+  int32_t pdf, rows;
+  int32_t remaining;  // How far `frames` goes on, into later blocks.
+  const int32_t* frames;
+  const float* gamma;  // A padded row for each.
+};
+
+void check_dim(const Scorer& scorer, const Expanded& phi) {
+  require(phi.dim() == scorer.dim(), "the expanded features have dimension ", phi.dim(),
+          ", but the model needs ", scorer.dim());
+}
+
 }  // namespace
 
 Scorer::Scorer(Span<const int32_t> offsets, Span<const float> gconsts, MatrixView<const float> w)
@@ -30,12 +42,10 @@ Scorer::Scorer(Span<const int32_t> offsets, Span<const float> gconsts, MatrixVie
   }
 }
 
-void Scorer::gaussian_loglikes(int32_t pdf, const float* phi, const int32_t* frames, int32_t rows,
-                               float* out) const {
+void Scorer::gaussian_loglikes(int32_t pdf, const float* phi, int32_t rows, float* out) const {
   Gemm product{rows, width(pdf), dim_};
   product.a = phi;
   product.a_row = dim_;
-  product.a_index = frames;
   product.b = panels_.data() + static_cast<size_t>(lanes_[pdf]) * dim_;
   product.b_row = product.c_row = width(pdf);
   product.c = out;
@@ -43,26 +53,28 @@ void Scorer::gaussian_loglikes(int32_t pdf, const float* phi, const int32_t* fra
   kernels().gemm(product);
 }
 
-Scores::Scores(const Scorer& scorer, const Pairs& pairs, MatrixView<const float> phi)
+Scores::Scores(const Scorer& scorer, const Pairs& pairs, const Expanded& phi)
     : scorer_(scorer), pairs_(pairs), loglikes_(pairs.size()), posterior_start_{0} {
   require(pairs.num_pdfs() == scorer.num_pdfs(), "the transition model has ", pairs.num_pdfs(),
           " pdfs, but there are ", scorer.num_pdfs(), " GMMs");
-  require(phi.rows == pairs.num_frames, "there are ", phi.rows, " frames of features for ",
-          pairs.num_frames, " frames");
-  require(phi.cols == scorer.dim(), "the expanded features have dimension ", phi.cols,
-          ", but the model needs ", scorer.dim());
+  require(phi.rows.rows == pairs.num_frames, "there are ", phi.rows.rows,
+          " frames of features for ", pairs.num_frames, " frames");
+  check_dim(scorer, phi);
   for (int32_t pdf = 0; pdf < scorer.num_pdfs(); ++pdf) {
     posterior_start_.push_back(posterior_start_.back() +
                                pairs.frames.row(pdf).size() * scorer.width(pdf));
   }
   posteriors_.resize(posterior_start_.back());
   const FlushDenormals flush;
+  Matrix<float> block(kBlock, phi.dim());
   float* out = posteriors_.data();
   for (int32_t pdf = 0; pdf < scorer.num_pdfs(); ++pdf) {
     const int32_t end = pairs.frames.begin[pdf + 1], width = scorer.width(pdf);
     for (int32_t pair = pairs.frames.begin[pdf]; pair < end; pair += kBlock) {
       const int32_t rows = std::min(kBlock, end - pair);
-      scorer.gaussian_loglikes(pdf, phi.data, &pairs.frames.values[pair], rows, out);
+      kernels().gather_frames(phi.rows.data, &pairs.frames.values[pair], rows, pairs.size() - pair,
+                              phi.rows.cols, phi.squares, block.row(0));
+      scorer.gaussian_loglikes(pdf, block.row(0), rows, out);
       kernels().softmax(out, rows, width, &loglikes_[pair]);
       out += static_cast<size_t>(rows) * width;
     }
@@ -80,120 +92,108 @@ double Scores::total(Span<const float> weights) const {
   return sums[0] + sums[1] + sums[2] + sums[3];
 }
 
-// Calls visit(pdf, rows, frames, gamma) for blocks of the pairs whose weight is not zero. gamma
-// has one padded row for each.
+// Calls visit(block) for the pairs whose weight is not zero, a few of one pdf at a time.
 template <class Visit>
 void Scores::for_weighted_blocks(Span<const float> weights, Visit visit) const {
   require(weights.size() == loglikes_.size(), "each pair needs one weight");
-  const FlushDenormals flush;
-  Buffer<float> gamma;
-  int32_t ranks[kBlock], frames[kBlock];
-  float scales[kBlock];
+  // Listing them all first lets a block fetch the frames of the next one early.
+  Buffer<int32_t> ranks(weights.size() + 1), frames(weights.size() + 1), ends;
+  Buffer<float> scales(weights.size() + 1), gamma;
+  int32_t total = 0;
   for (int32_t pdf = 0; pdf < scorer_.num_pdfs(); ++pdf) {
     const int32_t begin = pairs_.frames.begin[pdf], end = pairs_.frames.begin[pdf + 1];
+    for (int32_t pair = begin; pair < end; ++pair) {
+      ranks[total] = pair - begin;
+      frames[total] = pairs_.frames.values[pair];
+      scales[total] = weights[pair];
+      total += weights[pair] != 0;
+    }
+    ends.push_back(total);
+  }
+  const FlushDenormals flush;
+  for (int32_t pdf = 0, first = 0; pdf < scorer_.num_pdfs(); ++pdf) {
     const int32_t width = scorer_.width(pdf);
     if (gamma.size() < size_t{kBlock} * width) gamma.resize(size_t{kBlock} * width);
-    for (int32_t pair = begin; pair < end;) {
-      int32_t rows = 0;
-      for (; pair < end && rows < kBlock; ++pair) {
-        ranks[rows] = pair - begin;
-        frames[rows] = pairs_.frames.values[pair];
-        scales[rows] = weights[pair];
-        rows += weights[pair] != 0;
-      }
-      if (rows == 0) break;
-      kernels().gather_rows(&posteriors_[posterior_start_[pdf]], ranks, scales, rows, width,
-                            gamma.data());
-      visit(pdf, rows, frames, gamma.data());
+    for (int32_t rows; first < ends[pdf]; first += rows) {
+      rows = std::min(kBlock, ends[pdf] - first);
+      kernels().gather_rows(&posteriors_[posterior_start_[pdf]], &ranks[first], &scales[first],
+                            rows, width, gamma.data());
+      visit(Block{pdf, rows, total - first, &frames[first], gamma.data()});
     }
   }
 }
 
-void Scores::accumulate(Span<const float> weights, MatrixView<const float> phi,
-                        Span<double> occupancy, MatrixView<double> sums) const {
-  require(phi.rows == pairs_.num_frames && length(occupancy) == scorer_.num_gaussians() &&
-              sums.rows == scorer_.num_gaussians() && sums.cols == phi.cols,
+void Scores::accumulate(Span<const float> weights, const Expanded& phi, Span<double> occupancy,
+                        MatrixView<double> sums) const {
+  const int32_t dim = phi.dim();
+  require(phi.rows.rows == pairs_.num_frames && length(occupancy) == scorer_.num_gaussians() &&
+              sums.rows == scorer_.num_gaussians() && sums.cols == dim,
           "the statistics do not fit the model and the features");
   const Buffer<float> ones(kBlock, 1.0f);
-  Buffer<float> gathered(size_t{kBlock} * phi.cols), part;
-  for_weighted_blocks(
-      weights, [&](int32_t pdf, int32_t rows, const int32_t* frames, const float* gamma) {
-        const int32_t size = scorer_.size(pdf), width = scorer_.width(pdf);
-        part.resize(std::max<size_t>(part.size(), static_cast<size_t>(width) * phi.cols));
-        kernels().gather_rows(phi.data, frames, ones.data(), rows, phi.cols, gathered.data());
-        Gemm product{size, phi.cols, rows};
-        product.a = gamma;
-        product.a_row = 1;
-        product.a_col = width;
-        product.b = gathered.data();
-        product.b_row = product.c_row = phi.cols;
-        product.c = part.data();
-        kernels().gemm(product);
-        kernels().add_to_double(part.data(), static_cast<size_t>(size) * phi.cols,
-                                sums.row(scorer_.first(pdf)));
+  Buffer<float> gathered(size_t{kBlock} * dim), part;
+  for_weighted_blocks(weights, [&](const Block& block) {
+    const int32_t first = scorer_.first(block.pdf), size = scorer_.size(block.pdf),
+                  width = scorer_.width(block.pdf);
+    part.resize(std::max<size_t>(part.size(), static_cast<size_t>(width) * dim));
+    kernels().gather_frames(phi.rows.data, block.frames, block.rows, block.remaining, phi.rows.cols,
+                            phi.squares, gathered.data());
+    Gemm product{size, dim, block.rows};
+    product.a = block.gamma;
+    product.a_row = 1;
+    product.a_col = width;
+    product.b = gathered.data();
+    product.b_row = product.c_row = dim;
+    product.c = part.data();
+    kernels().gemm(product);
+    kernels().add_to_double(part.data(), static_cast<size_t>(size) * dim, sums.row(first));
 
-        Gemm count{1, width, rows};
-        count.a = ones.data();
-        count.b = gamma;
-        count.b_row = width;
-        count.c = part.data();
-        kernels().gemm(count);
-        kernels().add_to_double(part.data(), size, &occupancy[scorer_.first(pdf)]);
-      });
+    Gemm count{1, width, block.rows};
+    count.a = ones.data();
+    count.b = block.gamma;
+    count.b_row = width;
+    count.c = part.data();
+    kernels().gemm(count);
+    kernels().add_to_double(part.data(), size, &occupancy[first]);
+  });
 }
 
-void Scores::backpropagate(Span<const float> weights, MatrixView<const float> rows,
-                           MatrixView<float> out) const {
-  require(rows.rows == scorer_.num_gaussians() && out.rows == pairs_.num_frames &&
-              out.cols == rows.cols,
+Matrix<float> Scores::backpropagate(Span<const float> weights, MatrixView<const float> rows,
+                                    const Expanded& phi) const {
+  require(rows.rows == scorer_.num_gaussians() && phi.rows.rows == pairs_.num_frames &&
+              phi.dim() == rows.cols,
           "the gradient does not fit the model and the features");
-  Buffer<float> part(size_t{kBlock} * out.cols);
-  for_weighted_blocks(weights,
-                      [&](int32_t pdf, int32_t count, const int32_t* frames, const float* gamma) {
-                        Gemm product{count, out.cols, scorer_.size(pdf)};
-                        product.a = gamma;
-                        product.a_row = scorer_.width(pdf);
-                        product.b = rows.row(scorer_.first(pdf));
-                        product.b_row = product.c_row = out.cols;
-                        product.c = part.data();
-                        kernels().gemm(product);
-                        kernels().scatter_rows(part.data(), frames, count, out.cols, out.data);
-                      });
+  Matrix<float> out(phi.rows.rows, phi.rows.cols, 0.0f), part(kBlock, rows.cols);
+  for_weighted_blocks(weights, [&](const Block& block) {
+    Gemm product{block.rows, rows.cols, scorer_.size(block.pdf)};
+    product.a = block.gamma;
+    product.a_row = scorer_.width(block.pdf);
+    product.b = rows.row(scorer_.first(block.pdf));
+    product.b_row = product.c_row = rows.cols;
+    product.c = part.row(0);
+    kernels().gemm(product);
+    kernels().scatter_frames(part.row(0), block.frames, block.rows, block.remaining, out.cols,
+                             phi.squares ? phi.rows.data : nullptr, out.row(0));
+  });
+  return out;
 }
 
-Matrix<float> all_loglikes(const Scorer& scorer, MatrixView<const float> phi) {
-  require(phi.cols == scorer.dim(), "the expanded features have dimension ", phi.cols,
-          ", but the model needs ", scorer.dim());
-  Matrix<float> result(phi.rows, scorer.num_pdfs());
+Matrix<float> all_loglikes(const Scorer& scorer, const Expanded& phi) {
+  check_dim(scorer, phi);
+  Matrix<float> result(phi.rows.rows, scorer.num_pdfs()), block(kBlock, phi.dim());
   Buffer<float> scores;
   float totals[kBlock];
-  for (int32_t t = 0; t < phi.rows; t += kBlock) {
-    const int32_t rows = std::min(kBlock, phi.rows - t);
+  for (int32_t t = 0; t < result.rows; t += kBlock) {
+    const int32_t rows = std::min(kBlock, result.rows - t);
+    kernels().gather_frames(phi.rows.row(t), nullptr, rows, 0, phi.rows.cols, phi.squares,
+                            block.row(0));
     for (int32_t pdf = 0; pdf < scorer.num_pdfs(); ++pdf) {
       scores.resize(size_t{kBlock} * scorer.width(pdf));
-      scorer.gaussian_loglikes(pdf, phi.row(t), nullptr, rows, scores.data());
+      scorer.gaussian_loglikes(pdf, block.row(0), rows, scores.data());
       kernels().softmax(scores.data(), rows, scorer.width(pdf), totals);
       for (int32_t i = 0; i < rows; ++i) result.row(t + i)[pdf] = totals[i];
     }
   }
   return result;
-}
-
-Matrix<float> expand_diagonal(MatrixView<const float> y) {
-  Matrix<float> phi(y.rows, 2 * y.cols);
-  kernels().append_squares(y.data, y.rows, y.cols, phi.values.data());
-  return phi;
-}
-
-Matrix<float> expand_diagonal_back(MatrixView<const float> y, MatrixView<const float> dphi) {
-  require(dphi.rows == y.rows && dphi.cols == 2 * y.cols, "the gradient does not fit the features");
-  Matrix<float> dy(y.rows, y.cols);
-  for (int32_t t = 0; t < y.rows; ++t) {
-    const float *linear = dphi.row(t), *square = linear + y.cols, *row = y.row(t);
-    float* out = dy.row(t);
-    for (int32_t j = 0; j < y.cols; ++j) out[j] = linear[j] + 2 * row[j] * square[j];
-  }
-  return dy;
 }
 
 }  // namespace kx

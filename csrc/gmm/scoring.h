@@ -6,6 +6,15 @@
 
 namespace kx {
 
+// phi is `rows`, followed by their squares if `squares`. Those are taken a block at a time, which
+// halves the memory that a diagonal model reads.
+struct Expanded {
+  MatrixView<const float> rows;
+  bool squares;
+
+  int32_t dim() const { return squares ? 2 * rows.cols : rows.cols; }
+};
+
 // Mixtures laid out for the kernels.
 class Scorer {
  public:
@@ -18,10 +27,8 @@ class Scorer {
   int32_t size(int32_t pdf) const { return offsets_[pdf + 1] - offsets_[pdf]; }
   int32_t width(int32_t pdf) const { return lanes_[pdf + 1] - lanes_[pdf]; }
 
-  // Writes padded rows of the Gaussians' log-likelihoods. Row i is for phi[frames[i]], or for
-  // phi[i] if `frames` is null.
-  void gaussian_loglikes(int32_t pdf, const float* phi, const int32_t* frames, int32_t rows,
-                         float* out) const;
+  // Writes a padded row of the Gaussians' log-likelihoods for each row of phi.
+  void gaussian_loglikes(int32_t pdf, const float* phi, int32_t rows, float* out) const;
 
  private:
   int32_t dim_;
@@ -33,18 +40,18 @@ class Scorer {
 // Each pair's log-likelihood, and its Gaussians' posteriors. Borrows the scorer and the pairs.
 class Scores {
  public:
-  Scores(const Scorer& scorer, const Pairs& pairs, MatrixView<const float> phi);
+  Scores(const Scorer& scorer, const Pairs& pairs, const Expanded& phi);
 
   const Buffer<float>& loglikes() const { return loglikes_; }
   // The sum over pairs of weight * log-likelihood.
   double total(Span<const float> weights) const;
   // With gamma(g, t) = weights[pair] * posterior(g | pair):
   // occupancy[g] += sum_t gamma(g, t), and sums[g] += sum_t gamma(g, t) phi[t].
-  void accumulate(Span<const float> weights, MatrixView<const float> phi, Span<double> occupancy,
+  void accumulate(Span<const float> weights, const Expanded& phi, Span<double> occupancy,
                   MatrixView<double> sums) const;
-  // out[t] += sum_g gamma(g, t) rows[g]. With rows = w, that is the gradient with respect to phi.
-  void backpropagate(Span<const float> weights, MatrixView<const float> rows,
-                     MatrixView<float> out) const;
+  // The gradient of sum_g gamma(g, t) rows[g] . phi[t] with respect to phi.rows, with gamma fixed.
+  Matrix<float> backpropagate(Span<const float> weights, MatrixView<const float> rows,
+                              const Expanded& phi) const;
 
  private:
   template <class Visit>
@@ -57,11 +64,6 @@ class Scores {
 };
 
 // The log-likelihood of every frame under every pdf.
-Matrix<float> all_loglikes(const Scorer& scorer, MatrixView<const float> phi);
-
-// phi = [y, y^2].
-Matrix<float> expand_diagonal(MatrixView<const float> y);
-// dF/dy from dF/dphi.
-Matrix<float> expand_diagonal_back(MatrixView<const float> y, MatrixView<const float> dphi);
+Matrix<float> all_loglikes(const Scorer& scorer, const Expanded& phi);
 
 }  // namespace kx

@@ -1,6 +1,21 @@
 #include "gmm/scoring.h"
 #include "python/gmm_arrays.h"
 
+// Python passes (array, squares).
+template <>
+struct pybind11::detail::type_caster<kx::Expanded> {
+  PYBIND11_TYPE_CASTER(kx::Expanded, const_name("tuple[numpy.ndarray, bool]"));
+  make_caster<kx::MatrixView<const float>> rows;
+
+  bool load(handle source, bool) {
+    if (!isinstance<tuple>(source) || len(source) != 2) return false;
+    const auto parts = reinterpret_borrow<tuple>(source);
+    if (!rows.load(parts[0], true)) return false;
+    value = {rows, parts[1].cast<bool>()};
+    return true;
+  }
+};
+
 namespace kx::python {
 namespace {
 
@@ -139,7 +154,7 @@ void bind_scoring(py::module_& module) {
           }))
       .def("all_loglikes", &all_loglikes, NoGil());
   py::class_<Scores>(module, "Scores")
-      .def(py::init([](const Scorer& scorer, const Pairs& pairs, MatrixView<const float> phi) {
+      .def(py::init([](const Scorer& scorer, const Pairs& pairs, const Expanded& phi) {
              const py::gil_scoped_release release;
              return std::make_unique<Scores>(scorer, pairs, phi);
            }),
@@ -149,8 +164,6 @@ void bind_scoring(py::module_& module) {
       .def("total", &Scores::total, NoGil())
       .def("accumulate", &Scores::accumulate, NoGil())
       .def("backpropagate", &Scores::backpropagate, NoGil());
-  module.def("expand_diagonal", &expand_diagonal, NoGil());
-  module.def("expand_diagonal_back", &expand_diagonal_back, NoGil());
 }
 
 }  // namespace

@@ -21,7 +21,7 @@ KX_INLINE void tile(const Gemm& g, int row, int col, int skip) {
   Vec<W> sum[R][N];
 #pragma GCC unroll 8
   for (int r = 0; r < R; ++r) {
-    a[r] = g.a + (g.a_index ? g.a_index[row + r] : row + r) * g.a_row;
+    a[r] = g.a + (row + r) * g.a_row;
 #pragma GCC unroll 8
     for (int v = 0; v < N; ++v) sum[r][v] = Vec<W>{};
   }

@@ -9,7 +9,7 @@ namespace {
 
 constexpr int kRowWidth = kWidth < kLanes ? kWidth : kLanes;  // Divides a padded row.
 using RowVec = Vec<kRowWidth>;
-constexpr int kAhead = 4;  // How many rows ahead scattered rows are fetched.
+constexpr int kAhead = 12;  // How many rows ahead scattered rows are fetched.
 
 KX_INLINE float row_max(const float* row, int width) {
   RowVec best = load<kRowWidth>(row);
@@ -66,12 +66,15 @@ void top_n(float* scores, int rows, int width, int n, int32_t* best, float* best
   }
 }
 
-void append_squares(const float* y, int rows, int dim, float* out) {
-  for (int i = 0; i < rows; ++i, y += dim, out += 2 * dim) {
+void gather_frames(const float* in, const int32_t* index, int rows, int readable, int dim,
+                   bool squares, float* out) {
+  for (int i = 0; i < rows; ++i, out += squares ? 2 * dim : dim) {
+    if (index && i + kAhead < readable) prefetch(in + ptrdiff_t{index[i + kAhead]} * dim, dim);
+    const float* row = in + ptrdiff_t{index ? index[i] : i} * dim;
     sweep(dim, [&](int j, auto lanes) {
-      const auto value = load(y + j, lanes);
+      const auto value = load(row + j, lanes);
       store(out + j, value);
-      store(out + dim + j, value * value);
+      if (squares) store(out + dim + j, value * value);
     });
   }
 }
@@ -79,23 +82,25 @@ void append_squares(const float* y, int rows, int dim, float* out) {
 void gather_rows(const float* in, const int32_t* index, const float* scale, int rows, int width,
                  float* out) {
   for (int i = 0; i < rows; ++i, out += width) {
-    if (i + kAhead < rows) prefetch(in + ptrdiff_t{index[i + kAhead]} * width, width);
     const float* row = in + ptrdiff_t{index[i]} * width;
     const float factor = scale[i];
     sweep(width, [&](int j, auto lanes) { store(out + j, factor * load(row + j, lanes)); });
   }
 }
 
-KX_INLINE void add_scaled(float scale, const float* in, int size, float* out) {
-  sweep(size, [&](int j, auto lanes) {
-    store(out + j, load(out + j, lanes) + scale * load(in + j, lanes));
-  });
-}
-
-void scatter_rows(const float* in, const int32_t* index, int rows, int width, float* out) {
-  for (int i = 0; i < rows; ++i, in += width) {
-    if (i + kAhead < rows) prefetch(out + ptrdiff_t{index[i + kAhead]} * width, width);
-    add_scaled(1.0f, in, width, out + ptrdiff_t{index[i]} * width);
+void scatter_frames(const float* in, const int32_t* index, int rows, int readable, int dim,
+                    const float* y, float* out) {
+  for (int i = 0; i < rows; ++i, in += y ? 2 * dim : dim) {
+    if (i + kAhead < readable) {
+      prefetch(out + ptrdiff_t{index[i + kAhead]} * dim, dim);
+      if (y) prefetch(y + ptrdiff_t{index[i + kAhead]} * dim, dim);
+    }
+    const ptrdiff_t at = ptrdiff_t{index[i]} * dim;
+    sweep(dim, [&](int j, auto lanes) {
+      auto value = load(out + at + j, lanes) + load(in + j, lanes);
+      if (y) value += 2.0f * load(y + at + j, lanes) * load(in + dim + j, lanes);
+      store(out + at + j, value);
+    });
   }
 }
 
@@ -133,41 +138,81 @@ KX_INLINE bool reaches(const Site& site, const Tap& tap) {
   return tap.offset <= site.before && -tap.offset <= site.after;
 }
 
+// Fetches the frames that site i + 2 reaches, and site i + 1 does not.
+KX_INLINE void prefetch_reach(const Expansion& e, const Site* sites, int i, int rows,
+                              const float* y) {
+  if (i + 2 >= rows) return;
+  const Site site = sites[i + 2];
+  const int known = sites[i + 1].frame + e.latest + 1;
+  const int first = max(site.frame + max(e.earliest, -site.before), known);
+  const int last = site.frame - max(-e.latest, -site.after);
+  prefetch(y + ptrdiff_t{first} * e.dim, (last + 1 - first) * e.dim);
+}
+
+// Calls step(Lanes<N>, i, Lanes<W>) for N vectors at a time over [0, size). Loops over taps then
+// run once for the usual 40 dimensions, with the sums in registers.
+template <class Step>
+KX_INLINE void sweep_wide(int size, Step step) {
+  int i = 0;
+  for (; i + 5 * kRowWidth <= size; i += 5 * kRowWidth) step(Lanes<5>{}, i, Lanes<kRowWidth>{});
+  if (i + 4 * kRowWidth <= size) step(Lanes<4>{}, i, Lanes<kRowWidth>{}), i += 4 * kRowWidth;
+  sweep<kRowWidth>(size, [&](int j, auto lanes) { step(Lanes<1>{}, j, lanes); }, i);
+}
+
 void expand(const Expansion& e, const float* z, const Site* sites, int rows, float* y) {
   const int dim = e.dim;
+  const Tap* const end = e.taps + e.num_taps;
   for (int i = 0; i < rows; ++i, z += e.num_contexts * dim) {
+    prefetch_reach(e, sites, i, rows, y);
     const Site site = sites[i];
-    for (const Tap *tap = e.taps, *end = tap + e.num_taps; tap < end; ++tap) {
-      if (!reaches(site, *tap)) continue;
-      add_scaled(tap->weight, z + tap->context * dim, dim,
-                 y + ptrdiff_t{site.frame - tap->offset} * dim);
-    }
+    sweep_wide(dim, [&](auto count, int j, auto lanes) {
+      constexpr int N = decltype(count)::value, W = decltype(lanes)::value;
+      for (const Tap* next = e.taps; next < end; ++next) {
+        const Tap tap = *next;
+        if (!reaches(site, tap)) continue;
+        const float* in = z + tap.context * dim + j;
+        float* out = y + ptrdiff_t{site.frame - tap.offset} * dim + j;
+        for (int v = 0; v < N * W; v += W)
+          store(out + v, load<W>(out + v) + tap.weight * load<W>(in + v));
+      }
+    });
   }
 }
 
 void expand_back(const Expansion& e, const float* dy, const Site* sites, int rows, float* dz,
                  float* magnitude) {
   const int dim = e.dim, width = e.num_contexts * dim;
+  const Tap* const end = e.taps + e.num_taps;
   for (int i = 0; i < rows; ++i, dz += width, magnitude += width) {
+    prefetch_reach(e, sites, i, rows, dy);
     const Site site = sites[i];
-    sweep(width, [&](int j, auto lanes) { store(dz + j, Vec<decltype(lanes)::value>{}); });
-    for (const Tap *tap = e.taps, *end = tap + e.num_taps; tap < end; ++tap) {
-      if (!reaches(site, *tap)) continue;
-      add_scaled(tap->weight, dy + ptrdiff_t{site.frame - tap->offset} * dim, dim,
-                 dz + tap->context * dim);
-    }
-    sweep(width, [&](int j, auto lanes) { store(magnitude + j, abs(load(dz + j, lanes))); });
+    sweep_wide(dim, [&](auto count, int j, auto lanes) {
+      constexpr int N = decltype(count)::value, W = decltype(lanes)::value;
+      for (const Tap* tap = e.taps; tap < end;) {
+        const int context = tap->context;
+        Vec<W> sum[N] = {};
+        for (; tap < end && tap->context == context; ++tap) {
+          if (!reaches(site, *tap)) continue;
+          const float* in = dy + ptrdiff_t{site.frame - tap->offset} * dim + j;
+          for (int v = 0; v < N; ++v) sum[v] += tap->weight * load<W>(in + v * W);
+        }
+        for (int v = 0, at = context * dim + j; v < N; ++v, at += W) {
+          store(dz + at, sum[v]);
+          store(magnitude + at, abs(sum[v]));
+        }
+      }
+    });
   }
 }
 
 }  // namespace
 
 #define KX_TEXT(name) #name
-#define KX_DEFINE_KERNELS(isa)                                                               \
-  extern const Kernels isa##_kernels;                                                        \
-  const Kernels isa##_kernels = {KX_TEXT(isa),     gemm,        softmax,      top_n,         \
-                                 append_squares,   gather_rows, scatter_rows, add_to_double, \
-                                 add_signed_parts, offsets,     expand,       expand_back}
+#define KX_DEFINE_KERNELS(isa)                                                                 \
+  extern const Kernels isa##_kernels;                                                          \
+  const Kernels isa##_kernels = {KX_TEXT(isa),     gemm,        softmax,        top_n,         \
+                                 gather_frames,    gather_rows, scatter_frames, add_to_double, \
+                                 add_signed_parts, offsets,     expand,         expand_back}
 #define KX_DEFINE(isa) KX_DEFINE_KERNELS(isa)
 KX_DEFINE(KX_ISA);
 

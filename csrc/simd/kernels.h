@@ -18,8 +18,7 @@ constexpr float kLogZero = -1e30f;
 struct Gemm {
   int m = 0, n = 0, k = 0;
   const float* a = nullptr;
-  ptrdiff_t a_row = 0, a_col = 1;    // Strides, so that A may be transposed or overlap itself.
-  const int32_t* a_index = nullptr;  // If set, row i of A is stored at row a_index[i].
+  ptrdiff_t a_row = 0, a_col = 1;  // Strides, so that A may be transposed or overlap itself.
   const float* b = nullptr;
   ptrdiff_t b_row = 0;
   float* c = nullptr;
@@ -43,6 +42,7 @@ struct Site {
 struct Expansion {
   const Tap* taps;  // Ordered by context; no context is empty.
   int num_taps, num_contexts, dim;
+  int earliest, latest;  // The range of the output frames, relative to the site.
 };
 
 struct Kernels {
@@ -52,13 +52,17 @@ struct Kernels {
   void (*softmax)(float* scores, int rows, int width, float* log_totals);
   // The n best columns of each padded row, best first. Overwrites the scores.
   void (*top_n)(float* scores, int rows, int width, int n, int32_t* best, float* best_scores);
-  // out[i] = [y[i], y[i]^2].
-  void (*append_squares)(const float* y, int rows, int dim, float* out);
+  // out[i] = in[index[i]], followed by its squares if `squares`. With no index, out[i] is from
+  // in[i]. The index may be read up to `readable`, to fetch later rows early.
+  void (*gather_frames)(const float* in, const int32_t* index, int rows, int readable, int dim,
+                        bool squares, float* out);
   // out[i] = scale[i] * in[index[i]].
   void (*gather_rows)(const float* in, const int32_t* index, const float* scale, int rows,
                       int width, float* out);
-  // out[index[i]] += in[i].
-  void (*scatter_rows)(const float* in, const int32_t* index, int rows, int width, float* out);
+  // The derivative of gather_frames: out[index[i]] += in[i]. If y is set, the squares were taken of
+  // it, and in[i] is twice as wide.
+  void (*scatter_frames)(const float* in, const int32_t* index, int rows, int readable, int dim,
+                         const float* y, float* out);
   // total += part.
   void (*add_to_double)(const float* part, size_t size, double* total);
   // Adds the positive and negative parts of d to the two rows of `plain`, and of d * y to `scaled`.

@@ -98,6 +98,7 @@ KX_INLINE void sweep(int size, Step step, int i = 0) {
 
 KX_INLINE void prefetch(const float* p, int size) {
   for (int i = 0; i < size; i += 16) __builtin_prefetch(p + i);
+  if (size > 0) __builtin_prefetch(p + size - 1);
 }
 
 }  // namespace

@@ -7,7 +7,7 @@ import numpy as np
 from kaldiext import _core
 from kaldiext.base import Array, Ints, KaldiError, Name
 from kaldiext.io.values import as_array
-from kaldiext.models.mixtures import Mixtures, frozen
+from kaldiext.models.mixtures import Expanded, Mixtures, frozen
 from kaldiext.parallel import blocks
 
 BLOCK = 1024  # Gaussians in one piece of an update.
@@ -89,11 +89,11 @@ class DiagGmm(Mixtures):
     def _parameters(self) -> Array:
         return np.hstack([self._linear, -0.5 * self._precisions])
 
-    def _expand(self, y: Array) -> Array:
-        return _core.expand_diagonal(y)
+    def _expand(self, y: Array) -> Expanded:
+        return y, True
 
     def _expand_back(self, y: Array, gradient: Array) -> Array:
-        return _core.expand_diagonal_back(y, gradient)
+        return gradient
 
     @classmethod
     def read(cls, source: Name) -> "DiagGmm":

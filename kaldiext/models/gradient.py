@@ -14,9 +14,7 @@ def differential(
     fMPE paper's equation 8). With the alignment's weights and stats_derivative, it is the indirect
     one (equation 9).
     """
-    by_phi = _core.zeros(len(y), rows.shape[1])
-    scores.backpropagate(weights, rows, by_phi)
-    return gmm._expand_back(y, by_phi)
+    return gmm._expand_back(y, scores.backpropagate(weights, rows, gmm._expand(y)))
 
 
 def add_indirect(direct: Array, indirect: Array, y: Array, checks: Array) -> None:

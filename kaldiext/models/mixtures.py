@@ -10,6 +10,9 @@ from kaldiext import _core
 from kaldiext.base import Array, Ints, KaldiError
 from kaldiext.io.values import as_array
 
+#: An array, and whether its squares follow it. The kernels take those as they go.
+Expanded = tuple[Array, bool]
+
 
 class Mixtures(ABC):
     """One mixture or many, with loglike(g, y) = gconsts[g] + parameters[g] . expand(y).
@@ -31,12 +34,12 @@ class Mixtures(ABC):
         """(Gaussians, expanded dimension), float32."""
 
     @abstractmethod
-    def _expand(self, y: Array) -> Array:
-        """(frames, expanded dimension). Its first `dim` columns are y."""
+    def _expand(self, y: Array) -> Expanded:
+        """The expanded features. Their first `dim` columns are y."""
 
     @abstractmethod
     def _expand_back(self, y: Array, gradient: Array) -> Array:
-        """dF/dy, from the gradient with respect to the expanded features."""
+        """dF/dy, from the gradient with respect to the array that _expand gives."""
 
     @property
     def num_pdfs(self) -> int:
@@ -60,7 +63,7 @@ class Mixtures(ABC):
                 f"the features have dimension {y.shape[1]}, but the model has {self.dim}"
             )
 
-    def _score(self, pairs: _core.Pairs, y: Array) -> tuple[_core.Scores, Array]:
+    def _score(self, pairs: _core.Pairs, y: Array) -> tuple[_core.Scores, Expanded]:
         """The pairs' scores, and the expanded features."""
         self._check_dim(y)
         phi = self._expand(y)

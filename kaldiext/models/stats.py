@@ -6,7 +6,7 @@ import numpy as np
 
 from kaldiext import _core
 from kaldiext.base import Array, Ints, KaldiError, Name
-from kaldiext.models.mixtures import Mixtures
+from kaldiext.models.mixtures import Expanded, Mixtures
 
 MEANS, VARIANCES, WEIGHTS, TRANSITIONS = 1, 2, 4, 8  # Kaldi's flags.
 ALL = MEANS | VARIANCES | WEIGHTS | TRANSITIONS
@@ -32,7 +32,7 @@ class GmmStats:
         sums = np.zeros((gmm.num_gaussians, gmm._w.shape[1] if width is None else width))
         return cls(gmm.offsets, np.zeros(gmm.num_gaussians), sums)
 
-    def add(self, scores: _core.Scores, weights: Array, phi: Array) -> None:
+    def add(self, scores: _core.Scores, weights: Array, phi: Expanded) -> None:
         scores.accumulate(weights, phi, self.occupancy, self.sums)
 
     def halves(self, rows: slice = slice(None)) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ from kaldiext.base import Array
 from kaldiext.criteria import Criterion, Weights, weigh
 from kaldiext.models.acoustic import AcousticModel
 from kaldiext.models.gradient import add_indirect, differential
-from kaldiext.models.mixtures import Mixtures
+from kaldiext.models.mixtures import Expanded, Mixtures
 from kaldiext.models.stats import GmmStats
 from kaldiext.training.shard import Batch, aligned_pairs
 from kaldiext.transforms.base import Transform
@@ -63,7 +63,7 @@ class Scored:
     """A batch under a system and a criterion."""
 
     y: Array
-    phi: Array
+    phi: Expanded
     scores: _core.Scores
     weights: Weights
 

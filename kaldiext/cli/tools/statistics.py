@@ -53,7 +53,7 @@ def _gather(
             stats.transition_counts += np.bincount(
                 ids, np.maximum(sign * signed, 0), transitions.num_ids + 1
             )
-        frames += len(phi)
+        frames += len(phi[0])
     return *both, frames
 
 
