@@ -9,11 +9,12 @@ import numpy as np
 from kaldiext import _core
 from kaldiext.base import Array, KaldiError
 
-AccuracyName: TypeAlias = Literal["phone", "phone-frame", "state-frame"]
+AccuracyName: TypeAlias = Literal["phone", "phone-frame", "state-frame", "word"]
 
 _ACCURACIES = {
     None: _core.Accuracy.NONE,
     "phone": _core.Accuracy.PHONE,
+    "word": _core.Accuracy.WORD,
     "phone-frame": _core.Accuracy.PHONE_FRAME,
     "state-frame": _core.Accuracy.STATE_FRAME,
 }
@@ -35,6 +36,8 @@ class Criterion:
     lm_scale: float = 1.0
     #: Taken off a path's graph cost for each frame whose phone is wrong and is not silence.
     boost: float = 0.0
+    #: Boost each frame whose pdf is wrong, where it would be each whose phone is.
+    boost_states: bool = False
     #: A hypothesised silence earns no accuracy and no boost.
     silence_phones: Collection[int] = ()
     #: Frame accuracies: a right frame of silence earns accuracy after all.
@@ -58,18 +61,27 @@ class Criterion:
 
 
 def make_judge(
-    criterion: Criterion, transitions: _core.TransitionModel, max_silence_error: float = 0.0
+    criterion: Criterion,
+    transitions: _core.TransitionModel,
+    max_silence_error: float = 0.0,
+    lexicon: _core.Lexicon | None = None,
 ) -> _core.Judge:
     """The part of a criterion that is compiled into the lattices."""
+    if criterion.accuracy == "word" and lexicon is None:
+        raise KaldiError(
+            "the word accuracy needs a lang folder and transcripts, as the stages have"
+        )
     return _core.Judge(
         transitions,
         _ACCURACIES[criterion.accuracy],
         criterion.boost,
+        criterion.boost_states,
         max_silence_error,
         criterion.count_silence,
         criterion.one_silence_class,
         list(criterion.silence_phones),
         list(criterion.phone_map.items()),
+        lexicon,
     )
 
 
@@ -102,3 +114,16 @@ def weigh(
             reference = np.where(slots[firsts].astype(np.float32) == 0, expected, reference)
         objectives = kappa * np.add.reduceat(reference, batch.frame_offsets[:-1]) - log_totals
     return Weights(objectives, *batch.pair_weights(slots, cancel, criterion.drop_frames), slots)
+
+
+def rebalance(frames: Array, numerator: Array, denominator: Array) -> tuple[Array, Array]:
+    """Scale each frame's positive and negative weights to their mean total, so that they cancel.
+
+    A frame with weights of one sign only gets none (the fMPE paper's section 4.1).
+    """
+    positive, negative = np.bincount(frames, numerator), np.bincount(frames, denominator)
+    mean = np.where((positive > 0) & (negative > 0), (positive + negative) / 2, 0)
+    up, down = (
+        (mean / np.maximum(total, 1e-30)).astype(np.float32) for total in (positive, negative)
+    )
+    return numerator * up[frames], denominator * down[frames]

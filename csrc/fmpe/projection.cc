@@ -75,16 +75,22 @@ std::vector<Tap> parse_contexts(std::string_view text) {
 }
 
 Projection::Projection(Matrix<float> means, Matrix<float> inv_stds, float post_scale,
-                       std::string_view contexts)
+                       std::string_view contexts, bool offsets, bool whole_z)
     : means_(std::move(means)),
       inv_stds_(std::move(inv_stds)),
       post_scale_(post_scale),
-      taps_(parse_contexts(contexts)) {
+      taps_(parse_contexts(contexts)),
+      width_(offsets ? dim() + 1 : 1),
+      whole_z_(whole_z) {
   require(means_.cols > 0 && means_.rows == inv_stds_.rows && means_.cols == inv_stds_.cols,
           "the means and the deviations differ in size");
+  const double size = 1.0 * means_.rows * width_ * dim() * (taps_.back().context + 1);
+  require(size <= 2e9, "the projection would have ", size, " elements, over the limit of 2e9");
 }
 
 Expansion Projection::expansion() const {
+  static constexpr Tap kIdentity{0, 0, 1};
+  if (whole_z_) return {&kIdentity, 1, 1, cols(), 0, 0};
   const auto [first, last] = std::minmax_element(
       taps_.begin(), taps_.end(), [](const Tap& a, const Tap& b) { return a.offset > b.offset; });
   return {taps_.data(), length(taps_), cols() / dim(), dim(), -first->offset, -last->offset};
@@ -102,12 +108,12 @@ void Projection::for_blocks(const SelectedFrames& frames, int32_t block, Visit v
           ", but the transform takes ", dim());
   const ByGaussian groups = group_by_gaussian(frames, means_.rows);
   const FlushDenormals flush;
-  Matrix<float> h(block, dim() + 1);
+  Matrix<float> h(block, width_);
   for (int32_t g = 0; g < means_.rows; ++g) {
     for (int32_t first = groups.begin[g]; first < groups.begin[g + 1]; first += block) {
       const int32_t count = std::min(block, groups.begin[g + 1] - first);
       kernels().offsets(frames.x.data, &groups.sites[first], &groups.posteriors[first], count,
-                        dim(), means_.row(g), inv_stds_.row(g), post_scale_, h.row(0));
+                        width_ - 1, means_.row(g), inv_stds_.row(g), post_scale_, h.row(0));
       visit(g, count, &groups.sites[first], h.row(0));
     }
   }
@@ -116,42 +122,58 @@ void Projection::for_blocks(const SelectedFrames& frames, int32_t block, Visit v
 Matrix<float> Projection::apply(MatrixView<const float> m, const SelectedFrames& frames) const {
   check_shape(m);
   constexpr int32_t kBlock = 48;
-  Matrix<float> offsets(frames.x.rows, dim(), 0.0f), z(kBlock, cols());
+  const Expansion taps = expansion();
+  Matrix<float> result(frames.x.rows, taps.dim, 0.0f), z(kBlock, cols());
   for_blocks(frames, kBlock, [&](int32_t g, int32_t count, const Site* sites, const float* h) {
-    Gemm product{count, cols(), dim() + 1};
+    Gemm product{count, cols(), width_};
     product.a = h;
-    product.a_row = dim() + 1;
-    product.b = m.row(g * (dim() + 1));
+    product.a_row = width_;
+    product.b = m.row(g * width_);
     product.b_row = product.c_row = cols();
     product.c = z.row(0);
     kernels().gemm(product);
-    kernels().expand(expansion(), z.row(0), sites, count, offsets.row(0));
+    kernels().expand(taps, z.row(0), sites, count, result.row(0));
   });
-  return offsets;
+  return result;
 }
 
 void Projection::accumulate(const SelectedFrames& frames, MatrixView<const float> d,
-                            MatrixView<float> gradient, MatrixView<float> magnitude) const {
-  check_shape(gradient);
-  check_shape(magnitude);
-  require(d.rows == frames.x.rows && d.cols == dim(), "the gradient does not fit the features");
+                            const ProjectionStats& stats) const {
+  check_shape(stats.gradient);
+  for (const auto& optional : {stats.magnitude, stats.squares}) {
+    if (optional.size() > 0) check_shape(optional);
+  }
+  const Expansion taps = expansion();
+  require(d.rows == frames.x.rows && d.cols == taps.dim &&
+              (stats.counts.empty() || length(stats.counts) == rows()),
+          "the gradient does not fit the features");
   constexpr int32_t kBlock = 64;
   Matrix<float> dz(kBlock, cols()), dz_magnitude(kBlock, cols());
   for_blocks(frames, kBlock, [&](int32_t g, int32_t count, const Site* sites, float* h) {
-    kernels().expand_back(expansion(), d.data, sites, count, dz.row(0), dz_magnitude.row(0));
-    Gemm product{dim() + 1, cols(), count};
-    product.a = h;
-    product.a_row = 1;
-    product.a_col = dim() + 1;
-    product.b = dz.row(0);
-    product.b_row = product.c_row = cols();
-    product.c = gradient.row(g * (dim() + 1));
-    product.accumulate = true;
-    kernels().gemm(product);
-    std::transform(h, h + count * (dim() + 1), h, [](float value) { return std::abs(value); });
-    product.b = dz_magnitude.row(0);
-    product.c = magnitude.row(g * (dim() + 1));
-    kernels().gemm(product);
+    const auto add_product = [&](const Matrix<float>& right, MatrixView<float> total) {
+      Gemm product{width_, cols(), count};
+      product.a = h;
+      product.a_row = 1;
+      product.a_col = width_;
+      product.b = right.row(0);
+      product.b_row = product.c_row = cols();
+      product.c = total.row(g * width_);
+      product.accumulate = true;
+      kernels().gemm(product);
+    };
+    kernels().expand_back(taps, d.data, sites, count, dz.row(0), dz_magnitude.row(0));
+    add_product(dz, stats.gradient);
+    if (stats.magnitude.size() == 0) return;
+    const Span<float> all_h(h, count * width_);
+    for (float& value : all_h) value = std::abs(value);
+    add_product(dz_magnitude, stats.magnitude);
+    for (int32_t i = 0; i < count && !stats.counts.empty(); ++i) {
+      kernels().add_to_double(h + i * width_, width_, &stats.counts[g * width_]);
+    }
+    if (stats.squares.size() == 0) return;
+    for (float& value : all_h) value *= value;
+    for (float& value : Span<float>(dz.row(0), count * cols())) value *= value;
+    add_product(dz, stats.squares);
   });
 }
 

@@ -1,12 +1,13 @@
-// fMPE's sparse projection from offset features, with context expansion, and its gradient.
+// fMPE's sparse projection, with context expansion, and its gradient.
 //
-// For frame t and each selected Gaussian g, h(t, g) = posterior * [(x - mean) / std, post_scale].
-// M has a block of dim + 1 rows for each Gaussian, and a block of dim columns for each context:
+// For frame t and each selected Gaussian g, h(t, g) = posterior * [(x - mean) / std, post_scale],
+// or that last element alone. M has a block of rows for each Gaussian, and a block of dim columns
+// for each context:
 //
 //   z(t) = sum_g h(t, g) M[g],    offset(t) = sum over taps of weight * z(t + tap offset)[context].
 //
 // Work is grouped by Gaussian over a whole batch of utterances, so that each block of M is loaded
-// once. Neither h nor z is ever stored whole.
+// once. h is never stored whole, and z only when the contexts are trained.
 #pragma once
 
 #include <string_view>
@@ -27,21 +28,31 @@ struct SelectedFrames {
   MatrixView<const float> posteriors;
 };
 
+// Sums over frames, with p and n the positive and negative parts of dF/dM. Each but the first may
+// be empty, and is then not gathered.
+struct ProjectionStats {
+  MatrixView<float> gradient;   // p - n = h' dz
+  MatrixView<float> magnitude;  // p + n = |h|' |dz|
+  MatrixView<float> squares;    // Of the terms of the gradient. It needs the magnitude.
+  Span<double> counts;          // For each row of M, of |h|. It needs the magnitude.
+};
+
 class Projection {
  public:
+  // Without `offsets`, h holds posteriors alone. With `whole_z`, apply() stops at z, and
+  // accumulate() starts from dF/dz.
   Projection(Matrix<float> means, Matrix<float> inv_stds, float post_scale,
-             std::string_view contexts);
+             std::string_view contexts, bool offsets, bool whole_z);
 
   int32_t dim() const { return means_.cols; }
   // The shape of M.
-  int32_t rows() const { return means_.rows * (dim() + 1); }
+  int32_t rows() const { return means_.rows * width_; }
   int32_t cols() const { return (taps_.back().context + 1) * dim(); }
 
   Matrix<float> apply(MatrixView<const float> m, const SelectedFrames& frames) const;
-  // With d = dF/doffset, and p and n the positive and negative parts of dF/dM over frames:
-  // gradient += p - n, and magnitude += p + n. These are h' dz and |h|' |dz|.
+  // d is the gradient with respect to what apply() returns.
   void accumulate(const SelectedFrames& frames, MatrixView<const float> d,
-                  MatrixView<float> gradient, MatrixView<float> magnitude) const;
+                  const ProjectionStats& stats) const;
 
  private:
   template <class Visit>
@@ -52,6 +63,8 @@ class Projection {
   Matrix<float> means_, inv_stds_;
   float post_scale_;
   std::vector<Tap> taps_;
+  int32_t width_;  // Of h, for one Gaussian.
+  bool whole_z_;
 };
 
 // The sums behind the shift and scale checks, in the layout of Kaldi's fMPE statistics. Adds the

@@ -1,11 +1,14 @@
 #include "fmpe/selection.h"
 
 #include <cmath>
+#include <numeric>
 
 #include "simd/dispatch.h"
 
 namespace kx {
 namespace {
+
+constexpr int32_t kBlock = 48;
 
 // Turns log-likelihoods into posteriors, and returns the log of their total.
 float to_posteriors(float* scores, int32_t n) {
@@ -17,26 +20,79 @@ float to_posteriors(float* scores, int32_t n) {
   return top + std::log(total);
 }
 
+void normalise(Selection& selection) {
+  Matrix<float>& scores = selection.posteriors;
+  for (int32_t t = 0; t < scores.rows; ++t)
+    selection.total_loglike += to_posteriors(scores.row(t), scores.cols);
+  require(std::isfinite(selection.total_loglike), "the features hold NaN, infinite or huge values");
+}
+
 }  // namespace
 
-Selection select_gaussians(const Scorer& ubm, MatrixView<const float> x, int32_t n) {
+Selection select_gaussians(const Scorer& ubm, const Expanded& features, int32_t n) {
+  const MatrixView<const float> x = features.rows;
   require(ubm.num_pdfs() == 1 && n > 0, "selection needs one mixture and a positive count");
-  require(2 * x.cols == ubm.dim(), "the features have dimension ", x.cols, ", but the UBM has ",
+  require(features.dim() == ubm.dim(), "the features have dimension ", x.cols, ", but the UBM has ",
           ubm.dim() / 2);
   n = std::min(n, ubm.size(0));
   Selection selection{{x.rows, n}, {x.rows, n}};
-  constexpr int32_t kBlock = 48;
   Matrix<float> phi(kBlock, ubm.dim()), scores(kBlock, ubm.width(0));
   for (int32_t t = 0; t < x.rows; t += kBlock) {
     const int32_t rows = std::min(kBlock, x.rows - t);
-    kernels().gather_frames(x.row(t), nullptr, rows, 0, x.cols, true, phi.row(0));
+    kernels().gather_frames(x.row(t), nullptr, rows, 0, x.cols, features.products, phi.row(0));
     ubm.gaussian_loglikes(0, phi.row(0), rows, scores.row(0));
     kernels().top_n(scores.row(0), rows, scores.cols, n, selection.gaussians.row(t),
                     selection.posteriors.row(t));
   }
-  for (int32_t t = 0; t < x.rows; ++t)
-    selection.total_loglike += to_posteriors(selection.posteriors.row(t), n);
-  require(std::isfinite(selection.total_loglike), "the features hold NaN, infinite or huge values");
+  normalise(selection);
+  return selection;
+}
+
+Selection select_in_clusters(const Scorer& centres, const Scorer& clusters,
+                             const Expanded& features, int32_t searched, int32_t n) {
+  const MatrixView<const float> x = features.rows;
+  require(
+      centres.num_pdfs() == 1 && centres.size(0) == clusters.num_pdfs() && searched > 0 && n > 0,
+      "selection needs a centre for each cluster, and positive counts");
+  require(features.dim() == clusters.dim(), "the features have dimension ", x.cols,
+          ", but the UBM has ", clusters.dim() / 2);
+  const Matrix<int32_t> nearest = select_gaussians(centres, features, searched).gaussians;
+  Ragged<int32_t> frames;  // Of each cluster.
+  frames.begin.assign(clusters.num_pdfs() + 1, 0);
+  for (const int32_t cluster : nearest.values) ++frames.begin[cluster + 1];
+  std::partial_sum(frames.begin.begin(), frames.begin.end(), frames.begin.begin());
+  frames.values.resize(nearest.values.size());
+  Buffer<int32_t> next = frames.begin;
+  for (int32_t t = 0; t < x.rows; ++t) {
+    for (int32_t i = 0; i < nearest.cols; ++i) frames.values[next[nearest.row(t)[i]]++] = t;
+  }
+
+  Selection selection{{x.rows, n, -1}, {x.rows, n, -INFINITY}};
+  Matrix<float> phi(kBlock, clusters.dim());
+  Buffer<float> scores, maxima(kBlock);
+  for (int32_t c = 0; c < clusters.num_pdfs(); ++c) {
+    const int32_t width = clusters.width(c);
+    scores.resize(size_t{kBlock} * width);
+    for (int32_t first = frames.begin[c]; first < frames.begin[c + 1]; first += kBlock) {
+      const int32_t rows = std::min(kBlock, frames.begin[c + 1] - first);
+      kernels().gather_frames(x.data, &frames.values[first], rows, length(frames.values) - first,
+                              x.cols, features.products, phi.row(0));
+      clusters.gaussian_loglikes(c, phi.row(0), rows, scores.data());
+      kernels().row_maxima(scores.data(), rows, width, maxima.data());
+      for (int32_t i = 0; i < rows; ++i) {
+        float* kept = selection.posteriors.row(frames.values[first + i]);
+        int32_t* best = selection.gaussians.row(frames.values[first + i]);
+        for (int32_t g = 0; g < clusters.size(c) && maxima[i] > kept[n - 1]; ++g) {
+          float score = scores[i * width + g];
+          if (!(score > kept[n - 1])) continue;
+          for (int32_t rank = 0, gaussian = clusters.first(c) + g; rank < n; ++rank) {
+            if (score > kept[rank]) std::swap(score, kept[rank]), std::swap(gaussian, best[rank]);
+          }
+        }
+      }
+    }
+  }
+  normalise(selection);
   return selection;
 }
 

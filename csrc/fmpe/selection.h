@@ -11,8 +11,13 @@ struct Selection {
   double total_loglike = 0;   // Likewise over those alone.
 };
 
-// `ubm` is one diagonal mixture. Keeps n Gaussians a frame, or all if it has fewer.
-Selection select_gaussians(const Scorer& ubm, MatrixView<const float> x, int32_t n);
+// `ubm` is one mixture. Keeps n Gaussians a frame, or all if it has fewer.
+Selection select_gaussians(const Scorer& ubm, const Expanded& features, int32_t n);
+
+// The same in two levels (the fMPE paper's section 3.2). Only the `searched` clusters with the
+// likeliest centres are scored. `clusters` has each one's Gaussians as a mixture.
+Selection select_in_clusters(const Scorer& centres, const Scorer& clusters,
+                             const Expanded& features, int32_t searched, int32_t n);
 
 // The log-likelihoods of Gaussians that were selected elsewhere. Where -1 fills a short row, the
 // result is minus infinity. `w` and `gconsts` are as for Scorer.

@@ -35,4 +35,13 @@ Pairs group_pairs(const TransitionModel& model, Span<const int32_t> begin, Span<
   return pairs;
 }
 
+Pairs every_frame(uint32_t num_frames) {
+  Pairs pairs;
+  pairs.frames.values.resize(num_frames);
+  std::iota(pairs.frames.values.begin(), pairs.frames.values.end(), 0);
+  pairs.frames.end_row();
+  pairs.num_frames = pairs.size();
+  return pairs;
+}
+
 }  // namespace kx

@@ -18,4 +18,7 @@ struct Pairs {
 Pairs group_pairs(const TransitionModel& model, Span<const int32_t> begin, Span<const int32_t> ids,
                   Buffer<int32_t>& pair_of_id);
 
+// Every frame against a single mixture.
+Pairs every_frame(uint32_t num_frames);
+
 }  // namespace kx

@@ -73,7 +73,7 @@ Scores::Scores(const Scorer& scorer, const Pairs& pairs, const Expanded& phi)
     for (int32_t pair = pairs.frames.begin[pdf]; pair < end; pair += kBlock) {
       const int32_t rows = std::min(kBlock, end - pair);
       kernels().gather_frames(phi.rows.data, &pairs.frames.values[pair], rows, pairs.size() - pair,
-                              phi.rows.cols, phi.squares, block.row(0));
+                              phi.rows.cols, phi.products, block.row(0));
       scorer.gaussian_loglikes(pdf, block.row(0), rows, out);
       kernels().softmax(out, rows, width, &loglikes_[pair]);
       out += static_cast<size_t>(rows) * width;
@@ -136,7 +136,7 @@ void Scores::accumulate(Span<const float> weights, const Expanded& phi, Span<dou
                   width = scorer_.width(block.pdf);
     part.resize(std::max<size_t>(part.size(), static_cast<size_t>(width) * dim));
     kernels().gather_frames(phi.rows.data, block.frames, block.rows, block.remaining, phi.rows.cols,
-                            phi.squares, gathered.data());
+                            phi.products, gathered.data());
     Gemm product{size, dim, block.rows};
     product.a = block.gamma;
     product.a_row = 1;
@@ -160,7 +160,7 @@ void Scores::accumulate(Span<const float> weights, const Expanded& phi, Span<dou
 Matrix<float> Scores::backpropagate(Span<const float> weights, MatrixView<const float> rows,
                                     const Expanded& phi) const {
   require(rows.rows == scorer_.num_gaussians() && phi.rows.rows == pairs_.num_frames &&
-              phi.dim() == rows.cols,
+              phi.dim() == rows.cols && phi.products != Products::kOuter,
           "the gradient does not fit the model and the features");
   Matrix<float> out(phi.rows.rows, phi.rows.cols, 0.0f), part(kBlock, rows.cols);
   for_weighted_blocks(weights, [&](const Block& block) {
@@ -172,9 +172,33 @@ Matrix<float> Scores::backpropagate(Span<const float> weights, MatrixView<const 
     product.c = part.row(0);
     kernels().gemm(product);
     kernels().scatter_frames(part.row(0), block.frames, block.rows, block.remaining, out.cols,
-                             phi.squares ? phi.rows.data : nullptr, out.row(0));
+                             phi.products == Products::kSquares ? phi.rows.data : nullptr,
+                             out.row(0));
   });
   return out;
+}
+
+Matrix<float> project_expanded(const Expanded& phi, MatrixView<const float> weights) {
+  const bool plain = weights.size() == 0;
+  require(plain || weights.rows == phi.dim(), "the weights do not fit the expanded features");
+  Matrix<float> result(phi.rows.rows, plain ? phi.dim() : weights.cols), block(kBlock, phi.dim());
+  for (int32_t t = 0; t < result.rows; t += kBlock) {
+    const int32_t rows = std::min(kBlock, result.rows - t);
+    kernels().gather_frames(phi.rows.row(t), nullptr, rows, 0, phi.rows.cols, phi.products,
+                            plain ? result.row(t) : block.row(0));
+    constexpr int32_t kDepth = 128;
+    for (int32_t k = 0; !plain && k < phi.dim(); k += kDepth) {
+      Gemm product{rows, weights.cols, std::min(kDepth, phi.dim() - k)};
+      product.a = block.row(0) + k;
+      product.a_row = phi.dim();
+      product.b = weights.row(k);
+      product.b_row = product.c_row = weights.cols;
+      product.c = result.row(t);
+      product.accumulate = k > 0;
+      kernels().gemm(product);
+    }
+  }
+  return result;
 }
 
 Matrix<float> all_loglikes(const Scorer& scorer, const Expanded& phi) {
@@ -184,7 +208,7 @@ Matrix<float> all_loglikes(const Scorer& scorer, const Expanded& phi) {
   float totals[kBlock];
   for (int32_t t = 0; t < result.rows; t += kBlock) {
     const int32_t rows = std::min(kBlock, result.rows - t);
-    kernels().gather_frames(phi.rows.row(t), nullptr, rows, 0, phi.rows.cols, phi.squares,
+    kernels().gather_frames(phi.rows.row(t), nullptr, rows, 0, phi.rows.cols, phi.products,
                             block.row(0));
     for (int32_t pdf = 0; pdf < scorer.num_pdfs(); ++pdf) {
       scores.resize(size_t{kBlock} * scorer.width(pdf));

@@ -3,16 +3,22 @@
 #pragma once
 
 #include "gmm/pairs.h"
+#include "simd/kernels.h"
 
 namespace kx {
 
-// phi is `rows`, followed by their squares if `squares`. Those are taken a block at a time, which
-// halves the memory that a diagonal model reads.
+// phi is `rows`, followed by their products. Those are taken a block at a time and never stored,
+// which halves the memory that a diagonal model reads.
 struct Expanded {
   MatrixView<const float> rows;
-  bool squares;
+  Products products;
 
-  int32_t dim() const { return squares ? 2 * rows.cols : rows.cols; }
+  int32_t dim() const {
+    const int32_t d = rows.cols;
+    return d + (products == Products::kOuter     ? d * (d + 1) / 2
+                : products == Products::kSquares ? d
+                                                 : 0);
+  }
 };
 
 // Mixtures laid out for the kernels.
@@ -62,6 +68,9 @@ class Scores {
   Buffer<float> loglikes_, posteriors_;
   std::vector<size_t> posterior_start_;  // For each pdf.
 };
+
+// phi times `weights`, or phi itself if there are none.
+Matrix<float> project_expanded(const Expanded& phi, MatrixView<const float> weights);
 
 // The log-likelihood of every frame under every pdf.
 Matrix<float> all_loglikes(const Scorer& scorer, const Expanded& phi);

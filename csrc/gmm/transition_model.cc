@@ -38,7 +38,8 @@ void TransitionModel::add(const Tuple& tuple) {
     require(num_ids() < kMaxTransitionIds, "there are over ", kMaxTransitionIds, " transition-ids");
     const bool loop = next == tuple.hmm_state;
     transitions_.push_back({loop ? tuple.loop_pdf : tuple.forward_pdf, tuple.phone, length(tuples_),
-                            loop, tuple.hmm_state == 0, next + 1 == length(hmm)});
+                            loop, next + 1 == length(hmm)});
+    has_one_state_phones_ |= tuple.hmm_state == 0 && transitions_.back().final;
   }
   tuples_.push_back(tuple);
 }

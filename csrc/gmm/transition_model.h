@@ -11,10 +11,9 @@ constexpr int32_t kMaxTransitionIds = 1 << 24;
 struct Transition {
   int32_t pdf = -1;
   int32_t phone = 0;
-  int32_t state = -1;    // The (phone, HMM state, pdfs) tuple that it leaves.
-  bool loop = false;     // A self-loop.
-  bool initial = false;  // It leaves the phone's first state.
-  bool final = false;    // It enters the phone's final state.
+  int32_t state = -1;  // The (phone, HMM state, pdfs) tuple that it leaves.
+  bool loop = false;   // A self-loop.
+  bool final = false;  // It enters the phone's final state.
 };
 
 class TransitionModel {
@@ -25,6 +24,8 @@ class TransitionModel {
   int32_t num_ids() const { return length(transitions_) - 1; }
   int32_t num_pdfs() const { return num_pdfs_; }
   int32_t phone_limit() const { return length(topology_.hmm_of_phone); }
+  // Whether some phone can end in the state that it starts in.
+  bool has_one_state_phones() const { return has_one_state_phones_; }
   const Transition& operator[](int32_t id) const { return transitions_[id]; }
   // Throws unless all are transition-ids of this model.
   void check_ids(Span<const int32_t> ids) const;
@@ -40,6 +41,7 @@ class TransitionModel {
   Buffer<float> log_probs_;
   std::vector<Transition> transitions_{1};
   int32_t num_pdfs_ = 0;
+  bool has_one_state_phones_ = false;
 };
 
 }  // namespace kx

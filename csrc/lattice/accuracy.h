@@ -1,13 +1,14 @@
-// How well a piece of a lattice agrees with the reference alignment.
+// How well a piece of a lattice agrees with the reference.
 #pragma once
 
-#include "lattice/frame_index.h"
+#include "lattice/words.h"
 
 namespace kx {
 
 enum class Accuracy {
   kNone,        // For MMI.
   kPhone,       // The papers' phone accuracy, by overlap in time.
+  kWord,        // The same over words.
   kPhoneFrame,  // Frames of the right phone.
   kStateFrame,  // Frames of the right pdf.
 };
@@ -15,58 +16,40 @@ enum class Accuracy {
 // Everything about a criterion that depends on the reference alone.
 struct Comparison {
   Accuracy accuracy = Accuracy::kNone;
-  double boost = 0;              // Subtracted from the graph cost for each frame of a wrong phone.
-  double max_silence_error = 0;  // What such a frame counts for if its phone is silence.
-  bool count_silence = false;    // Frame accuracies: silence can be correct.
+  double boost = 0;                // Subtracted from the graph cost for each wrong frame.
+  bool boost_states = false;       // A frame is wrong if its pdf is, and else if its phone is.
+  double max_silence_error = 0;    // What a wrong frame counts for if its phone is silence.
+  bool count_silence = false;      // Frame accuracies: silence can be correct.
   bool one_silence_class = false;  // Likewise, and any silence matches any other.
   std::vector<int32_t> silence_phones;
   std::vector<std::pair<int32_t, int32_t>> phone_map;  // Phones to the classes that are compared.
+  Lexicon lexicon;                                     // For kWord.
 };
 
-// A Comparison worked out for each transition-id.
 class Judge {
  public:
-  struct Label : Transition {
-    int32_t phone_class = 0;
-    bool silence = false;
-  };
-
+  // Borrows the model.
   Judge(const TransitionModel& model, Comparison comparison);
 
   const Comparison& comparison() const { return comparison_; }
-  const Label& operator[](int32_t id) const { return labels_[id]; }
-  bool has_one_state_phones() const { return has_one_state_phones_; }
-  // `reference` starts at the frame where `ids` does.
+  // For these two, `reference` starts at the frame where `ids` does.
   int32_t correct_frames(Span<const int32_t> ids, const int32_t* reference) const;
-  // What boosting adds to the graph cost.
   double boost_cost(Span<const int32_t> ids, const int32_t* reference) const;
 
+  // Arcs do not end where phones or words do. So these two split each state by the unit that is
+  // under way there, and give an edge the accuracy (see Timeline) of the units that end on it.
+  // Hypothesised silence scores 0. They return the number of reference units that are not silence.
+  int32_t score_phones(Graph& graph, const Segments& segments, Span<const int32_t> reference) const;
+  int32_t score_words(Graph& graph, const Lattice& lattice, const Segments& segments,
+                      Span<const int32_t> reference, Span<const int32_t> transcript) const;
+
  private:
+  const TransitionModel& model_;
   Comparison comparison_;
-  std::vector<Label> labels_;
-  bool has_one_state_phones_ = false;  // Some phone can end in the state that it starts in.
-  // A frame is correct if hypothesis_key_[its id] == reference_key_[the reference's id].
-  Buffer<int32_t> hypothesis_key_, reference_key_;
+  Buffer<int32_t> phone_class_;
+  Buffer<char> silent_phone_, silent_id_;
+  // For each id. A frame is right if its id's key is the reference's.
+  Buffer<int32_t> hypothesis_key_, reference_key_, boost_key_;
 };
-
-// Arcs for forward-backward, ordered by `from`. They go forward; the last state is the only end.
-struct Edge {
-  int32_t from, to, segment;
-  float graph, acoustic, accuracy;
-};
-
-struct Graph {
-  Buffer<Edge> edges;
-  int32_t num_states = 0;
-};
-
-// Scores each hypothesised phone q by max over reference phones z of -1 + e (-1 + 2e if they are
-// the same), where e is the share of z that q overlaps. Hypothesised silence scores 0.
-//
-// Arcs do not end at phone boundaries, so a state is split by the phone that is under way there,
-// and an edge gets the score of the phones that end on it. Returns the number of reference phones
-// that are not silence.
-int32_t add_phone_accuracy(Graph& graph, const Segments& segments, Span<const int32_t> reference,
-                           const Judge& judge);
 
 }  // namespace kx

@@ -59,13 +59,6 @@ Buffer<float> boost_costs(const Judge& judge, const Segments& segments,
 
 }  // namespace
 
-Buffer<int32_t> LatticeBatch::alignment() const {
-  require(has_reference, "the lattices were compiled without a reference");
-  Buffer<int32_t> ids(index.slots.rows());
-  for (int32_t t = 0; t < length(ids); ++t) ids[t] = index.slots.row(t)[0];
-  return ids;
-}
-
 BatchCompiler::BatchCompiler(const TransitionModel* model, const Judge* judge)
     : model_(model), judge_(judge) {
   require(model || !judge, "a reference needs a transition model");
@@ -73,31 +66,29 @@ BatchCompiler::BatchCompiler(const TransitionModel* model, const Judge* judge)
   if (judge) batch_.accuracy = judge->comparison().accuracy;
 }
 
-void BatchCompiler::add(Lattice& lattice, Span<const int32_t> reference, int32_t num_frames) {
+void BatchCompiler::add(Lattice& lattice, Span<const int32_t> reference,
+                        Span<const int32_t> transcript, int32_t num_frames) {
   const Segments segments = checked_segments(model_, lattice);
   if (num_frames >= 0) check_length(segments.num_frames, num_frames, "the features have");
   if (judge_) check_reference(*model_, segments, reference);
 
   const int32_t num_ids = model_ ? model_->num_ids() : largest_id(segments);
 
-  Graph graph{Buffer<Edge>(lattice.arcs.size()), lattice.num_states + 1};
-  for (size_t a = 0; a < lattice.arcs.size(); ++a) {
-    const Arc& arc = lattice.arcs[a];
-    const int32_t to = arc.to == kFinal ? lattice.num_states : arc.to;
-    graph.edges[a] = {arc.from, to, segments.of_arc[a], arc.graph, arc.acoustic, -arc.acoustic};
-  }
-  if (judge_ && judge_->comparison().boost != 0) {
-    const Buffer<float> costs = boost_costs(*judge_, segments, reference);
-    for (Edge& edge : graph.edges) edge.graph += costs[edge.segment];
-  }
+  Graph graph = graph_of(lattice, segments);
   int32_t units = segments.num_frames;
   if (batch_.accuracy == Accuracy::kPhone) {
-    units = add_phone_accuracy(graph, segments, reference, *judge_);
+    units = judge_->score_phones(graph, segments, reference);
+  } else if (batch_.accuracy == Accuracy::kWord) {
+    units = judge_->score_words(graph, lattice, segments, reference, transcript);
   } else if (batch_.accuracy != Accuracy::kNone) {
     const Buffer<float> correct = measure_segments(segments, reference, [&](auto ids, auto truth) {
       return judge_->correct_frames(ids, truth);
     });
     for (Edge& edge : graph.edges) edge.accuracy = correct[edge.segment];
+  }
+  if (judge_ && judge_->comparison().boost != 0) {
+    const Buffer<float> costs = boost_costs(*judge_, segments, reference);
+    for (Edge& edge : graph.edges) edge.graph += costs[edge.segment];
   }
 
   for (Edge& edge : graph.edges) edge.segment += batch_.index.segments.rows();

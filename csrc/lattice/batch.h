@@ -14,8 +14,6 @@ struct LatticeBatch {
   bool has_reference = false;
 
   int32_t size() const { return length(units); }
-  // The reference's transition-id at each frame.
-  Buffer<int32_t> alignment() const;
 
   // Calls visit on every member, to store or restore the batch.
   template <class Batch, class Visit>
@@ -33,8 +31,10 @@ class BatchCompiler {
   BatchCompiler(const TransitionModel* model, const Judge* judge);
 
   // Trims and sorts the lattice, and adds it. If it throws BadUtterance, nothing was added.
-  // `num_frames` is the length of the features, or -1 if there are none.
-  void add(Lattice& lattice, Span<const int32_t> reference, int32_t num_frames);
+  // `num_frames` is the length of the features, or -1 if there are none. Only the word accuracy
+  // needs the transcript.
+  void add(Lattice& lattice, Span<const int32_t> reference, Span<const int32_t> transcript,
+           int32_t num_frames);
   LatticeBatch finish();
 
  private:

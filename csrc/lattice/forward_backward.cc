@@ -66,7 +66,7 @@ float unless_tiny(double weight) { return weight < 1e-7 ? 0.0f : static_cast<flo
 }  // namespace
 
 LatticeStats forward_backward(const LatticeBatch& batch, Span<const float> pair_loglikes,
-                              double acoustic_scale, double graph_scale) {
+                              double acoustic_scale, double graph_scale, bool plain) {
   const bool rescored = !pair_loglikes.empty();
   const Buffer<double> loglikes =
       rescored ? batch.index.segment_loglikes(pair_loglikes) : Buffer<double>();
@@ -80,7 +80,7 @@ LatticeStats forward_backward(const LatticeBatch& batch, Span<const float> pair_
       return acoustic_scale * (rescored ? loglikes[edge.segment] : -edge.acoustic) -
              graph_scale * edge.graph;
     });
-    recursion.forward(edges, batch.accuracy != Accuracy::kNone, segment_weights.data());
+    recursion.forward(edges, !plain && batch.accuracy != Accuracy::kNone, segment_weights.data());
     stats.log_totals.push_back(recursion.log_total());
     stats.accuracies.push_back(recursion.accuracy());
   }

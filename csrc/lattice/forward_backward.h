@@ -17,9 +17,10 @@ struct LatticeStats {
   Buffer<double> slot_weights;
 };
 
-// With no `pair_loglikes`, the lattices' own acoustic costs are used.
+// With no `pair_loglikes`, the lattices' own acoustic costs are used. With `plain`, the slots get
+// posteriors even if the batch has an accuracy.
 LatticeStats forward_backward(const LatticeBatch& batch, Span<const float> pair_loglikes,
-                              double acoustic_scale, double graph_scale);
+                              double acoustic_scale, double graph_scale, bool plain = false);
 
 // For each pair. The derivative of the objective is numerator - denominator; neither is negative.
 struct PairWeights {

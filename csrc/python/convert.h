@@ -31,6 +31,12 @@ struct Name {
   Location output() const { return literal ? Location::file(bytes) : Location::for_writing(bytes); }
 };
 
+// Thrown when a model or a transform turns out to be in our own format, which Python parses. A
+// pipe cannot be opened again, so its bytes go along.
+struct OwnFormat {
+  std::string source, data;
+};
+
 template <class T>
 py::array_t<T> to_numpy(Buffer<T>&& values, std::vector<py::ssize_t> shape) {
   auto owned = std::make_unique<Buffer<T>>(std::move(values));

@@ -1,3 +1,4 @@
+#include "lattice/confusion.h"
 #include "lattice/forward_backward.h"
 #include "lattice/search.h"
 #include "python/convert.h"
@@ -112,22 +113,65 @@ void bind_compiler(py::module_& module) {
   py::enum_<Accuracy>(module, "Accuracy")
       .value("NONE", Accuracy::kNone)
       .value("PHONE", Accuracy::kPhone)
+      .value("WORD", Accuracy::kWord)
       .value("PHONE_FRAME", Accuracy::kPhoneFrame)
       .value("STATE_FRAME", Accuracy::kStateFrame);
+  py::class_<Lexicon>(module, "Lexicon")
+      .def(py::init(
+          [](std::vector<int32_t> places, decltype(Lexicon::pronunciations) pronunciations) {
+            for (const auto& [word, spellings] : pronunciations) {
+              for (const auto& phones : spellings)
+                require(!phones.empty(), "word ", word, " has no phones");
+            }
+            return Lexicon{std::move(places), std::move(pronunciations)};
+          }))
+      .def(py::pickle(
+          [](const Lexicon& self) { return py::make_tuple(self.places, self.pronunciations); },
+          [](const py::tuple& parts) {
+            return Lexicon{parts[0].cast<decltype(Lexicon::places)>(),
+                           parts[1].cast<decltype(Lexicon::pronunciations)>()};
+          }));
   py::class_<Judge>(module, "Judge")
       .def(py::init([](const TransitionModel& model, Accuracy accuracy, double boost,
-                       double max_silence_error, bool count_silence, bool one_silence_class,
-                       std::vector<int32_t> silence,
-                       std::vector<std::pair<int32_t, int32_t>> phone_map) {
-        return Judge(model, {accuracy, boost, max_silence_error, count_silence, one_silence_class,
-                             silence, phone_map});
-      }));
+                       bool boost_states, double max_silence_error, bool count_silence,
+                       bool one_silence_class, std::vector<int32_t> silence,
+                       std::vector<std::pair<int32_t, int32_t>> phone_map, const Lexicon* lexicon) {
+             return Judge(model,
+                          {accuracy, boost, boost_states, max_silence_error, count_silence,
+                           one_silence_class, silence, phone_map, lexicon ? *lexicon : Lexicon()});
+           }),
+           py::keep_alive<1, 2>());
   py::class_<BatchCompiler>(module, "BatchCompiler")
       .def(py::init<const TransitionModel*, const Judge*>(), py::keep_alive<1, 2>(),
            py::keep_alive<1, 3>())
       .def("add", &BatchCompiler::add, NoGil())
       .def("finish", &BatchCompiler::finish, NoGil());
   module.def("boost_lattice", &boost_lattice, NoGil());
+}
+
+void bind_confusion(py::module_& module) {
+  py::class_<WordLattice>(module, "WordLattice")
+      .def(py::init(
+          [](const Lattice& lattice, const TransitionModel* model, const Lexicon* lexicon) {
+            const py::gil_scoped_release release;
+            return WordLattice(lattice, model, lexicon);
+          }));
+  module.def(
+      "confusion_network",
+      [](const std::vector<std::pair<const WordLattice*, double>>& lattices, double acoustic_scale,
+         bool minimise) {
+        std::vector<WeightedLattice> systems;
+        for (const auto& [lattice, weight] : lattices) systems.push_back({lattice, weight});
+        const ConfusionNetwork network = confusion_network(systems, acoustic_scale, minimise);
+        std::vector<std::vector<std::tuple<int32_t, double, double, double>>> bins;
+        for (const auto& bin : network.bins) {
+          bins.emplace_back();
+          for (const auto& [word, posterior, start, end] : bin)
+            bins.back().emplace_back(word, posterior, start, end);
+        }
+        return std::pair(std::move(bins), network.risk);
+      },
+      NoGil());
 }
 
 void bind_batch(py::module_& module) {
@@ -144,7 +188,13 @@ void bind_batch(py::module_& module) {
                              view_of([](auto& b) -> auto& { return b.index.slots.values; }))
       .def_property_readonly("pair_of_slot",
                              view_of([](auto& b) -> auto& { return b.index.pair_of_slot; }))
-      .def("alignment", &LatticeBatch::alignment, NoGil())
+      .def(
+          "posteriors",
+          [](const LatticeBatch& self, Span<const float> loglikes, double acoustic_scale,
+             double graph_scale) {
+            return forward_backward(self, loglikes, acoustic_scale, graph_scale, true).slot_weights;
+          },
+          NoGil())
       .def("reference_weights", &reference_weights, NoGil())
       .def(
           "forward_backward",
@@ -201,6 +251,7 @@ void bind_lattices(py::module_& module) {
   bind_lattice(module);
   bind_compiler(module);
   bind_batch(module);
+  bind_confusion(module);
 }
 
 }  // namespace kx::python

@@ -1,20 +1,6 @@
-#include "gmm/scoring.h"
+#include "gmm/realign.h"
+#include "gmm/rivals.h"
 #include "python/gmm_arrays.h"
-
-// Python passes (array, squares).
-template <>
-struct pybind11::detail::type_caster<kx::Expanded> {
-  PYBIND11_TYPE_CASTER(kx::Expanded, const_name("tuple[numpy.ndarray, bool]"));
-  make_caster<kx::MatrixView<const float>> rows;
-
-  bool load(handle source, bool) {
-    if (!isinstance<tuple>(source) || len(source) != 2) return false;
-    const auto parts = reinterpret_borrow<tuple>(source);
-    if (!rows.load(parts[0], true)) return false;
-    value = {rows, parts[1].cast<bool>()};
-    return true;
-  }
-};
 
 namespace kx::python {
 namespace {
@@ -26,6 +12,20 @@ auto for_each_id(Field field) {
     for (int32_t id = 0; id <= model.num_ids(); ++id) values.push_back(model[id].*field);
     return values;
   };
+}
+
+py::bytes to_bytes(const TransitionModel& model) {
+  std::string bytes;
+  Writer writer(memory_sink(bytes), true);
+  model.write(writer);
+  writer.commit();
+  return bytes;
+}
+
+TransitionModel from_bytes(const py::bytes& bytes) {
+  Reader reader(memory_source(bytes));
+  reader.set_binary(true);
+  return TransitionModel(reader);
 }
 
 void bind_transitions(py::module_& module) {
@@ -41,19 +41,9 @@ void bind_transitions(py::module_& module) {
              return concat("<TransitionModel: ", self.num_ids(), " transition-ids, ",
                            self.num_pdfs(), " pdfs>");
            })
-      .def(py::pickle(
-          [](const TransitionModel& self) {
-            std::string bytes;
-            Writer writer(memory_sink(bytes), true);
-            self.write(writer);
-            writer.commit();
-            return py::bytes(bytes);
-          },
-          [](const py::bytes& bytes) {
-            Reader reader(memory_source(bytes));
-            reader.set_binary(true);
-            return TransitionModel(reader);
-          }));
+      .def(py::pickle(&to_bytes, &from_bytes));
+  module.def("transitions_to_bytes", &to_bytes);
+  module.def("transitions_from_bytes", &from_bytes);
   module.def("check_transition_ids", &TransitionModel::check_ids);
   module.def("transition_details", [](const TransitionModel& model) {
     return std::tuple(for_each_id(&Transition::state)(model), for_each_id(&Transition::loop)(model),
@@ -65,16 +55,15 @@ void bind_files(py::module_& module) {
   module.def(
       "read_transitions",
       [](const Name& name) {
-        return read_file(name.input(), [](Reader& reader) { return TransitionModel(reader); });
+        return read_one(name, [](Reader& reader) { return TransitionModel(reader); });
       },
       NoGil());
   module.def(
-      "read_pdfs", [](const Name& name) { return to_arrays(read_file(name.input(), read_pdfs)); },
-      NoGil());
+      "read_pdfs", [](const Name& name) { return to_arrays(read_one(name, read_pdfs)); }, NoGil());
   module.def(
       "read_model",
       [](const Name& name) {
-        return read_file(name.input(), [](Reader& reader) {
+        return read_one(name, [](Reader& reader) {
           TransitionModel transitions(reader);
           DiagGmms gmms = read_pdfs(reader);
           require(gmms.size() == transitions.num_pdfs(), "the transition model has ",
@@ -96,8 +85,7 @@ void bind_files(py::module_& module) {
     });
   });
   module.def(
-      "read_gmm", [](const Name& name) { return to_arrays(read_file(name.input(), read_gmm)); },
-      NoGil());
+      "read_gmm", [](const Name& name) { return to_arrays(read_one(name, read_gmm)); }, NoGil());
   module.def(
       "write_gmm",
       [](const Name& name, const GmmViews& views, bool binary) {
@@ -109,7 +97,7 @@ void bind_files(py::module_& module) {
   module.def(
       "read_gmm_stats",
       [](const Name& name) {
-        GmmStats s = read_file(name.input(), read_gmm_stats);
+        GmmStats s = read_one(name, read_gmm_stats);
         return std::tuple(std::move(s.offsets), s.flags, s.dim, std::move(s.occupancy),
                           std::move(s.sums), std::move(s.squares), std::move(s.transition_counts),
                           s.total_loglike, s.total_frames);
@@ -130,7 +118,24 @@ void bind_files(py::module_& module) {
 }
 
 void bind_scoring(py::module_& module) {
+  module.def(
+      "rival_weights",
+      [](const Pairs& pairs, Span<const float> loglikes, Span<const int32_t> aligned,
+         Span<const float> log_priors, float scale, float least) {
+        RivalWeights result = rival_weights(pairs, loglikes, aligned, log_priors, scale, least);
+        return std::pair(std::move(result.weights), result.log_posterior);
+      },
+      NoGil());
   py::class_<Pairs>(module, "Pairs")
+      .def(
+          py::init([](Span<const int32_t> offsets, Span<const int32_t> frames, int32_t num_frames) {
+            const py::gil_scoped_release release;
+            check_offsets(offsets, frames.size(), "the pdfs' offsets");
+            int outside = num_frames < 0;
+            for (const int32_t frame : frames) outside |= frame < 0 || frame >= num_frames;
+            require(!outside, "a pair's frame is out of range");
+            return Pairs{num_frames, {copy(offsets), copy(frames)}};
+          }))
       .def("__len__", &Pairs::size)
       .def_property_readonly(
           "offsets", [](py::object self) { return borrow(self.cast<Pairs&>().frames.begin, self); })
@@ -145,6 +150,10 @@ void bind_scoring(py::module_& module) {
         return std::tuple(std::move(pairs), std::move(pair_of_id));
       },
       NoGil());
+
+  module.def("project_expanded", &project_expanded, NoGil());
+  module.def("realign", &realign, NoGil());
+  module.def("every_frame", &every_frame);
 
   py::class_<Scorer>(module, "Scorer")
       .def(py::init(

@@ -9,7 +9,7 @@
 
 namespace {
 
-PyObject *error_type = nullptr, *bad_utterance_type = nullptr;
+PyObject *error_type = nullptr, *bad_utterance_type = nullptr, *own_format_type = nullptr;
 
 void set_error(PyObject* type, const kx::Error& error) {
   PyErr_SetObject(type, py::cast(kx::python::Text{error.what()}).ptr());
@@ -33,11 +33,18 @@ PYBIND11_MODULE(_core, module) {
       "kaldiext.KaldiError", "Bad input. The message names the file, the key and the cause.",
       PyExc_ValueError, nullptr);
   bad_utterance_type = PyErr_NewException("kaldiext._core.BadUtterance", error_type, nullptr);
+  own_format_type = PyErr_NewException("kaldiext._core.OwnFormat", error_type, nullptr);
+  module.attr("OwnFormat") = py::handle(own_format_type);
   module.attr("KaldiError") = py::handle(error_type);
   module.attr("BadUtterance") = py::handle(bad_utterance_type);
   py::register_local_exception_translator([](std::exception_ptr thrown) {
     try {
       if (thrown) std::rethrow_exception(thrown);
+    } catch (const python::OwnFormat& found) {
+      const python::Text message{found.source + ": expected Kaldi's format, found kaldiext's own"};
+      const py::object error = py::handle(own_format_type)(message);
+      error.attr("data") = py::bytes(found.data);
+      PyErr_SetObject(own_format_type, error.ptr());
     } catch (const BadUtterance& error) {
       set_error(bad_utterance_type, error);
     } catch (const Error& error) {

@@ -45,6 +45,10 @@ void softmax(float* scores, int rows, int width, float* log_totals) {
   }
 }
 
+void row_maxima(const float* scores, int rows, int width, float* maxima) {
+  for (int i = 0; i < rows; ++i, scores += width) maxima[i] = row_max(scores, width);
+}
+
 void top_n(float* scores, int rows, int width, int n, int32_t* best, float* best_scores) {
   RowVec lanes;  // Columns are counted in floats, which are exact to 2^24.
   for (int lane = 0; lane < kRowWidth; ++lane) lanes[lane] = lane;
@@ -67,8 +71,9 @@ void top_n(float* scores, int rows, int width, int n, int32_t* best, float* best
 }
 
 void gather_frames(const float* in, const int32_t* index, int rows, int readable, int dim,
-                   bool squares, float* out) {
-  for (int i = 0; i < rows; ++i, out += squares ? 2 * dim : dim) {
+                   Products products, float* out) {
+  const bool squares = products == Products::kSquares;
+  for (int i = 0; i < rows; ++i) {
     if (index && i + kAhead < readable) prefetch(in + ptrdiff_t{index[i + kAhead]} * dim, dim);
     const float* row = in + ptrdiff_t{index ? index[i] : i} * dim;
     sweep(dim, [&](int j, auto lanes) {
@@ -76,6 +81,16 @@ void gather_frames(const float* in, const int32_t* index, int rows, int readable
       store(out + j, value);
       if (squares) store(out + dim + j, value * value);
     });
+    out += squares ? 2 * dim : dim;
+    for (int k = 0; products == Products::kOuter && k < dim; out += ++k) {
+      const float factor = row[k];
+      // Whole vectors may run past this row of the triangle, into the next one, which is written
+      // later.
+      const int whole = (k + kRowWidth) / kRowWidth * kRowWidth;
+      const bool room = whole <= dim && k + 1 < dim && whole <= 2 * k + 3;
+      sweep<kRowWidth>(room ? whole : k + 1,
+                       [&](int j, auto lanes) { store(out + j, factor * load(row + j, lanes)); });
+    }
   }
 }
 
@@ -205,15 +220,43 @@ void expand_back(const Expansion& e, const float* dy, const Site* sites, int row
   }
 }
 
+template <int R>
+KX_INLINE void correlate_rows(const Correlation& c, int row) {
+  sweep_wide(c.dim, [&](auto count, int j, auto lanes) {
+    constexpr int N = decltype(count)::value, W = decltype(lanes)::value;
+    Vec<W> sum[R][N] = {};
+    const float *a = c.a + row * c.a_row + j, *b = c.b + j;
+    for (ptrdiff_t term = 0; term < c.terms; ++term) {
+      for (int v = 0; v < N; ++v) {
+        const Vec<W> right = load<W>(b + term * c.b_term + v * W);
+        for (int r = 0; r < R; ++r)
+          sum[r][v] += load<W>(a + r * c.a_row + term * c.a_term + v * W) * right;
+      }
+    }
+    for (int r = 0; r < R; ++r) {
+      float* out = c.out + (row + r) * c.out_row + j;
+      for (int v = 0; v < N; ++v) store(out + v * W, load<W>(out + v * W) + sum[r][v]);
+    }
+  });
+}
+
+void correlate(const Correlation& c) {
+  int row = 0;
+  for (; row + 2 <= c.rows; row += 2) correlate_rows<2>(c, row);
+  if (row < c.rows) correlate_rows<1>(c, row);
+}
+
 }  // namespace
 
-#define KX_TEXT(name) #name
-#define KX_DEFINE_KERNELS(isa)                                                                 \
-  extern const Kernels isa##_kernels;                                                          \
-  const Kernels isa##_kernels = {KX_TEXT(isa),     gemm,        softmax,        top_n,         \
-                                 gather_frames,    gather_rows, scatter_frames, add_to_double, \
-                                 add_signed_parts, offsets,     expand,         expand_back}
-#define KX_DEFINE(isa) KX_DEFINE_KERNELS(isa)
-KX_DEFINE(KX_ISA);
+#define KX_QUOTE(name) #name
+#define KX_TEXT(name) KX_QUOTE(name)
+#define KX_JOIN(isa) isa##_kernels
+#define KX_TABLE(isa) KX_JOIN(isa)
+
+extern const Kernels KX_TABLE(KX_ISA);
+const Kernels KX_TABLE(KX_ISA) = {KX_TEXT(KX_ISA), gemm,          correlate,        softmax,
+                                  row_maxima,      top_n,         gather_frames,    gather_rows,
+                                  scatter_frames,  add_to_double, add_signed_parts, offsets,
+                                  expand,          expand_back};
 
 }  // namespace kx

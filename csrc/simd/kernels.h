@@ -27,6 +27,21 @@ struct Gemm {
   bool accumulate = false;
 };
 
+// For each of `rows` rows i, and each of `dim` columns on its own:
+// out[i * out_row] += sum over j < terms of a[i * a_row + j * a_term] * b[j * b_term].
+struct Correlation {
+  int rows, terms, dim;
+  const float* a;
+  ptrdiff_t a_row, a_term;
+  const float* b;
+  ptrdiff_t b_term;
+  float* out;
+  ptrdiff_t out_row;
+};
+
+// What follows a frame y in its expansion: nothing, its squares, or y[i] * y[j] for every j <= i.
+enum class Products : int32_t { kNone, kSquares, kOuter };
+
 // One term of a context expansion: output frame t takes `weight` times block `context` of frame
 // t + offset.
 struct Tap {
@@ -48,14 +63,17 @@ struct Expansion {
 struct Kernels {
   const char* name;
   void (*gemm)(const Gemm&);
+  void (*correlate)(const Correlation&);
   // Turns each padded row of log-likelihoods into posteriors, and writes the log of its total.
   void (*softmax)(float* scores, int rows, int width, float* log_totals);
+  // The largest of each padded row.
+  void (*row_maxima)(const float* scores, int rows, int width, float* maxima);
   // The n best columns of each padded row, best first. Overwrites the scores.
   void (*top_n)(float* scores, int rows, int width, int n, int32_t* best, float* best_scores);
-  // out[i] = in[index[i]], followed by its squares if `squares`. With no index, out[i] is from
+  // out[i] = in[index[i]], followed by its products. With no index, out[i] is from
   // in[i]. The index may be read up to `readable`, to fetch later rows early.
   void (*gather_frames)(const float* in, const int32_t* index, int rows, int readable, int dim,
-                        bool squares, float* out);
+                        Products products, float* out);
   // out[i] = scale[i] * in[index[i]].
   void (*gather_rows)(const float* in, const int32_t* index, const float* scale, int rows,
                       int width, float* out);

@@ -25,6 +25,29 @@ GROUPS = {
             "stages.rescore",
             "data/dev data/lang exp/tri2/decode_dev exp/fmpe/decode_dev",
         ),
+        Command(
+            "train_nn_fmmi", "stages.train_nn_fmmi", f"{_DATA} exp/fmpe exp/tri2_denlats exp/nn"
+        ),
+        Command("train_spam", "stages.train_spam", f"--basis-size 2d {_DATA} exp/spam"),
+        Command("train_dsat", "stages.train_dsat", f"{_DATA} exp/tri2_denlats exp/dsat"),
+        Command(
+            "train_disc_map",
+            "stages.train_disc_map",
+            f"--source-dir exp/fmpe {_DATA} exp/tri2_denlats exp/map",
+        ),
+        Command("train_hlda", "stages.train_hlda", f"{_DATA} exp/hlda"),
+        Command("train_mixtures", "stages.train_mixtures", f"--rule bic {_DATA} exp/bic"),
+        Command(
+            "score_combine",
+            "stages.score_combine",
+            "data/dev data/lang exp/tri2/decode_dev exp/fmpe/decode_dev exp/combined",
+        ),
+        Command(
+            "select_confident",
+            "stages.select_confident",
+            "data/dev data/lang exp/fmpe/decode_dev data/self exp/self_ali",
+        ),
+        Command("report", "stages.report", "exp/fmpe"),
     ],
     "Kaldi's stages": [
         Command(

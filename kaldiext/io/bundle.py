@@ -1,20 +1,22 @@
 """Our own files: a line of JSON, and then plain arrays. Nothing in them is ever executed.
 
 KALDIEXT\\n
-{"kind": ..., "version": ..., "header": {...}, "arrays": [[name, dtype, shape], ...], "crc32": ...}\\n
+{"kind", "version", "header", "arrays": [[name, dtype, shape], ...], "crc32"}\\n
 the arrays' little-endian bytes, in that order
 """
 
 import json
 import math
-import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from zlib_ng import zlib_ng
 
 from kaldiext import _core
-from kaldiext.base import Array, KaldiError, Name
+from kaldiext.base import Array, KaldiError, Name, about
 
 MAGIC = b"KALDIEXT\n"
 _DTYPES = ("<f4", "<f8", "<i4", "|u1")
@@ -32,7 +34,7 @@ class Bundle:
         body = b"".join(part.tobytes() for part in parts)
         listing = [[n, p.dtype.str, p.shape] for n, p in zip(self.arrays, parts, strict=True)]
         head = {"kind": self.kind, "version": self.version, "header": self.header}
-        line = json.dumps({**head, "arrays": listing, "crc32": zlib.crc32(body)})
+        line = json.dumps({**head, "arrays": listing, "crc32": zlib_ng.crc32(body)})
         _core.write_bytes(target, MAGIC + line.encode() + b"\n" + body)
 
     @classmethod
@@ -49,7 +51,7 @@ class Bundle:
                     f"the file has format version {version}, and this kaldiext reads up to "
                     f"{newest}: upgrade kaldiext"
                 )
-            if zlib.crc32(memoryview(data)[start:]) != head["crc32"]:
+            if zlib_ng.crc32(memoryview(data)[start:]) != head["crc32"]:
                 raise KaldiError("the checksum is wrong: the file is truncated or damaged")
             arrays = {}
             for name, dtype, shape in head["arrays"]:
@@ -65,3 +67,15 @@ class Bundle:
             raise
         except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
             raise KaldiError(f"the file's header is truncated or damaged ({error})") from None
+
+
+@contextmanager
+def contents(source: Name) -> Iterator[None]:
+    """While a bundle is turned into an object, a missing or odd field is the file's fault."""
+    with about(source):
+        try:
+            yield
+        except KaldiError:
+            raise
+        except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+            raise KaldiError(f"the file is damaged ({type(error).__name__}: {error})") from None

@@ -1,6 +1,7 @@
 """Kaldi's small text files. The core decodes all of them: gzip, UTF-16 and byte-order marks."""
 
 import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from kaldiext import _core
@@ -75,3 +76,15 @@ def job_files(folder: Path, pattern: str) -> list[Path]:
             jobs = f" (the folder has {count} jobs)" if count else ""
             raise KaldiError(f"{paths[-1]}: no such file{jobs}")
     return paths
+
+
+def read_lines_by_key(name: Name) -> dict[str, str]:
+    """Each line's first word, mapped to the rest of the line."""
+    lines = (
+        re.split("[ \t]+", line.strip(" \t"), maxsplit=1) for line in read_text(name).split("\n")
+    )
+    return {key: "".join(rest) for key, *rest in lines if key}
+
+
+def write_lists(name: Name, table: Mapping[str, Sequence[str]]) -> None:
+    write_text(name, "".join(" ".join([key, *words]) + "\n" for key, words in table.items()))

@@ -21,7 +21,7 @@ def compile_one(
 ) -> _core.LatticeBatch:
     """A batch of one. The lattice is trimmed and sorted in place."""
     compiler = _core.BatchCompiler(transitions, judge)
-    compiler.add(lattice, reference, num_frames)
+    compiler.add(lattice, reference, NO_REFERENCE, num_frames)
     return compiler.finish()
 
 

@@ -3,7 +3,10 @@
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from kaldiext import _core
+from kaldiext.base import Array
 
 
 @dataclass(frozen=True)
@@ -56,3 +59,15 @@ def report(errors: Errors) -> str:
         f"{errors}\n%SER {rate:.2f} [ {errors.wrong_sentences} / {errors.sentences} ]\n"
         f"Scored {errors.sentences} sentences, {errors.absent} not present in hyp.\n"
     )
+
+
+def bootstrap(errors: Array, words: Array, baseline: Array | None = None) -> tuple[float, float]:
+    """A 95% interval on the WER, or on its change from a baseline, from resampled utterances.
+
+    Each array has a count for each utterance. With a baseline, both systems get the same samples.
+    """
+    picks = np.random.default_rng(0).integers(len(words), size=(2000, len(words)), dtype=np.int32)
+    counted = errors if baseline is None else errors - baseline
+    rates = [100 * counted[row].sum() / max(words[row].sum(), 1) for row in picks]
+    low, high = np.percentile(rates, [2.5, 97.5])
+    return float(low), float(high)

@@ -2,11 +2,17 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from kaldiext import _core
 from kaldiext._core import TransitionModel
 from kaldiext.base import KaldiError, Name
+from kaldiext.io.bundle import Bundle, contents
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.mixtures import Mixtures
+from kaldiext.models.spam import SpamGmm, unpack
+
+_FORMAT, _VERSION = "SPAM model", 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,11 +31,41 @@ class AcousticModel:
 
     @classmethod
     def read(cls, source: Name) -> "AcousticModel":
-        transitions, arrays = _core.read_model(source)
+        """Read Kaldi's diagonal model, binary or text, or our SPAM model."""
+        try:
+            transitions, arrays = _core.read_model(source)
+        except _core.OwnFormat as error:
+            return _parse_spam(source, error.data)
         return cls(transitions, DiagGmm._from_arrays(arrays))
 
     def write(self, target: Name, *, binary: bool = True) -> None:
-        _core.write_model(target, self.transitions, diagonal(self.gmm)._arrays(), binary)
+        """A SPAM model is written in our own format, which is always binary."""
+        gmm = self.gmm
+        if not isinstance(gmm, SpamGmm):
+            return _core.write_model(target, self.transitions, diagonal(gmm)._arrays(), binary)
+        arrays = {
+            "transitions": np.frombuffer(_core.transitions_to_bytes(self.transitions), np.uint8)
+        }
+        arrays |= {
+            "offsets": gmm.offsets,
+            "weights": gmm.weights,
+            "means": gmm.means,
+            "coefficients": gmm._coefficients,
+        }
+        Bundle(
+            _FORMAT, _VERSION, {}, arrays if gmm.basis is None else arrays | {"basis": gmm.basis}
+        ).write(target)
+
+
+def _parse_spam(source: Name, data: bytes) -> AcousticModel:
+    with contents(source):
+        arrays = Bundle.parse(data, _FORMAT, _VERSION).arrays
+        means, values, basis = arrays["means"], arrays["coefficients"], arrays.get("basis")
+        values = unpack(values, means.shape[1]) if basis is None else values
+        transitions = _core.transitions_from_bytes(arrays["transitions"].tobytes())
+        return AcousticModel(
+            transitions, SpamGmm(arrays["weights"], means, values, basis, arrays["offsets"])
+        )
 
 
 def diagonal(gmm: Mixtures) -> DiagGmm:
@@ -40,4 +76,7 @@ def diagonal(gmm: Mixtures) -> DiagGmm:
 
 def read_transitions(source: Name) -> TransitionModel:
     """The transition model that starts any kind of model file."""
-    return _core.read_transitions(source)
+    try:
+        return _core.read_transitions(source)
+    except _core.OwnFormat as error:
+        return _parse_spam(source, error.data).transitions

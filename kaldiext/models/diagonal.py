@@ -7,7 +7,7 @@ import numpy as np
 from kaldiext import _core
 from kaldiext.base import Array, Ints, KaldiError, Name
 from kaldiext.io.values import as_array
-from kaldiext.models.mixtures import Expanded, Mixtures, frozen
+from kaldiext.models.mixtures import SQUARES, Expanded, Mixtures, checked_offsets, frozen
 from kaldiext.parallel import blocks
 
 BLOCK = 1024  # Gaussians in one piece of an update.
@@ -22,17 +22,9 @@ class DiagGmm(Mixtures):
 
     def __init__(self, weights: Any, means: Any, variances: Any, offsets: Any = None) -> None:
         weights, means, variances = as_array(weights, 1), as_array(means, 2), as_array(variances, 2)
-        offsets = as_array([0, len(weights)] if offsets is None else offsets, 1, integers=True)
         if means.shape != variances.shape or len(means) != len(weights) or not means.size:
             raise KaldiError("the GMM's weights, means and variances differ in size")
-        if (
-            len(offsets) < 2
-            or offsets[0]
-            or offsets[-1] != len(weights)
-            or min(np.diff(offsets)) < 1
-        ):
-            raise KaldiError(f"the mixtures' offsets must rise from 0 to {len(weights)}")
-        self.offsets = frozen(offsets.copy())
+        self.offsets = checked_offsets(offsets, len(weights))
         self.weights = frozen(weights.astype(np.float32))
         self._linear = np.empty(means.shape, np.float32)
         self._precisions = np.empty(means.shape, np.float32)
@@ -79,7 +71,7 @@ class DiagGmm(Mixtures):
         return self._linear[rows] * variances, variances
 
     @property
-    def means(self) -> Array:
+    def means(self) -> Array:  # type: ignore[override]
         return frozen(self._moments()[0])
 
     @property
@@ -90,10 +82,15 @@ class DiagGmm(Mixtures):
         return np.hstack([self._linear, -0.5 * self._precisions])
 
     def _expand(self, y: Array) -> Expanded:
-        return y, True
+        return y, SQUARES
 
-    def _expand_back(self, y: Array, gradient: Array) -> Array:
-        return gradient
+    def _backpropagate(self, scores: _core.Scores, weights: Array, rows: Array, y: Array) -> Array:
+        return scores.backpropagate(weights, rows, (y, SQUARES))
+
+    def _with_means(self, means: Array, weights: Array | None = None) -> "DiagGmm":
+        return DiagGmm(
+            self.weights if weights is None else weights, means, self.variances, self.offsets
+        )
 
     @classmethod
     def read(cls, source: Name) -> "DiagGmm":

@@ -6,7 +6,7 @@ import numpy as np
 
 from kaldiext.base import Array, Ints
 from kaldiext.models.diagonal import BLOCK, DiagGmm
-from kaldiext.models.mixtures import per_mixture
+from kaldiext.models.mixtures import Mixtures, per_mixture
 from kaldiext.models.stats import GmmStats
 from kaldiext.parallel import blocks
 
@@ -99,6 +99,19 @@ def update_gaussians(
 
     gains, raised = zip(*blocks(update, gmm.num_gaussians, BLOCK), strict=True)
     return GaussianUpdate(new_means, new_variances, sum(gains), sum(raised))
+
+
+def update_means(
+    gmm: Mixtures, weights: Array, numerator: GmmStats, denominator: GmmStats, e: float, tau: float
+) -> tuple[Mixtures, float]:
+    """The same update for the means alone, which holds under any covariance, and its gain."""
+    count, means, dim = numerator.occupancy - denominator.occupancy, gmm.means, gmm.dim
+    total = np.maximum(count + tau + e * denominator.occupancy, np.maximum(abs(count), 1e-10))
+    shift = (numerator.sums[:, :dim] - denominator.sums[:, :dim] - count[:, None] * means) / total[
+        :, None
+    ]
+    new = gmm._with_means(means + shift, weights)
+    return new, float(total @ (shift * (new._w[:, :dim] - gmm._w[:, :dim])).sum(axis=1)) / 2
 
 
 def update_weights(

@@ -14,10 +14,10 @@ def differential(
     fMPE paper's equation 8). With the alignment's weights and stats_derivative, it is the indirect
     one (equation 9).
     """
-    return gmm._expand_back(y, scores.backpropagate(weights, rows, gmm._expand(y)))
+    return gmm._backpropagate(scores, weights, rows, y)
 
 
-def add_indirect(direct: Array, indirect: Array, y: Array, checks: Array) -> None:
-    """Add the indirect differential to the direct one (equation 10), and both to the checks."""
+def add_indirect(direct: Array, indirect: Array, y: Array, checks: Array) -> Array:
+    """The whole differential (equation 10). Both parts are added to the checks."""
     _core.accumulate_checks(y, direct, indirect, checks)
-    direct += indirect
+    return direct + indirect

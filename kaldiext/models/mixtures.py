@@ -10,8 +10,9 @@ from kaldiext import _core
 from kaldiext.base import Array, Ints, KaldiError
 from kaldiext.io.values import as_array
 
-#: An array, and whether its squares follow it. The kernels take those as they go.
-Expanded = tuple[Array, bool]
+#: An array, and which of its products follow each row. The kernels take those as they go.
+Expanded = tuple[Array, int]
+PLAIN, SQUARES, OUTER = 0, 1, 2  # None; the squares; the lower triangle of the outer product.
 
 
 class Mixtures(ABC):
@@ -23,6 +24,7 @@ class Mixtures(ABC):
     offsets: Ints
     weights: Array
     gconsts: Array
+    means: Array
 
     @property
     @abstractmethod
@@ -38,8 +40,12 @@ class Mixtures(ABC):
         """The expanded features. Their first `dim` columns are y."""
 
     @abstractmethod
-    def _expand_back(self, y: Array, gradient: Array) -> Array:
-        """dF/dy, from the gradient with respect to the array that _expand gives."""
+    def _backpropagate(self, scores: _core.Scores, weights: Array, rows: Array, y: Array) -> Array:
+        """d/dy of the sum over Gaussians of gamma * (rows[g] . expand(y)), with gamma fixed."""
+
+    @abstractmethod
+    def _with_means(self, means: Array, weights: Array | None = None) -> "Mixtures":
+        """A copy with the same covariances."""
 
     @property
     def num_pdfs(self) -> int:
@@ -86,6 +92,14 @@ class Mixtures(ABC):
 def per_mixture(values: Array, offsets: Ints, combine: np.ufunc = np.add) -> Array:
     """For each Gaussian, `values` combined over its mixture."""
     return np.repeat(combine.reduceat(values, offsets[:-1]), np.diff(offsets), axis=0)
+
+
+def checked_offsets(offsets: Any, gaussians: int) -> Ints:
+    """By default, all the Gaussians make one mixture."""
+    result = as_array([0, gaussians] if offsets is None else offsets, 1, integers=True)
+    if len(result) < 2 or result[0] or result[-1] != gaussians or min(np.diff(result)) < 1:
+        raise KaldiError(f"the mixtures' offsets must rise from 0 to {gaussians}")
+    return frozen(result.copy())
 
 
 def frozen(array: Array) -> Array:

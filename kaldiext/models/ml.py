@@ -42,6 +42,27 @@ def ml_update(
     return DiagGmm(new_weights, means, variances, gmm.offsets)
 
 
+def map_update(source: DiagGmm, stats: GmmStats, tau: float, flags: str = "mvw") -> DiagGmm:
+    """The MAP estimate: as if each Gaussian had also seen `tau` frames drawn from the source's.
+
+    Each mixture's weights likewise get `tau` frames. `flags` says which of the means, variances
+    and weights change.
+    """
+    old_means, old_variances = source._moments()
+    first, second = stats.halves()
+    count = (stats.occupancy + tau)[:, None]
+    means = (first + tau * old_means) / count if "m" in flags else old_means
+    about_new = second - 2 * means * first + stats.occupancy[:, None] * means**2
+    variances = (about_new + tau * (old_variances + (old_means - means) ** 2)) / count
+    weights = stats.occupancy + tau * source.weights
+    return DiagGmm(
+        weights / per_mixture(weights, source.offsets) if "w" in flags else source.weights,
+        means,
+        np.maximum(variances, FLOORS.variance) if "v" in flags else old_variances,
+        source.offsets,
+    )
+
+
 def rescale(gmm: DiagGmm, old: GmmStats, new: GmmStats, floors: Floors = FLOORS) -> DiagGmm:
     """Shift each mean and scale each variance as the ML estimate moved from `old` to `new`.
 

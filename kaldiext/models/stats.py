@@ -48,6 +48,13 @@ class GmmStats:
         means = first * scale
         return means, second * scale - means * means
 
+    def pooled(self) -> "GmmStats":
+        """With each mixture's Gaussians added together."""
+        occupancy, sums = (
+            np.add.reduceat(each, self.offsets[:-1]) for each in (self.occupancy, self.sums)
+        )
+        return GmmStats(np.arange(len(self.offsets), dtype=np.int32), occupancy, sums)
+
     def check_fits(self, other: "GmmStats | Mixtures") -> None:
         width = other.sums.shape[1] if isinstance(other, GmmStats) else other._w.shape[1]
         if not np.array_equal(self.offsets, other.offsets) or self.sums.shape[1] != width:

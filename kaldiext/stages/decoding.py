@@ -7,6 +7,8 @@ from typing import Annotated
 from kaldiext.base import KaldiError
 from kaldiext.options import Range
 from kaldiext.stages.workspace import StageOptions
+from kaldiext.training.checkpoints import read_system
+from kaldiext.training.system import System
 from kaldiext.transforms.frontend import Features, needs_transforms
 
 
@@ -14,7 +16,9 @@ from kaldiext.transforms.frontend import Features, needs_transforms
 class SystemOptions(StageOptions):
     iter: Annotated[str, "which N.mdl and N.fmpe to use"] = "final"
     transform_dir: Annotated[str, "a folder with the speakers' transforms, trans.N"] = ""
-    ngselect: Annotated[int, "Gaussians of the UBM on each frame, as in training", Range(1)] = 2
+    ngselect: Annotated[
+        int | None, "Gaussians of the UBM on each frame; by default as in training, or 2", Range(1)
+    ] = None
 
     @property
     def _transform_dir(self) -> Path | None:
@@ -26,10 +30,23 @@ def model_dir_of(decode_dir: Path) -> Path:
     return decode_dir.parent if decode_dir.name not in ("", "..") else decode_dir.resolve().parent
 
 
-def open_features(data: Path, model_dir: Path, options: SystemOptions) -> Features:
+def gender_dirs(model_dir: Path) -> dict[str, Path]:
+    """Where train_disc_map --per-gender put each gender's model."""
+    return {
+        path.name.removeprefix("gender_"): path
+        for path in sorted(model_dir.glob("gender_*"))
+        if path.is_dir()
+    }
+
+
+def open_system(model_dir: Path, options: SystemOptions) -> System:
+    return read_system(model_dir, options.iter, options.ngselect)
+
+
+def open_features(data: Path, model_dir: Path, options: SystemOptions, hint: str = "") -> Features:
     if needs_transforms(model_dir) and not options.transform_dir:
         raise KaldiError(
             f"{model_dir}: the model is speaker-adaptively trained (SAT) and needs its transforms: "
-            f"give --transform-dir a folder with trans.N for {data}"
+            f"give --transform-dir a folder with trans.N for {data}{hint}"
         )
     return Features(data, model_dir, options._transform_dir)

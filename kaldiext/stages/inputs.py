@@ -1,23 +1,44 @@
-"""The inputs that training stages share: data, lang and an alignment folder."""
+"""The inputs that training stages share: data, lang, alignments, lattices and a starting system."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from kaldiext.base import KaldiError, Name
+import numpy as np
+
+from kaldiext import _core
+from kaldiext.base import Array, KaldiError, Name
 from kaldiext.criteria import Criterion
+from kaldiext.io.tables import read_object
 from kaldiext.io.text import job_files, write_text
-from kaldiext.models.acoustic import AcousticModel
+from kaldiext.models.acoustic import AcousticModel, read_transitions
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.stages.lang import Lang
-from kaldiext.stages.workspace import Workspace, copy_file, require_files
+from kaldiext.stages.workspace import StageOptions, Workspace, copy_file, require_files
+from kaldiext.training.checkpoints import clear_iterations, read_system
 from kaldiext.training.loading import Source
 from kaldiext.transforms.frontend import ADAPTED_MARKER, FEATURE_FILES, needs_transforms
 
 
+@dataclass(frozen=True, kw_only=True)
+class SourceOptions(StageOptions):
+    source_dir: Annotated[
+        str,
+        "start from this folder's final.mdl, on top of its final.fmpe if it has one; by default <ali-dir>'s",
+    ] = ""
+
+    def _source_dir(self, ali_dir: Name) -> Path:
+        return Path(self.source_dir or ali_dir)
+
+
 class Inputs:
-    """Checks all that can be checked without reading the corpus."""
+    """Checks all that can be checked without reading the corpus.
+
+    With a `source_dir`, the model comes from there, and its transform, if any, is `base`. With
+    none, as in Kaldi's scripts, the model is the alignment folder's, and there is no base.
+    """
 
     def __init__(
         self,
@@ -26,20 +47,29 @@ class Inputs:
         ali_dir: Name,
         lattice_dirs: Sequence[Name] = (),
         aligned: bool = True,
+        source_dir: Path | None = None,
     ) -> None:
         self.data, self.ali_dir = Path(data), Path(ali_dir)
+        self.model_dir = source_dir or self.ali_dir
         self.lattice_dirs = [Path(folder) for folder in lattice_dirs]
-        self.folders = [self.data, Path(lang), self.ali_dir, *self.lattice_dirs]
-        require_files(self.data / "feats.scp", self.data / "utt2spk", self.ali_dir / "final.mdl")
+        self.folders = [self.data, Path(lang), self.ali_dir, self.model_dir, *self.lattice_dirs]
+        require_files(self.data / "feats.scp", self.data / "utt2spk", self.model_dir / "final.mdl")
         self.lang = Lang(Path(lang))
         self.ali_files = job_files(self.ali_dir, "ali.{}.gz") if aligned else []
         self.lattice_files = [tuple(job_files(folder, "lat.{}.gz")) for folder in self.lattice_dirs]
-        self.model = AcousticModel.read(self.ali_dir / "final.mdl")
-        self.lang.check(
-            self.model.transitions, self.ali_dir / "final.mdl", self.ali_dir, *self.lattice_dirs
-        )
+        if source_dir is None and (self.ali_dir / "final.fmpe").exists():
+            raise KaldiError(
+                f"{self.ali_dir}: its model takes fMPE features, which this stage does not apply"
+            )
+        system = read_system(self.model_dir)
+        self.model, self.base = system.model, system.transform
+        self.lang.check(self.model.transitions, self.model_dir / "final.mdl", *self.folders[2:])
+        if self.model_dir != self.ali_dir and (self.ali_dir / "final.mdl").exists():
+            check_same_tree(
+                self.model.transitions, self.model_dir / "final.mdl", self.ali_dir / "final.mdl"
+            )
         self.adapted = any(self.ali_dir.glob("trans.[0-9]*"))
-        if needs_transforms(self.ali_dir) and not self.adapted:
+        if needs_transforms(self.model_dir) and not self.adapted:
             raise KaldiError(
                 f"{self.ali_dir / 'trans.1'}: no such file, but the model is speaker-adaptively "
                 "trained (SAT) and needs its transforms"
@@ -49,24 +79,35 @@ class Inputs:
         ubm = DiagGmm.read(folder / "final.dubm")
         if ubm.dim != self.model.gmm.dim:
             raise KaldiError(
-                f"{folder / 'final.dubm'}: the UBM has dimension {ubm.dim}, "
-                f"but the model has {self.model.gmm.dim}"
+                f"{folder / 'final.dubm'}: the UBM has dimension {ubm.dim}, but the model has {self.model.gmm.dim}"
             )
         return ubm
+
+    def pdf_counts(self) -> Array:
+        """The frames of each pdf in final.occs, or equal counts if there is no such file."""
+        path, pdfs = self.model_dir / "final.occs", self.model.gmm.num_pdfs
+        counts = read_object(path, "double-vector") if path.exists() else np.ones(pdfs)
+        if len(counts) != pdfs or not (np.isfinite(counts).all() and counts.min() >= 0):
+            raise KaldiError(f"{path}: expected a count for each of the model's {pdfs} pdfs")
+        return counts
 
     def sources(
         self, space: Workspace, criterion: Criterion | None = None, **changes: Any
     ) -> list[Source]:
         """One for each set of lattices, or one without lattices if there is no criterion."""
+        by_word = criterion is not None and criterion.accuracy == "word"
         source = Source(
             self.data,
-            self.ali_dir,
+            self.model_dir,
             self.ali_dir if self.adapted else None,
             self.model.transitions,
             self.model.gmm.dim,
             space.alignments(self.ali_dir) if self.ali_files else None,
             criterion=criterion,
+            lexicon=self.lang.lexicon() if by_word else None,
+            transcripts=self.lang.transcripts(self.data) if by_word else None,
             jobs=len(self.ali_files) or 1,
+            base=self.base,
         )
         source = replace(source, **changes)
         return (
@@ -78,15 +119,57 @@ class Inputs:
     def files(self) -> list[Path]:
         """Those that a result depends on, other than through the features."""
         lattices = [path for files in self.lattice_files for path in files]
-        return [self.ali_dir / "final.mdl", *self.ali_files, *lattices]
+        system = [
+            self.model_dir / name for name in ("final.mdl", "final.fmpe", "final.occs", "ngselect")
+        ]
+        words = [
+            self.lang.folder / name
+            for name in ("words.txt", "phones/word_boundary.int", "phones/align_lexicon.int")
+        ]
+        return [*system, *words, self.data / "text", *self.ali_files, *lattices]
 
-    def carry_over(self, folder: Path) -> None:
-        """Copy what decoders and later stages expect beside a model."""
-        for name in ("tree", "final.occs", "final.alimdl", *FEATURE_FILES):
-            copy_file(self.ali_dir / name, folder / name)
+    def carry_over(
+        self, folder: Path, ngselect: int | None = None, alignments: bool = False
+    ) -> None:
+        """Copy what decoders and later stages expect beside a model.
+
+        With `alignments`, the folder can serve as a later stage's <ali-dir>.
+        """
+        for name in ("tree", "final.occs", "final.alimdl", "ngselect", *FEATURE_FILES):
+            copy_file(self.model_dir / name, folder / name)
         copy_file(self.lang.folder / "phones.txt", folder / "phones.txt")
         write_text(folder / "num_jobs", f"{len(self.ali_files) or 1}\n")
+        if ngselect:
+            write_text(folder / "ngselect", f"{ngselect}\n")
         if self.adapted:
             write_text(folder / ADAPTED_MARKER, "The model takes speaker-transformed features.\n")
         else:
             (folder / ADAPTED_MARKER).unlink(missing_ok=True)
+        if alignments:
+            for stale in [*folder.glob("ali.[0-9]*.gz"), *folder.glob("trans.[0-9]*")]:
+                stale.unlink()
+            for path in [*self.ali_files, *self.ali_dir.glob("trans.[0-9]*")]:
+                copy_file(path, folder / path.name)
+
+    @contextmanager
+    def replacing(self, folder: Path, model: AcousticModel) -> Iterator[None]:
+        """Write a model with new Gaussians. final.mdl comes last, after the block's own files."""
+        clear_iterations(folder)
+        self.carry_over(folder, alignments=True)
+        (folder / "final.alimdl").unlink(missing_ok=True)
+        if self.base:
+            self.base.write(folder / "final.fmpe")
+        yield
+        model.write(folder / "final.mdl")
+
+
+def check_same_tree(transitions: _core.TransitionModel, path: Path, other: Path) -> None:
+    """Transition-ids made with the model `other` must mean the same under this one."""
+    theirs = read_transitions(other)
+    if not (
+        np.array_equal(transitions.pdfs, theirs.pdfs)
+        and np.array_equal(transitions.phones, theirs.phones)
+    ):
+        raise KaldiError(
+            f"{path}: its transition-ids are not those of {other}: it comes from another system"
+        )

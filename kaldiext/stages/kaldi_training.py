@@ -7,10 +7,14 @@ from typing import Annotated, Literal
 from kaldiext.base import KaldiError, Name
 from kaldiext.criteria import AccuracyName, Criterion
 from kaldiext.options import NOT_NEGATIVE, POSITIVE, Alias, Range
-from kaldiext.stages.discriminative import TrainingOptions, run_training
+from kaldiext.stages.discriminative import TrainingOptions, training
 from kaldiext.stages.inputs import Inputs
+from kaldiext.training.feature_step import FeatureStep
 from kaldiext.training.loop import TrainingResult, Wording
-from kaldiext.training.steps import FeatureStep, ModelStep, Outcome, Step
+from kaldiext.training.objective import Objective
+from kaldiext.training.steps import ModelStep, Outcome, Step
+from kaldiext.training.system import System
+from kaldiext.transforms.fmpe import Fmpe
 
 Iterations = Annotated[int, "iterations of Extended Baum-Welch", NOT_NEGATIVE]
 Tau = Annotated[float, "frames of I-smoothing for each Gaussian", NOT_NEGATIVE]
@@ -89,8 +93,11 @@ class TrainMmiFmmiIndirectOptions(_FmmiOptions):
 
 
 def _model_wording(label: str, acwt: float) -> Wording:
-    def wording(iteration: int, outcome: Outcome) -> tuple[float, float, str]:
-        objective, change = outcome.totals.mean, acwt * outcome.gain / max(outcome.totals.units, 1)
+    def wording(iteration: int, kind: str, outcome: Outcome) -> tuple[float, float, str]:
+        objective, change = (
+            outcome.totals.mean,
+            acwt * (outcome.gain or 0) / max(outcome.totals.units, 1),
+        )
         line = (
             f"Iteration {iteration}: objf was {objective:.7g}, {label} auxf change was {change:.7g}"
         )
@@ -102,12 +109,12 @@ def _model_wording(label: str, acwt: float) -> Wording:
 def _fmmi_wording(with_weights: bool) -> Wording:
     """These scripts report the signed posteriors times the log-likelihoods, with no scale."""
 
-    def wording(iteration: int, outcome: Outcome) -> tuple[float, float, str]:
-        gain = outcome.gain - (0 if with_weights else outcome.details.get("weight_gain", 0))
+    def wording(iteration: int, kind: str, outcome: Outcome) -> tuple[float, float, str]:
+        gain = (outcome.gain or 0) - (0 if with_weights else outcome.details.get("weight_gain", 0))
         objective, change = (
             total / outcome.totals.frames for total in (outcome.totals.weighted_loglike, gain)
         )
-        origin = " from fMMI" if outcome.kind == "features" else ""
+        origin = " from fMMI" if kind == "features" else ""
         line = f"On iter {iteration}, objf was {objective:.7g}, auxf improvement{origin} was {change:.7g}"
         return objective, change, line
 
@@ -136,16 +143,15 @@ def train_mmi(
     options, inputs = options or TrainMmiOptions(), Inputs(data, lang, ali_dir, [denlat_dir])
     criterion = _mmi(inputs, options)
     step = ModelStep(
-        criterion=criterion,
+        objective=Objective(criterion),
         tau=options.tau,
         prior="d",
         weight_tau=options.weight_tau,
         cancel=options.cancel,
     )
     wording = _model_wording("MMI", options.acwt)
-    return run_training(
-        "train_mmi", inputs, exp_dir, options, criterion, [step] * options.num_iters, wording
-    )
+    with training("train_mmi", inputs, exp_dir, options, criterion) as run:
+        return run.run(System(inputs.model), [step] * options.num_iters, wording)
 
 
 def _minimum_error(
@@ -153,12 +159,11 @@ def _minimum_error(
 ) -> TrainingResult:
     prior: Literal["model", "ml"] = "model" if options.smooth_to_model else "ml"
     step = ModelStep(
-        criterion=criterion, tau=options.tau, prior=prior, weight_tau=options.weight_tau
+        objective=Objective(criterion), tau=options.tau, prior=prior, weight_tau=options.weight_tau
     )
     steps, wording = [step] * options.num_iters, _model_wording(label, options.acwt)
-    return run_training(
-        f"train_{label.lower()}", inputs, exp_dir, options, criterion, steps, wording
-    )
+    with training(f"train_{label.lower()}", inputs, exp_dir, options, criterion) as run:
+        return run.run(System(inputs.model), steps, wording)
 
 
 def train_mpe(
@@ -213,12 +218,12 @@ def _fmmi(
     weight_tau = options.weight_tau if isinstance(options, TrainMmiFmmiOptions) else 0.0
     kinds: dict[str, Step] = {
         "fmmi": FeatureStep(
-            criterion=criterion,
+            objective=Objective(criterion),
             learning_rate=options.learning_rate,
             model_update="none" if direct else "rescale",
         ),
         "mmi": ModelStep(
-            criterion=criterion,
+            objective=Objective(criterion),
             tau=options.tau,
             prior="d",
             weight_tau=weight_tau,
@@ -230,9 +235,10 @@ def _fmmi(
     steps = [kinds[word] for word in options.schedule.split()]
     name = "train_mmi_fmmi" if direct else "train_mmi_fmmi_indirect"
     wording = _fmmi_wording(with_weights=direct)
-    return run_training(
-        name, inputs, exp_dir, options, criterion, steps, wording, Path(ubm_dir), options.ngselect
-    )
+    system = System(inputs.model, Fmpe(inputs.ubm(Path(ubm_dir)), ngselect=options.ngselect))
+    with training(name, inputs, exp_dir, options, criterion, [Path(ubm_dir)]) as run:
+        run.files.append(Path(ubm_dir, "final.dubm"))
+        return run.run(system, steps, wording, options.ngselect)
 
 
 def train_mmi_fmmi(

@@ -19,10 +19,12 @@ from kaldiext.io.text import job_files
 from kaldiext.options import FRACTION, NOT_NEGATIVE, Options
 from kaldiext.parallel import checkpoint, each, threads
 from kaldiext.training.alignments import Alignments
+from kaldiext.training.cluster import ClusterCorpus
 from kaldiext.training.corpus import Corpus, LocalCorpus
+from kaldiext.training.jobs import JobArray
 from kaldiext.training.journal import Journal
 from kaldiext.training.launcher import is_local
-from kaldiext.training.store import parse_size
+from kaldiext.training.store import Store, parse_size
 from kaldiext.version import __version__
 
 
@@ -77,6 +79,7 @@ def _checksum(path: Path) -> int:
 class Workspace:
     name: str
     folder: Path
+    logs: Path
     options: StageOptions
     journal: Journal
 
@@ -88,12 +91,20 @@ class Workspace:
     def corpus(self, local: bool = False) -> Corpus:
         """An empty corpus, on threads or on the cluster as the options say."""
         if local or is_local(self.options.cmd):
-            return LocalCorpus(self.journal, self.work, parse_size(self.options.max_memory))
-        from kaldiext.training.cluster import ClusterCorpus
+            return LocalCorpus(self.journal, Store(self.work, parse_size(self.options.max_memory)))
+        return ClusterCorpus(self.journal, self.jobs)
 
-        return ClusterCorpus(
-            self.journal, self.folder, self.options.cmd, self.options.num_threads or 1
-        )
+    @property
+    def jobs(self) -> JobArray:
+        return JobArray(self.options.cmd, self.work, self.logs, self.options.num_threads or 1)
+
+    def publish(self, *patterns: str) -> None:
+        """Move finished files out of the work folder, in place of all older ones like them."""
+        for pattern in patterns:
+            for stale in self.folder.glob(pattern):
+                stale.unlink()
+            for path in self.work.glob(pattern):
+                path.replace(self.folder / path.name)
 
     def alignments(self, folder: Path, name: str = "alignments") -> Alignments:
         with self.journal.phase("load"):
@@ -102,6 +113,11 @@ class Workspace:
     def fingerprint(self, corpus: Corpus, files: Iterable[Path], *more: Any) -> str:
         """Changes with anything that could change the result: content counts, and names do not."""
         settings = {k: v for k, v in asdict(self.options).items() if not hasattr(StageOptions, k)}
+        settings = {
+            k: v
+            for k, v in settings.items()
+            if not k.endswith("_dir") and not k.startswith("valid_")
+        }
         with self.journal.phase("load"):
             checksums = each(_checksum, files)
         features = sum(shard.digest for shard in corpus.shards)
@@ -132,7 +148,7 @@ def _clean(folder: Path) -> None:
 
 @contextmanager
 def workspace(
-    name: str, target: Name, options: StageOptions, inputs: Iterable[Path]
+    name: str, target: Name, options: StageOptions, inputs: Iterable[Path], logs: str = "log"
 ) -> Iterator[Workspace]:
     """Make and lock the output folder, start the threads, and tidy up after."""
     folder = Path(target)
@@ -142,8 +158,8 @@ def workspace(
                 raise KaldiError(f"{source}: no such folder")
             if folder.exists() and os.path.samefile(source, folder):
                 raise KaldiError(f"{folder}: the output folder is also an input; choose another")
-        (folder / "log").mkdir(parents=True, exist_ok=True)
-        journal = Journal(folder / "log" / f"{name}.log")
+        (folder / logs).mkdir(parents=True, exist_ok=True)
+        journal = Journal(folder / logs / f"{name}.log")
         with _lock(folder, journal):
             _clean(folder)
             try:
@@ -152,7 +168,7 @@ def workspace(
                     f"kaldiext {__version__} ({_core.instruction_set()}): {name} {options}"
                 )
                 with threads(options.num_threads):
-                    yield Workspace(name, folder, options, journal)
+                    yield Workspace(name, folder, folder / logs, options, journal)
             finally:
                 _clean(folder)
     except OSError as error:

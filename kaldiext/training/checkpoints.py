@@ -6,14 +6,19 @@ import re
 from pathlib import Path
 from typing import Any
 
+from kaldiext._core import Kind
 from kaldiext.base import KaldiError
-from kaldiext.io.text import read_text, write_text
+from kaldiext.io.tables import entries
+from kaldiext.io.text import read_text, to_int, write_text
 from kaldiext.models.acoustic import AcousticModel
-from kaldiext.training.passes import System
+from kaldiext.training.system import System
+from kaldiext.transforms.base import Transform
 from kaldiext.transforms.files import read_transform
+from kaldiext.transforms.speakers import SpeakerTransforms
 
 VERSION = 1  # Of checkpoint.json and of each line of metrics.jsonl.
-_NUMBERED = re.compile(r"([0-9]+)\.(?:mdl|fmpe)|objf\.([0-9]+)\.log")
+_SUFFIXES = ("mdl", "fmpe", "trans")
+_NUMBERED = re.compile(r"([0-9]+)\.(?:mdl|fmpe|trans)|objf\.([0-9]+)\.log")
 
 
 def link(path: Path, target: str) -> None:
@@ -24,13 +29,18 @@ def link(path: Path, target: str) -> None:
     partial.replace(path)
 
 
-def read_system(folder: Path, iteration: int | str, ngselect: int = 2) -> System:
+def read_system(
+    folder: Path, iteration: int | str = "final", ngselect: int | None = None
+) -> System:
+    """N.mdl, and N.fmpe if there is one. By default `ngselect` is what the folder records, or 2."""
     model, path = AcousticModel.read(folder / f"{iteration}.mdl"), folder / f"{iteration}.fmpe"
     if not os.path.lexists(path):
-        if (folder / "final.fmpe").exists() and iteration != "final":
+        if (folder / "final.fmpe").exists():
             raise KaldiError(f"{path}: no such file, though the folder's models take fMPE features")
         return System(model)
-    transform = read_transform(path, ngselect=ngselect)
+    if ngselect is None and (folder / "ngselect").exists():
+        ngselect = to_int(read_text(folder / "ngselect").strip(), folder / "ngselect")
+    transform = read_transform(path, ngselect=ngselect or 2)
     if transform.dim != model.gmm.dim:
         raise KaldiError(
             f"{path}: it has dimension {transform.dim}, but the model has {model.gmm.dim}"
@@ -38,15 +48,34 @@ def read_system(folder: Path, iteration: int | str, ngselect: int = 2) -> System
     return System(model, transform)
 
 
-class Checkpoints:
-    """Iteration N reads N.mdl and N.fmpe, and writes those for N + 1."""
+def clear_iterations(folder: Path, first: int = 0) -> None:
+    """Remove what an earlier run left from iteration `first` on. Past 0, its inputs stay."""
+    for name in ("checkpoint.json", "final.mdl", "final.fmpe", "metrics.jsonl"):
+        (folder / name).unlink(missing_ok=True)
+    for path in folder.iterdir():
+        match = _NUMBERED.fullmatch(path.name)
+        if match and (first == 0 or (int(match[1]) - 1 if match[1] else int(match[2])) >= first):
+            path.unlink()
 
-    def __init__(self, folder: Path, fingerprint: str) -> None:
+
+class Checkpoints:
+    """Iteration N reads N.mdl and N.fmpe, and writes those for N + 1.
+
+    `base` is a fixed transform that the corpus already has. It is stored under the trained one.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        fingerprint: str,
+        base: Transform | None = None,
+        ngselect: int | None = None,
+    ) -> None:
         self.folder = folder
         self.iteration = 0  #: The last one written.
         self.records: list[dict[str, Any]] = []
         self.memory: dict[str, Any] = {}
-        self._fingerprint = fingerprint
+        self._fingerprint, self._base, self._ngselect = fingerprint, base, ngselect
 
     def resume(self) -> bool:
         """Take up an earlier run's state, if it had the same inputs and its files are untouched."""
@@ -65,34 +94,40 @@ class Checkpoints:
         return True
 
     def restart(self, iteration: int) -> None:
-        """Remove what an earlier run left from `iteration` on. Past 0, that iteration's inputs stay."""
-        (self.folder / "checkpoint.json").unlink(missing_ok=True)
-        self.iteration = iteration
-        self.records = (
-            [r for r in read_metrics(self.folder) if r["iteration"] < iteration]
-            if iteration
-            else []
-        )
-        for name in ("final.mdl", "final.fmpe", "metrics.jsonl"):
-            (self.folder / name).unlink(missing_ok=True)
-        for path in self.folder.iterdir():
-            match = _NUMBERED.fullmatch(path.name)
-            if match and (
-                iteration == 0 or (int(match[1]) - 1 if match[1] else int(match[2])) >= iteration
-            ):
-                path.unlink()
+        earlier = read_metrics(self.folder) if iteration else []
+        self.iteration, self.records = iteration, [r for r in earlier if r["iteration"] < iteration]
+        self.memory = dict(self.records[-1].get("memory", {})) if self.records else {}
+        clear_iterations(self.folder, iteration)
 
-    def save(self, iteration: int, system: System, previous: System | None = None) -> None:
-        """A part that the previous iteration shares becomes a link, as in Kaldi."""
-        old = (previous.model, previous.transform) if previous else (None, None)
-        for suffix, part, before in zip(
-            ("mdl", "fmpe"), (system.model, system.transform), old, strict=True
-        ):
-            path = self.folder / f"{iteration}.{suffix}"
-            if part is not None and part is before:
-                earlier = self.folder / f"{iteration - 1}.{suffix}"
+    def load(self, iteration: int) -> System:
+        system = read_system(self.folder, iteration, self._ngselect).without(self._base)
+        if (path := self.folder / f"{iteration}.trans").exists():
+            return System(
+                system.model, SpeakerTransforms(dict(entries(path, Kind.MATRIX)), system.gmm.dim)
+            )
+        return system
+
+    def save(
+        self, iteration: int, system: System, previous: tuple[int, System] | None = None
+    ) -> None:
+        """What the system shares with an earlier iteration's becomes a link, as in Kaldi."""
+        number, old = previous or (0, None)
+        whole = system.on_top_of(self._base).transform
+        parts: list[tuple[str, Any, bool]] = [
+            ("mdl", system.model, old is not None and old.model is system.model)
+        ]
+        if whole:
+            parts.append(
+                (whole._suffix, whole, old is not None and old.transform is system.transform)
+            )
+        for suffix, part, shared in parts:
+            path, earlier = (
+                self.folder / f"{iteration}.{suffix}",
+                self.folder / f"{number}.{suffix}",
+            )
+            if shared:
                 link(path, os.readlink(earlier) if earlier.is_symlink() else earlier.name)
-            elif part is not None:
+            else:
                 part.write(path)
         self.iteration = iteration
 
@@ -114,7 +149,7 @@ class Checkpoints:
                 link(self.folder / f"final.{suffix}", f"{iteration}.{suffix}")
 
     def _stamps(self, last: int) -> dict[str, list[int]]:
-        names = [f"{i}.{suffix}" for i in range(last + 1) for suffix in ("mdl", "fmpe")]
+        names = [f"{i}.{suffix}" for i in range(last + 1) for suffix in _SUFFIXES]
         found = {
             name: (self.folder / name).stat() for name in names if (self.folder / name).exists()
         }

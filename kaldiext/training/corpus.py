@@ -2,13 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 from kaldiext.parallel import checkpoint, each, num_threads
 from kaldiext.progress import progress
 from kaldiext.training.journal import Journal
 from kaldiext.training.loading import Loaded, Loader, Source
+from kaldiext.training.perturbation import Perturbation
 from kaldiext.training.roster import Roster
 from kaldiext.training.shard import TRAIN, Batch, Shard
 from kaldiext.training.store import Store
@@ -36,7 +36,11 @@ def add_up(parts: Sequence[Any]) -> Any:
 
 
 def run_on_threads(
-    work: Pass[S], shards: Sequence[Shard], store: Store, advance: Callable[[int], None]
+    work: Pass[S],
+    shards: Sequence[Shard],
+    store: Store,
+    advance: Callable[[int], None],
+    perturbation: Perturbation | None = None,
 ) -> S:
     """Each thread gets a fixed share, so that a run repeats bit for bit."""
     shares: list[list[Shard]] = [[] for _ in range(max(1, min(num_threads(), len(shards))))]
@@ -50,7 +54,7 @@ def run_on_threads(
         stats = work.start()
         for shard in share:
             checkpoint()
-            work.add(Batch(shard, store), stats)
+            work.add(Batch(shard, store, perturbation), stats)
             advance(shard.frames)
         return stats
 
@@ -59,9 +63,11 @@ def run_on_threads(
 
 
 class Corpus(ABC):
-    def __init__(self, journal: Journal) -> None:
+    def __init__(self, journal: Journal, store: Store) -> None:
         self.journal = journal
+        self.store = store
         self.shards: list[Shard] = []
+        self.perturbation: Perturbation | None = None  #: Of the features that are trained on.
 
     def load(self, sources: Sequence[Source], max_skipped: float, shard_frames: int = 0) -> None:
         """Read the sources. Fails if more than the share `max_skipped` of one cannot be used."""
@@ -101,10 +107,6 @@ class Corpus(ABC):
 
 
 class LocalCorpus(Corpus):
-    def __init__(self, journal: Journal, folder: Path, budget: int) -> None:
-        super().__init__(journal)
-        self.store = Store(folder, budget)
-
     def _load(self, source: Source, features: Features, name: str, shard_frames: int) -> Loaded:
         with progress("load", len(features), "utterances") as advance:
             loader = Loader(source, features, name, self.store)
@@ -112,4 +114,4 @@ class LocalCorpus(Corpus):
 
     def _run(self, work: Pass[S], title: str, shards: Sequence[Shard]) -> S:
         with progress(title, sum(shard.frames for shard in shards)) as advance:
-            return run_on_threads(work, shards, self.store, advance)
+            return run_on_threads(work, shards, self.store, advance, self.perturbation)

@@ -12,6 +12,7 @@ from kaldiext.base import log
 class Journal:
     def __init__(self, path: Path | None = None) -> None:
         self.path = path
+        self._timing = False
         self._seconds: dict[str, float] = defaultdict(float)
 
     def note(self, message: str) -> None:
@@ -30,9 +31,15 @@ class Journal:
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
-        start = time.perf_counter()
-        yield
-        self._seconds[name] += time.perf_counter() - start
+        """A phase inside another counts as part of that one."""
+        start, outermost = time.perf_counter(), not self._timing
+        self._timing = True
+        try:
+            yield
+        finally:
+            if outermost:
+                self._timing = False
+                self._seconds[name] += time.perf_counter() - start
 
     def take_seconds(self) -> dict[str, float]:
         """The time in each phase since the last call."""

@@ -1,17 +1,17 @@
-"""Running an array of jobs through Kaldi's run.pl, queue.pl or slurm.pl."""
+"""Running an array of shell jobs, here or through Kaldi's queue.pl, slurm.pl and the like."""
 
+import contextlib
 import os
 import re
-import shlex
+import signal
 import subprocess
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
 from pathlib import Path
 
 from kaldiext.base import KaldiError
-from kaldiext.io.text import read_text, write_text
 from kaldiext.options import split_words
+from kaldiext.parallel import available_cores, checkpoint, each, threads
 
 
 def is_local(cmd: str) -> bool:
@@ -21,7 +21,7 @@ def is_local(cmd: str) -> bool:
     return not words or (Path(words[0]).name == "run.pl" and not limited)
 
 
-@contextmanager
+@contextlib.contextmanager
 def plain_name(folder: Path) -> Iterator[str]:
     """A name for `folder` that Kaldi's scripts cannot misread.
 
@@ -40,50 +40,48 @@ def plain_name(folder: Path) -> Iterator[str]:
         link.unlink()
 
 
-def launch(
-    cmd: str,
-    folder: Path,
-    name: str,
-    jobs: int,
-    script: str,
-    done: Callable[[int], bool],
-    threads: int = 1,
-) -> None:
-    """Run the bash `script`, with $1 from 1 to `jobs`, logging to folder/log/name.JOB.log.
-
-    `folder` is a stage's own, with its .work inside. `done` tells whether a job left its result.
-    """
-    write_text(
-        folder / ".work/job.sh", f"set -eo pipefail\ncd {shlex.quote(os.getcwd())}\n{script}\n"
-    )
-    words = split_words(cmd) + (["--num-threads", str(threads)] if threads > 1 else [])
-    with plain_name(folder) as plain:
-        array = [
-            f"JOB=1:{jobs}",
-            f"{plain}/log/{name}.JOB.log",
-            "bash",
-            f"{plain}/.work/job.sh",
-            "JOB",
-        ]
+def run_command(words: list[str], log: Path) -> int:
+    """Its exit status. If the caller is interrupted, the command and its children are ended."""
+    with log.open("wb") as output:
         try:
-            result = subprocess.run(
-                [*words, *array], capture_output=True, stdin=subprocess.DEVNULL, check=False
+            process = subprocess.Popen(
+                words,
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                start_new_session=True,
             )
         except OSError as error:
-            raise KaldiError(f"--cmd: cannot run {words[0]!r}: {error.strerror}") from None
-    failed = [job for job in range(1, jobs + 1) if not done(job)]
-    if failed or result.returncode:
-        raise job_failure(folder, name, failed or [1], jobs, result.stderr.decode(errors="replace"))
+            raise KaldiError(f"cannot run {words[0]!r}: {error.strerror}") from None
+    try:
+        while True:
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                return process.wait(0.1)
+            checkpoint()
+    finally:
+        if process.poll() is None:
+            os.killpg(process.pid, signal.SIGTERM)
+            process.wait()
 
 
-def job_failure(
-    folder: Path, name: str, failed: list[int], jobs: int, fallback: str = ""
-) -> KaldiError:
-    path = folder / "log" / f"{name}.{failed[0]}.log"
-    lines = [s for s in (read_text(path) if path.exists() else "").splitlines() if s[:1] not in "#"]
-    cause = (
-        [s for s in lines if s.startswith(("error", "ERROR"))][:1] or lines or fallback.splitlines()
+def launch(cmd: str, script: Path, logs: Path, name: str, jobs: int, threads_per_job: int) -> bool:
+    """Run the bash script with $1 from 1 to `jobs`, logging to logs/name.JOB.log. True if all passed."""
+    if is_local(cmd):
+
+        def run(job: int) -> int:
+            return run_command(["bash", str(script), str(job)], logs / f"{name}.{job}.log")
+
+        with threads(max(1, available_cores() // threads_per_job)):
+            return not any(each(run, range(1, jobs + 1)))
+    words = split_words(cmd) + (
+        ["--num-threads", str(threads_per_job)] if threads_per_job > 1 else []
     )
-    return KaldiError(
-        f"{len(failed)} of {jobs} jobs failed; see {path}" + (f": {cause[-1]}" if cause else "")
-    )
+    with plain_name(logs) as log_dir, plain_name(script.parent) as script_dir:
+        array = [
+            f"JOB=1:{jobs}",
+            f"{log_dir}/{name}.JOB.log",
+            "bash",
+            f"{script_dir}/{script.name}",
+            "JOB",
+        ]
+        return run_command([*words, *array], logs / f"{name}.log") == 0

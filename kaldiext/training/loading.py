@@ -19,7 +19,7 @@ from kaldiext.skips import Skips, check_length
 from kaldiext.training.alignments import Alignments
 from kaldiext.training.shard import HELD_OUT, TRAIN, Shard
 from kaldiext.training.store import Store
-from kaldiext.transforms.base import Frames
+from kaldiext.transforms.base import Frames, Transform
 from kaldiext.transforms.frontend import Features
 
 TYPICAL_FRAMES = 800  # Of an utterance, where no alignment tells.
@@ -38,8 +38,15 @@ class Source:
     alignments: Alignments | None = None
     lattice_files: tuple[Path, ...] = ()
     criterion: Criterion | None = None  #: What the lattices are compiled for, given alignments.
+    lexicon: _core.Lexicon | None = None  #: These two are for the word accuracy.
+    transcripts: dict[str, Ints] | None = None
     jobs: int = 1
     held_out: frozenset[str] = frozenset()  #: Speakers.
+    all_held_out: bool = False
+    monitor: Criterion | None = None  #: What held-out lattices are compiled for.
+    by_speaker: bool = False  #: Give each shard one speaker.
+    normalised_only: bool = False  #: Stop after CMVN.
+    base: Transform | None = None  #: Applied once, after the other steps.
     only: frozenset[str] | None = None  #: The speakers to read; None means all.
 
     @property
@@ -79,7 +86,13 @@ class _Job:
 class Loader:
     def __init__(self, source: Source, features: Features, name: str, store: Store) -> None:
         self._source, self._features, self._name, self._store = source, features, name, store
-        self._judge = source.criterion and make_judge(source.criterion, source.transitions)
+        self._judges = {
+            part: criterion and make_judge(criterion, source.transitions, lexicon=source.lexicon)
+            for part, criterion in (
+                (TRAIN, source.criterion),
+                (HELD_OUT, source.monitor or source.criterion),
+            )
+        }
         self._skips = Skips(warn=None)
         self._foreign: list[str] = []
 
@@ -106,9 +119,11 @@ class Loader:
                     job.users -= 1
                     if not items and job in open_jobs:
                         open_jobs.remove(job)
-                for part in (TRAIN, HELD_OUT):
-                    chosen = [item for item in items if self._part(item[0]) == part]
-                    shards.extend(self._build(job.number, f"{index:06}-{part}", part, chosen))
+                groups: dict[tuple[str, str | None], list[Item]] = {}
+                for item in items:
+                    groups.setdefault(self._group(item[0]), []).append(item)
+                for rank, ((part, _), chosen) in enumerate(groups.items()):
+                    shards.extend(self._build(job.number, f"{index:06}-{rank:04}", part, chosen))
                 advance(len(items))
 
         each(work, range(num_threads()))
@@ -116,8 +131,10 @@ class Loader:
             sorted(shards, key=lambda shard: shard.name), self._skips.reasons, self._foreign
         )
 
-    def _part(self, key: str) -> str:
-        return HELD_OUT if self._features.speakers.get(key) in self._source.held_out else TRAIN
+    def _group(self, key: str) -> tuple[str, str | None]:
+        source, speaker = self._source, self._features.speakers.get(key)
+        part = HELD_OUT if source.all_held_out or speaker in source.held_out else TRAIN
+        return part, speaker if source.by_speaker else None
 
     def _items(self, job: int) -> Iterator[Item]:
         source, features = self._source, self._features
@@ -141,7 +158,11 @@ class Loader:
             raise BadUtterance(
                 f"it has no alignment in {source.alignments and source.alignments.folder}"
             )
-        x = self._features._compute(key)
+        x = (
+            self._features._normalised(key)
+            if source.normalised_only
+            else self._features._compute(key)
+        )
         if source.dim not in (None, x.shape[1]):
             raise KaldiError(
                 f"{source.data / 'feats.scp'}, key {key!r}: the features have dimension {x.shape[1]} "
@@ -156,18 +177,24 @@ class Loader:
                 )
         return x, alignment
 
+    def _transcript(self, key: str) -> Ints:
+        transcripts = self._source.transcripts
+        if transcripts is not None and key not in transcripts:
+            raise BadUtterance(f"it has no transcript in {self._source.data / 'text'}")
+        return NO_REFERENCE if transcripts is None else transcripts[key]
+
     def _build(self, job: int, suffix: str, part: str, items: list[Item]) -> list[Shard]:
         """One shard, or none if no utterance is usable."""
         source = self._source
         origin = source.lattice_files[job] if source.lattice_files else source.data / "feats.scp"
-        compiler = _core.BatchCompiler(source.transitions, self._judge)
+        compiler = _core.BatchCompiler(source.transitions, self._judges[part])
         keys, xs, alignments = [], [], []
         for key, lattice in items:
             checkpoint()
             with self._skips.utterance(origin, key):
                 x, alignment = self._utterance(key)
                 if lattice is not None:
-                    compiler.add(lattice, alignment, len(x))
+                    compiler.add(lattice, alignment, self._transcript(key), len(x))
                 keys.append(key)
                 xs.append(x)
                 alignments.append(alignment)
@@ -176,7 +203,7 @@ class Loader:
         name, frames = f"{self._name}-{job:05}-{suffix}", Frames.join(xs)
         speakers = [self._features.speakers[key] for key in keys]
         cost = 4 * len(frames.x)
-        self._store.put(f"{name}.x", frames.x)
+        self._store.put(f"{name}.x", source.base._apply(frames) if source.base else frames.x)
         self._store.put(f"{name}.alignment", np.concatenate(alignments))
         if source.lattice_files:
             lattices = compiler.finish()

@@ -1,94 +1,56 @@
 """The passes that discriminative training is made of."""
 
-from dataclasses import dataclass, field, fields
-from typing import Any, TypeVar
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from kaldiext import _core
 from kaldiext.base import Array
-from kaldiext.criteria import Criterion, Weights, weigh
-from kaldiext.models.acoustic import AcousticModel
 from kaldiext.models.gradient import add_indirect, differential
-from kaldiext.models.mixtures import Expanded, Mixtures
+from kaldiext.models.mixtures import Expanded
 from kaldiext.models.stats import GmmStats
+from kaldiext.training.objective import Additive, Objective, Scored, Totals
 from kaldiext.training.shard import Batch, aligned_pairs
+from kaldiext.training.system import System
 from kaldiext.transforms.base import Transform
 from kaldiext.transforms.fmpe import Fmpe
-from kaldiext.transforms.fmpe_stats import FmpeStats
+from kaldiext.transforms.fmpe_stats import FmpeStats, Wanted
 
-A = TypeVar("A", bound="Additive")
-
-
-@dataclass(frozen=True, eq=False)
-class System:
-    """What training changes."""
-
-    model: AcousticModel
-    transform: Transform | None = None
-
-    @property
-    def gmm(self) -> Mixtures:
-        return self.model.gmm
-
-    def with_gmm(self, gmm: Mixtures) -> "System":
-        return System(AcousticModel(self.model.transitions, gmm), self.transform)
-
-
-@dataclass(eq=False)
-class Additive:
-    """Statistics that add field by field. A field of None is not being gathered."""
-
-    def __iadd__(self: A, other: A) -> A:
-        for name in (each.name for each in fields(self)):
-            value: Any = getattr(self, name)
-            if value is not None:
-                value += getattr(other, name)
-                setattr(self, name, value)
-        return self
-
-
-@dataclass(eq=False)
-class Totals(Additive):
-    objective: float = 0.0
-    units: float = 0.0  #: Reference phones for the phone accuracy, and else frames.
-    frames: int = 0
-    weighted_loglike: float = 0.0  #: Signed weights times log-likelihoods: Kaldi's fMMI objective.
-
-    @property
-    def mean(self) -> float:
-        return self.objective / max(self.units, 1)
-
-
-@dataclass(frozen=True, eq=False)
-class Scored:
-    """A batch under a system and a criterion."""
-
-    y: Array
-    phi: Expanded
-    scores: _core.Scores
-    weights: Weights
+REACH = 2  # States that a frame may move by in realignment.
 
 
 def score(
-    batch: Batch, system: System, criterion: Criterion, totals: Totals, cancel: bool = True
+    batch: Batch, system: System, objective: Objective, totals: Totals, cancel: bool = True
 ) -> Scored:
-    y, lattices = batch.features(system.transform), batch.lattices
-    scores, phi = system.gmm._score(lattices.pairs, y)
-    weights = weigh(criterion, lattices, scores.loglikes, cancel)
-    weighted = scores.total(weights.signed)
-    totals += Totals(float(weights.objectives.sum()), int(lattices.units.sum()), len(y), weighted)
-    return Scored(y, phi, scores, weights)
+    scored = objective.apply(batch, system.gmm, batch.features(system.transform), cancel)
+    totals += scored.totals
+    return scored
+
+
+def align(
+    batch: Batch, system: System, realign: bool = False
+) -> tuple[_core.Scores, Array, Expanded]:
+    """The scores along the alignments, a weight of 1 for each, and the expanded features."""
+    gmm, transitions, alignment = system.gmm, system.model.transitions, batch.alignment
+    y = batch.features(system.transform)
+    gmm._check_dim(y)
+    phi = gmm._expand(y)
+    if realign:
+        alignment = _core.realign(transitions, gmm._scorer, phi, alignment, batch.offsets, REACH)
+    pairs, ones = aligned_pairs(transitions, alignment)
+    return _core.Scores(gmm._scorer, pairs, phi), ones, phi
 
 
 @dataclass(frozen=True)
 class ObjectivePass:
     system: System
-    criterion: Criterion
+    objective: Objective
 
     def start(self) -> Totals:
         return Totals()
 
     def add(self, batch: Batch, stats: Totals) -> None:
-        score(batch, self.system, self.criterion, stats)
+        score(batch, self.system, self.objective, stats)
 
 
 @dataclass(eq=False)
@@ -96,50 +58,71 @@ class ModelStats(Additive):
     numerator: GmmStats  #: Less the denominator, if that is None.
     denominator: GmmStats | None
     ml: GmmStats | None
+    mmi_denominator: GmmStats | None
     totals: Totals = field(default_factory=Totals)
 
 
 @dataclass(frozen=True)
 class StatsPass:
-    """The criterion's statistics for each Gaussian."""
+    """The objective's statistics for each Gaussian."""
 
     system: System
-    criterion: Criterion
+    objective: Objective
     separate: bool  #: EBW needs the two signs apart. A derivative needs only their difference.
     ml: bool = False
+    mmi: bool = False
     cancel: bool = True
+    realign: bool = False
+    #: If given, the direct differential is cached under this token, for a GradientPass.
+    keep_direct: str = ""
 
     def start(self) -> ModelStats:
-        numerator, denominator, ml = (
+        optional = (
             GmmStats.zeros(self.system.gmm) if wanted else None
-            for wanted in (True, self.separate, self.ml)
+            for wanted in (self.separate, self.ml, self.mmi)
         )
-        assert numerator
-        return ModelStats(numerator, denominator, ml)
+        return ModelStats(GmmStats.zeros(self.system.gmm), *optional)  # type: ignore[arg-type]
 
     def add(self, batch: Batch, stats: ModelStats) -> None:
-        scored = score(batch, self.system, self.criterion, stats.totals, self.cancel)
-        scores, weights, phi = scored.scores, scored.weights, scored.phi
-        stats.numerator.add(scores, weights.numerator if self.separate else weights.signed, phi)
-        if stats.denominator:
-            stats.denominator.add(scores, weights.denominator, phi)
-        if stats.ml:
-            stats.ml.add(scores, batch.lattices.reference_weights(), phi)
+        scored = score(batch, self.system, self.objective, stats.totals, self.cancel)
+        for term in scored.terms:
+            stats.numerator.add(
+                term.scores, term.numerator if self.separate else term.signed, scored.phi
+            )
+            if stats.denominator:
+                stats.denominator.add(term.scores, term.denominator, scored.phi)
+        scores, lattices = scored.terms[0].scores, batch.lattices
+        if stats.ml and self.realign:
+            stats.ml.add(*align(batch, self.system, realign=True))
+        elif stats.ml:
+            stats.ml.add(scores, lattices.reference_weights(), scored.phi)
+        if stats.mmi_denominator:
+            criterion = self.objective.criterion
+            slots = lattices.posteriors(
+                scores.loglikes, criterion.acoustic_scale, criterion.lm_scale
+            )
+            weights = np.bincount(lattices.pair_of_slot, slots, len(lattices.pairs))
+            stats.mmi_denominator.add(scores, np.where(weights < 1e-7, 0, weights), scored.phi)
+        if self.keep_direct:
+            batch.memo("direct", self.keep_direct, lambda: scored.direct(self.system.gmm))
 
 
 @dataclass(eq=False)
 class GradientStats(Additive):
     fmpe: FmpeStats
-    totals: Totals = field(default_factory=Totals)
+    totals: Totals = field(default_factory=Totals)  #: Only of batches that were scored again.
 
 
 @dataclass(frozen=True)
 class GradientPass:
-    """The gradient with respect to the fMPE projection, without the acoustic scale."""
+    """The gradient with respect to the fMPE transform, without the acoustic scale."""
 
     system: System
-    criterion: Criterion
-    derivative: Array | None  #: From stats_derivative, in float32; None for the direct part alone.
+    objective: Objective
+    derivative: Array | None = None  #: From stats_derivative; None for the direct part alone.
+    wanted: Wanted = "parts"
+    realign: bool = False
+    kept_direct: str = ""
 
     @property
     def _fmpe(self) -> Fmpe:
@@ -147,17 +130,20 @@ class GradientPass:
         return self.system.transform
 
     def start(self) -> GradientStats:
-        return GradientStats(self._fmpe._new_stats())
+        return GradientStats(self._fmpe._new_stats(self.wanted))
 
     def add(self, batch: Batch, stats: GradientStats) -> None:
-        scored, gmm = score(batch, self.system, self.criterion, stats.totals), self.system.gmm
-        scores, y, signed = scored.scores, scored.y, scored.weights.signed
-        gradient = differential(gmm, scores, signed, gmm._w, y)
+        def direct() -> Array:
+            return score(batch, self.system, self.objective, stats.totals).direct(self.system.gmm)
+
+        gradient = batch.memo("direct", self.kept_direct, direct) if self.kept_direct else direct()
         if self.derivative is not None:
-            indirect = differential(
-                gmm, scores, batch.lattices.reference_weights(), self.derivative, y
+            y, (scores, ones, _) = (
+                batch.features(self._fmpe),
+                align(batch, self.system, self.realign),
             )
-            add_indirect(gradient, indirect, y, stats.fmpe.checks)
+            indirect = differential(self.system.gmm, scores, ones, self.derivative, y)
+            gradient = add_indirect(gradient, indirect, y, stats.fmpe.checks)
         self._fmpe._accumulate(batch, gradient, stats.fmpe)
 
 
@@ -169,15 +155,33 @@ class MlPass:
     #: If given, the statistics are of this transform's features, with the Gaussian posteriors that
     #: `system` gives on its own. That is single-pass retraining.
     retrain_on: Transform | None = None
+    realign: bool = False
 
     def start(self) -> GmmStats:
-        return GmmStats.zeros(self.system.gmm)
+        return GmmStats.zeros(self.system.gmm, self.retrain_on and 2 * self.retrain_on.dim)
 
     def add(self, batch: Batch, stats: GmmStats) -> None:
-        pairs, ones = aligned_pairs(self.system.model.transitions, batch.alignment)
-        scores, phi = self.system.gmm._score(pairs, batch.features(self.system.transform))
-        if self.retrain_on:
-            phi = self.system.gmm._expand(batch.features(self.retrain_on))
-        stats.add(scores, ones, phi)
+        scores, ones, phi = align(batch, self.system, self.realign)
+        stats.add(
+            scores,
+            ones,
+            self.system.gmm._expand(batch.features(self.retrain_on)) if self.retrain_on else phi,
+        )
         stats.loglike += scores.total(ones)
         stats.frames += len(ones)
+
+
+@dataclass(frozen=True)
+class PdfLoglikePass:
+    """Two rows: each pdf's total log-likelihood along the alignments, and its frames."""
+
+    system: System
+
+    def start(self) -> Array:
+        return np.zeros((2, self.system.gmm.num_pdfs))
+
+    def add(self, batch: Batch, stats: Array) -> None:
+        pairs, _ = aligned_pairs(self.system.model.transitions, batch.alignment)
+        scores, _ = self.system.gmm._score(pairs, batch.features(self.system.transform))
+        running = np.concatenate([[0], np.cumsum(scores.loglikes, dtype=np.float64)])
+        stats += np.diff(running[pairs.offsets]), np.diff(pairs.offsets)

@@ -8,6 +8,7 @@ import numpy as np
 
 from kaldiext import _core
 from kaldiext.base import Array, Ints
+from kaldiext.training.perturbation import Perturbation
 from kaldiext.training.store import Store
 from kaldiext.transforms.base import Frames, Transform
 
@@ -35,17 +36,25 @@ class Shard:
 class Batch(Frames):
     """An open shard. What it reads from the store, it holds until it is dropped."""
 
-    def __init__(self, shard: Shard, store: Store) -> None:
+    def __init__(
+        self, shard: Shard, store: Store, perturbation: Perturbation | None = None
+    ) -> None:
         super().__init__(None, shard.offsets, shard.speakers)
         self.shard = shard
         self._store = store
+        self._perturbation = perturbation if shard.part == TRAIN else None
         self._lattices: _core.LatticeBatch | None = None
 
     @property
     def x(self) -> Array:
-        if self._x is None:
+        if self._x is None and self._perturbation:
+            self._x = self._perturbation.apply(self.unperturbed(), self.shard.keys)
+        elif self._x is None:
             self._x = self._store.get(f"{self.shard.name}.x")
         return super().x
+
+    def unperturbed(self) -> "Batch":
+        return Batch(self.shard, self._store) if self._perturbation else self
 
     @property
     def lattices(self) -> _core.LatticeBatch:
@@ -59,6 +68,8 @@ class Batch(Frames):
         return ids
 
     def memo(self, name: str, token: str, compute: Callable[[], V]) -> V:
+        token += self._perturbation.token if self._perturbation else ""
+
         def stored() -> V:
             value: V | None = self._store.get(f"{self.shard.name}.{name}", token)
             if value is None:

@@ -1,129 +1,154 @@
-"""Steps: each runs some passes, and updates the model or the transform."""
+"""What a step of training is, and the steps that update the model."""
 
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
-import numpy as np
-
-from kaldiext.criteria import Criterion
 from kaldiext.models import ebw
 from kaldiext.models.acoustic import diagonal
 from kaldiext.models.diagonal import DiagGmm
-from kaldiext.models.ml import ml_update, rescale, stats_derivative
+from kaldiext.models.mixtures import Mixtures
+from kaldiext.models.ml import map_update, ml_update
+from kaldiext.models.stats import GmmStats
 from kaldiext.training.corpus import Corpus
-from kaldiext.training.passes import GradientPass, MlPass, StatsPass, System, Totals
-from kaldiext.transforms.fmpe import Fmpe
-from kaldiext.transforms.fmpe_stats import FmpeStats, describe_checks, kaldi_step
+from kaldiext.training.objective import Objective, Totals
+from kaldiext.training.passes import MlPass, ModelStats, StatsPass
+from kaldiext.training.system import System
 
 
 @dataclass(frozen=True)
 class Outcome:
     system: System
-    kind: str  #: "features" or "model".
     totals: Totals  #: Before the update.
-    gain: float  #: What the update predicts, in total and without the acoustic scale.
+    #: The change in the total objective that the update predicts, without the acoustic scale.
+    gain: float | None
     details: dict[str, Any] = field(default_factory=dict)
 
 
+@dataclass(frozen=True)
+class Turn:
+    """What the loop tells a step."""
+
+    iteration: int
+    #: JSON values that last from one step to the next, and through an interruption.
+    memory: dict[str, Any] = field(default_factory=dict)
+    #: 1 for a full step. Held-out control halves it after a step of the same kind did harm.
+    size: float = 1.0
+
+
 class Step(Protocol):
-    def __call__(self, corpus: Corpus, system: System, memory: dict[str, Any]) -> Outcome:
-        """`memory` carries JSON values from one step to the next, and through an interruption."""
+    @property
+    def kind(self) -> str:
+        """What it updates, such as "features" or "model". "ML" comes first for a likelihood step."""
+
+    def __call__(self, corpus: Corpus, system: System, turn: Turn) -> Outcome: ...
 
 
 @dataclass(frozen=True, kw_only=True)
 class ModelStep:
-    """One Extended Baum-Welch iteration."""
+    """One Extended Baum-Welch iteration. A SPAM model keeps its covariances."""
 
-    criterion: Criterion
+    objective: Objective
     tau: float = 400.0
-    #: What the `tau` frames of I-smoothing are drawn from. "d" adds tau to D instead, which is what
-    #: Kaldi's MMI scripts do; it differs from "model" only where D must be raised.
-    prior: Literal["model", "ml", "d"] = "model"
+    #: What the `tau` frames of I-smoothing are drawn from: the model, or its ML, MMI or ML-MAP
+    #: update. "d" adds tau to D instead, as Kaldi's MMI scripts do; that differs from "model" only
+    #: where D must be raised.
+    prior: Literal["model", "ml", "mmi", "map", "d"] = "model"
     weight_tau: float = 10.0
     cancel: bool = True
     e: float = 2.0
+    exact_d: bool = False
+    variance_floor: float = 0.0  #: A percentile.
+    map_source: DiagGmm | None = None  #: For the "map" prior, with its `map_tau`.
+    map_tau: float = 10.0
+    kind = "model"
 
-    def __call__(self, corpus: Corpus, system: System, memory: dict[str, Any]) -> Outcome:
-        work = StatsPass(
-            system, self.criterion, separate=True, ml=self.prior == "ml", cancel=self.cancel
+    def __call__(self, corpus: Corpus, system: System, turn: Turn) -> Outcome:
+        ml, mmi = self.prior in ("ml", "mmi", "map"), self.prior == "mmi"
+        stats = corpus.run(
+            StatsPass(system, self.objective, True, ml, mmi, self.cancel), "statistics"
         )
-        stats = corpus.run(work, "statistics")
         assert stats.denominator
-        with corpus.journal.phase("update"):
-            gmm, numerator = diagonal(system.gmm), stats.numerator
-            update = ebw.update_gaussians(
-                gmm,
-                ebw.ismooth(numerator, stats.ml, self.tau) if stats.ml else numerator,
-                stats.denominator,
-                e=self.e,
-                tau=self.tau if self.prior == "d" else 0,
-                prior_frames=self.tau if self.prior == "model" else 0,
-            )
-            counts = numerator.occupancy, stats.denominator.occupancy
-            weights, weight_gain = ebw.update_weights(
-                gmm.weights, gmm.offsets, *counts, tau=self.weight_tau
-            )
-            new = system.with_gmm(DiagGmm(weights, update.means, update.variances, gmm.offsets))
+        gmm, counts = system.gmm, (stats.numerator.occupancy, stats.denominator.occupancy)
         corpus.journal.note(
-            f"numerator count {counts[0].sum():.6g}, denominator count {counts[1].sum():.6g}; "
-            f"D was raised for {update.raised} of {gmm.num_gaussians} Gaussians"
+            f"numerator count {counts[0].sum():.6g}, denominator count {counts[1].sum():.6g}"
         )
-        details = {"weight_gain": weight_gain, "raised": update.raised}
-        return Outcome(new, "model", stats.totals, update.improvement + weight_gain, details)
+        with corpus.journal.phase("update"):
+            weights, weight_gain = ebw.update_weights(
+                gmm.weights, gmm.offsets, *counts, tau=self.weight_tau / turn.size
+            )
+            new: Mixtures
+            if isinstance(gmm, DiagGmm):
+                update = self._update_gaussians(gmm, stats, stats.denominator, turn.size)
+                variances = (
+                    ebw.floor_variances(update.variances, self.variance_floor)
+                    if self.variance_floor
+                    else update.variances
+                )
+                new, gain = (
+                    DiagGmm(weights, update.means, variances, gmm.offsets),
+                    update.improvement,
+                )
+                corpus.journal.note(
+                    f"D was raised for {update.raised} of {gmm.num_gaussians} Gaussians"
+                )
+            else:
+                new, gain = ebw.update_means(
+                    gmm,
+                    weights,
+                    stats.numerator,
+                    stats.denominator,
+                    self.e / turn.size,
+                    self.tau / turn.size,
+                )
+        return Outcome(
+            system.with_gmm(new), stats.totals, gain + weight_gain, {"weight_gain": weight_gain}
+        )
+
+    def _update_gaussians(
+        self, gmm: DiagGmm, stats: ModelStats, denominator: GmmStats, size: float
+    ) -> ebw.GaussianUpdate:
+        prior = stats.ml
+        if prior and stats.mmi_denominator:
+            estimate = ebw.update_gaussians(
+                gmm, ebw.ismooth(prior, prior, 100), stats.mmi_denominator, e=self.e
+            )
+            prior = ebw.model_stats(
+                DiagGmm(gmm.weights, estimate.means, estimate.variances, gmm.offsets)
+            )
+        elif prior and self.map_source:
+            prior = prior.plus(self.map_tau, ebw.model_stats(self.map_source))
+        extra = self.tau * (
+            1 / size - 1
+        )  # A shorter step stays nearer the model, whatever the prior.
+        return ebw.update_gaussians(
+            gmm,
+            ebw.ismooth(stats.numerator, prior, self.tau) if prior else stats.numerator,
+            denominator,
+            e=self.e / size,
+            tau=self.tau if self.prior == "d" else 0,
+            prior_frames=extra + (self.tau if self.prior == "model" else 0),
+            exact_d=self.exact_d,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
-class FeatureStep:
-    """One fMPE iteration."""
+class MlStep:
+    """One iteration of EM along the alignments: ML, or MAP from `source` if there is one."""
 
-    criterion: Criterion
-    learning_rate: float
-    l2_weight: float = 100.0
-    #: How the model follows the features. "none" also leaves out the indirect differential.
-    model_update: Literal["rescale", "ml", "none"] = "rescale"
-    #: Hold the Gaussian posteriors while the model follows, as the indirect differential assumes.
-    single_pass: bool = False
+    source: DiagGmm | None = None
+    tau: float = 10.0
+    update_flags: str = "mvw"  #: For MAP.
+    kind = "ML model"
 
-    def __call__(self, corpus: Corpus, system: System, memory: dict[str, Any]) -> Outcome:
-        fmpe, journal = system.transform, corpus.journal
-        assert isinstance(fmpe, Fmpe)
-        derivative = old_ml = None
-        if self.model_update != "none":
-            stats = corpus.run(
-                StatsPass(system, self.criterion, separate=False, ml=True), "statistics"
+    def __call__(self, corpus: Corpus, system: System, turn: Turn) -> Outcome:
+        stats = corpus.run(MlPass(system), "statistics")
+        with corpus.journal.phase("update"):
+            gmm = diagonal(system.gmm)
+            new = (
+                map_update(self.source, stats, self.tau, self.update_flags)
+                if self.source
+                else ml_update(gmm, stats)
             )
-            old_ml = stats.ml
-            assert old_ml
-            with journal.phase("update"):
-                rescaling = self.model_update == "rescale"
-                derivative = stats_derivative(
-                    diagonal(system.gmm), stats.numerator, old_ml, rescaling=rescaling
-                )
-                derivative = derivative.astype(np.float32)
-            del stats
-        gradient = corpus.run(GradientPass(system, self.criterion, derivative), "gradient")
-        with journal.phase("update"):
-            step = kaldi_step(fmpe.projection, gradient.fmpe, self.learning_rate, self.l2_weight)
-            new = System(system.model, fmpe._with(projection=step.projection))
-        details = {"sign_changes": step.sign_changes, **check_details(gradient.fmpe)}
-        for line in describe_checks(gradient.fmpe):
-            journal.note(line)
-        journal.note(f"{100 * step.sign_changes:.2f}% of the projection's elements changed sign")
-        if old_ml:
-            new_ml = corpus.run(
-                MlPass(system, new.transform) if self.single_pass else MlPass(new), "projection"
-            )
-            with journal.phase("update"):
-                gmm = diagonal(system.gmm)
-                rescaling = self.model_update == "rescale"
-                new = new.with_gmm(
-                    rescale(gmm, old_ml, new_ml) if rescaling else ml_update(gmm, new_ml)
-                )
-        return Outcome(new, "features", gradient.totals, step.improvement, details)
-
-
-def check_details(stats: FmpeStats) -> dict[str, float]:
-    checks = stats.invariances()
-    if checks is None:
-        return {}
-    return {"shift_check": float(abs(checks[0]).max()), "scale_check": float(abs(checks[1]).max())}
+        return Outcome(
+            system.with_gmm(new), Totals(stats.loglike, stats.frames, stats.frames), None
+        )

@@ -2,15 +2,19 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
 from kaldiext.base import Array, Ints, KaldiError, Name, offsets_of
+from kaldiext.io.bundle import Bundle
 from kaldiext.io.values import as_array
+from kaldiext.parallel import batches
 
 V = TypeVar("V")
+Layer = tuple[dict[str, Any], dict[str, Array]]  # A header, and arrays.
+FORMAT, VERSION = "feature transform", 1
 
 
 class Frames:
@@ -52,6 +56,7 @@ class Transform(ABC):
     """y = x + offsets, where the offsets depend on the frames around x. Instances never change."""
 
     _token: str  #: Names this instance, and its copies in other processes, to the caches.
+    _suffix = "fmpe"  #: Of its file in an experiment folder.
 
     @property
     @abstractmethod
@@ -62,9 +67,17 @@ class Transform(ABC):
     def _offsets(self, frames: Frames) -> Array:
         """A new float32 array of y - x."""
 
-    @abstractmethod
+    def _layers(self) -> list[Layer]:
+        """What our own format stores."""
+        raise NotImplementedError
+
     def write(self, target: Name, *, binary: bool = True) -> None:
-        """Write the transform, in Kaldi's format if it fits that."""
+        """Write the transform: in Kaldi's format if it fits that, and else in ours, which is binary."""
+        headers, arrays = zip(*self._layers(), strict=True)
+        named = {
+            f"{i}/{name}": array for i, layer in enumerate(arrays) for name, array in layer.items()
+        }
+        Bundle(FORMAT, VERSION, {"layers": headers}, named).write(target)
 
     @property
     def _is_identity(self) -> bool:
@@ -87,3 +100,17 @@ class Transform(ABC):
     def apply(self, features: Any) -> Array:
         """The transformed features of one utterance, (frames, dim) in float32."""
         return self._apply(Frames.join([as_array(features, 2)]))
+
+    def apply_all(
+        self, source: Mapping[str, Any] | Iterable[tuple[str, Any]]
+    ) -> Iterator[tuple[str, Array]]:
+        """Transform a mapping, or (key, features) pairs. Batching makes it faster than apply."""
+        pairs = source.items() if isinstance(source, Mapping) else source
+        for batch in batches(pairs, lambda pair: len(pair[1]), 32768):
+            xs = [as_array(x, 2) for _, x in batch]
+            for x in xs:
+                self._check_dim(x)
+            frames = Frames.join(xs)
+            yield from zip(
+                (key for key, _ in batch), frames.split(self._apply(frames)), strict=True
+            )

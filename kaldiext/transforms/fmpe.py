@@ -7,18 +7,24 @@ from typing import Any
 import numpy as np
 
 from kaldiext import _core
-from kaldiext.base import Array, Name
+from kaldiext.base import Array, KaldiError, Name
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.mixtures import frozen
-from kaldiext.transforms.base import Frames, Transform, new_token
-from kaldiext.transforms.fmpe_stats import FmpeStats
-from kaldiext.transforms.selection import Selector
+from kaldiext.transforms.base import Frames, Layer, Transform, new_token
+from kaldiext.transforms.fmpe_stats import FmpeStats, Wanted
+from kaldiext.transforms.selection import Clusters, Selector
 
-#: Kaldi's default: nine contexts that reach eight frames to either side.
+#: Kaldi's default, and the fMPE paper's second layout: nine contexts that reach eight frames.
 KALDI_CONTEXTS = (
     "0,1.0:-1,1.0:1,1.0:-2,0.5;-3,0.5:2,0.5;3,0.5:-4,0.5;-5,0.5:4,0.5;5,0.5:"
     "-6,0.333;-7,0.333;-8,0.333:6,0.333;7,0.333;8,0.333"
 )
+#: The paper's first layout (section 3.3).
+SEVEN_CONTEXTS = (
+    "0,1.0:-1,0.5;-2,0.5:1,0.5;2,0.5:-3,0.333;-4,0.333;-5,0.333:3,0.333;4,0.333;5,0.333:"
+    "-6,0.25;-7,0.25;-8,0.25;-9,0.25:6,0.25;7,0.25;8,0.25;9,0.25"
+)
+_GMM_FIELDS = ("offsets", "gconsts", "weights", "means_invvars", "inv_vars")
 
 
 def feature_cholesky(ubm: DiagGmm) -> Array:
@@ -38,6 +44,9 @@ class Fmpe(Transform):
     Gaussian and dim columns for each context. A new transform has M = 0.
     """
 
+    _offset_features = True  # If not, h is the scaled posterior alone.
+    _context_weights: Array | None = None  # Trained, in place of `contexts`: see fmpe/context.h.
+
     def __init__(
         self,
         ubm: DiagGmm,
@@ -46,12 +55,47 @@ class Fmpe(Transform):
         post_scale: float = 5.0,
         ngselect: int = 2,
     ) -> None:
-        self._selector = Selector(ubm, ngselect)
+        self._set(Selector(ubm, ngselect), contexts, post_scale, feature_cholesky(ubm))
+
+    def _set(
+        self,
+        selector: Selector,
+        contexts: str,
+        post_scale: float,
+        scale: Array,
+        projection: Array | None = None,
+    ) -> None:
+        self._selector, self._scale, self._token = selector, scale.astype(np.float32), new_token()
         self.contexts = contexts
         self.post_scale = float(np.float32(post_scale))
-        self._scale = feature_cholesky(ubm)
-        self.projection = frozen(_core.zeros(*self._kernel.shape))
-        self._token = new_token()
+        shape = self._kernel.shape
+        self.projection = frozen(_core.zeros(*shape) if projection is None else projection)
+        if self.projection.shape != shape or scale.shape != (self.dim, self.dim):
+            raise KaldiError(
+                f"the projection is {self.projection.shape}, but its UBM and contexts need {shape}"
+            )
+
+    @classmethod
+    def _design(
+        cls,
+        selector: Selector,
+        contexts: str,
+        post_scale: float,
+        scale: Array,
+        offset_features: bool,
+        reach: int,
+    ) -> "Fmpe":
+        """A transform of zero. With a `reach`, its contexts are trained, and start as `contexts`."""
+        self = cls.__new__(cls)
+        self._offset_features = offset_features
+        if reach:
+            taps, dim = _core.parse_contexts(contexts), selector.ubm.dim
+            reach = max(reach, *(abs(offset) for _, offset, _ in taps))
+            self._context_weights = _core.zeros(2 * reach + 1, dim * (taps[-1][0] + 1))
+            for context, offset, weight in taps:
+                self._context_weights[reach + offset, context * dim : (context + 1) * dim] += weight
+        self._set(selector, contexts, post_scale, scale)
+        return self
 
     @property
     def ubm(self) -> DiagGmm:
@@ -63,12 +107,19 @@ class Fmpe(Transform):
 
     @property
     def _fits_kaldi(self) -> bool:
-        return True
+        return (
+            self._offset_features
+            and self._context_weights is None
+            and self._selector.clusters is None
+        )
 
     @cached_property
     def _kernel(self) -> _core.Projection:
         means, variances = self.ubm._moments()
-        return _core.Projection(means, variances**-0.5, self.post_scale, self.contexts)
+        trained = self._context_weights is not None
+        return _core.Projection(
+            means, variances**-0.5, self.post_scale, self.contexts, self._offset_features, trained
+        )
 
     @cached_property
     def _is_identity(self) -> bool:
@@ -82,35 +133,92 @@ class Fmpe(Transform):
         frozen(result.projection)
         return result
 
+    def _project(self, frames: Frames) -> Array:
+        return self._kernel.apply(
+            self.projection, frames.x, frames.offsets, *self._selector.select(frames)
+        )
+
     def _offsets(self, frames: Frames) -> Array:
-        selected = self._selector.select(frames)
-        raw = self._kernel.apply(self.projection, frames.x, frames.offsets, *selected)
+        raw = self._project(frames)
+        if self._context_weights is not None:
+            raw = _core.collapse_contexts(raw, self._context_weights, frames.offsets, self.dim)
         return _core.splice_and_project(raw, 0, 0, self._scale.T, ())
 
-    def _new_stats(self) -> FmpeStats:
-        shape = self.projection.shape
-        return FmpeStats(_core.zeros(*shape), _core.zeros(*shape), np.zeros((8, self.dim)))
+    def _new_stats(self, wanted: Wanted = "parts") -> FmpeStats:
+        stats = FmpeStats.zeros(self.projection.shape, self.dim, wanted)
+        if self._context_weights is not None:
+            stats.contexts = FmpeStats.zeros(self._context_weights.shape, self.dim)
+        return stats
 
     def _accumulate(self, frames: Frames, gradient: Array, stats: FmpeStats) -> None:
-        """Add dF/dM, given dF/dy."""
+        """Add dF/dM, and the gradient of trained contexts, given dF/dy."""
         raw = _core.splice_and_project(gradient, 0, 0, self._scale, ())
-        selected = self._selector.select(frames)
+        if self._context_weights is not None and stats.contexts:
+            if not self._is_identity:
+                z = self._project(frames)
+                _core.accumulate_context_gradient(z, raw, frames.offsets, stats.contexts.gradient)
+                _core.accumulate_context_gradient(
+                    np.abs(z, out=z), abs(raw), frames.offsets, stats.contexts.magnitude
+                )
+            raw = _core.collapse_contexts_back(raw, self._context_weights, frames.offsets)
+        totals = stats.gradient, stats.magnitude, stats.squares, stats.counts
         self._kernel.accumulate(
-            frames.x, frames.offsets, *selected, raw, stats.gradient, stats.magnitude
+            frames.x, frames.offsets, *self._selector.select(frames), raw, *totals
         )
 
     @classmethod
     def _from_kaldi(cls, parts: tuple[Any, ...], ngselect: int) -> "Fmpe":
+        ubm, contexts, post_scale, projection, scale = parts
         self = cls.__new__(cls)
-        ubm, self.contexts, self.post_scale, projection, self._scale = parts
-        self._selector = Selector(DiagGmm._from_arrays(ubm), ngselect)
-        self.projection = frozen(projection)
-        self._token = new_token()
+        self._set(
+            Selector(DiagGmm._from_arrays(ubm), ngselect), contexts, post_scale, scale, projection
+        )
         return self
 
     def write(self, target: Name, *, binary: bool = True) -> None:
+        if not self._fits_kaldi:
+            return super().write(target, binary=binary)
         parts = self.contexts, self.post_scale, self.projection, self._scale
         _core.write_fmpe(target, self.ubm._arrays(), *parts, binary)
+
+    def _layers(self) -> list[Layer]:
+        clusters = self._selector.clusters
+        header = {"type": "fmpe", "contexts": self.contexts, "post_scale": self.post_scale}
+        header |= {"ngselect": self._selector.count, "offset_features": self._offset_features}
+        arrays = {
+            "projection": self.projection,
+            "scale": self._scale,
+            **_gmm_arrays("ubm", self.ubm),
+        }
+        if self._context_weights is not None:
+            arrays["context_weights"] = self._context_weights
+        if clusters:
+            header["searched"] = clusters.searched
+            arrays |= {
+                "cluster_offsets": clusters.offsets,
+                **_gmm_arrays("centres", clusters.centres),
+            }
+        return [(header, arrays)]
+
+    @classmethod
+    def _from_layer(cls, header: dict[str, Any], arrays: dict[str, Array]) -> "Fmpe":
+        clusters = None
+        if "searched" in header:
+            clusters = Clusters(
+                _gmm("centres", arrays), arrays["cluster_offsets"], int(header["searched"])
+            )
+        self = cls.__new__(cls)
+        self._offset_features = bool(header["offset_features"])
+        self._context_weights = arrays.get("context_weights")
+        selector = Selector(_gmm("ubm", arrays), int(header["ngselect"]), clusters)
+        self._set(
+            selector,
+            header["contexts"],
+            header["post_scale"],
+            arrays["scale"],
+            arrays["projection"],
+        )
+        return self
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_kernel"}
@@ -118,3 +226,13 @@ class Fmpe(Transform):
     def __repr__(self) -> str:
         rows, columns = self.projection.shape
         return f"<Fmpe: {self.ubm.num_gaussians} Gaussians, projection {rows} x {columns}>"
+
+
+def _gmm_arrays(name: str, gmm: DiagGmm) -> dict[str, Array]:
+    arrays = dict(zip(_GMM_FIELDS, gmm._arrays(), strict=True))
+    arrays["gconsts"] = np.nan_to_num(gmm.gconsts)  # Minus infinity, for a weight of zero.
+    return {f"{name}.{field}": array for field, array in arrays.items()}
+
+
+def _gmm(name: str, arrays: dict[str, Array]) -> DiagGmm:
+    return DiagGmm._from_arrays(tuple(arrays[f"{name}.{field}"] for field in _GMM_FIELDS))

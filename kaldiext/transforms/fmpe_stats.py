@@ -1,12 +1,16 @@
-"""The gradient of an fMPE projection, and the step that it gives."""
+"""The gradient of an fMPE projection."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from kaldiext import _core
 from kaldiext.base import Array, KaldiError, Name
 from kaldiext.parallel import blocks
+
+#: What to gather: the gradient's two parts, or those and one kind of count (section 3.5).
+Wanted: TypeAlias = Literal["parts", "occupancy", "effective"]
 
 _BLOCK = 1 << 16  # Elements in one piece of an update.
 
@@ -23,6 +27,17 @@ class FmpeStats:
     gradient: Array  #: p - n
     magnitude: Array  #: p + n
     checks: Array  #: (8, dim): see _core.accumulate_checks.
+    #: For each element, the sum of the squares of the gradient's terms. Empty unless wanted.
+    squares: Array = field(default_factory=lambda: np.zeros((0, 0), np.float32))
+    #: For each row, the sum of |h|. Empty unless wanted.
+    counts: Array = field(default_factory=lambda: np.zeros(0))
+    contexts: "FmpeStats | None" = None  #: The same for trained context weights.
+
+    @classmethod
+    def zeros(cls, shape: tuple[int, ...], dim: int, wanted: Wanted = "parts") -> "FmpeStats":
+        squares = _core.zeros(*(shape if wanted == "effective" else (0, 0)))
+        counts = np.zeros(shape[0] if wanted == "occupancy" else 0)
+        return cls(_core.zeros(*shape), _core.zeros(*shape), np.zeros((8, dim)), squares, counts)
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         if self.gradient.shape != shape:
@@ -37,9 +52,13 @@ class FmpeStats:
         def add(rows: slice) -> None:
             self.gradient[rows] += other.gradient[rows]
             self.magnitude[rows] += other.magnitude[rows]
+            self.squares[rows] += other.squares[rows]
 
         blocks(add, *row_blocks(self.gradient))
         self.checks += other.checks
+        self.counts += other.counts
+        if self.contexts and other.contexts:
+            self.contexts += other.contexts
         return self
 
     def invariances(self) -> tuple[Array, Array] | None:
@@ -66,33 +85,6 @@ class FmpeStats:
     def write(self, target: Name, binary: bool = True) -> None:
         parts = np.hstack([self.magnitude + self.gradient, self.magnitude - self.gradient])
         _core.write_fmpe_stats(target, np.maximum(parts / 2, 0), self.checks, binary)
-
-
-@dataclass(frozen=True)
-class Step:
-    projection: Array
-    improvement: float  #: The gradient times the change.
-    sign_changes: float  #: The share of the elements that changed sign.
-
-
-def kaldi_step(old: Array, stats: FmpeStats, learning_rate: float, l2_weight: float) -> Step:
-    """Maximise (M - old)(p - n) - (M - old)^2 (p + n) / (2 learning_rate) - l2_weight M^2.
-
-    With no L2 term this is the paper's equations 3 and 4, with E = 1 / learning_rate.
-    """
-    stats.check_shape(old.shape)
-    new = _core.zeros(*old.shape)
-
-    def update(rows: slice) -> tuple[float, int]:
-        before, gradient = old[rows], stats.gradient[rows]
-        change = gradient - 2 * l2_weight * before
-        change /= stats.magnitude[rows] / learning_rate + max(2 * l2_weight, 1e-30)
-        after = np.add(before, change, out=new[rows])
-        change *= gradient
-        return float(change.sum()), int(np.count_nonzero(after * before < 0))
-
-    gains, flips = zip(*blocks(update, *row_blocks(old)), strict=True)
-    return Step(new, sum(gains), sum(flips) / old.size)
 
 
 def describe_checks(stats: FmpeStats) -> list[str]:

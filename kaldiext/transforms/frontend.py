@@ -1,6 +1,6 @@
 """From a data folder to model features, as an experiment folder describes them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -12,6 +12,7 @@ from kaldiext._core import Kind
 from kaldiext.base import Array, BadUtterance, KaldiError, Name, about
 from kaldiext.io.tables import entries
 from kaldiext.io.text import job_files, parse_id_list, read_map, read_text
+from kaldiext.io.values import as_array
 from kaldiext.options import Options, Range, options_of, parse_flag, split_words
 
 #: What describes a folder's features; a stage copies those that exist.
@@ -147,9 +148,9 @@ class Features(Mapping[str, Array]):
         self._normalisers[speaker] = scale.astype(np.float32), shift.astype(np.float32)
         return self._normalisers[speaker]
 
-    def _normalised(self, key: str) -> Array:
+    def _normalised(self, key: str, stored: Array | None = None) -> Array:
         """After CMVN alone."""
-        x: Array | None = self._stored.find(key)
+        x: Array | None = self._stored.find(key) if stored is None else stored
         if x is None:
             raise BadUtterance(f"it has no features in {self._data / 'feats.scp'}")
         if key not in self.speakers:
@@ -161,9 +162,9 @@ class Features(Mapping[str, Array]):
         with about(f"{self._data / 'feats.scp'}, key {key!r}"):
             return _core.normalise(x, *normaliser)
 
-    def _compute(self, key: str) -> Array:
+    def _compute(self, key: str, stored: Array | None = None) -> Array:
         """Raises BadUtterance for a fault of this utterance alone."""
-        x = self._normalised(key)
+        x = self._normalised(key, stored)
         if self._lda is None:
             x = _core.add_deltas(x, self._deltas.delta_order, self._deltas.delta_window)
         else:
@@ -182,10 +183,15 @@ class Features(Mapping[str, Array]):
     def __getitem__(self, key: str) -> Array:
         if key not in self:
             raise KeyError(key)
-        try:
+        with about(f"utterance {key!r}"):
             return self._compute(key)
-        except BadUtterance as error:
-            raise BadUtterance(f"utterance {key!r}: {error}") from None
+
+    def process(self, stored: Iterable[tuple[str, Any]]) -> Iterator[tuple[str, Array]]:
+        """The same steps on (key, matrix) pairs from elsewhere, in place of those in feats.scp."""
+        for key, matrix in stored:
+            with about(f"utterance {key!r}"):
+                x = self._compute(key, as_array(matrix, 2))
+            yield key, x
 
     def __contains__(self, key: Any) -> bool:
         return isinstance(key, str) and self._stored.contains(key)

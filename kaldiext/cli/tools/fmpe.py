@@ -29,7 +29,8 @@ from kaldiext.skips import check_length
 from kaldiext.transforms.base import Frames, Transform
 from kaldiext.transforms.files import read_transform
 from kaldiext.transforms.fmpe import KALDI_CONTEXTS, Fmpe
-from kaldiext.transforms.fmpe_stats import FmpeStats, describe_checks, kaldi_step
+from kaldiext.transforms.fmpe_stats import FmpeStats, describe_checks
+from kaldiext.transforms.fmpe_update import step
 from kaldiext.transforms.frontend import check_values
 
 
@@ -183,7 +184,7 @@ def gmm_fmpe_acc_stats(
                     )
                     ml_scores = gmm._score(pairs, y)[0]
                 # Kaldi takes its scale check against x, where the paper has y.
-                add_indirect(
+                gradient = add_indirect(
                     gradient,
                     differential(gmm, ml_scores, positive, derivative.sums, y),
                     frames.x,
@@ -230,7 +231,7 @@ def fmpe_acc_stats(
             totals = [item.extra[:, : fmpe.dim].copy() for item in batch]
             for item, total in zip(batch, totals, strict=True):
                 if item.extra.shape[1] > fmpe.dim:
-                    add_indirect(total, item.extra[:, fmpe.dim :], item.x, stats.checks)
+                    total[:] = add_indirect(total, item.extra[:, fmpe.dim :], item.x, stats.checks)
             fmpe._accumulate(_join(fmpe, batch), np.concatenate(totals), stats)
     stats.write(stats_out, binary)
 
@@ -261,9 +262,9 @@ def fmpe_est(
     with about(stats_in):
         if not stats.magnitude.any():
             raise KaldiError("the statistics are of no frames, so there is nothing to update from")
-        step = kaldi_step(fmpe.projection, stats, learning_rate, l2_weight)
+        change = step(fmpe.projection, stats, learning_rate, l2_weight)
     for line in describe_checks(stats):
         log.info(line)
-    log.info(f"Objf impr (assuming linear) is {step.improvement:g}")  # Kaldi's scripts read this.
-    log.info(f"{100 * step.sign_changes:g}% of matrix elements changed sign.")
-    fmpe._with(projection=step.projection).write(fmpe_out, binary=binary)
+    log.info(f"Objf impr (assuming linear) is {change.improvement:g}")  # Kaldi's scripts read this.
+    log.info(f"{100 * change.sign_changes:g}% of matrix elements changed sign.")
+    fmpe._with(projection=change.new).write(fmpe_out, binary=binary)

@@ -47,7 +47,7 @@ def gmm_gselect(
         def select(key: str, x: Array) -> tuple[float, int]:
             checked_features(x, ubm.dim, model_in)
             if earlier is None:
-                best, _, loglike = _core.select_gaussians(ubm._scorer, x, n)
+                best, _, loglike = _core.select_gaussians(ubm._scorer, ubm._expand(x), n)
             else:
                 candidates = read_selection(earlier, key, len(x), ubm.num_gaussians)
                 loglikes = _core.selected_loglikes(ubm.gconsts, ubm._w, x, candidates)

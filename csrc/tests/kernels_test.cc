@@ -1,0 +1,159 @@
+// Each instruction set that this processor has, against plain loops in double precision.
+#include "simd/dispatch.h"
+#include "tests/check.h"
+
+using namespace kx;
+using namespace kx::test;
+
+namespace kx {
+extern const Kernels wide_kernels;
+}
+
+namespace {
+
+std::vector<const Kernels*> all_kernels() {
+  std::vector<const Kernels*> all = available_kernels();
+  all.push_back(&wide_kernels);
+  return all;
+}
+
+enum Mode { kPlain, kBias, kAccumulate };
+
+void check_gemm(const Kernels& kernels, int m, int n, int k, Mode mode, bool transposed) {
+  const Matrix<float> a = random_matrix(transposed ? k : m, transposed ? m : k, 1),
+                      b = random_matrix(k, n, 2);
+  const Matrix<float> bias = random_matrix(1, n, 3), before = random_matrix(m, n + 1, 4);
+  Matrix<float> c = before;
+  const Gemm g{m,
+               n,
+               k,
+               a.row(0),
+               transposed ? 1 : k,
+               transposed ? m : 1,
+               b.row(0),
+               n,
+               c.row(0),
+               n + 1,
+               mode == kBias ? bias.row(0) : nullptr,
+               mode == kAccumulate};
+  kernels.gemm(g);
+  for (int i = 0; i < m; ++i) {
+    for (int j = 0; j < n; ++j) {
+      double sum = mode == kBias ? bias.values[j] : mode == kAccumulate ? before.row(i)[j] : 0;
+      for (int l = 0; l < k; ++l) sum += double{g.a[i * g.a_row + l * g.a_col]} * b.row(l)[j];
+      CHECK_NEAR(c.row(i)[j], sum, 1e-4);
+    }
+    CHECK(c.row(i)[n] == before.row(i)[n]);
+  }
+}
+
+}  // namespace
+
+TEST(gemm_matches_for_every_edge) {
+  for (const Kernels* kernels : all_kernels()) {
+    for (int n = 1; n <= 180; n += n < 50 ? 1 : 13) {
+      for (int m = 1; m <= 17; ++m)
+        check_gemm(*kernels, m, n, 1 + (m + n) % 9, Mode((m + n) % 3), m % 2);
+    }
+    check_gemm(*kernels, 41, 360, 64, kAccumulate, true);
+  }
+}
+
+TEST(softmax_and_top_n_match) {
+  for (const Kernels* kernels : all_kernels()) {
+    for (const int size : {2, 7, 8, 9, 61}) {
+      const int rows = 37, width = padded(size);
+      Matrix<float> scores = random_matrix(rows, width, size);
+      for (int i = 0; i < rows * width; ++i)
+        scores.values[i] = i % width < size ? 15 * scores.values[i] - 90 : kLogZero;
+      Matrix<float> posteriors = scores, spent = scores, best_scores(rows, 2);
+      Matrix<int32_t> best(rows, 2);
+      std::vector<float> totals(rows);
+      kernels->softmax(posteriors.row(0), rows, width, totals.data());
+      kernels->top_n(spent.row(0), rows, width, 2, best.row(0), best_scores.row(0));
+      for (int i = 0; i < rows; ++i) {
+        double total = 0;
+        for (int j = 0; j < width; ++j) total += std::exp(double{scores.row(i)[j]});
+        CHECK_NEAR(totals[i], std::log(total), 2e-5);
+        for (int j = 0; j < width; ++j)
+          CHECK_NEAR(posteriors.row(i)[j], std::exp(double{scores.row(i)[j]}) / total, 2e-6);
+        std::vector<float> sorted(scores.row(i), scores.row(i) + width);
+        std::sort(sorted.rbegin(), sorted.rend());
+        for (const int rank : {0, 1}) {
+          CHECK(best_scores.row(i)[rank] == sorted[rank] &&
+                scores.row(i)[best.row(i)[rank]] == sorted[rank]);
+        }
+      }
+    }
+  }
+}
+
+TEST(gathering_and_scattering_frames_match) {
+  const int32_t index[] = {4, 0, 4, 2};
+  for (const Kernels* kernels : all_kernels()) {
+    for (const int dim : {1, 13, 39, 40}) {
+      const Matrix<float> y = random_matrix(5, dim, 1), in = random_matrix(4, 2 * dim, 2);
+      Matrix<float> phi(4, 2 * dim), out(5, dim, 0.0f), wanted(5, dim, 0.0f);
+      kernels->gather_frames(y.row(0), index, 4, 4, dim, Products::kSquares, phi.row(0));
+      kernels->scatter_frames(in.row(0), index, 4, 4, dim, y.row(0), out.row(0));
+      for (int i = 0; i < 4; ++i) {
+        for (int j = 0; j < dim; ++j) {
+          const float value = y.row(index[i])[j];
+          CHECK(phi.row(i)[j] == value && phi.row(i)[dim + j] == value * value);
+          wanted.row(index[i])[j] += in.row(i)[j] + 2 * value * in.row(i)[dim + j];
+        }
+      }
+      for (size_t i = 0; i < out.values.size(); ++i)
+        CHECK_NEAR(out.values[i], wanted.values[i], 1e-5);
+    }
+  }
+}
+
+TEST(outer_products_and_correlation_match) {
+  for (const Kernels* kernels : all_kernels()) {
+    for (const int dim : {1, 5, 9, 39, 40}) {
+      const Matrix<float> y = random_matrix(7, dim, 1), b = random_matrix(3, dim, 2);
+      Matrix<float> phi(7, dim + dim * (dim + 1) / 2), out(5, dim, 1.0f);
+      kernels->gather_frames(y.row(0), nullptr, 7, 0, dim, Products::kOuter, phi.row(0));
+      kernels->correlate({5, 3, dim, y.row(0), dim, dim, b.row(2), -dim, out.row(0), dim});
+      for (int t = 0; t < 5; ++t) {
+        const float* product = phi.row(t) + dim;
+        for (int i = 0; i < dim; ++i) {
+          for (int j = 0; j <= i; ++j) CHECK(*product++ == y.row(t)[i] * y.row(t)[j]);
+          double sum = 1;
+          for (int k = 0; k < 3; ++k) sum += y.row(t + k)[i] * b.row(2 - k)[i];
+          CHECK_NEAR(out.row(t)[i], sum, 1e-5);
+        }
+      }
+    }
+  }
+}
+
+TEST(context_expansion_matches_and_stays_inside_the_utterance) {
+  const Tap taps[] = {{0, 0, 1}, {1, -2, 0.5f}, {1, 3, -0.25f}};
+  const Site sites[] = {{0, 0, 5}, {3, 3, 2}, {5, 5, 0}};
+  for (const Kernels* kernels : all_kernels()) {
+    for (const int dim : {3, 39, 40, 60}) {
+      const Expansion expansion{taps, 3, 2, dim, -3, 2};
+      const Matrix<float> z = random_matrix(3, 2 * dim, 1), dy = random_matrix(6, dim, 2);
+      Matrix<float> y(6, dim, 0.0f), wanted_y = y, dz(3, 2 * dim, 0.0f), magnitude = dz,
+                                     wanted_dz = dz;
+      kernels->expand(expansion, z.row(0), sites, 3, y.row(0));
+      kernels->expand_back(expansion, dy.row(0), sites, 3, dz.row(0), magnitude.row(0));
+      for (int i = 0; i < 3; ++i) {
+        for (const auto& [context, offset, weight] : taps) {
+          const int t = sites[i].frame - offset;
+          for (int j = 0; t >= 0 && t < 6 && j < dim; ++j) {
+            wanted_y.row(t)[j] += weight * z.row(i)[context * dim + j];
+            wanted_dz.row(i)[context * dim + j] += weight * dy.row(t)[j];
+          }
+        }
+      }
+      for (size_t i = 0; i < y.values.size(); ++i) {
+        CHECK_NEAR(y.values[i], wanted_y.values[i], 1e-5);
+        CHECK_NEAR(dz.values[i], wanted_dz.values[i], 1e-5);
+        CHECK(magnitude.values[i] == std::abs(dz.values[i]));
+      }
+    }
+  }
+}

@@ -1,0 +1,110 @@
+#include "tests/parsers.h"
+
+#include "fmpe/fmpe_io.h"
+#include "fmpe/projection.h"
+#include "io/matrix_io.h"
+#include "io/object.h"
+#include "io/script.h"
+#include "lattice/forward_backward.h"
+#include "lattice/search.h"
+#include "tests/check.h"
+
+namespace kx::test {
+namespace {
+
+template <class Print>
+void write_both_ways(Print print) {
+  written(true, print);
+  written(false, print);
+}
+
+Reader object_reader(const std::string& bytes) {
+  Reader reader = reader_of(bytes);
+  reader.read_header();
+  return reader;
+}
+
+// Tries the bytes as each kind. It throws only if none fits.
+void objects(const std::string& bytes, std::initializer_list<ObjectKind> kinds) {
+  bool any = false;
+  for (const ObjectKind kind : kinds) {
+    any |= "no error" == error_of([&] {
+             Reader reader = reader_of(bytes);
+             const Object object = read_object(reader, kind);
+             write_both_ways([&](Writer& writer) { write_object(writer, object, {}); });
+             if (const auto* matrix = std::get_if<Matrix<float>>(&object)) {
+               written(true, [&](Writer& writer) {
+                 write_compressed(writer, matrix->view(), Compression::kAutomatic);
+               });
+             }
+           });
+  }
+  require(any, "no kind fits");
+}
+
+void arrays(const std::string& bytes) {
+  objects(bytes, {ObjectKind::kMatrix, ObjectKind::kDoubleMatrix, ObjectKind::kVector,
+                  ObjectKind::kDoubleVector, ObjectKind::kHtkMatrix, ObjectKind::kSphinxMatrix,
+                  ObjectKind::kIntVector, ObjectKind::kIntRows, ObjectKind::kPosterior,
+                  ObjectKind::kTokens, ObjectKind::kInt, ObjectKind::kFloat});
+}
+
+void lattice(const std::string& bytes) {
+  Reader reader = reader_of(bytes);
+  Lattice parsed = std::get<Lattice>(read_object(reader, ObjectKind::kLattice));
+  for (const bool compact : {true, false}) {
+    write_both_ways(
+        [&](Writer& writer) { write_object(writer, parsed, {Compression::kNone, compact}); });
+  }
+  for (int32_t& id : parsed.ids) id %= 4096;  // Large ids are legal, and slow to make room for.
+  BatchCompiler compiler(nullptr, nullptr);
+  compiler.add(parsed, {}, {}, -1);
+  forward_backward(compiler.finish(), {}, 0.1, 1);
+  best_path(parsed, 1, 0.1);
+}
+
+void model(const std::string& bytes) {
+  Reader reader = object_reader(bytes);
+  const TransitionModel transitions(reader);
+  const DiagGmms gmms = read_pdfs(reader);
+  write_both_ways([&](Writer& writer) {
+    transitions.write(writer);
+    write_pdfs(writer, gmms);
+  });
+}
+
+void stats(const std::string& bytes) {
+  Reader reader = object_reader(bytes);
+  const GmmStats parsed = read_gmm_stats(reader);
+  write_both_ways([&](Writer& writer) { write_gmm_stats(writer, parsed); });
+}
+
+void fmpe(const std::string& bytes) {
+  Reader reader = object_reader(bytes);
+  if (error_of([&] { read_fmpe_stats(reader); }) == "no error") return;
+  reader = object_reader(bytes);
+  const FmpeFile parsed = read_fmpe(reader);
+  write_both_ways([&](Writer& writer) { write_fmpe(writer, parsed); });
+}
+
+// Scripts, and the names and specifiers on their lines. Nothing that they name is opened.
+void script(const std::string& bytes) {
+  Reader reader = reader_of(bytes);
+  const Matrix<float> matrix(5, 4, 0.0f);
+  while (const auto line = read_script_line(reader)) {
+    error_of([&] { ReadSpec::parse(line->second); });
+    error_of([&] { WriteSpec::parse(line->second); });
+    error_of([&] { select_range(matrix, Location::for_reading(line->second).range); });
+  }
+}
+
+}  // namespace
+
+const std::map<std::string, void (*)(const std::string&)>& parsers() {
+  static const std::map<std::string, void (*)(const std::string&)> all = {
+      {"arrays", arrays}, {"lattice", lattice}, {"model", model},
+      {"stats", stats},   {"fmpe", fmpe},       {"script", script}};
+  return all;
+}
+
+}  // namespace kx::test

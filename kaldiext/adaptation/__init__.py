@@ -1,0 +1,1 @@
+"""Speaker adaptation, and projections of the features, by maximum likelihood."""

@@ -1,0 +1,82 @@
+"""Feature transforms for a diagonal model, a row at a time (Gales, 1998)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldiext.adaptation.moments import Moments, weighted_scatters, with_ones
+from kaldiext.base import Array
+from kaldiext.models.diagonal import DiagGmm
+
+
+@dataclass(eq=False)
+class RowProblem:
+    """Q(W) = count log |det A| + sum over rows i of w_i . linear[i] - w_i' quadratic[i] w_i / 2.
+
+    W is A, or A with one more column for an offset.
+    """
+
+    count: float
+    linear: Array
+    quadratic: Array
+
+    def __iadd__(self, other: "RowProblem") -> "RowProblem":
+        self.count += other.count
+        self.linear += other.linear
+        self.quadratic += other.quadratic
+        return self
+
+    def value(self, matrix: Array) -> float:
+        logdet = np.linalg.slogdet(matrix[:, : len(matrix)])[1]
+        square = np.einsum("ij,ijk,ik->", matrix, self.quadratic, matrix)
+        return float(self.count * logdet + (matrix * self.linear).sum() - square / 2)
+
+    def is_well_posed(self) -> bool:
+        values = np.linalg.eigvalsh(self.quadratic)
+        return self.count > 0 and bool((values[:, 0] > 1e-9 * values[:, -1]).all())
+
+    def solve(self, start: Array | None = None, sweeps: int = 20) -> Array:
+        """Each row's update is exact given the others, so Q never falls."""
+        dim, width = self.linear.shape
+        matrix = np.eye(dim, width) if start is None else start.astype(np.float64)
+        inverses = np.linalg.inv(self.quadratic)
+        resting = np.einsum("ijk,ik->ij", inverses, self.linear)  # Each row's best, but for det A.
+        for _ in range(sweeps):
+            inverse = np.linalg.inv(matrix[:, :dim])
+            for i in range(dim):
+                cofactor = inverse[:, i].copy()
+                direction = inverses[i][:, :dim] @ cofactor
+                a, b = cofactor @ direction[:dim], cofactor @ resting[i, :dim]
+                root = np.copysign(np.sqrt(b * b + 4 * a * self.count), b)
+                row = resting[i] + direction * (root - b) / (2 * a)
+                change = (row - matrix[i])[:dim] @ inverse
+                inverse -= np.outer(cofactor, change / (1 + change[i]))
+                matrix[i] = row
+        return matrix
+
+
+def fmllr_problem(gmm: DiagGmm, moments: Moments) -> RowProblem:
+    """For y = A x + b."""
+    return RowProblem(moments.count, gmm._linear.T @ moments.sums(), moments.scatters.copy())
+
+
+def model_problem(gmm: DiagGmm, counts: Array) -> RowProblem:
+    """The problem for counts[g] frames drawn exactly from each Gaussian. The identity solves it."""
+    seen = np.flatnonzero(counts)
+    means, variances = (each[seen] for each in gmm._moments())
+    weights = counts[seen, None] / variances
+    quadratic = weighted_scatters(means, weights)
+    diagonal = np.arange(gmm.dim)
+    quadratic[:, diagonal, diagonal] += weights.T @ variances
+    return RowProblem(float(counts.sum()), (weights * means).T @ with_ones(means), quadratic)
+
+
+def variance_problem(gmm: DiagGmm, moments: Moments) -> RowProblem:
+    """For the full-variance transform: the covariance becomes inv(A) Sigma inv(A)'.
+
+    That is the same as multiplying both the features and the means by A.
+    """
+    identity = np.eye(gmm.dim)
+    residual = np.hstack([identity, np.zeros((gmm.dim, 1)), -identity])
+    quadratic = residual @ moments.joint(gmm, gmm.means) @ residual.T
+    return RowProblem(moments.count, np.zeros_like(identity), quadratic)

@@ -1,0 +1,29 @@
+"""Words with times and confidences, from confusion networks."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from kaldiext import _core
+
+
+class Word(NamedTuple):
+    word: int
+    start: float  #: In frames.
+    end: float
+    confidence: float  #: The word's posterior at its place in the network.
+
+
+def decode_words(
+    systems: Sequence[tuple[_core.WordLattice, float]], lm_weight: float, minimise: bool = True
+) -> list[Word]:
+    """The words of least expected error, or else those of the first lattice's best path.
+
+    Several lattices, each with its weight, are combined.
+    """
+    bins, _ = _core.confusion_network(list(systems), 1 / lm_weight, minimise)
+    words: list[Word] = []
+    for word, posterior, start, end in (entries[0] for entries in bins):
+        if word:  # Times are means over paths, so neighbours can overlap a little.
+            start = max(start, words[-1].end) if words else start
+            words.append(Word(word, start, max(start, end), min(posterior, 1.0)))
+    return words

@@ -1,0 +1,109 @@
+"""Clustering Gaussians by likelihood."""
+
+import numpy as np
+
+from kaldiext import _core
+from kaldiext.base import Array, Ints
+from kaldiext.models.diagonal import DiagGmm
+from kaldiext.models.mixtures import PLAIN
+from kaldiext.parallel import blocks, each
+
+FLAT_LIMIT = 2048  # More clusters than this are found in two levels.
+
+
+def _merge(points: Array, counts: Array, labels: Ints, size: int) -> DiagGmm:
+    """The Gaussian with each cluster's moments. A point is [mean, mean^2 + variance]."""
+    totals = np.bincount(labels, counts, size)
+    sums = np.stack([np.bincount(labels, counts * column, size) for column in points.T], axis=1)
+    means, squares = np.hsplit(sums / totals[:, None], 2)
+    return DiagGmm(totals / totals.sum(), means, np.maximum(squares - means**2, 1e-6))
+
+
+def _assign(points: Array, centres: DiagGmm) -> Ints:
+    """For each point, the centre that gives its data the highest likelihood, weights aside."""
+    scorer = _core.Scorer(centres.offsets, centres.gconsts - np.log(centres.weights), centres._w)
+
+    def best(rows: slice) -> Ints:
+        return _core.select_gaussians(scorer, (points[rows], PLAIN), 1)[0][:, 0]
+
+    return np.concatenate(blocks(best, len(points), 2048))
+
+
+def _k_means(points: Array, counts: Array, size: int, iterations: int = 12) -> Ints:
+    """Labels, with no cluster empty. No iteration lowers the likelihood, except by refilling one."""
+    if size >= len(points):
+        return np.arange(len(points), dtype=np.int32)
+    random = np.random.default_rng(0)
+    seeds = random.choice(len(points), size, replace=False, p=counts / counts.sum())
+    centres = _merge(points[seeds], counts[seeds], np.arange(size, dtype=np.int32), size)
+    for _ in range(iterations):
+        labels = _assign(points, centres)
+        members = np.bincount(labels, minlength=size)
+        for empty in np.flatnonzero(members == 0):  # It takes a point from the fullest cluster.
+            fullest = members.argmax()
+            labels[random.choice(np.flatnonzero(labels == fullest))] = empty
+            members[fullest] -= 1
+        centres = _merge(points, counts, labels, size)
+    return labels
+
+
+def cluster_labels(means: Array, variances: Array, counts: Array, size: int) -> Ints:
+    """The cluster of each Gaussian, from 0 to min(size, Gaussians) - 1."""
+    points, counts = np.hstack([means, means**2 + variances]), np.maximum(counts, 1e-10)
+    if size <= FLAT_LIMIT or size >= len(points):
+        return _k_means(points, counts, size)
+    coarse = _k_means(points, counts, round(size**0.5))
+    groups = [np.flatnonzero(coarse == label) for label in range(coarse.max() + 1)]
+    # One cluster for each group, and the rest in proportion to its other members.
+    spare = np.cumsum([len(group) - 1 for group in groups])
+    shares = 1 + np.diff(spare * (size - len(groups)) // spare[-1], prepend=0)
+    found = each(
+        lambda i: _k_means(points[groups[i]], counts[groups[i]], shares[i], 6), range(len(groups))
+    )
+    labels = np.empty(len(points), np.int32)
+    for group, first, within in zip(groups, np.cumsum(shares) - shares, found, strict=True):
+        labels[group] = first + within
+    return labels
+
+
+def merge_clusters(means: Array, variances: Array, counts: Array, labels: Ints) -> DiagGmm:
+    points = np.hstack([means, means**2 + variances])
+    return _merge(points, np.maximum(counts, 1e-10), labels, int(labels.max()) + 1)
+
+
+def split_gaussians(gmm: DiagGmm, sizes: Ints, seed: int = 0) -> DiagGmm:
+    """Grow each mixture to its size by halving its heaviest Gaussians, whose copies move apart."""
+    random = np.random.default_rng(seed)
+    all_means, all_variances = gmm._moments()
+    parts = []
+    for first, last, size in zip(gmm.offsets[:-1], gmm.offsets[1:], sizes, strict=True):
+        weights, means, variances = (
+            gmm.weights[first:last].copy(),
+            all_means[first:last],
+            all_variances[first:last],
+        )
+        while len(weights) < size:
+            heavy = np.argsort(-weights, kind="stable")[: size - len(weights)]
+            heavy = heavy[weights[heavy] >= weights[heavy[0]] / 2]
+            step = 0.2 * np.sqrt(variances[heavy]) * random.choice([-1, 1], variances[heavy].shape)
+            weights[heavy] /= 2
+            means[heavy] -= step
+            weights = np.append(weights, weights[heavy])
+            means, variances = (
+                np.vstack([means, means[heavy] + 2 * step]),
+                np.vstack([variances, variances[heavy]]),
+            )
+        parts.append((weights, means, variances))
+    offsets = np.cumsum([0, *(len(part[0]) for part in parts)])
+    weights, means, variances = map(np.concatenate, zip(*parts, strict=True))
+    return DiagGmm(weights, means, variances, offsets)
+
+
+def cluster_model(gmm: DiagGmm, pdf_counts: Array, size: int) -> DiagGmm:
+    """One mixture of `size` Gaussians, from all of a model's. If it has too few, they are split."""
+    means, variances = gmm._moments()
+    counts = gmm.weights * np.repeat(pdf_counts, np.diff(gmm.offsets))
+    merged = merge_clusters(
+        means, variances, counts, cluster_labels(means, variances, counts, size)
+    )
+    return split_gaussians(merged, np.array([size], np.int32))

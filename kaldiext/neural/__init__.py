@@ -1,0 +1,1 @@
+"""Training neural feature transforms. Only these modules, and kaldiext.torch, import PyTorch."""

@@ -1,0 +1,62 @@
+"""A Network, as something that PyTorch can train."""
+
+import numpy as np
+import torch
+
+from kaldiext.base import Array
+from kaldiext.transforms.base import Frames
+from kaldiext.transforms.network import Network, window_rows
+
+
+def check_device(name: str) -> torch.device:
+    """Raises RuntimeError or AssertionError if there is no such device."""
+    return torch.zeros(1, device=name).device
+
+
+class Trainable(torch.nn.Module):
+    """Inputs are divided by `spread` inside, which Network has folded into its first layer."""
+
+    def __init__(self, network: Network, spread: Array, dropout: float, device: str) -> None:
+        super().__init__()
+        self._context, self._activation, self._dropout = (
+            network.context,
+            network.activation,
+            dropout,
+        )
+        self._device = torch.device(device)
+        self._spread = spread.astype(np.float32)
+        self._tiled = np.tile(self._spread, 2 * network.context + 1)[:, None]
+        weights = [w * self._tiled if i == 0 else w for i, (w, _) in enumerate(network.layers)]
+        self.weights = torch.nn.ParameterList(torch.tensor(w, device=device) for w in weights)
+        self.biases = torch.nn.ParameterList(
+            torch.tensor(b, device=device) for _, b in network.layers
+        )
+
+    def tensor(self, array: Array) -> torch.Tensor:
+        return torch.from_numpy(array).to(self._device)
+
+    def inputs(self, frames: Frames) -> tuple[torch.Tensor, torch.Tensor]:
+        """The scaled features, and the rows of each frame's window."""
+        return self.tensor(frames.x / self._spread), self.tensor(
+            window_rows(frames.offsets, self._context)
+        )
+
+    def forward(self, x: torch.Tensor, windows: torch.Tensor) -> torch.Tensor:
+        values = x.index_select(0, windows.reshape(-1)).reshape(len(windows), -1)
+        for index, (weights, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            if index:
+                values = torch.tanh(values) if self._activation == "tanh" else torch.relu(values)
+                if (
+                    self.training and self._dropout
+                ):  # One mask for a run of frames costs almost nothing.
+                    keep = torch.rand(values.shape[1], device=self._device) >= self._dropout
+                    weights = weights * (keep / (1 - self._dropout))[:, None]
+            values = torch.addmm(bias, values, weights)
+        return values
+
+    def export(self) -> Network:
+        weights, biases = (
+            [p.detach().cpu().numpy() for p in group] for group in (self.weights, self.biases)
+        )
+        weights[0] = weights[0] / self._tiled
+        return Network(list(zip(weights, biases, strict=True)), self._context, self._activation)

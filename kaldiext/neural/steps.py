@@ -1,0 +1,231 @@
+"""The steps of the neural fMMI paper: pretraining by squared error, and sequence training."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from kaldiext.base import Array, KaldiError, offsets_of
+from kaldiext.models.acoustic import diagonal
+from kaldiext.models.gradient import differential
+from kaldiext.models.ml import rescale, stats_derivative
+from kaldiext.neural.module import Trainable
+from kaldiext.parallel import each, num_threads
+from kaldiext.progress import progress
+from kaldiext.training.corpus import Corpus
+from kaldiext.training.objective import Objective, Totals
+from kaldiext.training.passes import MlPass, StatsPass
+from kaldiext.training.shard import Batch, Shard
+from kaldiext.training.steps import Outcome, Turn
+from kaldiext.training.system import System
+from kaldiext.transforms.base import Frames, Transform
+from kaldiext.transforms.network import Network
+
+MINIBATCH = 512  # Frames, in pretraining.
+SHUFFLED_SHARDS = 32  # Whose frames are mixed together in pretraining.
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Settings:
+    spread: Array  #: The features' deviations.
+    device: str
+    seed: int
+    learning_rate: float
+
+    @contextmanager
+    def _session(self, turn: Turn) -> Iterator[np.random.Generator]:
+        """Random numbers depend on the seed and the iteration alone, so a resumed run repeats them."""
+        threads = torch.get_num_threads()
+        torch.set_num_threads(num_threads())
+        try:
+            with torch.random.fork_rng([]):
+                torch.manual_seed(self.seed * 10007 + turn.iteration)
+                yield np.random.default_rng([self.seed, turn.iteration])
+        finally:
+            torch.set_num_threads(threads)
+
+
+def _network(system: System) -> Network:
+    assert isinstance(system.transform, Network)
+    return system.transform
+
+
+def _finished(module: Trainable) -> Network:
+    network = module.export()
+    if not all(np.isfinite(weights).all() for weights, _ in network.layers):
+        raise KaldiError("the network diverged; lower its learning rate")
+    return network
+
+
+@dataclass(frozen=True, kw_only=True)
+class PretrainStep(_Settings):
+    """One epoch of squared error against the teacher's offsets. A tenth of the shards is held out,
+    and the rate is halved whenever the error on those falls by under 1%."""
+
+    teacher: Transform
+    depth: int  #: Hidden layers. The network is first grown to this.
+    kind = "pretraining"
+
+    def __call__(self, corpus: Corpus, system: System, turn: Turn) -> Outcome:
+        shards, network = corpus.part(), _network(system)
+        valid = shards[::10] if len(shards) > 1 else []
+        with self._session(turn) as random, corpus.journal.phase("network"):
+            if len(network.layers) <= self.depth:
+                network = network.grown(random)
+                turn.memory.pop("pretraining", None)
+            state = turn.memory.setdefault(
+                "pretraining", {"rate": self.learning_rate, "error": None}
+            )
+            module = Trainable(network, self.spread, 0.0, self.device)
+            optimiser = torch.optim.Adam(module.parameters(), state["rate"], fused=True)
+            training = [
+                shards[i] for i in random.permutation(len(shards)) if shards[i] not in valid
+            ]
+            self._epoch(corpus, module, training, optimiser)
+            error, frames = self._epoch(corpus, module, valid or shards, None)
+        if state["error"] is not None and error > 0.99 * state["error"]:
+            state["rate"] /= 2
+        state["error"] = error
+        totals = Totals(-error * frames, frames, frames)
+        return Outcome(
+            replace(system, transform=_finished(module)),
+            totals,
+            None,
+            {"layers": self.depth, "learning_rate": state["rate"]},
+        )
+
+    def _epoch(
+        self,
+        corpus: Corpus,
+        module: Trainable,
+        shards: Sequence[Shard],
+        optimiser: torch.optim.Optimizer | None,
+    ) -> tuple[float, int]:
+        """The mean squared error of a frame, and the number of frames."""
+
+        def read(shard: Shard) -> tuple[Array, Array]:
+            batch = Batch(shard, corpus.store)
+            return batch.x, batch.memo(
+                "teacher",
+                self.teacher._token,
+                lambda: self.teacher._offsets(Frames(batch.x, batch.offsets)),
+            )
+
+        total, count = 0.0, sum(shard.frames for shard in shards)
+        with (
+            progress("pretraining", count) as advance,
+            torch.set_grad_enabled(optimiser is not None),
+        ):
+            for first in range(0, len(shards), SHUFFLED_SHARDS):
+                group = shards[first : first + SHUFFLED_SHARDS]
+                xs, targets = (
+                    np.concatenate(part) for part in zip(*each(read, group), strict=True)
+                )
+                lengths = np.concatenate([np.diff(shard.offsets) for shard in group])
+                (x, windows), wanted = (
+                    module.inputs(Frames(xs, offsets_of(lengths))),
+                    module.tensor(targets),
+                )
+                for rows in torch.randperm(len(xs)).to(x.device).split(MINIBATCH):
+                    loss = (module(x, windows[rows]) - wanted[rows]).square().sum()
+                    if optimiser:
+                        optimiser.zero_grad()
+                        loss.backward()
+                        optimiser.step()
+                    total += float(loss.detach())
+                    advance(len(rows))
+        return total / count, count
+
+
+@dataclass(frozen=True, kw_only=True)
+class SequenceStep(_Settings):
+    """One epoch of stochastic gradient on the objective. The rate falls from `start` to `end` times
+    the learning rate.
+
+    The derivative that gives the indirect differential is taken once, before the epoch. After it,
+    the model follows the features, as in linear fMPE.
+    """
+
+    objective: Objective
+    indirect: bool
+    dropout: float
+    weight_decay: float
+    start: float
+    end: float
+    kind = "features"
+
+    def __call__(self, corpus: Corpus, system: System, turn: Turn) -> Outcome:
+        derivative = old_ml = None
+        if self.indirect:
+            stats = corpus.run(
+                StatsPass(system, self.objective, separate=False, ml=True), "statistics"
+            )
+            old_ml = stats.ml
+            assert old_ml
+            derivative = stats_derivative(diagonal(system.gmm), stats.numerator, old_ml).astype(
+                np.float32
+            )
+        with self._session(turn) as random, corpus.journal.phase("network"):
+            module = Trainable(_network(system), self.spread, self.dropout, self.device)
+            totals = self._epoch(corpus, system, module, derivative, random, turn.size)
+        new = replace(system, transform=_finished(module))
+        if old_ml:
+            new_ml = corpus.run(MlPass(system, new.transform), "projection")
+            new = new.with_gmm(rescale(diagonal(system.gmm), old_ml, new_ml))
+        return Outcome(new, totals, None)
+
+    def _epoch(
+        self,
+        corpus: Corpus,
+        system: System,
+        module: Trainable,
+        derivative: Array | None,
+        random: np.random.Generator,
+        size: float,
+    ) -> Totals:
+        gmm, totals = system.gmm, Totals()
+        shards = [corpus.part()[i] for i in random.permutation(len(corpus.part()))]
+        groups = [shards[i : i + 2] for i in range(0, len(shards), 2)]
+        optimiser = torch.optim.AdamW(
+            module.parameters(), weight_decay=self.weight_decay, fused=True
+        )
+
+        def gradient_of(item: tuple[Batch, Array]) -> tuple[Array, Totals]:
+            batch, offsets = item
+            scored = self.objective.apply(batch, gmm, batch.x + offsets)
+            gradient = scored.direct(gmm)
+            if derivative is not None:
+                gradient += differential(
+                    gmm,
+                    scored.terms[0].scores,
+                    batch.lattices.reference_weights(),
+                    derivative,
+                    scored.y,
+                )
+            return gradient, scored.totals
+
+        with progress("sequence training", corpus.frames()) as advance:
+            for step, group in enumerate(groups):
+                share = self.start + (self.end - self.start) * step / len(groups)
+                optimiser.param_groups[0]["lr"] = (
+                    self.learning_rate * size * share * min(1, (step + 1) / 10)
+                )
+                batches = [Batch(shard, corpus.store, corpus.perturbation) for shard in group]
+                outputs = [module(*module.inputs(batch)) for batch in batches]
+                results = each(
+                    gradient_of,
+                    zip(
+                        batches, (output.detach().cpu().numpy() for output in outputs), strict=True
+                    ),
+                )
+                optimiser.zero_grad()
+                torch.autograd.backward(
+                    outputs, [module.tensor(-gradient) for gradient, _ in results]
+                )
+                optimiser.step()
+                for _, part in results:
+                    totals += part
+                advance(sum(shard.frames for shard in group))
+        return totals

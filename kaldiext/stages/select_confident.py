@@ -1,0 +1,186 @@
+"""Turning a decode of untranscribed speech into training data."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+from kaldiext import _core
+from kaldiext._core import Kind
+from kaldiext.base import Ints, KaldiError, Name
+from kaldiext.io.tables import TableWriter, entries
+from kaldiext.io.text import job_files, read_lines_by_key, read_map, write_lists, write_text
+from kaldiext.lattice.confusion import decode_words
+from kaldiext.options import FRACTION, POSITIVE
+from kaldiext.parallel import stream
+from kaldiext.skips import Skips
+from kaldiext.stages.decoding import model_dir_of
+from kaldiext.stages.lang import Words
+from kaldiext.stages.scoring import read_lattices
+from kaldiext.stages.workspace import StageOptions, copy_file, require_files, workspace
+from kaldiext.transforms.frontend import ADAPTED_MARKER, FEATURE_FILES, read_speaker_transforms
+
+_BY_UTTERANCE = ("feats.scp", "utt2spk", "utt2num_frames", "utt2dur")
+_BY_SPEAKER = ("cmvn.scp", "spk2gender")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SelectConfidentOptions(StageOptions):
+    threshold: Annotated[
+        float, "keep utterances whose words' mean confidence is at least this", FRACTION
+    ] = 0.9
+    lmwt: Annotated[float, "LM weight of the hypotheses", POSITIVE] = 12.0
+    add_data: Annotated[str, "a transcribed data folder to put in as well"] = ""
+    add_ali: Annotated[str, "its alignments"] = ""
+    add_lats: Annotated[
+        str, "its denominator lattices, if discriminative training is to follow"
+    ] = ""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if bool(self.add_data) != bool(self.add_ali) or (self.add_lats and not self.add_data):
+            raise KaldiError("--add-data and --add-ali go together, and --add-lats needs them")
+
+
+def _write_data(target: Path, parts: list[tuple[Path, set[str]]], text: dict[str, str]) -> None:
+    """The lines of each folder for its own utterances and their speakers, sorted as Kaldi needs."""
+
+    def write(name: str, lines: dict[str, str]) -> None:
+        ordered = sorted(lines, key=lambda key: key.encode("utf-8", "surrogateescape"))
+        write_text(target / name, "".join(f"{key} {lines[key]}\n" for key in ordered))
+
+    target.mkdir(parents=True, exist_ok=True)
+    speakers = [
+        {s for key, s in read_map(folder / "utt2spk").items() if key in keys}
+        for folder, keys in parts
+    ]
+    for name in (*_BY_UTTERANCE, *_BY_SPEAKER):
+        (target / name).unlink(missing_ok=True)
+        if all((folder / name).exists() for folder, _ in parts):
+            lines: dict[str, str] = {}
+            for (folder, keys), own in zip(parts, speakers, strict=True):
+                wanted = own if name in _BY_SPEAKER else keys
+                lines |= {
+                    key: line
+                    for key, line in read_lines_by_key(folder / name).items()
+                    if key in wanted
+                }
+            write(name, lines)
+    write("text", text)
+    by_speaker: dict[str, list[str]] = {}
+    for key, speaker in read_map(target / "utt2spk").items():
+        by_speaker.setdefault(speaker, []).append(key)
+    write("spk2utt", {speaker: " ".join(keys) for speaker, keys in by_speaker.items()})
+
+
+def _copy_entries(
+    folder: Path, pattern: str, kind: Kind, keys: set[str], writer: TableWriter
+) -> None:
+    for path in job_files(folder, pattern):
+        for key, value in entries(path, kind):
+            if key in keys:
+                writer._write_core(key, value)
+
+
+def select_confident(
+    data: Name,
+    lang: Name,
+    decode_dir: Name,
+    new_data_dir: Name,
+    new_ali_dir: Name,
+    options: SelectConfidentOptions | None = None,
+) -> list[str]:
+    """Keep a decode's confident hypotheses, as a data folder and an alignment folder.
+
+    The model is the one in the parent of <decode-dir>. The alignment folder also gets the kept
+    lattices, so it serves as a <denlat-dir> too. The new transcripts are the model's own labels.
+    """
+    options = options or SelectConfidentOptions()
+    data, decode_dir, new_data = Path(data), Path(decode_dir), Path(new_data_dir)
+    model_dir, words, known = (
+        model_dir_of(decode_dir),
+        Words(Path(lang)),
+        read_map(data / "utt2spk"),
+    )
+    require_files(model_dir / "final.mdl", data / "feats.scp")
+    added = [Path(name) for name in (options.add_data, options.add_ali, options.add_lats) if name]
+    if new_data.resolve() in (folder.resolve() for folder in (data, *added)):
+        raise KaldiError(f"{new_data}: the output folder is also an input; choose another")
+    with workspace(
+        "select_confident", new_ali_dir, options, [data, Path(lang), decode_dir, model_dir, *added]
+    ) as space:
+        skips, text, confidences = Skips(space.journal.warn), {}, {}
+
+        def judge(entry: tuple[Path, str, _core.Lattice]) -> tuple[str, _core.Lattice, Ints] | None:
+            path, key, lattice = entry
+            with skips.utterance(path, key):
+                found = decode_words(
+                    [(_core.WordLattice(lattice, None, None), 1.0)], options.lmwt, minimise=False
+                )
+                confidences[key] = sum(word.confidence for word in found) / max(len(found), 1)
+                if found and confidences[key] >= options.threshold:
+                    best, ids, *_ = lattice.best_path(1, 1 / options.lmwt)
+                    text[key] = " ".join(words.spell(best))
+                    return key, lattice, ids
+            return None
+
+        own: Iterator[tuple[Path, str, _core.Lattice]] = (
+            e for e in read_lattices(decode_dir) if e[1] in known
+        )
+        with (
+            TableWriter(space.work / "ali.1.gz", "alignment") as alignments,
+            TableWriter(space.work / "lat.1.gz", "lattice") as lattices,
+        ):
+            for key, lattice, ids in filter(None, stream(judge, own)):
+                alignments._write_core(key, ids)
+                lattices._write_core(key, lattice)
+            kept, parts = sorted(text), [(data, set(text))]
+            if not kept:
+                raise KaldiError(
+                    f"{decode_dir}: no utterance of {data} reaches --threshold {options.threshold}"
+                )
+            if added:
+                transcripts = read_lines_by_key(added[0] / "text")
+                if both := transcripts.keys() & text.keys():
+                    raise KaldiError(f"{added[0]}: key {min(both)!r} is in {data} too")
+                text |= transcripts
+                parts.append((added[0], set(transcripts)))
+                _copy_entries(added[1], "ali.{}.gz", Kind.INT_VECTOR, parts[1][1], alignments)
+            if options.add_lats:
+                _copy_entries(added[2], "lat.{}.gz", Kind.LATTICE, parts[1][1], lattices)
+        adapted = [folder for folder in (decode_dir, *added[1:2]) if (folder / "trans.1").exists()]
+        if len(adapted) == len(parts):
+            with TableWriter(space.work / "trans.1") as writer:
+                writer.write_all(
+                    sorted(
+                        {
+                            k: m
+                            for folder in adapted
+                            for k, m in read_speaker_transforms(folder).items()
+                        }.items(),
+                        key=lambda item: item[0],
+                    )
+                )
+        _write_data(new_data, parts, text)
+        space.publish("ali.*.gz", "lat.*.gz", "trans.*")
+        for name in (
+            "tree",
+            "phones.txt",
+            "final.occs",
+            "final.alimdl",
+            "final.fmpe",
+            "ngselect",
+            ADAPTED_MARKER,
+            *FEATURE_FILES,
+            "final.mdl",
+        ):
+            copy_file(model_dir / name, space.folder / name)
+        write_text(space.folder / "num_jobs", "1\n")
+        write_lists(
+            space.folder / "confidences",
+            {key: [f"{confidences[key]:.4f}"] for key in sorted(confidences)},
+        )
+        space.journal.say(
+            f"Kept {len(kept)} of {len(confidences)} utterances, with a confidence of at least {options.threshold}"
+        )
+        return kept

@@ -1,0 +1,101 @@
+"""Adapting a trained system to new data: ML-MAP, MMI-MAP and MPE-MAP."""
+
+import shutil
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Literal
+
+from kaldiext.base import KaldiError, Name
+from kaldiext.io.text import read_map
+from kaldiext.models.acoustic import diagonal
+from kaldiext.options import NOT_NEGATIVE, POSITIVE
+from kaldiext.stages.decoding import gender_dirs
+from kaldiext.stages.discriminative import TrainingOptions, training
+from kaldiext.stages.inputs import Inputs, SourceOptions
+from kaldiext.stages.objectives import ObjectiveOptions, Tau
+from kaldiext.stages.workspace import workspace
+from kaldiext.training.loop import TrainingResult, plain_wording
+from kaldiext.training.steps import MlStep, Step
+from kaldiext.training.system import System
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainDiscMapOptions(ObjectiveOptions, SourceOptions, TrainingOptions):
+    criterion: Annotated[Literal["ml", "mmi", "mpe"], "ml does not read <denlat-dir>"] = "mpe"
+    num_iters: Annotated[
+        int | None, "iterations; by default 1 for ml, and else 4", NOT_NEGATIVE
+    ] = None
+    map_tau: Annotated[
+        float, "frames for which the source model counts in the ML-MAP estimate", POSITIVE
+    ] = 20.0
+    update_flags: Annotated[str, "ml: what is adapted, from mvw"] = "mvw"
+    per_gender: Annotated[
+        bool, "adapt a model to each gender in spk2gender, under gender_f and gender_m"
+    ] = False
+    tau: Tau = 400.0
+    smooth_to: Annotated[Literal["map"], "I-smoothing is toward the ML-MAP estimate"] = "map"  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.update_flags or set(self.update_flags) - set("mvw"):
+            raise KaldiError(f"--update-flags takes letters from mvw, not {self.update_flags!r}")
+
+
+def _adapt(
+    inputs: Inputs, folder: Path, options: TrainDiscMapOptions, only: frozenset[str] | None
+) -> TrainingResult:
+    source = diagonal(inputs.model.gmm)
+    criterion = None if options.criterion == "ml" else options._criterion(inputs, options.criterion)
+    with training("train_disc_map", inputs, folder, options, criterion, only=only) as run:
+        step: Step = MlStep(source=source, tau=options.map_tau, update_flags=options.update_flags)
+        if criterion:
+            step = replace(
+                options._model_step(options._objective(run, criterion)),
+                map_source=source,
+                map_tau=options.map_tau,
+            )
+        count = (4 if criterion else 1) if options.num_iters is None else options.num_iters
+        for stale in gender_dirs(folder).values():
+            shutil.rmtree(stale)
+        return run.run(System(inputs.model), [step] * count, plain_wording(options.acwt))
+
+
+def train_disc_map(
+    data: Name,
+    lang: Name,
+    ali_dir: Name,
+    denlat_dir: Name,
+    exp_dir: Name,
+    options: TrainDiscMapOptions | None = None,
+) -> list[TrainingResult]:
+    """Adapt a system to this data, with the ML-MAP estimate as the I-smoothing prior.
+
+    The system is --source-dir's, and keeps its fMPE transform. There is one result, or one for
+    each gender.
+    """
+    options, folder = options or TrainDiscMapOptions(), Path(exp_dir)
+    lattice_dirs = [] if options.criterion == "ml" else [denlat_dir]
+    inputs = Inputs(data, lang, ali_dir, lattice_dirs, source_dir=options._source_dir(ali_dir))
+    if not options.per_gender:
+        return [_adapt(inputs, folder, options, None)]
+    path = inputs.data / "spk2gender"
+    genders, speakers = read_map(path), set(read_map(inputs.data / "utt2spk").values())
+    for speaker in sorted(speakers):
+        if genders.get(speaker) not in ("f", "m"):
+            raise KaldiError(
+                f"{path}, key {speaker!r}: expected f or m, found {genders.get(speaker, 'no line')}"
+            )
+    with workspace("train_disc_map", folder, options, inputs.folders) as space:
+        (folder / "final.mdl").unlink(missing_ok=True)
+        results = []
+        for gender in ("f", "m"):
+            if only := frozenset(speaker for speaker in speakers if genders[speaker] == gender):
+                space.journal.say(f"Gender {gender}: {len(only)} speakers")
+                results.append(_adapt(inputs, folder / f"gender_{gender}", options, only))
+            else:
+                shutil.rmtree(folder / f"gender_{gender}", ignore_errors=True)
+        with inputs.replacing(folder, inputs.model):
+            space.journal.note(
+                "final.mdl is the source model; rescore takes each speaker's from gender_*"
+            )
+        return results

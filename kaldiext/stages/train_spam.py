@@ -1,0 +1,73 @@
+"""SPAM and full-covariance models."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+from kaldiext.base import KaldiError, Name
+from kaldiext.io.text import to_int
+from kaldiext.models.acoustic import diagonal
+from kaldiext.options import NOT_NEGATIVE, Range
+from kaldiext.stages.discriminative import TrainingOptions, training
+from kaldiext.stages.inputs import Inputs, SourceOptions
+from kaldiext.stages.objectives import CriterionName, ObjectiveOptions
+from kaldiext.training.loop import TrainingResult, plain_wording
+from kaldiext.training.spam_steps import SpamStep
+from kaldiext.training.steps import Step
+from kaldiext.training.system import System
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainSpamOptions(ObjectiveOptions, SourceOptions, TrainingOptions):
+    basis_size: Annotated[str, "D: a number, a multiple of the dimension such as 2d, or full"] = (
+        "2d"
+    )
+    num_iters: Annotated[int, "iterations of EM", Range(1)] = 3
+    smoothing: Annotated[
+        float, "frames of its own diagonal that each covariance is smoothed with", NOT_NEGATIVE
+    ] = 100.0
+    refine_basis: Annotated[int, "steps of ML on the basis in each iteration", NOT_NEGATIVE] = 0
+    denlat_dir: Annotated[
+        str, "lattices, to train the means and weights discriminatively after EM"
+    ] = ""
+    criterion: CriterionName = "mpe"
+    mpe_iters: Annotated[int, "discriminative iterations, with --denlat-dir", NOT_NEGATIVE] = 4
+
+    def _size(self, dim: int) -> int | None:
+        if self.basis_size == "full":
+            return None
+        text, most = self.basis_size, dim * (dim + 1) // 2
+        size = (
+            to_int(text[:-1] or "1", "--basis-size") * dim
+            if text.endswith("d")
+            else to_int(text, "--basis-size")
+        )
+        if not 1 <= size <= most:
+            raise KaldiError(
+                f"--basis-size must be from 1 to {most} for dimension {dim}, not {size}"
+            )
+        return size
+
+
+def train_spam(
+    data: Name, lang: Name, ali_dir: Name, exp_dir: Name, options: TrainSpamOptions | None = None
+) -> TrainingResult:
+    """Train a SPAM model, whose precisions share a basis, from a diagonal one."""
+    options = options or TrainSpamOptions()
+    lattice_dirs = [Path(options.denlat_dir)] if options.denlat_dir else []
+    inputs = Inputs(data, lang, ali_dir, lattice_dirs, source_dir=options._source_dir(ali_dir))
+    seed = diagonal(inputs.model.gmm)
+    if lattice_dirs and options.smooth_to != "model":
+        raise KaldiError("--smooth-to must be model for a SPAM model")
+    step = SpamStep(
+        seed=seed,
+        basis_size=options._size(seed.dim),
+        smoothing=options.smoothing,
+        refinements=options.refine_basis,
+    )
+    steps: list[Step] = [step] * options.num_iters
+    criterion = options._criterion(inputs, options.criterion) if lattice_dirs else None
+    with training("train_spam", inputs, exp_dir, options, criterion) as run:
+        if criterion:
+            steps += [options._model_step(options._objective(run, criterion))] * options.mpe_iters
+        return run.run(System(inputs.model), steps, plain_wording(options.acwt), alignments=True)

@@ -1,0 +1,155 @@
+"""The step that updates an fMPE transform."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from kaldiext.models.acoustic import diagonal
+from kaldiext.models.ml import ml_update, rescale, stats_derivative
+from kaldiext.models.stats import GmmStats
+from kaldiext.training.corpus import Corpus
+from kaldiext.training.objective import Objective, Totals
+from kaldiext.training.passes import GradientPass, MlPass, StatsPass
+from kaldiext.training.steps import Outcome, Turn
+from kaldiext.training.system import System
+from kaldiext.transforms import fmpe_update
+from kaldiext.transforms.base import new_token
+from kaldiext.transforms.fmpe import Fmpe
+from kaldiext.transforms.fmpe_stats import FmpeStats, describe_checks
+
+CONTEXT_SHARE = 0.125  # The paper aims at 0.0075 for the contexts, beside 0.06 for the projection.
+
+
+@dataclass(frozen=True, kw_only=True)
+class FeatureStep:
+    objective: Objective
+    learning_rate: float
+    l2_weight: float = 100.0
+    #: If given, the first iteration sets the rate so as to predict this gain per unit.
+    target: float = 0.0
+    count_tau: float = 0.0
+    count: Literal["occupancy", "effective"] = "occupancy"
+    limit_sign_changes: bool = False
+    #: How the model follows the features. "none" also leaves out the indirect differential.
+    model_update: Literal["rescale", "ml", "none"] = "rescale"
+    #: Hold the Gaussian posteriors while the model follows, as the indirect differential assumes.
+    single_pass: bool = False
+    realign: bool = False
+    estimate_data_learning: bool = False
+    kind = "features"
+
+    def __call__(self, corpus: Corpus, system: System, turn: Turn) -> Outcome:
+        work = GradientPass(
+            system,
+            self.objective,
+            wanted=self.count if self.count_tau else "parts",
+            realign=self.realign,
+        )
+        totals = old_ml = None
+        if self.model_update != "none":
+            work, totals, old_ml = self._add_indirect(corpus, work)
+        gradient = corpus.run(work, "gradient")
+        totals = totals or gradient.totals
+        with corpus.journal.phase("update"):
+            fmpe, gain, details = self._update(work._fmpe, gradient.fmpe, totals, turn)
+        for line in describe_checks(gradient.fmpe):
+            corpus.journal.note(line)
+        corpus.journal.note(
+            f"{100 * details['sign_changes']:.2f}% of the projection's elements changed sign"
+        )
+        if self.estimate_data_learning:
+            details["data_learning"] = self._data_learning(corpus, work, gradient.fmpe)
+            corpus.journal.say(
+                f"About {100 * details['data_learning']:.0f}% of this step's gain is only learning of the data"
+            )
+        del gradient
+        new = replace(system, transform=fmpe)
+        return Outcome(
+            self._follow(corpus, system, new, old_ml) if old_ml else new, totals, gain, details
+        )
+
+    def _add_indirect(
+        self, corpus: Corpus, work: GradientPass
+    ) -> tuple[GradientPass, Totals, GmmStats]:
+        token, system = new_token(), work.system
+        stats = corpus.run(
+            StatsPass(
+                system, self.objective, False, ml=True, realign=self.realign, keep_direct=token
+            ),
+            "statistics",
+        )
+        assert stats.ml
+        with corpus.journal.phase("update"):
+            derivative = stats_derivative(
+                diagonal(system.gmm),
+                stats.numerator,
+                stats.ml,
+                rescaling=self.model_update == "rescale",
+            )
+        return (
+            replace(work, derivative=derivative.astype(np.float32), kept_direct=token),
+            stats.totals,
+            stats.ml,
+        )
+
+    def _update(
+        self, fmpe: Fmpe, stats: FmpeStats, totals: Totals, turn: Turn
+    ) -> tuple[Fmpe, float, dict[str, Any]]:
+        memory = turn.memory
+        done = memory["feature_steps"] = memory.get("feature_steps", 0) + 1
+        if "learning_rate" not in memory:
+            wanted = self.target * totals.units / self.objective.kappa
+            memory["learning_rate"] = (
+                self.target and fmpe_update.rate_for_target(stats, wanted, self.count_tau)
+            ) or self.learning_rate
+        rate = memory["learning_rate"] * turn.size
+        change = fmpe_update.step(fmpe.projection, stats, rate, self.l2_weight, self.count_tau)
+        memory.setdefault("first_gain", change.improvement)
+        share = 0.1 if done <= 2 else 0.05
+        if self.limit_sign_changes and done > 1:
+            change = fmpe_update.limit_sign_changes(fmpe.projection, change, stats, share)
+        weights, gain = fmpe._context_weights, change.improvement
+        if weights is not None and stats.contexts and stats.contexts.magnitude.any():
+            if "context_rate" not in memory:
+                memory["context_rate"] = fmpe_update.rate_for_target(
+                    stats.contexts, CONTEXT_SHARE * memory["first_gain"]
+                )
+            moved = fmpe_update.step(
+                weights, stats.contexts, max(memory["context_rate"] * turn.size, 1e-20)
+            )
+            if self.limit_sign_changes:
+                moved = fmpe_update.limit_sign_changes(weights, moved, stats.contexts, share)
+            weights, gain = moved.new, gain + moved.improvement
+        details = {"learning_rate": rate, "sign_changes": change.sign_changes}
+        if checks := stats.invariances():
+            details |= {
+                "shift_check": float(abs(checks[0]).max()),
+                "scale_check": float(abs(checks[1]).max()),
+            }
+        return fmpe._with(projection=change.new, _context_weights=weights), gain, details
+
+    def _follow(self, corpus: Corpus, old: System, new: System, old_ml: GmmStats) -> System:
+        work = (
+            MlPass(old, new.transform, self.realign)
+            if self.single_pass
+            else MlPass(new, None, self.realign)
+        )
+        new_ml, gmm = corpus.run(work, "projection"), diagonal(old.gmm)
+        with corpus.journal.phase("update"):
+            return new.with_gmm(
+                rescale(gmm, old_ml, new_ml)
+                if self.model_update == "rescale"
+                else ml_update(gmm, new_ml)
+            )
+
+    def _data_learning(self, corpus: Corpus, work: GradientPass, whole: FmpeStats) -> float:
+        some = corpus.part()[::5]
+        fraction = sum(shard.frames for shard in some) / corpus.frames()
+        if fraction == 1:
+            return 0.0
+        part = corpus.run(work, "gradient", some).fmpe
+        gains = [
+            fmpe_update.step(np.zeros_like(s.gradient), s, 1.0).improvement for s in (whole, part)
+        ]
+        return fmpe_update.data_learning(gains[0], gains[1], fraction)

@@ -1,0 +1,92 @@
+"""A Python task as a JOB=1:N array.
+
+Tasks and results are pickled in the stage's own work folder, and only that run reads them.
+"""
+
+import logging
+import os
+import pickle
+import shlex
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from kaldiext import _core
+from kaldiext.base import KaldiError
+from kaldiext.io.text import read_text, write_text
+from kaldiext.parallel import threads
+from kaldiext.training.launcher import launch
+
+A = TypeVar("A")
+R = TypeVar("R")
+
+
+@dataclass(frozen=True)
+class JobArray:
+    cmd: str
+    work: Path
+    logs: Path
+    threads: int = 1
+
+    def map(
+        self, name: str, task: Callable[[A], R], arguments: Sequence[A], pipe: str = ""
+    ) -> Iterator[R]:
+        """task(argument) for each, one result in memory at a time.
+
+        `pipe` is shell text that takes a task's stdout. In it, $1 is the job's number.
+        """
+        jobs = range(1, len(arguments) + 1)
+        _dump((task, self.threads), self.work / "task")
+        for job, argument in zip(jobs, arguments, strict=True):
+            _dump(argument, self.work / f"argument.{job}")
+        script = [
+            "set -eo pipefail",
+            f"cd {shlex.quote(os.getcwd())}",
+            f"work={shlex.quote(str(self.work.resolve()))}",
+            f'OPENBLAS_NUM_THREADS=1 {shlex.quote(sys.executable)} -m {__name__} "$work" "$1" {pipe}',
+            'mv "$work/pending.$1" "$work/result.$1"',
+        ]
+        write_text(self.work / "job.sh", "\n".join(script) + "\n")
+        passed = launch(self.cmd, self.work / "job.sh", self.logs, name, len(jobs), self.threads)
+        present = set(os.listdir(self.work))  # Listing also refreshes an NFS client's cache.
+        failed = [job for job in jobs if f"result.{job}" not in present]
+        if failed or not passed:
+            raise self._failure(name, failed, len(jobs))
+        return (_take(self.work / f"result.{job}") for job in jobs)
+
+    def _failure(self, name: str, failed: list[int], jobs: int) -> KaldiError:
+        logs = [*(self.logs / f"{name}.{job}.log" for job in failed), self.logs / f"{name}.log"]
+        path = next(log for log in logs if log.exists())
+        lines = [line for line in read_text(path).splitlines() if line[:1] not in "#"]
+        cause = [line for line in lines if line.startswith(("error", "ERROR"))][:1] or lines[-1:]
+        what = f"{len(failed)} of {jobs} jobs" if failed else "the --cmd command"
+        return KaldiError(": ".join([f"{what} failed; see {path}", *cause]))
+
+
+def _dump(value: Any, path: Path) -> None:
+    _core.write_bytes(path, pickle.dumps(value, pickle.HIGHEST_PROTOCOL))
+
+
+def _take(path: Path) -> Any:
+    data = path.read_bytes()
+    path.unlink()
+    return pickle.loads(data)
+
+
+def _job(work: Path, job: str) -> None:
+    logging.basicConfig(format="%(levelname)s: %(message)s")
+    _core.keep_freed_memory()
+    try:
+        task, count = pickle.loads((work / "task").read_bytes())
+        with threads(count):
+            _dump(
+                task(pickle.loads((work / f"argument.{job}").read_bytes())), work / f"pending.{job}"
+            )
+    except (KaldiError, OSError) as error:
+        sys.exit(f"error: {error}")
+
+
+if __name__ == "__main__":
+    _job(Path(sys.argv[1]), sys.argv[2])

@@ -1,0 +1,66 @@
+"""Frame-level smoothing of a lattice criterion.
+
+A lattice holds only the errors that the first model came near to making. Training soon mends those,
+and then has little left to learn from. This term sets each frame's aligned pdf against the pdfs
+that sound most like the frame, whether or not any path of the lattice has them there.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from kaldiext import _core
+from kaldiext.base import Array, Ints
+from kaldiext.models.acoustic import AcousticModel, diagonal
+from kaldiext.models.diagonal import DiagGmm
+from kaldiext.training.shard import Batch
+from kaldiext.transforms.base import new_token
+from kaldiext.transforms.selection import Selector
+
+GAUSSIANS = 16  # Whose pdfs are a frame's rivals.
+SCALE = 0.3  # Of the log-likelihoods. One frame is far less redundant than a run of them.
+LEAST = 2e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Rivals:
+    transitions: _core.TransitionModel
+    selector: Selector  #: Over all the Gaussians of the model that training started from.
+    ids: Ints  #: For each of those, some transition-id of its pdf.
+    log_priors: Array
+    token: str = field(default_factory=new_token)
+
+    @classmethod
+    def of(cls, model: AcousticModel, pdf_counts: Array) -> "Rivals":
+        gmm, transitions = diagonal(model.gmm), model.transitions
+        id_of_pdf = np.ones(gmm.num_pdfs, np.int32)
+        id_of_pdf[transitions.pdfs[1:]] = np.arange(1, transitions.num_ids + 1)
+        pooled = DiagGmm(np.maximum(gmm.weights, 1e-10), *gmm._moments())
+        selector, order = Selector.two_level(
+            pooled, GAUSSIANS, min(gmm.num_gaussians // 48 + 1, 1024), 12
+        )
+        ids = np.repeat(id_of_pdf, np.diff(gmm.offsets))[order]
+        return cls(transitions, selector, ids, np.log(pdf_counts + 1).astype(np.float32))
+
+    def pairs(self, batch: Batch) -> tuple[_core.Pairs, Ints]:
+        """The aligned pdf and its rivals on every frame, and which pair is the aligned one."""
+        clean = batch.unperturbed()
+
+        def find() -> tuple[Ints, Ints, Ints]:
+            alignment, best = clean.alignment, self.selector._compute(clean.x)[0]
+            ids = np.column_stack(
+                [alignment, np.where(best >= 0, self.ids[best], alignment[:, None])]
+            )
+            offsets = np.arange(0, ids.size + 1, ids.shape[1], dtype=np.int32)
+            pairs, pair_of_id = _core.group_pairs(self.transitions, offsets, ids.ravel())
+            return pairs.offsets, pairs.frames, pair_of_id[offsets[:-1]]
+
+        offsets, frames, aligned = clean.memo("rivals", self.token, find)
+        return _core.Pairs(offsets, frames, len(aligned)), aligned
+
+    def weigh(self, pairs: _core.Pairs, aligned: Ints, loglikes: Array) -> tuple[Array, float]:
+        """The term's derivative by each log-likelihood, and its value: log-posterior over SCALE."""
+        weights, log_posterior = _core.rival_weights(
+            pairs, loglikes, aligned, self.log_priors, SCALE, LEAST
+        )
+        return weights, log_posterior / SCALE

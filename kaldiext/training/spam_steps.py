@@ -1,0 +1,70 @@
+"""EM for SPAM and full-covariance models."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldiext.models.diagonal import DiagGmm
+from kaldiext.models.mixtures import OUTER
+from kaldiext.models.spam import SpamGmm
+from kaldiext.models.spam_training import Targets, fit_coefficients, frobenius_basis, refine_basis
+from kaldiext.models.stats import GmmStats
+from kaldiext.training.corpus import Corpus
+from kaldiext.training.objective import Totals
+from kaldiext.training.passes import align
+from kaldiext.training.shard import Batch
+from kaldiext.training.steps import Outcome, Turn
+from kaldiext.training.system import System
+
+
+@dataclass(frozen=True)
+class CovariancePass:
+    """For each Gaussian, the sums of y and of the lower triangle of y y', along the alignments."""
+
+    system: System
+
+    def start(self) -> GmmStats:
+        dim = self.system.gmm.dim
+        return GmmStats.zeros(self.system.gmm, dim + dim * (dim + 1) // 2)
+
+    def add(self, batch: Batch, stats: GmmStats) -> None:
+        scores, ones, _ = align(batch, self.system)
+        stats.add(scores, ones, (batch.x, OUTER))
+        stats.loglike += scores.total(ones)
+        stats.frames += len(ones)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpamStep:
+    """One iteration of EM. From a diagonal model, it first finds the basis."""
+
+    seed: DiagGmm
+    basis_size: int | None  #: None for full covariances.
+    smoothing: float
+    refinements: int = 0  #: ML steps on the basis.
+    kind = "ML model"
+
+    def __call__(self, corpus: Corpus, system: System, turn: Turn) -> Outcome:
+        stats = corpus.run(CovariancePass(system), "statistics")
+        totals = Totals(stats.loglike, stats.frames, int(stats.frames))
+        with corpus.journal.phase("update"):
+            targets = Targets.from_stats(stats, self.seed, self.smoothing)
+            del stats
+            gmm = (
+                targets.full_model()
+                if self.basis_size is None
+                else self._fit(targets, system, self.basis_size)
+            )
+        return Outcome(system.with_gmm(gmm), totals, None)
+
+    def _fit(self, targets: Targets, system: System, size: int) -> SpamGmm:
+        if isinstance(system.gmm, SpamGmm) and system.gmm.basis is not None:
+            basis, values, iterations = system.gmm.basis, system.gmm._coefficients, 3
+        else:
+            basis = frobenius_basis(targets, size)
+            values, iterations = np.zeros((len(targets.counts), len(basis) - 1)), 8
+        values = fit_coefficients(targets, basis, values, iterations)
+        for _ in range(self.refinements):
+            basis = refine_basis(targets, basis, values)
+            values = fit_coefficients(targets, basis, values, 1)
+        return SpamGmm(targets.weights, targets.means, values, basis, targets.offsets)

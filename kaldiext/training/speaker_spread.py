@@ -1,0 +1,82 @@
+"""Estimating how the training speakers differ, for perturbation."""
+
+from collections import Counter
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+
+from kaldiext.adaptation.fmllr import RowProblem, fmllr_problem
+from kaldiext.adaptation.moments import Moments
+from kaldiext.models.acoustic import AcousticModel, diagonal
+from kaldiext.parallel import each
+from kaldiext.training.corpus import Corpus
+from kaldiext.training.perturbation import Perturbation
+from kaldiext.training.sat import SpeakerStats
+from kaldiext.training.shard import Batch, aligned_pairs
+
+MOST_SPEAKERS, LEAST_SPEAKERS = 64, 4
+ENOUGH_FRAMES, LEAST_FRAMES = 30000, 2000  # Of one speaker.
+
+
+@dataclass(frozen=True)
+class _SpreadPass:
+    model: AcousticModel
+    keys: frozenset[str]
+
+    def start(self) -> SpeakerStats:
+        return SpeakerStats()
+
+    def add(self, batch: Batch, stats: SpeakerStats) -> None:
+        gmm = diagonal(self.model.gmm)
+        utterances = zip(
+            batch.shard.keys,
+            batch.speakers,
+            batch.split(batch.x),
+            batch.split(batch.alignment),
+            strict=True,
+        )
+        for speaker, run in groupby(
+            (u for u in utterances if u[0] in self.keys), lambda utterance: utterance[1]
+        ):
+            x, alignment = map(np.concatenate, list(zip(*run, strict=True))[2:])
+            (pairs, ones), moments = (
+                aligned_pairs(self.model.transitions, alignment),
+                Moments.zeros(gmm),
+            )
+            moments.add(gmm, gmm._score(pairs, x)[0], ones, x)
+            stats.add(speaker, fmllr_problem(gmm, moments))
+
+
+def estimate_perturbation(
+    corpus: Corpus, model: AcousticModel, strength: float, seed: int
+) -> Perturbation | None:
+    """None if too few speakers have enough speech for a transform."""
+    lengths = {
+        (s, k): int(n)
+        for shard in corpus.part()
+        for s, k, n in zip(shard.speakers, shard.keys, np.diff(shard.offsets), strict=True)
+    }
+    frames: Counter[str] = Counter()
+    chosen: dict[str, str] = {}
+    for (speaker, key), length in sorted(lengths.items()):
+        if frames[speaker] < ENOUGH_FRAMES:
+            frames[speaker] += length
+            chosen[key] = speaker
+    speakers = [speaker for speaker, count in frames.items() if count >= LEAST_FRAMES]
+    speakers = speakers[:: -(-len(speakers) // MOST_SPEAKERS) or 1]
+    if len(speakers) < LEAST_SPEAKERS:
+        return None
+    keys = frozenset(key for key, speaker in chosen.items() if speaker in speakers)
+    shards = [shard for shard in corpus.part() if not keys.isdisjoint(shard.keys)]
+    problems = corpus.run(_SpreadPass(model, keys), "speakers", shards).problems
+    usable = [problems[speaker] for speaker in speakers if problems[speaker].is_well_posed()]
+
+    def solve(problem: RowProblem) -> np.ndarray:
+        return problem.solve(sweeps=8)
+
+    return (
+        Perturbation.like(each(solve, usable), strength, seed)
+        if len(usable) >= LEAST_SPEAKERS
+        else None
+    )

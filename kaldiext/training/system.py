@@ -1,0 +1,32 @@
+"""What training changes."""
+
+from dataclasses import dataclass, replace
+
+from kaldiext.models.acoustic import AcousticModel
+from kaldiext.models.mixtures import Mixtures
+from kaldiext.transforms.base import Transform
+from kaldiext.transforms.stack import Stack, stack
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    model: AcousticModel
+    transform: Transform | None = None
+
+    @property
+    def gmm(self) -> Mixtures:
+        return self.model.gmm
+
+    def with_gmm(self, gmm: Mixtures) -> "System":
+        return replace(self, model=AcousticModel(self.model.transitions, gmm))
+
+    def on_top_of(self, base: Transform | None) -> "System":
+        """The system as it is stored, when it was trained on features that `base` had transformed."""
+        return replace(self, transform=stack(base, self.transform))
+
+    def without(self, base: Transform | None) -> "System":
+        """The reverse of on_top_of."""
+        if base is None or self.transform is None:
+            return self
+        whole, lower = (t.parts if isinstance(t, Stack) else [t] for t in (self.transform, base))
+        return replace(self, transform=stack(*whole[len(lower) :]))
