@@ -12,7 +12,7 @@ from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
 
-class CMakeBuild(build_ext):
+class CMakeBuild(build_ext):  # type: ignore[misc,unused-ignore]
     """CMAKE_ARGS adds arguments. KALDIEXT_BUILD_DIR keeps the objects, for quick rebuilds."""
 
     def build_extension(self, ext: Extension) -> None:

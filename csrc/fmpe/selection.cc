@@ -57,24 +57,33 @@ Selection select_in_clusters(const Scorer& centres, const Scorer& clusters,
   require(features.dim() == clusters.dim(), "the features have dimension ", x.cols,
           ", but the UBM has ", clusters.dim() / 2);
   const Matrix<int32_t> nearest = select_gaussians(centres, features, searched).gaussians;
-  Ragged<int32_t> frames;  // Of each cluster.
-  frames.begin.assign(clusters.num_pdfs() + 1, 0);
-  for (const int32_t cluster : nearest.values) ++frames.begin[cluster + 1];
+  // Each cluster's frames, in two rounds. The first has a frame's likeliest clusters, which set a
+  // bar that few Gaussians of the others pass.
+  const auto round_of = [&](int32_t t, int32_t rank) {
+    return nearest.row(t)[rank] + (rank < 2 ? 0 : clusters.num_pdfs());
+  };
+  Ragged<int32_t> frames;
+  frames.begin.assign(2 * clusters.num_pdfs() + 1, 0);
+  for (int32_t t = 0; t < x.rows; ++t) {
+    for (int32_t i = 0; i < nearest.cols; ++i) ++frames.begin[round_of(t, i) + 1];
+  }
   std::partial_sum(frames.begin.begin(), frames.begin.end(), frames.begin.begin());
   frames.values.resize(nearest.values.size());
   Buffer<int32_t> next = frames.begin;
   for (int32_t t = 0; t < x.rows; ++t) {
-    for (int32_t i = 0; i < nearest.cols; ++i) frames.values[next[nearest.row(t)[i]]++] = t;
+    for (int32_t i = 0; i < nearest.cols; ++i) frames.values[next[round_of(t, i)]++] = t;
   }
 
   Selection selection{{x.rows, n, -1}, {x.rows, n, -INFINITY}};
   Matrix<float> phi(kBlock, clusters.dim());
   Buffer<float> scores, maxima(kBlock);
-  for (int32_t c = 0; c < clusters.num_pdfs(); ++c) {
-    const int32_t width = clusters.width(c);
+  Buffer<int32_t> passing;
+  for (int32_t list = 0; list < frames.rows(); ++list) {
+    const int32_t c = list % clusters.num_pdfs(), width = clusters.width(c);
     scores.resize(size_t{kBlock} * width);
-    for (int32_t first = frames.begin[c]; first < frames.begin[c + 1]; first += kBlock) {
-      const int32_t rows = std::min(kBlock, frames.begin[c + 1] - first);
+    passing.resize(width + 1);
+    for (int32_t first = frames.begin[list]; first < frames.begin[list + 1]; first += kBlock) {
+      const int32_t rows = std::min(kBlock, frames.begin[list + 1] - first);
       kernels().gather_frames(x.data, &frames.values[first], rows, length(frames.values) - first,
                               x.cols, features.products, phi.row(0));
       clusters.gaussian_loglikes(c, phi.row(0), rows, scores.data());
@@ -82,12 +91,18 @@ Selection select_in_clusters(const Scorer& centres, const Scorer& clusters,
       for (int32_t i = 0; i < rows; ++i) {
         float* kept = selection.posteriors.row(frames.values[first + i]);
         int32_t* best = selection.gaussians.row(frames.values[first + i]);
-        for (int32_t g = 0; g < clusters.size(c) && maxima[i] > kept[n - 1]; ++g) {
-          float score = scores[i * width + g];
-          if (!(score > kept[n - 1])) continue;
-          for (int32_t rank = 0, gaussian = clusters.first(c) + g; rank < n; ++rank) {
-            if (score > kept[rank]) std::swap(score, kept[rank]), std::swap(gaussian, best[rank]);
-          }
+        const float bar = kept[n - 1], *row = &scores[i * width];
+        if (!(maxima[i] > bar)) continue;
+        int32_t count = 0;
+        for (int32_t g = 0, size = clusters.size(c); g < size; ++g)
+          passing[count] = g, count += row[g] > bar;
+        for (const int32_t g : Span<const int32_t>(passing.data(), count)) {
+          if (row[g] <= kept[n - 1]) continue;
+          int32_t rank = n - 1;
+          for (; rank > 0 && row[g] > kept[rank - 1]; --rank)
+            kept[rank] = kept[rank - 1], best[rank] = best[rank - 1];
+          kept[rank] = row[g];
+          best[rank] = clusters.first(c) + g;
         }
       }
     }

@@ -113,7 +113,7 @@ class Interface:
     def _read_config(self, name: str) -> dict[str, Any]:
         """Lines of --name=value, as programs take them, or of name=value, as scripts do."""
 
-        values = {}
+        values: dict[str, Any] = {}
         text = read_text(Path(name))
         with about(name):
             for word in (word.rstrip(";") for word in split_words(text)):

@@ -6,7 +6,7 @@ import numpy as np
 
 from kaldiext import _core
 from kaldiext._core import TransitionModel
-from kaldiext.base import KaldiError, Name
+from kaldiext.base import Array, KaldiError, Name
 from kaldiext.io.bundle import Bundle, contents
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.mixtures import Mixtures
@@ -43,7 +43,7 @@ class AcousticModel:
         gmm = self.gmm
         if not isinstance(gmm, SpamGmm):
             return _core.write_model(target, self.transitions, diagonal(gmm)._arrays(), binary)
-        arrays = {
+        arrays: dict[str, Array] = {
             "transitions": np.frombuffer(_core.transitions_to_bytes(self.transitions), np.uint8)
         }
         arrays |= {

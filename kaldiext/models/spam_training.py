@@ -97,40 +97,62 @@ def frobenius_basis(targets: Targets, size: int) -> Array:
     return back.T @ unpack(np.vstack([mean, directions]) * lengths, dim) @ back
 
 
-def _inner_products(basis: Array, covariance: Array) -> Array:
-    """trace(S_k C S_l C): the score's curvature in the coefficients, at P = inv(C)."""
-    return np.tensordot(basis @ covariance, covariance @ basis, ([1, 2], [1, 2]))
+def _curvatures(packed: Array, covariances: Array) -> tuple[Array, Array]:
+    """For each Gaussian, the metric that its variances give to matrices, and the basis's Gram
+    matrix in it, inverted. That is close to the inverse of the score's Hessian at its optimum."""
+    dim = covariances.shape[1]
+    rows, columns = np.tril_indices(dim)
+    variances = np.einsum("gii->gi", covariances)
+    metric = (variances[:, rows] * variances[:, columns] / pack(np.ones((dim, dim)))).astype(np.float32)
+    single = packed.astype(np.float32)
+    gram = np.stack([(single * weights) @ single.T for weights in metric]).astype(np.float64)
+    np.einsum("gii->gi", gram)[:] *= 1 + 1e-5
+    return metric, np.linalg.inv(gram)
 
 
-def fit_coefficients(targets: Targets, basis: Array, start: Array, iterations: int) -> Array:
-    """Conjugate gradients, preconditioned by the average Gaussian, with Newton's step length."""
-    factor, flat = targets.whitener(), basis[1:].reshape(len(basis) - 1, -1)
-    preconditioner = np.linalg.pinv(_inner_products(basis[1:], factor @ factor.T), hermitian=True)
+def fit_coefficients(targets: Targets, basis: Array, start: Array | None, iterations: int) -> Array:
+    """Preconditioned conjugate gradients, with a damped Newton step along each direction.
+
+    With no `start`, each Gaussian starts from the least-squares fit to its own precision.
+    """
+    flat, packed = basis[1:].reshape(len(basis) - 1, -1), pack(basis[1:])
 
     def fit(rows: slice) -> Array:
-        values, covariances = start[rows].copy(), targets.covariances(rows)
-        precisions = basis[0] + (values @ flat).reshape(covariances.shape)
+        covariances = targets.covariances(rows)
+        metric, preconditioners = _curvatures(packed, covariances)
+
+        def scale(vectors: Array) -> Array:
+            return (preconditioners @ vectors[..., None])[..., 0]
+
+        def precisions_at(values: Array) -> Array:
+            return basis[0] + (values @ flat).reshape(len(values), *basis.shape[1:])
+
+        if start is None:
+            values = scale((metric * pack(np.linalg.inv(covariances) - basis[0])) @ packed.T)
+            doubtful = np.arange(len(values))
+            while len(doubtful := doubtful[np.linalg.eigvalsh(precisions_at(values[doubtful]))[:, 0] <= 0]):
+                values[doubtful] *= 0.8  # Toward the mean precision, which is positive definite.
+        else:
+            values = start[rows].copy()
+        precisions = precisions_at(values)
         direction, old_gradient, old_norm = np.zeros_like(values), np.zeros_like(values), np.inf
         for _ in range(iterations):
             inverses = np.linalg.inv(precisions)
             gradient = (inverses - covariances).reshape(len(values), -1) @ flat.T
-            scaled = gradient @ preconditioner
+            scaled = scale(gradient)
             carry = np.maximum((scaled * (gradient - old_gradient)).sum(axis=1) / old_norm, 0)
             direction = scaled + carry[:, None] * direction
             old_gradient, old_norm = gradient, (scaled * gradient).sum(axis=1) + 1e-300
             change = (direction @ flat).reshape(covariances.shape)
             product = inverses @ change
-            slope, curvature = (
-                (gradient * direction).sum(axis=1),
-                np.einsum("gij,gji->g", product, product) + 1e-300,
-            )
+            slope, curvature = (gradient * direction).sum(axis=1), np.einsum("gij,gji->g", product, product) + 1e-300
             # The score is self-concordant: this damped step stays positive definite, and gains.
             length = slope / curvature / (1 + abs(slope) / np.sqrt(curvature))
             values += length[:, None] * direction
             precisions += length[:, None, None] * change
         return values
 
-    return np.concatenate(blocks(fit, len(start), BLOCK))
+    return np.concatenate(blocks(fit, len(targets.counts), max(1, min(BLOCK, (1 << 21) // len(flat) ** 2))))
 
 
 def total_score(targets: Targets, basis: Array, values: Array) -> float:

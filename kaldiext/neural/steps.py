@@ -128,7 +128,7 @@ class PretrainStep(_Settings):
                     module.inputs(Frames(xs, offsets_of(lengths))),
                     module.tensor(targets),
                 )
-                for rows in torch.randperm(len(xs)).to(x.device).split(MINIBATCH):
+                for rows in torch.split(torch.randperm(len(xs)).to(x.device), MINIBATCH):
                     loss = (module(x, windows[rows]) - wanted[rows]).square().sum()
                     if optimiser:
                         optimiser.zero_grad()

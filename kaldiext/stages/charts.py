@@ -105,9 +105,9 @@ def charts(records: Records, decodes: Sequence["Decode"]) -> Iterator[tuple[str,
         ("Word error rate", "Percent, with 95% bootstrap intervals", _wer, decodes),
         ("Time", "Seconds, by phase", _time, records),
     ]
-    style = {"svg.fonttype": "none", "font.size": 9, "text.parse_math": False}
+    style: Any = {"svg.fonttype": "none", "font.size": 9, "text.parse_math": False}
     for title, note, draw, values in plans:
-        with matplotlib.rc_context({**style, "svg.hashsalt": title}):  # type: ignore[arg-type]
+        with matplotlib.rc_context({**style, "svg.hashsalt": title}):
             figure = Figure((4.2, 2.9), layout="constrained")
             axes = figure.subplots()
             draw(axes, values)

@@ -78,7 +78,7 @@ class Training:
         checkpoints = Checkpoints(folder, fingerprint, self.inputs.base, ngselect)
         (folder / "final.mdl").unlink(missing_ok=True)  # It appears last, to mark a whole folder.
         self.inputs.carry_over(folder, ngselect, alignments)
-        control = Control() if self.corpus.part(HELD_OUT) else None
+        control = Control(seen=not self.options.valid_data) if self.corpus.part(HELD_OUT) else None
         return Loop(self.corpus, steps, checkpoints, wording, control, perturbation, finish).run(
             system, first
         )

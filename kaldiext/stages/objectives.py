@@ -47,7 +47,7 @@ class ObjectiveOptions(Options):
     ] = True
     variance_floor: Annotated[
         float, "floor each dimension's variances at this percentile", Range(0, 100)
-    ] = 0.0
+    ] = 20.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -65,7 +65,7 @@ class ObjectiveOptions(Options):
                 ("lmwts", self.lmwts, self.lmwt),
             )
         )
-        return tuple(product(*lists))  # type: ignore[arg-type]
+        return tuple(product(*lists))
 
     def _criterion(self, inputs: Inputs, name: str) -> Criterion:
         return Criterion(
@@ -82,6 +82,8 @@ class ObjectiveOptions(Options):
     def _objective(self, run: Training, criterion: Criterion) -> Objective:
         inputs = run.inputs
         rivals = Rivals.of(inputs.model, inputs.pdf_counts()) if self.frame_smoothing else None
+        if rivals:
+            run.corpus.run(rivals, "setup")
         weight = self.frame_smoothing * _SIZE[criterion.accuracy]
         return Objective(
             criterion,

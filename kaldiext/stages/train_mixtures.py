@@ -78,9 +78,8 @@ def train_mixtures(
                 options.num_iters,
             )
             if options.rule == "bic":
-                scores = sizing.bic(
-                    gmm, *corpus.run(PdfLoglikePass(system_of(gmm)), "statistics"), options.penalty
-                )
+                loglikes = corpus.run(PdfLoglikePass(system_of(gmm)), "statistics")[0]
+                scores = sizing.bic(gmm, loglikes, counts, options.penalty)
                 # A state stops growing once it is twice its best size so far.
                 best, best_scores = (
                     sizing.choose(scores > best_scores, gmm, best),

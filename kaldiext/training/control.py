@@ -1,20 +1,26 @@
 """Held-out control: keep a step only if it helps speakers who are not being trained on."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from kaldiext.base import Array
 from kaldiext.criteria import Criterion
+from kaldiext.models.diagonal import DiagGmm
+from kaldiext.models.mixtures import Mixtures, per_mixture
+from kaldiext.models.ml import FLOORS
 from kaldiext.training.corpus import Corpus
 from kaldiext.training.objective import Objective
-from kaldiext.training.passes import ObjectivePass
+from kaldiext.training.passes import MlPass, ObjectivePass
 from kaldiext.training.shard import HELD_OUT
 from kaldiext.training.system import System
 
 #: Held-out speakers are judged by their expected share of right states, with no boost, at about the
-#: acoustic scale of decoding. The training criterion itself will not do: the starting model has seen
-#: those speakers, and MMI's objective on them goes on rising while the error rate rises too.
+#: acoustic scale of decoding. MMI's own objective on them goes on rising while the WER rises too.
 MONITOR = Criterion(accuracy="state-frame", acoustic_scale=0.065, count_silence=True)
-#: A rise in their errors of under this share is a tie, and goes to the later iteration. As the model
-#: moves, it loses a little of what it had memorised of them, even while new speakers gain.
+#: A rise in their errors of under this share is a tie, and goes to the later iteration.
 TOLERANCE = 0.03
 PATIENCE = 2  # Harmful steps of one kind, after which that kind is left out.
 
@@ -30,16 +36,71 @@ def choose_held_out(frames: dict[str, int], share: float) -> frozenset[str]:
     return chosen if 3 * sum(frames[speaker] for speaker in chosen) <= total else frozenset()
 
 
+@dataclass(frozen=True)
+class Forgetting:
+    """Takes out of a model what the set-aside speakers had put into its ML estimate.
+
+    The starting model was trained on them, and fits them better than any new speaker. Left in, that
+    would count against every step that trades memory for generality, such as flooring variances.
+    """
+
+    shift: Array
+    variance_ratio: Array
+    weight_ratio: Array
+
+    @classmethod
+    def estimate(cls, corpus: Corpus, system: System) -> "Forgetting":
+        seen = corpus.run(MlPass(system), "held-out")
+        both = seen.plus(1, corpus.run(MlPass(system), "held-out", corpus.part(HELD_OUT)))
+        dim, enough = system.gmm.dim, (seen.occupancy > FLOORS.occupancy)[:, None]
+        means = [
+            each.sums[:, :dim] / np.maximum(each.occupancy[:, None], 1e-10) for each in (seen, both)
+        ]
+        ratio = np.ones_like(means[0])
+        if isinstance(system.gmm, DiagGmm):
+            without, whole = seen.moments()[1], both.moments()[1]
+            np.divide(without, whole, out=ratio, where=enough & (np.minimum(without, whole) > 0))
+        return cls(
+            np.where(enough, means[0] - means[1], 0),
+            ratio,
+            (seen.occupancy + 0.1) / (both.occupancy + 0.1),
+        )
+
+    def apply(self, gmm: Mixtures) -> Mixtures:
+        weights = gmm.weights * self.weight_ratio
+        weights /= per_mixture(weights, gmm.offsets)
+        if isinstance(gmm, DiagGmm):
+            return DiagGmm(
+                weights, gmm.means + self.shift, gmm.variances * self.variance_ratio, gmm.offsets
+            )
+        return gmm._with_means(gmm.means + self.shift, weights)
+
+
 class Control:
-    """Its state is in the loop's memory, so that it lasts through an interruption."""
+    """Its verdicts are in the loop's memory, so that they last through an interruption."""
+
+    def __init__(self, seen: bool) -> None:
+        self._seen = seen  #: Whether the starting model was trained on the held-out speakers.
+        self._forgetting: Forgetting | None = None
+
+    def prepare(self, corpus: Corpus, first: Callable[[], System]) -> None:
+        """`first` gives the system that the control started from."""
+        if self._seen and self._forgetting is None:
+            corpus.perturbation = None
+            self._forgetting = Forgetting.estimate(corpus, first())
 
     def measure(self, corpus: Corpus, system: System) -> float:
-        return corpus.run(
-            ObjectivePass(system, Objective(MONITOR)), "held-out", corpus.part(HELD_OUT)
-        ).mean
+        with corpus.journal.phase("held-out"):
+            judged = (
+                system.with_gmm(self._forgetting.apply(system.gmm)) if self._forgetting else system
+            )
+            return corpus.run(
+                ObjectivePass(judged, Objective(MONITOR)), "held-out", corpus.part(HELD_OUT)
+            ).mean
 
     def start(self, memory: dict[str, Any], iteration: int, value: float) -> None:
         memory["control"] = {
+            "start": iteration,
             "best": iteration,
             "value": value,
             "first": value,

@@ -87,7 +87,9 @@ class Loader:
     def __init__(self, source: Source, features: Features, name: str, store: Store) -> None:
         self._source, self._features, self._name, self._store = source, features, name, store
         self._judges = {
-            part: criterion and make_judge(criterion, source.transitions, lexicon=source.lexicon)
+            part: make_judge(criterion, source.transitions, lexicon=source.lexicon)
+            if criterion and source.alignments
+            else None
             for part, criterion in (
                 (TRAIN, source.criterion),
                 (HELD_OUT, source.monitor or source.criterion),
@@ -122,8 +124,10 @@ class Loader:
                 groups: dict[tuple[str, str | None], list[Item]] = {}
                 for item in items:
                     groups.setdefault(self._group(item[0]), []).append(item)
-                for rank, ((part, _), chosen) in enumerate(groups.items()):
-                    shards.extend(self._build(job.number, f"{index:06}-{rank:04}", part, chosen))
+                for rank, (group, chosen) in enumerate(groups.items()):
+                    shards.extend(
+                        self._build(job.number, f"{index:06}-{rank:04}", group[0], chosen)
+                    )
                 advance(len(items))
 
         each(work, range(num_threads()))

@@ -106,7 +106,10 @@ class Loop:
         step, saved, journal = self.steps[position], self.checkpoints, self.corpus.journal
         iteration, memory = saved.iteration, saved.memory
         control = None if step.kind.startswith(("ML", "pretraining")) else self.control
-        if control and "control" not in memory:
+        if control and "control" in memory:
+            control.prepare(self.corpus, lambda: saved.load(memory["control"]["start"]))
+        elif control:
+            control.prepare(self.corpus, lambda: system)
             control.start(memory, iteration, control.measure(self.corpus, system))
         memory["position"], source = position + 1, self._best()
         size = control.size(memory, step.kind) if control else 1.0

@@ -158,7 +158,7 @@ class MlPass:
     realign: bool = False
 
     def start(self) -> GmmStats:
-        return GmmStats.zeros(self.system.gmm, self.retrain_on and 2 * self.retrain_on.dim)
+        return GmmStats.zeros(self.system.gmm, 2 * self.retrain_on.dim if self.retrain_on else None)
 
     def add(self, batch: Batch, stats: GmmStats) -> None:
         scores, ones, phi = align(batch, self.system, self.realign)

@@ -58,6 +58,13 @@ class Rivals:
         offsets, frames, aligned = clean.memo("rivals", self.token, find)
         return _core.Pairs(offsets, frames, len(aligned)), aligned
 
+    def start(self) -> int:
+        return 0
+
+    def add(self, batch: Batch, stats: int) -> None:
+        """As a pass, it finds every frame's rivals ahead of training."""
+        self.pairs(batch)
+
     def weigh(self, pairs: _core.Pairs, aligned: Ints, loglikes: Array) -> tuple[Array, float]:
         """The term's derivative by each log-likelihood, and its value: log-posterior over SCALE."""
         weights, log_posterior = _core.rival_weights(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-import numpy as np
+from kaldiext.base import Array
 
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.mixtures import OUTER
@@ -58,11 +58,12 @@ class SpamStep:
         return Outcome(system.with_gmm(gmm), totals, None)
 
     def _fit(self, targets: Targets, system: System, size: int) -> SpamGmm:
+        values: Array | None
         if isinstance(system.gmm, SpamGmm) and system.gmm.basis is not None:
             basis, values, iterations = system.gmm.basis, system.gmm._coefficients, 3
         else:
             basis = frobenius_basis(targets, size)
-            values, iterations = np.zeros((len(targets.counts), len(basis) - 1)), 8
+            values, iterations = None, 5
         values = fit_coefficients(targets, basis, values, iterations)
         for _ in range(self.refinements):
             basis = refine_basis(targets, basis, values)

@@ -47,7 +47,7 @@ class Selector:
         """
         means, variances = ubm._moments()
         labels = cluster_labels(means, variances, ubm.weights, centres or max(1, len(means) // 50))
-        order = np.argsort(labels, kind="stable")
+        order = np.argsort(labels, kind="stable").astype(np.int32)
         merged = merge_clusters(means, variances, ubm.weights, labels)
         size = merged.num_gaussians
         clusters = Clusters(

@@ -1,0 +1,63 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+from support import DEMO, SHARED, copy_subset
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=40,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def demo(monkeypatch):
+    """Work in the demo's folder, whose scripts have relative paths. Nothing may be written there."""
+    monkeypatch.chdir(DEMO)
+    return DEMO
+
+
+@pytest.fixture(scope="session")
+def small_original(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("small")
+    copy_subset(DEMO, folder, speakers=6)
+    return folder
+
+
+@pytest.fixture
+def small(small_original, tmp_path, monkeypatch):
+    """Work in a private copy of a fifth of the demo, which the test may damage."""
+    folder = shutil.copytree(small_original, tmp_path / "small")
+    monkeypatch.chdir(folder)
+    return folder
+
+
+@pytest.fixture
+def shared():
+    if not (SHARED / "experiments").is_dir():
+        pytest.skip("needs the real-speech experiments in ../shared")
+    return SHARED
+
+
+@pytest.fixture
+def an4(shared, monkeypatch):
+    monkeypatch.chdir(shared / "experiments/an4")
+
+
+@pytest.fixture
+def kaldi(monkeypatch):
+    """Put Kaldi's programs on PATH."""
+    root = Path(os.environ.get("KALDI_ROOT", "."))
+    if not (root / "src/gmmbin/gmm-latgen-faster").exists():
+        pytest.skip("needs a compiled Kaldi in KALDI_ROOT")
+    folders = [*root.glob("src/*bin"), root / "tools/openfst/bin", root / "egs/wsj/s5/utils"]
+    monkeypatch.setenv("PATH", os.pathsep.join([*map(str, folders), os.environ["PATH"]]))
+    monkeypatch.setenv("LC_ALL", "C")
+    return root

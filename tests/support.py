@@ -1,0 +1,114 @@
+"""Running commands, and making and changing experiments."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import kaldiext
+
+ROOT = Path(__file__).resolve().parent.parent
+DEMO, SHARED = ROOT / "egs/demo", ROOT.parent / "shared"
+KALDIEXT = [sys.executable, "-m", "kaldiext"]
+TRAIN = ("data/train", "data/lang", "exp/tri2_ali")
+LATS, UBM = "exp/tri2_denlats", "exp/dubm"
+TEST = ("data/test", "data/lang", "exp/tri2/decode_test")
+
+
+def cli(*words, check=True, **options):
+    result = subprocess.run(
+        [*KALDIEXT, *map(str, words)],
+        capture_output=True,
+        text=True,
+        errors="surrogateescape",
+        **options,
+    )
+    assert "Traceback" not in result.stderr, result.stderr
+    assert (result.returncode == 0) == check, result.stdout + result.stderr
+    return result
+
+
+def refused(*words, **options):
+    """The message of a command that must fail."""
+    return cli(*words, check=False, **options).stderr
+
+
+def shell(script, **options):
+    """Run bash, with kaldiext on PATH."""
+    env = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    result = subprocess.run(
+        ["bash", "-eo", "pipefail", "-c", script],
+        capture_output=True,
+        text=True,
+        env=env,
+        **options,
+    )
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result
+
+
+def read_jobs(folder, stem, kind):
+    paths = sorted(Path(folder).glob(f"{stem}.*.gz"))
+    return {key: value for path in paths for key, value in kaldiext.read_table(path, kind)}
+
+
+def write_jobs(folder, stem, kind, table, jobs=2):
+    folder = Path(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    for path in folder.glob(f"{stem}.*.gz"):
+        path.unlink()
+    for job, keys in enumerate(np.array_split(np.array(list(table), object), jobs), 1):
+        with kaldiext.TableWriter(folder / f"{stem}.{job}.gz", kind) as writer:
+            writer.write_all((key, table[key]) for key in keys)
+    (folder / "num_jobs").write_text(f"{jobs}\n")
+
+
+def write_features(data, table):
+    data = Path(data)
+    with kaldiext.TableWriter(data / "changed.ark", script=data / "feats.scp") as writer:
+        writer.write_all(table)
+
+
+def copy_subset(source, target, speakers):
+    """The demo, with only its first few training speakers."""
+    shutil.copytree(source / "data", target / "data")
+    for name in ("tri2", "tri2_ali", "tri2_denlats", "dubm"):
+        shutil.copytree(source / "exp" / name, target / "exp" / name)
+    data = target / "data/train"
+    chosen = tuple(
+        line.split()[0] for line in (data / "spk2utt").read_text().splitlines()[:speakers]
+    )
+    for name in ("feats.scp", "cmvn.scp", "utt2spk", "spk2utt", "text"):
+        lines = (data / name).read_text().splitlines(keepends=True)
+        (data / name).write_text("".join(line for line in lines if line.startswith(chosen)))
+    for folder, stem, kind in (
+        ("tri2_ali", "ali", "alignment"),
+        ("tri2_denlats", "lat", "lattice"),
+    ):
+        table = read_jobs(target / "exp" / folder, stem, kind)
+        write_jobs(
+            target / "exp" / folder,
+            stem,
+            kind,
+            {k: v for k, v in table.items() if k.startswith(chosen)},
+        )
+
+
+def wer(folder, name="decode", **options):
+    return kaldiext.rescore(*TEST, Path(folder) / name, kaldiext.RescoreOptions(**options)).wer
+
+
+def with_model(folder, source="exp/tri2"):
+    """A folder to decode under, with a copy of a model."""
+    return shutil.copytree(source, folder, ignore=shutil.ignore_patterns("decode*"))
+
+
+def same_gmm(a, b, tolerance=1e-4):
+    a, b = (kaldiext.AcousticModel.read(Path(folder) / "final.mdl").gmm for folder in (a, b))
+    for name in ("weights", "means", "variances"):
+        np.testing.assert_allclose(
+            getattr(a, name), getattr(b, name), rtol=tolerance, atol=tolerance
+        )
