@@ -1,0 +1,1 @@
+"""The measurements in docs/. Each module runs as `python -m benchmarks.<name> --help`."""

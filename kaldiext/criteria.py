@@ -105,7 +105,8 @@ def weigh(
 ) -> Weights:
     """Apply the criterion, which the batch was compiled for, to each pair's log-likelihood."""
     kappa = criterion.acoustic_scale
-    log_totals, objectives, slots = batch.forward_backward(loglikes, kappa, criterion.lm_scale)
+    run = batch.forward_backward_double if loglikes.dtype == np.float64 else batch.forward_backward
+    log_totals, objectives, slots = run(loglikes, kappa, criterion.lm_scale)
     if criterion.accuracy is None:
         firsts = batch.slot_offsets[:-1]
         reference = loglikes[batch.pair_of_slot[firsts]].astype(np.float64)

@@ -33,7 +33,8 @@ def evaluate(
     alignment: Any,
     criterion: Criterion | None = None,
 ) -> Evaluation:
-    """Rescore the lattice with the model and the features, and apply the criterion (MPE by default)."""
+    """Rescore the lattice with the model and the features, and apply the criterion (MPE by
+    default)."""
     criterion, transitions = criterion or Criterion(), model.transitions
     y, reference = as_array(features, 2), as_array(alignment, 1, integers=True)
     check_values(y)

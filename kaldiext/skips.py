@@ -23,7 +23,10 @@ class Skips:
 
     @contextmanager
     def utterance(self, source: object, key: str) -> Iterator[None]:
-        """A fault of this utterance alone skips the rest of the block. Others name it and go on up."""
+        """A fault of this utterance alone skips the rest of the block.
+
+        Others name it and go on up.
+        """
         try:
             yield
         except BadUtterance as error:

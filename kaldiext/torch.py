@@ -16,9 +16,10 @@ from kaldiext.io.lattice import Lattice
 from kaldiext.io.values import as_array
 from kaldiext.lattice.compile import NO_REFERENCE
 from kaldiext.models.acoustic import AcousticModel, diagonal
+from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.gradient import differential
 from kaldiext.models.mixtures import Mixtures
-from kaldiext.models.ml import Floors, rescale, stats_derivative
+from kaldiext.models.ml import FLOORS, rescale, stats_derivative
 from kaldiext.models.stats import GmmStats
 
 require("torch", "torch", "kaldiext.torch")
@@ -73,7 +74,8 @@ class LatticeBatch:
         if not isinstance(values, torch.Tensor):
             if [len(each) for each in values] != lengths:
                 raise KaldiError(
-                    f"the {what} have {[len(each) for each in values]} frames, but the lattices have {lengths}"
+                    f"the {what} have {[len(each) for each in values]} frames, but the lattices "
+                    f"have {lengths}"
                 )
             values = torch.cat(list(values))
         elif values.ndim == 3 and len(values) == len(lengths) and values.shape[1] >= max(lengths):
@@ -82,7 +84,8 @@ class LatticeBatch:
             )
         if values.shape != (sum(lengths), width):
             raise KaldiError(
-                f"the {what} have shape {tuple(values.shape)}, but the lattices need {(sum(lengths), width)}"
+                f"the {what} have shape {tuple(values.shape)}, but the lattices need "
+                f"{(sum(lengths), width)}"
             )
         return values
 
@@ -141,6 +144,34 @@ def loglike_loss(
     return _pair_loss(joined[frames, pdfs], batch)
 
 
+def _double_loglikes(
+    y: torch.Tensor, gmm: DiagGmm, batch: LatticeBatch, origin: torch.Tensor | None
+) -> torch.Tensor:
+    """Each pair's log-likelihood, in operations that PyTorch differentiates."""
+    weights, means, variances = (y.new_tensor(a.copy()) for a in (gmm.weights, *gmm._moments()))
+    sizes = np.diff(gmm.offsets).tolist()
+
+    def joint(x: torch.Tensor) -> torch.Tensor:
+        distances = (x[:, None] - means) ** 2 / variances
+        return weights.log() - (distances + (2 * np.pi * variances).log()).sum(dim=2) / 2
+
+    frames, pdfs = batch._core.pairs.frames, batch._pdfs
+    if origin is not None:
+        origin, aligned = origin.detach().to(y), y.new_zeros(len(y), gmm.num_pdfs)
+        aligned[frames.copy(), pdfs] = y.new_tensor(batch._core.reference_weights())
+        mixtures = joint(origin).split(sizes, dim=1)
+        gamma = torch.hstack([m.softmax(dim=1) * aligned[:, [j]] for j, m in enumerate(mixtures)])
+        counts = gamma.sum(dim=0)[:, None]
+        shares, enough = gamma.T / counts.clamp(min=1e-10), counts > FLOORS.occupancy
+        old_mean, new_mean = shares @ origin, shares @ y
+        old_var, new_var = shares @ origin**2 - old_mean**2, shares @ y**2 - new_mean**2
+        scaled = variances * new_var / torch.where(enough, old_var, 1)
+        means = torch.where(enough, means + new_mean - old_mean, means)
+        variances = torch.where(enough, scaled.clamp(min=FLOORS.variance), variances)
+    loglikes = torch.stack([m.logsumexp(dim=1) for m in joint(y).split(sizes, dim=1)], dim=1)
+    return loglikes[frames.copy(), pdfs]
+
+
 def gmm_loss(
     features: torch.Tensor | Sequence[torch.Tensor],
     model: AcousticModel,
@@ -153,11 +184,15 @@ def gmm_loss(
     With `indirect_from`, the features that the model fits now, the model follows the features:
     each Gaussian with over ten frames in the batch shifts and scales as its ML estimate does
     between the two. The gradient is then the direct plus the indirect differential, and passing
-    `features.detach()` gives it at the present model. GMMs are scored in single precision.
+    `features.detach()` gives it at the present model. Pass single precision for speed: float64
+    features take a plain dense path through a diagonal model, which is meant for checks.
     """
     gmm, lattices, criterion = model.gmm, batch._core, batch.criterion
     joined = batch._join(features, gmm.dim, "features")
     origin = None if indirect_from is None else batch._join(indirect_from, gmm.dim, "features")
+
+    if joined.dtype == torch.float64:
+        return _pair_loss(_double_loglikes(joined, diagonal(gmm), batch, origin), batch)
 
     def direct(current: Mixtures, y: Array) -> tuple[float, Array, _core.Scores, Array]:
         scores, _ = current._score(lattices.pairs, y)
@@ -174,16 +209,14 @@ def gmm_loss(
             objective, gradient, *_ = direct(gmm, y)
             return objective, criterion.acoustic_scale * gradient
         before, phi = gmm._score(lattices.pairs, origin.detach().to("cpu", torch.float32).numpy())
-        aligned, floors = lattices.reference_weights(), Floors()
+        aligned = lattices.reference_weights()
         old, new, signed = (GmmStats.zeros(gmm) for _ in range(3))
         old.add(before, aligned, phi)
         new.add(before, aligned, gmm._expand(y))
-        moved = rescale(diagonal(gmm), old, new, floors)
+        moved = rescale(diagonal(gmm), old, new)
         objective, gradient, scores, weights = direct(moved, y)
         signed.add(scores, weights, gmm._expand(y))
-        gradient += differential(
-            gmm, before, aligned, stats_derivative(moved, signed, new, floors), y
-        )
+        gradient += differential(gmm, before, aligned, stats_derivative(moved, signed, new), y)
         return objective, criterion.acoustic_scale * gradient
 
     return _apply(joined, compute)

@@ -19,7 +19,10 @@ settings.load_profile("seeded")
 
 @pytest.fixture
 def demo(monkeypatch):
-    """Work in the demo's folder, whose scripts have relative paths. Nothing may be written there."""
+    """Work in the demo's folder, whose scripts have relative paths.
+
+    Nothing may be written there.
+    """
     monkeypatch.chdir(DEMO)
     return DEMO
 

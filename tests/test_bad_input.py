@@ -9,7 +9,21 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import LATS, ROOT, TEST, TRAIN, UBM, cli, read_jobs, refused, same_gmm, wer, with_model, write_features, write_jobs
+from support import (
+    LATS,
+    ROOT,
+    TEST,
+    TRAIN,
+    UBM,
+    cli,
+    read_jobs,
+    refused,
+    same_gmm,
+    wer,
+    with_model,
+    write_features,
+    write_jobs,
+)
 
 import kaldiext
 from kaldiext import Arc, KaldiError, Lattice, TrainMpeOptions
@@ -38,7 +52,10 @@ def test_text_files_however_they_were_saved(small, spelling):
     kaldiext.train_mpe(*TRAIN, LATS, "clean", ONE)
     Path("config").write_text("num_iters=1\naccuracy=word\n")
     names = ("*.scp", "utt2spk", "text", "*_opts", "num_jobs", "*.txt", "*.csl", "*.int")
-    for path in ["config", *(path for top in ("data", "exp") for name in names for path in Path(top).rglob(name))]:
+    for path in [
+        "config",
+        *(path for top in ("data", "exp") for name in names for path in Path(top).rglob(name)),
+    ]:
         respell(path, spelling)
     cli("train_mpe", "--config", "config", *TRAIN, LATS, "odd")
     assert Path("odd/final.mdl").read_bytes() == Path("clean/final.mdl").read_bytes()
@@ -49,21 +66,45 @@ def test_text_files_however_they_were_saved(small, spelling):
 def test_text_archives_and_models_however_they_were_saved(tmp_path, spelling):
     cli("gmm-copy", "--binary=false", IN / "final.mdl.gz", tmp_path / "model")
     respell(tmp_path / "model", spelling)
-    assert np.array_equal(*(kaldiext.AcousticModel.read(path).gmm.means for path in (tmp_path / "model", IN / "final.mdl.gz")))
-    for kind, text, wanted in (("matrix", "a [\n 1 2\n 3 4 ]\nb [ 5 ]\n", [[[1, 2], [3, 4]], [[5]]]), ("alignment", "a 1 2\nb\nc 3\n", [[1, 2], [], [3]])):
+    assert np.array_equal(
+        *(
+            kaldiext.AcousticModel.read(path).gmm.means
+            for path in (tmp_path / "model", IN / "final.mdl.gz")
+        )
+    )
+    for kind, text, wanted in (
+        ("matrix", "a [\n 1 2\n 3 4 ]\nb [ 5 ]\n", [[[1, 2], [3, 4]], [[5]]]),
+        ("alignment", "a 1 2\nb\nc 3\n", [[1, 2], [], [3]]),
+    ):
         (tmp_path / "ark").write_bytes(SPELLINGS[spelling](text))
-        assert [value.tolist() for _, value in kaldiext.read_table(tmp_path / "ark", kind)] == wanted
-    (tmp_path / "ark").write_bytes(SPELLINGS[spelling]("a \n0 1 7 1,2,3_4\n1 2 8 1,2,5\n2\n\nb \n0 1 9 0,0,1\n1\n\n"))
-    assert [lattice.best_path().words.tolist() for _, lattice in kaldiext.read_table(tmp_path / "ark", "lattice")] == [[7, 8], [9]]
+        assert [
+            value.tolist() for _, value in kaldiext.read_table(tmp_path / "ark", kind)
+        ] == wanted
+    text = "a \n0 1 7 1,2,3_4\n1 2 8 1,2,5\n2\n\nb \n0 1 9 0,0,1\n1\n\n"
+    (tmp_path / "ark").write_bytes(SPELLINGS[spelling](text))
+    if spelling == "blank lines":  # A blank line ends a lattice, so it can only come between them.
+        assert "expected a lattice" in refused(
+            "lattice-copy", f"ark:{tmp_path}/ark", "ark:/dev/null"
+        )
+        (tmp_path / "ark").write_text("\n" + text.replace("\n\n", "\n\n\n\n"))
+    assert [
+        lattice.best_path().words.tolist()
+        for _, lattice in kaldiext.read_table(tmp_path / "ark", "lattice")
+    ] == [[7, 8], [9]]
 
 
 def test_keys_in_any_encoding_pass_through(small):
     kaldiext.train_mpe(*TRAIN, LATS, "clean", ONE)
     prefix = "話\u3000\u00a0é".encode() + b"\xe9\x85\xa0"
-    for path in [*Path("data/train").glob("*.scp"), *(Path("data/train", name) for name in ("utt2spk", "text"))]:
+    for path in [
+        *Path("data/train").glob("*.scp"),
+        *(Path("data/train", name) for name in ("utt2spk", "text")),
+    ]:
         path.write_bytes(path.read_bytes().replace(b"spk", prefix))
     for path in [*Path(TRAIN[2]).glob("*.gz"), *Path(LATS).glob("*.gz")]:
-        path.write_bytes(gzip.compress(gzip.decompress(path.read_bytes()).replace(b"spk0", prefix + b"0"), 1))
+        path.write_bytes(
+            gzip.compress(gzip.decompress(path.read_bytes()).replace(b"spk0", prefix + b"0"), 1)
+        )
     kaldiext.train_mpe(*TRAIN, LATS, "odd", ONE)
     same_gmm("odd", "clean", 0)
     cli("copy-feats", "scp:data/train/feats.scp", "ark,scp:copy.ark,copy.scp")
@@ -83,7 +124,10 @@ def test_awkward_paths_stay_text(small):
 
 def test_the_api_can_refuse_pipes(tmp_path):
     (tmp_path / "a.scp").write_text(f"key touch {tmp_path}/hit |\n")
-    for read in (lambda: list(kaldiext.read_table(tmp_path / "a.scp", allow_pipes=False)), lambda: kaldiext.Table(tmp_path / "a.scp", allow_pipes=False)["key"]):
+    for read in (
+        lambda: list(kaldiext.read_table(tmp_path / "a.scp", allow_pipes=False)),
+        lambda: kaldiext.Table(tmp_path / "a.scp", allow_pipes=False)["key"],
+    ):
         with pytest.raises(KaldiError, match=r"a\.scp, key 'key': pipes are not allowed"):
             read()
     assert not (tmp_path / "hit").exists()
@@ -92,7 +136,10 @@ def test_the_api_can_refuse_pipes(tmp_path):
 def test_unsorted_data_and_different_numbers_of_jobs(small):
     kaldiext.train_mpe(*TRAIN, LATS, "clean", ONE)
     shuffle = random.Random(0).shuffle
-    for folder, stem, kind, jobs in ((TRAIN[2], "ali", "alignment", 5), (LATS, "lat", "lattice", 3)):
+    for folder, stem, kind, jobs in (
+        (TRAIN[2], "ali", "alignment", 5),
+        (LATS, "lat", "lattice", 3),
+    ):
         shuffle(items := list(read_jobs(folder, stem, kind).items()))
         write_jobs(folder, stem, kind, dict(items), jobs)
     shuffle(lines := Path("data/train/feats.scp").read_text().splitlines(keepends=True))
@@ -102,7 +149,11 @@ def test_unsorted_data_and_different_numbers_of_jobs(small):
 
 
 def tables():
-    return dict(kaldiext.read_table("scp:data/train/feats.scp")), read_jobs(TRAIN[2], "ali", "alignment"), read_jobs(LATS, "lat", "lattice")
+    return (
+        dict(kaldiext.read_table("scp:data/train/feats.scp")),
+        read_jobs(TRAIN[2], "ali", "alignment"),
+        read_jobs(LATS, "lat", "lattice"),
+    )
 
 
 def store(features, alignments, lattices):
@@ -124,16 +175,35 @@ def test_unusable_utterances_are_skipped_counted_and_named(small):
     features[keys[9]], alignments[keys[9]] = features[keys[9]][:-1], alignments[keys[9]][:-1]
     store(features, alignments, lattices)
     warnings = cli(*MPE).stderr.splitlines()
-    causes = ["no features", "no alignment", "no lattice", "empty", "cycle", "NaN", "NaN", "infinite"]
-    causes += [f"{frames[8]} frames, but the alignment has {len(alignments[keys[8]])} (was one made with frame subsampling?)"]
+    causes = [
+        "no features",
+        "no alignment",
+        "no lattice",
+        "empty",
+        "cycle",
+        "NaN",
+        "NaN",
+        "infinite",
+    ]
+    causes += [
+        f"{frames[8]} frames, but the alignment has {len(alignments[keys[8]])} (was one made "
+        "with frame subsampling?)"
+    ]
     causes += [f"has {frames[9]} frames, but the features have {frames[9] - 1}"]
     for key, cause in zip(keys, causes, strict=True):
         assert any(repr(key) in line and cause in line for line in warnings), cause
     assert "skipped 10 of 144" in warnings[-1]
-    store(*({key: value for key, value in table.items() if key not in keys} for table in (features, alignments, lattices)))
+    store(
+        *(
+            {key: value for key, value in table.items() if key not in keys}
+            for table in (features, alignments, lattices)
+        )
+    )
     cli(*MPE[:-1], "without")
     same_gmm("out", "without")
-    assert "10 of 144 utterances cannot be used" in refused(*MPE[:-1], "--max-skipped=0.05", "strict")
+    assert "10 of 144 utterances cannot be used" in refused(
+        *MPE[:-1], "--max-skipped=0.05", "strict"
+    )
     assert not Path("strict/final.mdl").exists()
 
 
@@ -141,7 +211,9 @@ def test_no_model_comes_from_no_data(small):
     features, alignments, lattices = tables()
     store(features, alignments, dict.fromkeys(lattices, Lattice([])))
     assert "144 of 144 utterances cannot be used" in refused(*MPE, "--max-skipped=1")
-    assert "no utterance could be used" in refused("lattice-to-post", f"ark:{LATS}/lat.1.gz", "ark:post")
+    assert "no utterance could be used" in refused(
+        "lattice-to-post", f"ark:{LATS}/lat.1.gz", "ark:post"
+    )
     assert not list(Path("out").glob("*.mdl")) and not Path("post").exists()
 
 
@@ -161,7 +233,9 @@ def change_table(index, key, change):
 
 def neural_model(path):
     data = Path(path).read_bytes()
-    Path(path).write_bytes(data[: data.index(b"<DIMENSION>")] + b"<Nnet3> \ninput-node name=input dim=40\n")
+    Path(path).write_bytes(
+        data[: data.index(b"<DIMENSION>")] + b"<Nnet3> \ninput-node name=input dim=40\n"
+    )
 
 
 KEY = "spk01-003"
@@ -170,20 +244,55 @@ DAMAGE = {
     "truncated lattices": (lambda: cut(f"{LATS}/lat.2.gz"), ["lat.2.gz", "truncated"]),
     "no gzip trailer": (lambda: cut(f"{TRAIN[2]}/ali.1.gz", 0.999), ["ali.1.gz", "truncated"]),
     "empty shard": (lambda: cut(f"{LATS}/lat.2.gz", 0), ["72 of 144", "no lattice"]),
-    "truncated features": (lambda: cut("data/train/data/raw_mfcc_train.1.ark", 0.2), ["feats.scp, key 'spk0", "raw_mfcc_train.1.ark:"]),
+    "truncated features": (
+        lambda: cut("data/train/data/raw_mfcc_train.1.ark", 0.2),
+        ["feats.scp, key 'spk0", "raw_mfcc_train.1.ark:"],
+    ),
     "missing model": (lambda: os.remove(f"{TRAIN[2]}/final.mdl"), ["final.mdl: no such file"]),
     "truncated model": (lambda: cut(f"{TRAIN[2]}/final.mdl"), ["final.mdl", "truncated"]),
-    "neural model": (lambda: neural_model(f"{TRAIN[2]}/final.mdl"), ["final.mdl", "found a neural network"]),
-    "alignments for lattices": (lambda: os.replace(f"{TRAIN[2]}/ali.1.gz", f"{LATS}/lat.1.gz") or os.link(f"{LATS}/lat.1.gz", f"{TRAIN[2]}/ali.1.gz"), ["lat.1.gz, key 'spk00-000'", "found integers"]),
-    "foreign alignment": (lambda: change_table(1, KEY, lambda ids: ids + 5000), ["ali.*.gz", KEY, "another system"]),
-    "foreign lattice": (lambda: change_table(2, KEY, lambda each: Lattice([Arc(0, None, 0, 0, 0, [9999] * each.num_frames)])), ["lat.1.gz", KEY, "9999", "another system"]),
-    "foreign phones": (lambda: replace_bytes(f"{LATS}/phones.txt", b"EY", b"OY"), ["tri2_denlats/phones.txt", "'EY'", "another system"]),
-    "wrong dimension": (lambda: change_table(0, KEY, lambda x: x[:, :12]), [KEY, "dimension 12", "13"]),
-    "lost projection": (lambda: os.remove(f"{TRAIN[2]}/final.mat"), ["dimension 39", "the model has 40"]),
+    "neural model": (
+        lambda: neural_model(f"{TRAIN[2]}/final.mdl"),
+        ["final.mdl", "found a neural network"],
+    ),
+    "alignments for lattices": (
+        lambda: (
+            os.replace(f"{TRAIN[2]}/ali.1.gz", f"{LATS}/lat.1.gz")
+            or os.link(f"{LATS}/lat.1.gz", f"{TRAIN[2]}/ali.1.gz")
+        ),
+        ["lat.1.gz, key 'spk00-000'", "found integers"],
+    ),
+    "foreign alignment": (
+        lambda: change_table(1, KEY, lambda ids: ids + 5000),
+        ["ali.*.gz", KEY, "another system"],
+    ),
+    "foreign lattice": (
+        lambda: change_table(
+            2, KEY, lambda each: Lattice([Arc(0, None, 0, 0, 0, [9999] * each.num_frames)])
+        ),
+        ["lat.1.gz", KEY, "9999", "another system"],
+    ),
+    "foreign phones": (
+        lambda: replace_bytes(f"{LATS}/phones.txt", b"EY", b"OY"),
+        ["tri2_denlats/phones.txt", "'EY'", "another system"],
+    ),
+    "wrong dimension": (
+        lambda: change_table(0, KEY, lambda x: x[:, :12]),
+        [KEY, "dimension 12", "13"],
+    ),
+    "lost projection": (
+        lambda: os.remove(f"{TRAIN[2]}/final.mat"),
+        ["dimension 39", "the model has 40"],
+    ),
     "SAT": (lambda: Path(f"{TRAIN[2]}/final.alimdl").touch(), ["trans.1", "needs its transforms"]),
-    "unknown option": (lambda: Path(f"{TRAIN[2]}/cmvn_opts").write_text("--norm-var=true"), ["cmvn_opts", "did you mean --norm-vars"]),
+    "unknown option": (
+        lambda: Path(f"{TRAIN[2]}/cmvn_opts").write_text("--norm-var=true"),
+        ["cmvn_opts", "did you mean --norm-vars"],
+    ),
     "bad num_jobs": (lambda: Path(f"{LATS}/num_jobs").write_text("two"), ["num_jobs", "'two'"]),
-    "repeated key": (lambda: replace_bytes("data/train/feats.scp", b"spk00-001", b"spk00-000"), ["feats.scp", "'spk00-000' appears twice"]),
+    "repeated key": (
+        lambda: replace_bytes("data/train/feats.scp", b"spk00-001", b"spk00-000"),
+        ["feats.scp", "'spk00-000' appears twice"],
+    ),
 }
 
 
@@ -206,28 +315,75 @@ def test_a_stage_checks_first_and_never_writes_into_an_input(small):
 
 
 def test_rescore_refuses_lattices_of_another_tree(an4, tmp_path):
-    assert "another system" in refused("rescore", *TEST[:2], "exp/tri1/decode_test", with_model(tmp_path / "ml") / "decode")
+    assert "another system" in refused(
+        "rescore", *TEST[:2], "exp/tri1/decode_test", with_model(tmp_path / "ml") / "decode"
+    )
 
 
 TOOLS = {
-    "failed input pipe": (["copy-feats", f"ark:cat {IN}/feats.ark; exit 3 |", "ark:out"], ["status 3"]),
-    "failed first stage": (["copy-feats", "ark:gunzip -c absent.gz | cat |", "ark:out"], ["absent.gz", "status 1"]),
-    "failed output pipe": (["copy-feats", f"ark:{IN}/feats.ark", "ark:| cat > /dev/null; exit 4"], ["status 4"]),
-    "failed second table": (["gmm-acc-stats-ali", IN / "final.mdl.gz", f"ark:{IN}/feats.ark", f"ark:cat {IN}/ali.ark.gz; false |", "out"], ["status 1"]),
-    "full device": (["copy-feats", f"ark:{IN}/feats.ark", "ark:/dev/full"], ["/dev/full", "No space left"]),
+    "failed input pipe": (
+        ["copy-feats", f"ark:cat {IN}/feats.ark; exit 3 |", "ark:out"],
+        ["status 3"],
+    ),
+    "failed first stage": (
+        ["copy-feats", "ark:gunzip -c absent.gz | cat |", "ark:out"],
+        ["absent.gz", "status 1"],
+    ),
+    "failed output pipe": (
+        ["copy-feats", f"ark:{IN}/feats.ark", "ark:| cat > /dev/null; exit 4"],
+        ["status 4"],
+    ),
+    "failed second table": (
+        [
+            "gmm-acc-stats-ali",
+            IN / "final.mdl.gz",
+            f"ark:{IN}/feats.ark",
+            f"ark:cat {IN}/ali.ark.gz; false |",
+            "out",
+        ],
+        ["status 1"],
+    ),
+    "full device": (
+        ["copy-feats", f"ark:{IN}/feats.ark", "ark:/dev/full"],
+        ["/dev/full", "No space left"],
+    ),
     "no file": (["copy-feats", "ark:", "ark:out"], ["names no file"]),
     "no specifier": (["lattice-copy", "lat.gz", "ark:out"], ["must start with ark: or scp:"]),
-    "range": (["copy-feats", f"scp:echo 'key {IN}/feats.ark:10[900:901]' |", "ark:out"], ["'key'", "[900:901] does not fit"]),
+    "range": (
+        ["copy-feats", f"scp:echo 'key {IN}/feats.ark:10[900:901]' |", "ark:out"],
+        ["'key'", "[900:901] does not fit"],
+    ),
     "ragged": (["copy-feats", r"ark:printf 'key [\n1 2\n3 ]' |", "ark:out"], ["'key'", "ragged"]),
-    "lattice for matrix": (["copy-feats", f"ark:{IN}/lat.ark.gz", "ark:out"], ["'spk00-000'", "found a lattice"]),
+    "lattice for matrix": (
+        ["copy-feats", f"ark:{IN}/lat.ark.gz", "ark:out"],
+        ["'spk00-000'", "found a lattice"],
+    ),
     "matrix for lattice": (["lattice-copy", f"ark:{IN}/feats.ark", "ark:out"], ["found a matrix"]),
     "archive for script": (["copy-feats", f"scp:{IN}/feats.ark", "ark:out"], ["found an archive"]),
-    "UBM for model": (["gmm-copy", IN / "final.dubm", "out"], ["final.dubm", "found a single diagonal GMM"]),
-    "UBM for transform": (["fmpe-apply-transform", IN / "final.dubm", f"ark:{IN}/feats.ark", "ark:out"], ["only a diagonal GMM"]),
-    "model for statistics": (["gmm-sum-accs", "out", IN / "final.mdl.gz"], ["found an acoustic model"]),
-    "unsorted table": (["compute-wer", r"ark:echo 'c x' |", r"ark,s,cs:printf 'b x\na x\n' |"], ["'a' comes after 'b'"]),
-    "unsorted requests": (["compute-wer", r"ark:printf 'b x\na x\n' |", r"ark,s,cs:printf 'a x\nb x\n' |"], ["'a' was asked for after 'b'"]),
-    "dimension": (["gmm-gselect", IN / "final.dubm", "ark:echo 'key [ 1 2 ]' |", "ark:out"], ["'key'", "dimension 2", "40"]),
+    "UBM for model": (
+        ["gmm-copy", IN / "final.dubm", "out"],
+        ["final.dubm", "found a single diagonal GMM"],
+    ),
+    "UBM for transform": (
+        ["fmpe-apply-transform", IN / "final.dubm", f"ark:{IN}/feats.ark", "ark:out"],
+        ["only a diagonal GMM"],
+    ),
+    "model for statistics": (
+        ["gmm-sum-accs", "out", IN / "final.mdl.gz"],
+        ["found an acoustic model"],
+    ),
+    "unsorted table": (
+        ["compute-wer", r"ark:echo 'c x' |", r"ark,s,cs:printf 'b x\na x\n' |"],
+        ["'a' comes after 'b'"],
+    ),
+    "unsorted requests": (
+        ["compute-wer", r"ark:printf 'b x\na x\n' |", r"ark,s,cs:printf 'a x\nb x\n' |"],
+        ["'a' was asked for after 'b'"],
+    ),
+    "dimension": (
+        ["gmm-gselect", IN / "final.dubm", "ark:echo 'key [ 1 2 ]' |", "ark:out"],
+        ["'key'", "dimension 2", "40"],
+    ),
 }
 
 
@@ -241,7 +397,10 @@ def test_a_tool_refuses_broken_input(tmp_path, words, causes):
 FST = b"key \xd6\xfd\xb2\x7e\6\0\0\0vector\x10\0\0\0compactlattice44\2\0\0\0\0\0\0\0" + bytes(16)
 LIES = {
     "matrix": ("copy-feats", b"key \0BFM " + struct.pack("<bibi", 4, 40_000, 4, 40_000)),
-    "matrix past the limit": ("copy-feats", b"key \0BFM " + struct.pack("<bibi", 4, 2**30, 4, 2**30)),
+    "matrix past the limit": (
+        "copy-feats",
+        b"key \0BFM " + struct.pack("<bibi", 4, 2**30, 4, 2**30),
+    ),
     "negative": ("copy-feats", b"key \0BFM " + struct.pack("<bibi", 4, -1, 4, 3)),
     "compressed": ("copy-feats", b"key \0BCM " + struct.pack("<ffii", 0, 1, 10**8, 13)),
     "states": ("lattice-copy", FST + struct.pack("<qq", 10**9, 0)),
@@ -253,5 +412,11 @@ LIES = {
 @pytest.mark.parametrize(("tool", "data"), LIES.values(), ids=LIES)
 def test_a_false_size_is_refused_under_a_memory_cap(tmp_path, tool, data, piped):
     (tmp_path / "in").write_bytes(data + bytes(200))
-    message = refused(tool, "ark:cat in |" if piped else "ark:in", "ark:out", cwd=tmp_path, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (2**30, 2**30)))
+    message = refused(
+        tool,
+        "ark:cat in |" if piped else "ark:in",
+        "ark:out",
+        cwd=tmp_path,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (2**30, 2**30)),
+    )
     assert "key 'key'" in message and ("truncated" in message or "limits" in message), message

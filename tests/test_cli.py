@@ -50,10 +50,21 @@ def test_a_wrong_command_line_is_explained(line, message):
 
 
 def test_options_take_every_spelling_and_a_config_file(small):
-    Path("my.conf").write_text("# Shared with other scripts.\nboost=0.1\nnum_iters=7 # Overridden.\nfirst_beam=10\n")
+    Path("my.conf").write_text(
+        "# Shared with other scripts.\nboost=0.1\nnum_iters=7 # Overridden.\nfirst_beam=10\n"
+    )
     results = [
         cli("train_mmi", "--boost", "0.1", "--num-iters", "1", *TRAIN, LATS, "a"),
-        cli("train_mmi.sh", "--boost=0.1", "--num_iters=1", "--cmd", "utils/run.pl --mem 2G", *TRAIN, LATS, "b"),
+        cli(
+            "train_mmi.sh",
+            "--boost=0.1",
+            "--num_iters=1",
+            "--cmd",
+            "utils/run.pl --mem 2G",
+            *TRAIN,
+            LATS,
+            "b",
+        ),
         cli("steps/train_mmi.sh", "--num-iters", "1", "--config", "my.conf", *TRAIN, LATS, "c"),
     ]
     assert len({Path(name, "final.mdl").read_bytes() for name in "abc"}) == 1
@@ -64,25 +75,41 @@ def test_a_terminal_gets_a_bar_and_a_line_for_each_iteration(small):
     leader, follower = pty.openpty()
     if hasattr(termios, "tcsetwinsize"):
         termios.tcsetwinsize(follower, (24, 100))
-    process = subprocess.Popen([*KALDIEXT, "train_mpe", *TRAIN, LATS, "out"], stdout=follower, stderr=follower)
+    process = subprocess.Popen(
+        [*KALDIEXT, "train_mpe", *TRAIN, LATS, "out"], stdout=follower, stderr=follower
+    )
     os.close(follower)
     output = b""
     with pytest.raises(OSError):  # That is how a terminal ends.
         while True:
             output += os.read(leader, 4096)
-    assert process.wait() == 0 and b"statistics:" in output and b"%|" in output and output.count(b"objf was") == 4
+    assert (
+        process.wait() == 0
+        and b"statistics:" in output
+        and b"%|" in output
+        and output.count(b"objf was") == 4
+    )
 
 
 def test_a_tool_loads_no_heavy_library():
-    script = "import sys; from kaldiext.cli.main import main; main(sys.argv[1:]); assert not {'scipy', 'torch', 'matplotlib', 'tqdm'} & set(sys.modules)"
-    subprocess.run([sys.executable, "-c", script, "lattice-to-post", "ark:in/lat.ark.gz", "ark:/dev/null"], cwd=ROOT / "tests/parity", check=True)
+    script = (
+        "import sys; from kaldiext.cli.main import main; main(sys.argv[1:]); assert not "
+        "{'scipy', 'torch', 'matplotlib', 'tqdm'} & set(sys.modules)"
+    )
+    subprocess.run(
+        [sys.executable, "-c", script, "lattice-to-post", "ark:in/lat.ark.gz", "ark:/dev/null"],
+        cwd=ROOT / "tests/parity",
+        check=True,
+    )
 
 
 def test_the_tools_examples_run_in_order(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shell(
-        f"cp {ROOT}/tests/parity/in/* .; gunzip final.mdl.gz ali.ark.gz; mv lat.ark.gz lat.1.gz; cp feats.ark in.ark\n"
-        "cp feats.ark gradient.ark; mkdir -p data/dev; echo 'a x y' > data/dev/text; echo 'a x z' > hyp.txt"
+        f"cp {ROOT}/tests/parity/in/* .; gunzip final.mdl.gz ali.ark.gz; mv lat.ark.gz lat.1.gz; "
+        "cp feats.ark in.ark\n"
+        "cp feats.ark gradient.ark; mkdir -p data/dev; echo 'a x y' > data/dev/text; echo 'a x "
+        "z' > hyp.txt"
     )
     for name, command in COMMANDS.items():
         if not command.is_stage:
@@ -90,30 +117,54 @@ def test_the_tools_examples_run_in_order(tmp_path, monkeypatch):
     first, second, total = (FmpeStats.read(f"{name}.fmpe_acc") for name in ("1", "2", "all"))
     np.testing.assert_allclose(total.magnitude, first.magnitude + second.magnitude, rtol=1e-5)
     cli("fmpe-apply-transform", "1.fmpe", "ark:feats.ark", "ark:own.ark")
-    for (_, a), (_, b) in zip(kaldiext.read_table("ark:own.ark"), kaldiext.read_table("ark:out.ark"), strict=True):
+    for (_, a), (_, b) in zip(
+        kaldiext.read_table("ark:own.ark"), kaldiext.read_table("ark:out.ark"), strict=True
+    ):
         np.testing.assert_allclose(a, b, atol=1e-3)
 
 
 def test_tools_in_a_pipe_do_what_the_stage_does(small):
-    options = kaldiext.TrainFmpeOptions(schedule="f", accuracy="phone", acwt=0.1, lmwt=1, boost=0, held_out=0, perturb=0, frame_smoothing=0)
+    options = kaldiext.TrainFmpeOptions(
+        schedule="f",
+        accuracy="phone",
+        acwt=0.1,
+        lmwt=1,
+        boost=0,
+        held_out=0,
+        perturb=0,
+        frame_smoothing=0,
+    )
     kaldiext.train_fmpe(*TRAIN, "exp/dubm", LATS, "stage", options)
     with kaldiext.TableWriter("ark:feats.ark") as writer:
         writer.write_all(kaldiext.Features(*TRAIN[::2]))
     shell(
         """
         m=stage/0.mdl; ali='ark,s,cs:gunzip -c exp/tri2_ali/ali.*.gz|'
-        gunzip -c exp/tri2_denlats/lat.*.gz | kaldiext gmm-rescore-lattice $m ark:- ark,s,cs:feats.ark ark:- |
-          kaldiext lattice-to-mpe-post --accuracy=phone --acoustic-scale=0.1 --silence-phones=1 $m "$ali" ark:- ark:post
+        gunzip -c exp/tri2_denlats/lat.*.gz |
+          kaldiext gmm-rescore-lattice $m ark:- ark,s,cs:feats.ark ark:- |
+          kaldiext lattice-to-mpe-post --accuracy=phone --acoustic-scale=0.1 \
+            --silence-phones=1 $m "$ali" ark:- ark:post
         kaldiext gmm-acc-stats2 $m ark:feats.ark ark:post num den
-        kaldiext gmm-acc-stats-ali $m ark:feats.ark "$ali" - | kaldiext gmm-get-stats-deriv $m num den - deriv
+        kaldiext gmm-acc-stats-ali $m ark:feats.ark "$ali" - |
+          kaldiext gmm-get-stats-deriv $m num den - deriv
         kaldiext gmm-gselect --n=2 stage/0.fmpe ark:feats.ark ark:- |
-          kaldiext gmm-fmpe-acc-stats --model-derivative=deriv "--alignments=$ali" $m stage/0.fmpe ark:feats.ark ark,s,cs:- ark:post - |
+          kaldiext gmm-fmpe-acc-stats --model-derivative=deriv "--alignments=$ali" $m \
+            stage/0.fmpe ark:feats.ark ark,s,cs:- ark:post - |
           kaldiext fmpe-est --learning-rate=0.03 stage/0.fmpe - piped.fmpe
         """
     )
-    np.testing.assert_allclose(*(kaldiext.read_transform(name).projection for name in ("piped.fmpe", "stage/1.fmpe")), atol=2e-5)
+    np.testing.assert_allclose(
+        *(kaldiext.read_transform(name).projection for name in ("piped.fmpe", "stage/1.fmpe")),
+        atol=2e-5,
+    )
 
 
 def test_decoding_without_kaldi_says_so(small):
-    message = refused("decode_fmmi", "graph", TEST[0], with_model(small / "ml") / "decode", env={"PATH": "/nowhere"})
+    message = refused(
+        "decode_fmmi",
+        "graph",
+        TEST[0],
+        with_model(small / "ml") / "decode",
+        env={"PATH": "/nowhere"},
+    )
     assert "gmm-latgen-faster is not on PATH" in message

@@ -19,8 +19,14 @@ PARSE = """#!/bin/bash
 while [[ $1 == --* ]]; do shift 2; done
 jobs=${1#JOB=1:}; log=$2; shift 2; line="$*"
 """
-LOOP = PARSE + 'for j in $(seq $jobs); do bash -c "${line//JOB/$j} > ${log//JOB/$j} 2>&1" || failed=1; done; exit $failed\n'
-SBATCH = PARSE + 'exec sbatch --wait --array=1-$jobs -o "${log//JOB/%a}" --wrap "${line//JOB/\\$SLURM_ARRAY_TASK_ID}"\n'
+LOOP = PARSE + (
+    'for j in $(seq $jobs); do bash -c "${line//JOB/$j} > ${log//JOB/$j} 2>&1" || failed=1; '
+    "done; exit $failed\n"
+)
+SBATCH = PARSE + (
+    'exec sbatch --wait --array=1-$jobs -o "${log//JOB/%a}" --wrap '
+    '"${line//JOB/\\$SLURM_ARRAY_TASK_ID}"\n'
+)
 
 
 def script(path, text):
@@ -65,13 +71,23 @@ def slurm(tmp_path_factory, monkeypatch):
         "NodeName": "localhost NodeAddr=127.0.0.1 CPUs=2 State=UNKNOWN",
         "PartitionName": "shared Nodes=localhost Default=YES State=UP",
     }
-    (folder / "slurm.conf").write_text("".join(f"{name}={value}\n" for name, value in settings.items()))
+    (folder / "slurm.conf").write_text(
+        "".join(f"{name}={value}\n" for name, value in settings.items())
+    )
     monkeypatch.setenv("SLURM_CONF", str(folder / "slurm.conf"))
     with (folder / "daemons.log").open("w") as log:
-        daemons = [subprocess.Popen(command, stdout=log, stderr=log) for command in (["slurmctld", "-D"], ["slurmd", "-D", "-N", "localhost"])]
+        daemons = [
+            subprocess.Popen(command, stdout=log, stderr=log)
+            for command in (["slurmctld", "-D"], ["slurmd", "-D", "-N", "localhost"])
+        ]
     try:
         for _ in range(150):
-            if subprocess.run(["sinfo", "-h", "-o", "%t"], capture_output=True, text=True).stdout.strip() == "idle":
+            if (
+                subprocess.run(
+                    ["sinfo", "-h", "-o", "%t"], capture_output=True, text=True
+                ).stdout.strip()
+                == "idle"
+            ):
                 break
             time.sleep(0.2)
         else:
@@ -85,7 +101,10 @@ def slurm(tmp_path_factory, monkeypatch):
 
 
 def test_slurm_gives_the_same_objectives_and_names_a_failed_jobs_log(small, slurm):
-    runs = [kaldiext.train_mpe(*TRAIN, LATS, name, kaldiext.TrainMpeOptions(num_iters=2, cmd=cmd)) for name, cmd in (("here", "run.pl"), ("it's there", slurm))]
+    runs = [
+        kaldiext.train_mpe(*TRAIN, LATS, name, kaldiext.TrainMpeOptions(num_iters=2, cmd=cmd))
+        for name, cmd in (("here", "run.pl"), ("it's there", slurm))
+    ]
     np.testing.assert_allclose(runs[0].objectives, runs[1].objectives, atol=1e-7)
     same_gmm("here", "it's there")
     assert len(list(Path("it's there/log").glob("statistics.*.[12].log"))) >= 4
@@ -112,4 +131,6 @@ def test_jobs_give_the_same_model_under_an_awkward_path(small, words):
 
 
 def test_a_missing_launcher_is_named(small):
-    assert "cannot run 'absent.pl'" in refused("train_mpe", "--cmd", "absent.pl -q all", *TRAIN, LATS, "out")
+    assert "cannot run 'absent.pl'" in refused(
+        "train_mpe", "--cmd", "absent.pl -q all", *TRAIN, LATS, "out"
+    )

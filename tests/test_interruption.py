@@ -17,7 +17,12 @@ COMMAND = "train_fmpe", "--schedule", "fmfm", "--max-memory", "2M", *TRAIN, UBM,
 
 
 def start(folder, *options):
-    return subprocess.Popen([*KALDIEXT, *COMMAND, *options, folder], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+    return subprocess.Popen(
+        [*KALDIEXT, *COMMAND, *options, folder],
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
 
 
 def wait_for(path, process):
@@ -39,7 +44,19 @@ def assert_whole(folder):
 def test_kill_9_at_seeded_points(small):
     cli(*COMMAND, "whole")
     points, killed = random.Random(0), 0
-    marks = [".work", "tree", "0.mdl", "0.fmpe", "1.mdl", "objf.0.log", "checkpoint.json", "2.fmpe", "3.mdl", "objf.2.log", "4.mdl"]
+    marks = [
+        ".work",
+        "tree",
+        "0.mdl",
+        "0.fmpe",
+        "1.mdl",
+        "objf.0.log",
+        "checkpoint.json",
+        "2.fmpe",
+        "3.mdl",
+        "objf.2.log",
+        "4.mdl",
+    ]
     for trial in range(24):
         process = start(f"run{trial}")
         wait_for(f"run{trial}/{marks[trial % len(marks)]}", process)
@@ -68,7 +85,12 @@ def test_an_interrupt_ends_the_run_cleanly_and_it_resumes(small, number):
 
 
 def test_an_interrupt_reaches_a_tool_that_waits_for_input(tmp_path):
-    with subprocess.Popen([*KALDIEXT, "copy-feats", "ark:-", "ark:out"], cwd=tmp_path, stdin=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+    with subprocess.Popen(
+        [*KALDIEXT, "copy-feats", "ark:-", "ark:out"],
+        cwd=tmp_path,
+        stdin=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+    ) as process:
         while not os.listdir(tmp_path):
             time.sleep(0.01)
         time.sleep(0.2)
@@ -80,7 +102,11 @@ def test_an_interrupt_reaches_a_tool_that_waits_for_input(tmp_path):
 @pytest.mark.parametrize("limit", [1000, 200_000, 1_000_000])
 def test_a_full_disk(small, limit):
     """A limit on the size of files makes writes fail as a full disk does."""
-    assert "File too large" in refused(*COMMAND, "out", preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)))
+    assert "File too large" in refused(
+        *COMMAND,
+        "out",
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),
+    )
     assert_whole("out")
     for folder in ("out", "whole"):
         cli(*COMMAND, folder)

@@ -14,7 +14,12 @@ from support import KALDIEXT, LATS, TRAIN, UBM, cli
 import kaldiext
 
 PARITY = Path(__file__).parent / "parity"
-MODEL, FEATS, ALI, LAT = "in/final.mdl.gz", "ark:in/feats.ark", "ark:in/ali.ark.gz", "ark:in/lat.ark.gz"
+MODEL, FEATS, ALI, LAT = (
+    "in/final.mdl.gz",
+    "ark:in/feats.ark",
+    "ark:in/ali.ark.gz",
+    "ark:in/lat.ark.gz",
+)
 ACCS = "in/num.acc.gz in/den.acc.gz"
 SIGNED = f"--acoustic-scale=0.1 --silence-phones=1 {MODEL} {ALI}"
 NUMBERS = {
@@ -27,7 +32,11 @@ NUMBERS = {
     "fmpe-init": "fmpe-init --binary=false in/final.dubm -",
     "gselect": f"gmm-gselect --n=2 in/1.fmpe.gz {FEATS} ark,t:-",
     "stats-deriv": f"gmm-get-stats-deriv --binary=false {MODEL} {ACCS} in/num.acc.gz -",
-    "fmpe-acc-indirect": f"gmm-fmpe-acc-stats --binary=false --model-derivative=in/deriv.acc.gz {MODEL} in/1.fmpe.gz {FEATS} ark:in/gselect.ark.gz ark:in/mmi.post.gz -",
+    "fmpe-acc-indirect": (
+        f"gmm-fmpe-acc-stats --binary=false --model-derivative=in/deriv.acc.gz {MODEL} "
+        "in/1.fmpe.gz "
+        f"{FEATS} ark:in/gselect.ark.gz ark:in/mmi.post.gz -"
+    ),
     "est-rescale": f"gmm-est-rescale --binary=false {MODEL} in/num.acc.gz in/new-ml.acc.gz -",
 }
 POSTERIORS = {
@@ -65,14 +74,20 @@ def test_text_output_has_kaldis_words_and_numbers(name):
         assert re.sub(NUMBER, "#", a).split() == re.sub(NUMBER, "#", b).split()
         found, wanted = (np.array(re.findall(NUMBER, line), float) for line in (a, b))
         exact = name in ("best-path", "gselect")
-        slack = 0 if exact else 1e-3 * (abs(wanted) + np.linalg.norm(wanted) / max(len(wanted), 1) ** 0.5) + 1e-5
+        slack = (
+            0
+            if exact
+            else 1e-3 * (abs(wanted) + np.linalg.norm(wanted) / max(len(wanted), 1) ** 0.5) + 1e-5
+        )
         assert (abs(found - wanted) <= slack).all(), (a, b)
 
 
 @pytest.mark.parametrize("name", POSTERIORS)
 def test_posteriors(name, tmp_path):
     cli(*POSTERIORS[name].split(), f"ark:{tmp_path}/post", cwd=PARITY)
-    ours, theirs = (kaldiext.read_table(path, "posterior") for path in (tmp_path / "post", expected(name)))
+    ours, theirs = (
+        kaldiext.read_table(path, "posterior") for path in (tmp_path / "post", expected(name))
+    )
     for (key, a), (their_key, b) in zip(ours, theirs, strict=True):
         assert (key, a.shape[0]) == (their_key, b.shape[0])
         for each in (a, b):
@@ -83,17 +98,23 @@ def test_posteriors(name, tmp_path):
 @pytest.mark.parametrize("name", LATTICES)
 def test_lattice_costs(name, tmp_path):
     cli(*LATTICES[name].split(), f"ark:{tmp_path}/lat", cwd=PARITY)
-    ours, theirs = (kaldiext.read_table(path, "lattice") for path in (tmp_path / "lat", expected(name)))
+    ours, theirs = (
+        kaldiext.read_table(path, "lattice") for path in (tmp_path / "lat", expected(name))
+    )
     for (_, a), (_, b) in zip(ours, theirs, strict=True):
         for scales in ((0.1, 1), (0, 1), (0, -1), (-1, 0)):
             costs = [np.dot(scales[::-1], each.best_path(*scales)[2:]) for each in (a, b)]
             assert costs[0] == pytest.approx(costs[1], rel=2e-5, abs=1e-3)
 
 
-@pytest.mark.parametrize(("tool", "name", "prefix"), [("gmm-copy", MODEL, ""), ("copy-feats", "in/feats.ark", "ark:")])
+@pytest.mark.parametrize(
+    ("tool", "name", "prefix"), [("gmm-copy", MODEL, ""), ("copy-feats", "in/feats.ark", "ark:")]
+)
 def test_binary_files_are_written_back_byte_for_byte(tool, name, prefix):
     stored = (PARITY / name).read_bytes()
-    output = subprocess.run([*KALDIEXT, tool, prefix + name, prefix + "-"], cwd=PARITY, capture_output=True, check=True).stdout
+    output = subprocess.run(
+        [*KALDIEXT, tool, prefix + name, prefix + "-"], cwd=PARITY, capture_output=True, check=True
+    ).stdout
     assert output == (gzip.decompress(stored) if name.endswith(".gz") else stored)
 
 
@@ -101,13 +122,24 @@ def test_binary_files_are_written_back_byte_for_byte(tool, name, prefix):
 def test_stage_objectives(name, demo, tmp_path):
     wanted = dict(kaldiext.read_table(PARITY / "kaldi-objf.txt", "text"))[name]
     cli(*STAGES[name], LATS, tmp_path)
-    found = [re.search(r"objf was (\S+),", (tmp_path / f"objf.{i}.log").read_text())[1] for i in range(len(wanted))]
+    found = [
+        re.search(r"objf was (\S+),", (tmp_path / f"objf.{i}.log").read_text())[1]
+        for i in range(len(wanted))
+    ]
     np.testing.assert_allclose(np.array(found, float), np.array(wanted, float), atol=2e-4)
 
 
-@pytest.mark.parametrize("check", ["check", "check-stages experiments/spell", "check-stages experiments/an4"])
+@pytest.mark.parametrize(
+    "check", ["check", "check-stages experiments/spell", "check-stages experiments/an4"]
+)
 def test_the_whole_parity_suite(shared, check):
     script, *folder = check.split()
-    command = [sys.executable, shared / "parity" / script, *(shared / each for each in folder), "--prefix", shlex.join(KALDIEXT)]
+    command = [
+        sys.executable,
+        shared / "parity" / script,
+        *(shared / each for each in folder),
+        "--prefix",
+        shlex.join(KALDIEXT),
+    ]
     result = subprocess.run(command, capture_output=True, text=True)
     assert result.returncode == 0 and " 0 failed" in result.stdout, result.stdout

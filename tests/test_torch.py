@@ -141,7 +141,10 @@ def test_each_start_raises_the_objective_and_applies_without_pytorch(linear, ini
     if init == "pretrain":
         assert [m["layers"] for m in pretraining] == [1, 2, 2]
         assert pretraining[-1]["objective"] > pretraining[0]["objective"]
-    script = f"import sys; sys.modules['torch'] = None; import kaldiext; print(kaldiext.rescore(*{TEST}, 'nn/plain').wer)"
+    script = (
+        "import sys; sys.modules['torch'] = None; import kaldiext; "
+        f"print(kaldiext.rescore(*{TEST}, 'nn/plain').wer)"
+    )
     assert float(subprocess.check_output([sys.executable, "-c", script])) == wer("nn")
 
 

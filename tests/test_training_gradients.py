@@ -1,4 +1,5 @@
-"""The passes of training, on a toy experiment, against finite differences of the plain equations."""
+"""The passes of training, on a toy experiment, against finite differences of the plain
+equations."""
 
 from contextlib import contextmanager
 from dataclasses import replace

@@ -70,7 +70,10 @@ def model(random, dim=3):
 
 
 def _piece(random, frames, before, after):
-    """Words over so many frames. It ends inside the word `after`, and first ends the word `before`."""
+    """Words over so many frames.
+
+    It ends inside the word `after`, and first ends the word `before`.
+    """
     while True:
         words = list(random.choice(list(WORDS), random.integers(1, 3)))
         states = [(phone, state) for word in words for phone in WORDS[word] for state in (0, 1)]
@@ -133,7 +136,10 @@ def sample(random, gmm, alignment):
 
 
 def experiment(folder, random, utterances=24, dim=3):
-    """Write data, lang, ali and lats. Returns the model, and (x, lattice, alignment, words) by key."""
+    """Write data, lang, ali and lats.
+
+    Returns the model, and (x, lattice, alignment, words) by key.
+    """
     folder, system, table = Path(folder), model(random, dim), {}
     for index in range(utterances):
         lattice, alignment, words = utterance(random)

@@ -67,9 +67,14 @@ float unless_tiny(double weight) { return weight < 1e-7 ? 0.0f : static_cast<flo
 
 LatticeStats forward_backward(const LatticeBatch& batch, Span<const float> pair_loglikes,
                               double acoustic_scale, double graph_scale, bool plain) {
-  const bool rescored = !pair_loglikes.empty();
   const Buffer<double> loglikes =
-      rescored ? batch.index.segment_loglikes(pair_loglikes) : Buffer<double>();
+      pair_loglikes.empty() ? Buffer<double>() : batch.index.segment_loglikes(pair_loglikes);
+  return forward_backward_segments(batch, loglikes, acoustic_scale, graph_scale, plain);
+}
+
+LatticeStats forward_backward_segments(const LatticeBatch& batch, Span<const double> loglikes,
+                                       double acoustic_scale, double graph_scale, bool plain) {
+  const bool rescored = !loglikes.empty();
   Buffer<double> segment_weights(batch.index.segments.rows(), 0.0);
   LatticeStats stats;
   Recursion recursion;

@@ -22,6 +22,11 @@ struct LatticeStats {
 LatticeStats forward_backward(const LatticeBatch& batch, Span<const float> pair_loglikes,
                               double acoustic_scale, double graph_scale, bool plain = false);
 
+// The same from each segment's log-likelihood, for callers with scores in double precision.
+LatticeStats forward_backward_segments(const LatticeBatch& batch, Span<const double> loglikes,
+                                       double acoustic_scale, double graph_scale,
+                                       bool plain = false);
+
 // For each pair. The derivative of the objective is numerator - denominator; neither is negative.
 struct PairWeights {
   Buffer<float> numerator, denominator;

@@ -100,9 +100,10 @@ void FrameIndex::finish(const TransitionModel& model) {
   pairs = group_pairs(model, slots.begin, slots.values, pair_of_slot);
 }
 
-Buffer<double> FrameIndex::segment_loglikes(Span<const float> pair_loglikes) const {
+template <class Real>
+Buffer<double> FrameIndex::segment_loglikes(Span<const Real> pair_loglikes) const {
   require(length(pair_loglikes) == pairs.size(), "each pair needs one log-likelihood");
-  Buffer<float> slot_loglikes(pair_of_slot.size());
+  Buffer<Real> slot_loglikes(pair_of_slot.size());
   for (size_t i = 0; i < pair_of_slot.size(); ++i)
     slot_loglikes[i] = pair_loglikes[pair_of_slot[i]];
   Buffer<double> sums(segments.rows());
@@ -113,6 +114,9 @@ Buffer<double> FrameIndex::segment_loglikes(Span<const float> pair_loglikes) con
   }
   return sums;
 }
+
+template Buffer<double> FrameIndex::segment_loglikes(Span<const float>) const;
+template Buffer<double> FrameIndex::segment_loglikes(Span<const double>) const;
 
 Buffer<double> FrameIndex::spread(Span<const double> segment_weights) const {
   Buffer<double> weights(slots.values.size(), 0.0);

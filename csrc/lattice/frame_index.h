@@ -39,7 +39,8 @@ struct FrameIndex {
   void finish(const TransitionModel& model);
 
   // Each segment's log-likelihood, from each pair's.
-  Buffer<double> segment_loglikes(Span<const float> pair_loglikes) const;
+  template <class Real>
+  Buffer<double> segment_loglikes(Span<const Real> pair_loglikes) const;
   // Each slot's weight, from each segment's.
   Buffer<double> spread(Span<const double> segment_weights) const;
 

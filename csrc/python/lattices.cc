@@ -206,6 +206,16 @@ void bind_batch(py::module_& module) {
           },
           NoGil())
       .def(
+          "forward_backward_double",
+          [](const LatticeBatch& self, Span<const double> loglikes, double acoustic_scale,
+             double graph_scale) {
+            LatticeStats s = forward_backward_segments(self, self.index.segment_loglikes(loglikes),
+                                                       acoustic_scale, graph_scale);
+            return std::tuple(std::move(s.log_totals), std::move(s.accuracies),
+                              std::move(s.slot_weights));
+          },
+          NoGil())
+      .def(
           "pair_weights",
           [](const LatticeBatch& self, Span<const double> slot_weights, bool cancel,
              bool drop_frames) {

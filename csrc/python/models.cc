@@ -45,10 +45,6 @@ void bind_transitions(py::module_& module) {
   module.def("transitions_to_bytes", &to_bytes);
   module.def("transitions_from_bytes", &from_bytes);
   module.def("check_transition_ids", &TransitionModel::check_ids);
-  module.def("transition_details", [](const TransitionModel& model) {
-    return std::tuple(for_each_id(&Transition::state)(model), for_each_id(&Transition::loop)(model),
-                      for_each_id(&Transition::final)(model));
-  });
 }
 
 void bind_files(py::module_& module) {

@@ -20,7 +20,8 @@ def covariance(scatter: Array) -> Array:
 
 
 def lda(classes: GmmStats, total: Array) -> Array:
-    """A square matrix whose rows separate the classes best first, with unit variance within them."""
+    """A square matrix whose rows separate the classes best first, with unit variance within
+    them."""
     seen = classes.occupancy > 0
     counts, sums = classes.occupancy[seen], classes.sums[seen]
     centred = sums / counts[:, None] - sums.sum(axis=0) / counts.sum()

@@ -69,7 +69,7 @@ def estimate_mllr(
             above = max(parent, 0)
             # The small ridge keeps the prior where too few Gaussians were seen to fix a direction.
             ridge = (
-                1e-6 * np.einsum("ijj->i", quadratic[node])[:, None, None] / dim * np.eye(dim + 1)
+                1e-9 * np.einsum("ijj->i", quadratic[node])[:, None, None] / dim * np.eye(dim + 1)
             )
             curvature = quadratic[node] + prior_frames / counts[above] * quadratic[above] + ridge
             slope = linear[node] - np.einsum("ijk,ik->ij", quadratic[node], prior)

@@ -89,7 +89,8 @@ class Moments:
         return np.column_stack([self.gaussians.sums, self.gaussians.occupancy])
 
     def joint(self, gmm: Mixtures, means: Array) -> Array:
-        """For each k, the sum of gamma coefficient[k] z z', where z = [x, 1, the Gaussian's mean]."""
+        """For each k, the sum of gamma coefficient[k] z z', where z = [x, 1, the Gaussian's
+        mean]."""
         seen = np.flatnonzero(self.gaussians.occupancy)
         sums, means, scales = (
             self.sums()[seen],

@@ -39,7 +39,8 @@ class JointProblem:
         start = self.identity()
         dim = len(start)
         free = np.repeat([features, True, means], [dim, 1, dim])
-        # The curvature is close to (mean precision) x (mean scatter), so search where that is round.
+        # The curvature is close to (mean precision) x (mean scatter), so search where that is
+        # round.
         precision = np.tensordot(self.scatters[:, dim, dim], self.basis, 1) / self.count
         left = np.linalg.inv(np.linalg.cholesky(precision)).T
         shares = np.einsum("kij,ji->k", self.basis, np.linalg.inv(precision)) / dim

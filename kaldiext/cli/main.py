@@ -33,7 +33,8 @@ def _overview() -> str:
     from kaldiext.cli.interface import Interface
 
     lines = [
-        "Discriminative training for Kaldi GMM-HMM systems. Put kaldiext in front of the Kaldi line.",
+        "Discriminative training for Kaldi GMM-HMM systems. Put kaldiext in front of the "
+        "Kaldi line.",
         "",
         "Usage: kaldiext <command> [options] <arguments>",
         "       kaldiext <command> --help",
@@ -57,7 +58,10 @@ def _source_path_sh(logger: logging.Logger) -> None:
         return
     import subprocess
 
-    script = '. ./path.sh >&2 </dev/null; for name in $(compgen -e); do printf "%s=%s\\0" "$name" "${!name}"; done'
+    script = (
+        '. ./path.sh >&2 </dev/null; for name in $(compgen -e); do printf "%s=%s\\0" "$name" '
+        '"${!name}"; done'
+    )
     output = subprocess.run(["bash", "-c", script], stdout=subprocess.PIPE, check=False).stdout
     if not output:
         logger.warning("./path.sh exited early; going on without it")
@@ -67,7 +71,10 @@ def _source_path_sh(logger: logging.Logger) -> None:
 
 
 def _import_numpy_with_one_thread() -> None:
-    """Our threads already fill the cores. OpenBLAS's own would spin beside them, and slow start-up."""
+    """Our threads already fill the cores.
+
+    OpenBLAS's own would spin beside them, and slow start-up.
+    """
     if "OPENBLAS_NUM_THREADS" not in os.environ:
         os.environ["OPENBLAS_NUM_THREADS"] = "1"
         import numpy  # noqa: F401

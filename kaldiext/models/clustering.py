@@ -8,6 +8,7 @@ from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.mixtures import PLAIN
 from kaldiext.parallel import blocks, each
 
+MERGE_LIMIT = 1600  # The most clusters that are merged pair by pair.
 FLAT_LIMIT = 2048  # More clusters than this are found in two levels.
 
 
@@ -30,7 +31,10 @@ def _assign(points: Array, centres: DiagGmm) -> Ints:
 
 
 def _k_means(points: Array, counts: Array, size: int, iterations: int = 12) -> Ints:
-    """Labels, with no cluster empty. No iteration lowers the likelihood, except by refilling one."""
+    """Labels, with no cluster empty.
+
+    No iteration lowers the likelihood, except by refilling one.
+    """
     if size >= len(points):
         return np.arange(len(points), dtype=np.int32)
     random = np.random.default_rng(0)
@@ -45,6 +49,38 @@ def _k_means(points: Array, counts: Array, size: int, iterations: int = 12) -> I
             members[fullest] -= 1
         centres = _merge(points, counts, labels, size)
     return labels
+
+
+def _agglomerate(points: Array, counts: Array, size: int) -> Ints:
+    """Labels, from merging the two clusters that lose least likelihood until `size` are left."""
+    moments, counts, labels = points.copy(), counts.copy(), np.arange(len(points), dtype=np.int32)
+
+    def cost(moments: Array, counts: Array) -> Array:
+        means, squares = np.split(moments, 2, axis=-1)
+        variances = np.maximum(squares - means**2, 1e-6).astype(np.float32)
+        return counts * np.log(variances).sum(axis=-1)
+
+    def losses(i: int, others: Ints) -> Array:
+        totals = counts[others] + counts[i]
+        merged = moments[others] + (moments[i] - moments[others]) * (counts[i] / totals)[:, None]
+        return cost(merged, totals) - costs[others] - costs[i]
+
+    costs, table = cost(moments, counts), np.full((len(points), len(points)), np.inf, np.float32)
+    for i in range(len(points)):
+        table[i, :i] = table[:i, i] = losses(i, labels[:i])
+    for _ in range(len(points) - size):
+        i, j = divmod(int(table.argmin()), len(table))
+        counts[i] += counts[j]
+        moments[i] += (moments[j] - moments[i]) * counts[j] / counts[i]
+        costs[i], labels[labels == j], table[j], table[:, j] = (
+            cost(moments[i], counts[i]),
+            i,
+            np.inf,
+            np.inf,
+        )
+        others = np.flatnonzero(np.isfinite(table[i])).astype(np.int32)
+        table[i, others] = table[others, i] = losses(i, others)
+    return np.unique(labels, return_inverse=True)[1].astype(np.int32)
 
 
 def cluster_labels(means: Array, variances: Array, counts: Array, size: int) -> Ints:
@@ -103,7 +139,12 @@ def cluster_model(gmm: DiagGmm, pdf_counts: Array, size: int) -> DiagGmm:
     """One mixture of `size` Gaussians, from all of a model's. If it has too few, they are split."""
     means, variances = gmm._moments()
     counts = gmm.weights * np.repeat(pdf_counts, np.diff(gmm.offsets))
-    merged = merge_clusters(
-        means, variances, counts, cluster_labels(means, variances, counts, size)
-    )
+    # k-means alone leaves rare sounds without a cluster, so it stops early and merging does the
+    # rest.
+    labels = cluster_labels(means, variances, counts, max(size, min(8 * size, MERGE_LIMIT)))
+    if labels.max() >= size:
+        fine = merge_clusters(means, variances, counts, labels)
+        points = np.hstack([fine.means, fine.means**2 + fine.variances])
+        labels = _agglomerate(points, fine.weights.astype(np.float64) + 1e-12, size)[labels]
+    merged = merge_clusters(means, variances, counts, labels)
     return split_gaussians(merged, np.array([size], np.int32))

@@ -33,7 +33,8 @@ class SpamGmm(Mixtures):
     """Gaussian g has the precision basis[0] + sum over k of coefficients[g, k] basis[k + 1].
 
     `basis` is (D + 1, dim, dim), and symmetric. With no basis the model has full covariances, and
-    `coefficients` is (Gaussians, dim, dim): the precisions themselves. All must be positive definite.
+    `coefficients` is (Gaussians, dim, dim): the precisions themselves. All must be positive
+    definite.
     """
 
     def __init__(

@@ -103,7 +103,9 @@ def _curvatures(packed: Array, covariances: Array) -> tuple[Array, Array]:
     dim = covariances.shape[1]
     rows, columns = np.tril_indices(dim)
     variances = np.einsum("gii->gi", covariances)
-    metric = (variances[:, rows] * variances[:, columns] / pack(np.ones((dim, dim)))).astype(np.float32)
+    metric = (variances[:, rows] * variances[:, columns] / pack(np.ones((dim, dim)))).astype(
+        np.float32
+    )
     single = packed.astype(np.float32)
     gram = np.stack([(single * weights) @ single.T for weights in metric]).astype(np.float64)
     np.einsum("gii->gi", gram)[:] *= 1 + 1e-5
@@ -130,7 +132,9 @@ def fit_coefficients(targets: Targets, basis: Array, start: Array | None, iterat
         if start is None:
             values = scale((metric * pack(np.linalg.inv(covariances) - basis[0])) @ packed.T)
             doubtful = np.arange(len(values))
-            while len(doubtful := doubtful[np.linalg.eigvalsh(precisions_at(values[doubtful]))[:, 0] <= 0]):
+            while len(
+                doubtful := doubtful[np.linalg.eigvalsh(precisions_at(values[doubtful]))[:, 0] <= 0]
+            ):
                 values[doubtful] *= 0.8  # Toward the mean precision, which is positive definite.
         else:
             values = start[rows].copy()
@@ -145,14 +149,19 @@ def fit_coefficients(targets: Targets, basis: Array, start: Array | None, iterat
             old_gradient, old_norm = gradient, (scaled * gradient).sum(axis=1) + 1e-300
             change = (direction @ flat).reshape(covariances.shape)
             product = inverses @ change
-            slope, curvature = (gradient * direction).sum(axis=1), np.einsum("gij,gji->g", product, product) + 1e-300
+            slope, curvature = (
+                (gradient * direction).sum(axis=1),
+                np.einsum("gij,gji->g", product, product) + 1e-300,
+            )
             # The score is self-concordant: this damped step stays positive definite, and gains.
             length = slope / curvature / (1 + abs(slope) / np.sqrt(curvature))
             values += length[:, None] * direction
             precisions += length[:, None, None] * change
         return values
 
-    return np.concatenate(blocks(fit, len(targets.counts), max(1, min(BLOCK, (1 << 21) // len(flat) ** 2))))
+    return np.concatenate(
+        blocks(fit, len(targets.counts), max(1, min(BLOCK, (1 << 21) // len(flat) ** 2)))
+    )
 
 
 def total_score(targets: Targets, basis: Array, values: Array) -> float:

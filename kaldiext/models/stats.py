@@ -60,7 +60,8 @@ class GmmStats:
         if not np.array_equal(self.offsets, other.offsets) or self.sums.shape[1] != width:
             raise KaldiError(
                 f"the statistics are for {len(self.offsets) - 1} pdfs and {self.offsets[-1]} "
-                f"Gaussians of dimension {self.sums.shape[1] // 2}, not for {len(other.offsets) - 1} "
+                f"Gaussians of dimension {self.sums.shape[1] // 2}, not for "
+                f"{len(other.offsets) - 1} "
                 f"and {other.offsets[-1]} of dimension {width // 2}: they come from another model"
             )
 

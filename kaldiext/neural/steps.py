@@ -36,7 +36,8 @@ class _Settings:
 
     @contextmanager
     def _session(self, turn: Turn) -> Iterator[np.random.Generator]:
-        """Random numbers depend on the seed and the iteration alone, so a resumed run repeats them."""
+        """Random numbers depend on the seed and the iteration alone, so a resumed run repeats
+        them."""
         threads = torch.get_num_threads()
         torch.set_num_threads(num_threads())
         try:

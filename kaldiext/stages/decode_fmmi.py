@@ -130,7 +130,8 @@ def decode_fmmi(
     system = open_system(model_dir, options)
     if folders := gender_dirs(model_dir):
         raise KaldiError(
-            f"{model_dir} has a model for each gender: decode each one's speakers under {' and '.join(map(str, folders.values()))}"
+            f"{model_dir} has a model for each gender: decode each one's speakers under "
+            f"{' and '.join(map(str, folders.values()))}"
         )
     job = FeatureJob(
         data, model_dir, options._transform_dir, system, not isinstance(system.gmm, DiagGmm)

@@ -14,7 +14,7 @@ from kaldiext.options import Range
 from kaldiext.stages.inputs import Inputs
 from kaldiext.stages.workspace import StageOptions, Workspace, require_files, workspace
 from kaldiext.training.checkpoints import Checkpoints
-from kaldiext.training.control import MONITOR, Control, choose_held_out
+from kaldiext.training.control import MONITOR, TOLERANCE, Control, choose_held_out
 from kaldiext.training.corpus import Corpus
 from kaldiext.training.loading import Source
 from kaldiext.training.loop import Loop, TrainingResult, Wording
@@ -78,7 +78,10 @@ class Training:
         checkpoints = Checkpoints(folder, fingerprint, self.inputs.base, ngselect)
         (folder / "final.mdl").unlink(missing_ok=True)  # It appears last, to mark a whole folder.
         self.inputs.carry_over(folder, ngselect, alignments)
-        control = Control(seen=not self.options.valid_data) if self.corpus.part(HELD_OUT) else None
+        tolerance = TOLERANCE if self.criterion and self.criterion.accuracy else 0.0
+        control = (
+            Control(not self.options.valid_data, tolerance) if self.corpus.part(HELD_OUT) else None
+        )
         return Loop(self.corpus, steps, checkpoints, wording, control, perturbation, finish).run(
             system, first
         )
@@ -113,7 +116,8 @@ def _with_held_out(
         space.journal.note(f"held-out speakers: {' '.join(sorted(chosen))}")
     else:
         space.journal.warn(
-            f"{inputs.data} has too few speakers to set any aside, so nothing guards against overtraining; see --valid-data"
+            f"{inputs.data} has too few speakers to set any aside, so nothing guards against "
+            "overtraining; see --valid-data"
         )
     return [replace(each, held_out=chosen) for each in sources]
 

@@ -26,7 +26,8 @@ from kaldiext.transforms.frontend import ADAPTED_MARKER, FEATURE_FILES, needs_tr
 class SourceOptions(StageOptions):
     source_dir: Annotated[
         str,
-        "start from this folder's final.mdl, on top of its final.fmpe if it has one; by default <ali-dir>'s",
+        "start from this folder's final.mdl, on top of its final.fmpe if it has one; by default "
+        "<ali-dir>'s",
     ] = ""
 
     def _source_dir(self, ali_dir: Name) -> Path:
@@ -79,7 +80,8 @@ class Inputs:
         ubm = DiagGmm.read(folder / "final.dubm")
         if ubm.dim != self.model.gmm.dim:
             raise KaldiError(
-                f"{folder / 'final.dubm'}: the UBM has dimension {ubm.dim}, but the model has {self.model.gmm.dim}"
+                f"{folder / 'final.dubm'}: the UBM has dimension {ubm.dim}, but the model has "
+                f"{self.model.gmm.dim}"
             )
         return ubm
 

@@ -115,7 +115,10 @@ def _fmmi_wording(with_weights: bool) -> Wording:
             total / outcome.totals.frames for total in (outcome.totals.weighted_loglike, gain)
         )
         origin = " from fMMI" if kind == "features" else ""
-        line = f"On iter {iteration}, objf was {objective:.7g}, auxf improvement{origin} was {change:.7g}"
+        line = (
+            f"On iter {iteration}, objf was {objective:.7g}, auxf improvement{origin} was "
+            f"{change:.7g}"
+        )
         return objective, change, line
 
     return wording

@@ -112,7 +112,8 @@ class ObjectiveOptions(Options):
 class PerturbOptions(Options):
     perturb: Annotated[
         float | None,
-        "how far each utterance is moved toward a random speaker; 1 is as far as the speakers differ. "
+        "how far each utterance is moved toward a random speaker; 1 is as far as the speakers "
+        "differ. "
         "By default 1.3, fading past 100 speakers",
         NOT_NEGATIVE,
     ] = None

@@ -17,12 +17,15 @@ from kaldiext.options import Options
 from kaldiext.training.checkpoints import read_metrics
 
 _STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; color: #1d2430; max-width: 1180px; margin: 2em auto; padding: 0 1em }
+body { font: 15px/1.45 system-ui, sans-serif; color: #1d2430; max-width: 1180px;
+  margin: 2em auto; padding: 0 1em }
 h2 { border-bottom: 1px solid #ccd; margin-top: 2em; overflow-wrap: anywhere }
 .charts { display: grid; grid-template-columns: repeat(auto-fill, minmax(350px, 1fr)); gap: 1em }
-figure { margin: 0 } figcaption { font-weight: 600 } figcaption small { display: block; font-weight: 400; color: #556 }
+figure { margin: 0 } figcaption { font-weight: 600 } figcaption small { display: block;
+  font-weight: 400; color: #556 }
 svg { width: 100%; height: auto }
-table { border-collapse: collapse; margin: 1em 0 } th, td { padding: .2em .8em; text-align: right; border-bottom: 1px solid #e3e5ea }
+table { border-collapse: collapse; margin: 1em 0 } th, td { padding: .2em .8em;
+  text-align: right; border-bottom: 1px solid #e3e5ea }
 th:first-child, td:first-child { text-align: left }
 """
 
@@ -142,7 +145,10 @@ def report(exp_dir: Name, *more_exp_dirs: Name, options: ReportOptions | None = 
     require("matplotlib", "report", "report")
     folders = [Path(folder) for folder in (exp_dir, *more_exp_dirs)]
     target = Path((options or ReportOptions()).output or folders[0] / "report.html")
-    head = f'<!doctype html>\n<html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>kaldiext report</title><style>{_STYLE}</style>'
+    head = (
+        '<!doctype html>\n<html lang="en"><meta charset="utf-8"><meta name="viewport" '
+        f'content="width=device-width"><title>kaldiext report</title><style>{_STYLE}</style>'
+    )
     write_text(
         target, "\n".join([head, "<h1>kaldiext report</h1>", *map(_section, folders), "</html>\n"])
     )

@@ -181,6 +181,7 @@ def select_confident(
             {key: [f"{confidences[key]:.4f}"] for key in sorted(confidences)},
         )
         space.journal.say(
-            f"Kept {len(kept)} of {len(confidences)} utterances, with a confidence of at least {options.threshold}"
+            f"Kept {len(kept)} of {len(confidences)} utterances, with a confidence of at least "
+            f"{options.threshold}"
         )
         return kept

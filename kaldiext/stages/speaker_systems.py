@@ -75,13 +75,15 @@ class SpeakerSystems:
             for speaker in features.speakers.values():
                 if self._genders.get(speaker) not in folders:
                     raise KaldiError(
-                        f"{path}, key {speaker!r}: expected one of {', '.join(folders)}, which {model_dir} has models for"
+                        f"{path}, key {speaker!r}: expected one of {', '.join(folders)}, which "
+                        f"{model_dir} has models for"
                     )
         if needs_transforms(model_dir) and not options.transform_dir:
             self._first = AcousticModel.read(model_dir / "final.alimdl").gmm
             if not np.array_equal(self._first.offsets, system.gmm.offsets):
                 raise KaldiError(
-                    f"{model_dir / 'final.alimdl'}: its Gaussians are not the model's; give --transform-dir"
+                    f"{model_dir / 'final.alimdl'}: its Gaussians are not the model's; give "
+                    "--transform-dir"
                 )
 
     def group(self, key: str) -> str:
@@ -103,7 +105,10 @@ class SpeakerSystems:
         return self._adapter(speaker).model(self._adapted.get(speaker, Adapted()))
 
     def adapt(self, space: Workspace, source: Source, lang: Lang) -> None:
-        """Estimate each speaker's transforms. Unusable utterances are left for rescoring to report."""
+        """Estimate each speaker's transforms.
+
+        Unusable utterances are left for rescoring to report.
+        """
         options, store = self._options, Store(space.work, parse_size(self._options.max_memory))
         silent = np.isin(self._system.model.transitions.phones, lang.silence)
         for gender, gmm in self._gmms.items():
@@ -141,7 +146,8 @@ class SpeakerSystems:
         for speaker, adapted in self._adapted.items():
             if adapted.features is None and adapted.means is None:
                 space.journal.warn(
-                    f"speaker {speaker!r} is not adapted to: {adapted.frames:.0f} frames of speech are too few (a transform needs {MIN_FRAMES})"
+                    f"speaker {speaker!r} is not adapted to: {adapted.frames:.0f} frames of "
+                    f"speech are too few (a transform needs {MIN_FRAMES})"
                 )
 
     def write_transforms(self, folder: Path, keys_by_job: list[list[str]]) -> None:

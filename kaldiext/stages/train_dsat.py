@@ -47,7 +47,8 @@ class TrainDsatOptions(ObjectiveOptions, TrainingOptions):
         super().__post_init__()
         if self.held_out or self.valid_data:
             raise KaldiError(
-                "train_dsat has no held-out control: it would leave those speakers with no transform"
+                "train_dsat has no held-out control: it would leave those speakers with no "
+                "transform"
             )
         if not self.h:
             raise KaldiError("--h 0 is plain ML; use --criterion ml")
@@ -63,7 +64,8 @@ def _first_transforms(inputs: Inputs) -> SpeakerTransforms:
     for speaker, matrix in found.items():
         if matrix.shape not in ((dim, dim), (dim, dim + 1)):
             raise KaldiError(
-                f"{inputs.ali_dir}/trans.*, key {speaker!r}: the transform is {matrix.shape}, but the model has dimension {dim}"
+                f"{inputs.ali_dir}/trans.*, key {speaker!r}: the transform is {matrix.shape}, "
+                f"but the model has dimension {dim}"
             )
     return SpeakerTransforms(
         {speaker: compose(matrix, np.eye(dim)) for speaker, matrix in found.items()}, dim
@@ -71,7 +73,8 @@ def _first_transforms(inputs: Inputs) -> SpeakerTransforms:
 
 
 def _write_for_decoding(run: Training, system: System) -> None:
-    """final.alimdl, for features that are not yet adapted, and trans.N split as the alignments are."""
+    """final.alimdl, for features that are not yet adapted, and trans.N split as the alignments
+    are."""
     transforms, folder = system.transform, run.space.folder
     assert isinstance(transforms, SpeakerTransforms)
     adapted = run.corpus.run(MlPass(system), "statistics")
@@ -94,7 +97,7 @@ def train_dsat(
     exp_dir: Name,
     options: TrainDsatOptions | None = None,
 ) -> TrainingResult:
-    """Speaker-adaptive training by ML, and then of the transforms and the model discriminatively."""
+    """Speaker-adaptive training by ML, then discriminative training of transforms and model."""
     options = options or TrainDsatOptions()
     inputs = Inputs(data, lang, ali_dir, [] if options.criterion == "ml" else [denlat_dir])
     system = System(inputs.model, _first_transforms(inputs))

@@ -51,7 +51,8 @@ class TrainFmpeOptions(ObjectiveOptions, PerturbOptions, SourceOptions, Training
     ] = 0
     update: Annotated[
         Literal["kaldi", "paper"],
-        "kaldi scales offsets by the features' Cholesky factor; paper by the model's deviations, with no L2 term",
+        "kaldi scales offsets by the features' Cholesky factor; paper by the model's "
+        "deviations, with no L2 term",
     ] = "kaldi"
     learning_rate: Annotated[float, "of the projection: 1 / E in the paper", POSITIVE] = 0.03
     l2_weight: Annotated[float, "weight of the penalty on the squared projection", NOT_NEGATIVE] = (

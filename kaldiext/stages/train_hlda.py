@@ -27,7 +27,8 @@ from kaldiext.transforms.frontend import Features
 class TrainHldaOptions(StageOptions):
     input: Annotated[
         Literal["auto", "deltas", "spliced", "same"],
-        "what is projected. same is the model's own features, which gives MLLT; auto is deltas for a "
+        "what is projected. same is the model's own features, which gives MLLT; auto is "
+        "deltas for a "
         "system with deltas, and else spliced",
     ] = "auto"
     dim: Annotated[int, "the dimension to project to; 0 keeps the model's", NOT_NEGATIVE] = 0
@@ -116,7 +117,8 @@ def train_hlda(
                 matrix, dim, total
             )
             space.journal.say(
-                f"Iteration {iteration}: log-likelihood per frame in {source.dim} dimensions was {loglike:.4f}"
+                f"Iteration {iteration}: log-likelihood per frame in {source.dim} dimensions was "
+                f"{loglike:.4f}"
             )
             matrix = hlda.hlda_problem(matrix, diagonal(system.gmm), moments, total).solve(matrix)
             system = _retrain(corpus, system, source.then(matrix[:dim]))

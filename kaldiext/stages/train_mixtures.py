@@ -53,7 +53,8 @@ def train_mixtures(
                 stats = corpus.run(MlPass(system_of(gmm)), "statistics")
                 gmm = ml_update(gmm, stats)
             space.journal.say(
-                f"{gmm.num_gaussians} Gaussians: log-likelihood per frame was {stats.loglike / stats.frames:.4f}"
+                f"{gmm.num_gaussians} Gaussians: log-likelihood per frame was "
+                f"{stats.loglike / stats.frames:.4f}"
             )
             return gmm
 

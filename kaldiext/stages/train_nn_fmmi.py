@@ -29,7 +29,8 @@ class TrainNnFmmiOptions(ObjectiveOptions, PerturbOptions, TrainingOptions):
     criterion: CriterionName = "mpe"
     init: Annotated[
         Literal["pretrain", "random", "stack"],
-        "pretrain learns the linear transform's offsets, and replaces it; random starts from <ali-dir>'s model "
+        "pretrain learns the linear transform's offsets, and replaces it; random starts from "
+        "<ali-dir>'s model "
         "with no transform; stack puts the network on top of the linear transform",
     ] = "pretrain"
     context: Annotated[int, "frames on either side", Range(0, 50)] = 8

@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import gzip
 import hashlib
 import os
 import shutil
@@ -40,7 +41,8 @@ class StageOptions(Options):
     ] = 0
     max_memory: Annotated[
         str,
-        "memory for caches, such as 2G; past it they go to disk. auto: a quarter of it all, at most 8G",
+        "memory for caches, such as 2G; past it they go to disk. auto: a quarter of it all, "
+        "at most 8G",
     ] = "auto"
     max_skipped: Annotated[
         float, "fail if a larger share of the utterances is unusable", FRACTION
@@ -60,7 +62,9 @@ def require_files(*paths: Path) -> None:
 def copy_file(source: Path, target: Path) -> None:
     """Copy `source` if it exists. If it does not, no stale `target` may stand for it."""
     if source.exists():
-        _core.write_bytes(target, source.read_bytes())
+        data = source.read_bytes()  # Writing to a name in .gz compresses again.
+        packed = target.suffix == ".gz" and data.startswith(b"\x1f\x8b")
+        _core.write_bytes(target, gzip.decompress(data) if packed else data)
     else:
         target.unlink(missing_ok=True)
 

@@ -61,7 +61,8 @@ class FeatureStep:
         if self.estimate_data_learning:
             details["data_learning"] = self._data_learning(corpus, work, gradient.fmpe)
             corpus.journal.say(
-                f"About {100 * details['data_learning']:.0f}% of this step's gain is only learning of the data"
+                f"About {100 * details['data_learning']:.0f}% of this step's gain is only "
+                "learning of the data"
             )
         del gradient
         new = replace(system, transform=fmpe)

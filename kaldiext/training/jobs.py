@@ -45,7 +45,8 @@ class JobArray:
             "set -eo pipefail",
             f"cd {shlex.quote(os.getcwd())}",
             f"work={shlex.quote(str(self.work.resolve()))}",
-            f'OPENBLAS_NUM_THREADS=1 {shlex.quote(sys.executable)} -m {__name__} "$work" "$1" {pipe}',
+            f'OPENBLAS_NUM_THREADS=1 {shlex.quote(sys.executable)} -m {__name__} "$work" '
+            f'"$1" {pipe}',
             'mv "$work/pending.$1" "$work/result.$1"',
         ]
         write_text(self.work / "job.sh", "\n".join(script) + "\n")

@@ -65,7 +65,10 @@ def run_command(words: list[str], log: Path) -> int:
 
 
 def launch(cmd: str, script: Path, logs: Path, name: str, jobs: int, threads_per_job: int) -> bool:
-    """Run the bash script with $1 from 1 to `jobs`, logging to logs/name.JOB.log. True if all passed."""
+    """Run the bash script with $1 from 1 to `jobs`, logging to logs/name.JOB.log.
+
+    True if all passed.
+    """
     if is_local(cmd):
 
         def run(job: int) -> int:

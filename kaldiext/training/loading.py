@@ -169,14 +169,16 @@ class Loader:
         )
         if source.dim not in (None, x.shape[1]):
             raise KaldiError(
-                f"{source.data / 'feats.scp'}, key {key!r}: the features have dimension {x.shape[1]} "
+                f"{source.data / 'feats.scp'}, key {key!r}: the features have dimension "
+                f"{x.shape[1]} "
                 f"after the steps that {source.model_dir} describes, but the model has {source.dim}"
             )
         if source.alignments:
             check_length(len(x), len(alignment), "the alignment has")
             if not 0 < alignment.min() <= alignment.max() <= source.transitions.num_ids:
                 raise KaldiError(
-                    f"{source.alignments.folder}/ali.*.gz, key {key!r}: a transition-id is not among "
+                    f"{source.alignments.folder}/ali.*.gz, key {key!r}: a transition-id is "
+                    "not among "
                     f"the model's {source.transitions.num_ids}: it comes from another system"
                 )
         return x, alignment

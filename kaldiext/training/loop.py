@@ -11,7 +11,7 @@ from kaldiext.training.checkpoints import Checkpoints
 from kaldiext.training.control import Control
 from kaldiext.training.corpus import Corpus
 from kaldiext.training.perturbation import Perturbation
-from kaldiext.training.steps import Outcome, Step, Turn
+from kaldiext.training.steps import ModelStep, Outcome, Step, Turn
 from kaldiext.training.system import System
 
 #: From an iteration's number, kind and outcome: its objective, its predicted change, and the line
@@ -57,7 +57,10 @@ class Loop:
     finish: Callable[[System], None] | None = None  #: Writes more files, before final.mdl appears.
 
     def run(self, system: System, first: int = 0) -> TrainingResult:
-        """Run the steps from iteration `first`. Past 0, the system is read from that one's files."""
+        """Run the steps from iteration `first`.
+
+        Past 0, the system is read from that one's files.
+        """
         saved, journal = self.checkpoints, self.corpus.journal
         if saved.resume():
             journal.say(f"Resuming: {saved.iteration} iterations are already done")
@@ -93,7 +96,8 @@ class Loop:
         )
 
     def _perturb(self, position: int) -> None:
-        """New speakers are drawn after each feature step, so a model step shares the next one's work."""
+        """New speakers are drawn after each feature step, so a model step shares the next one's
+        work."""
         if self.perturbation:
             before = sum(step.kind == "features" for step in self.steps[:position])
             later = any(step.kind == "features" for step in self.steps[position:])
@@ -106,10 +110,7 @@ class Loop:
         step, saved, journal = self.steps[position], self.checkpoints, self.corpus.journal
         iteration, memory = saved.iteration, saved.memory
         control = None if step.kind.startswith(("ML", "pretraining")) else self.control
-        if control and "control" in memory:
-            control.prepare(self.corpus, lambda: saved.load(memory["control"]["start"]))
-        elif control:
-            control.prepare(self.corpus, lambda: system)
+        if control and "control" not in memory:
             control.start(memory, iteration, control.measure(self.corpus, system))
         memory["position"], source = position + 1, self._best()
         size = control.size(memory, step.kind) if control else 1.0
@@ -129,6 +130,13 @@ class Loop:
         kept, verdict = True, ""
         if control:
             before, value = memory["control"]["value"], control.measure(self.corpus, outcome.system)
+            if isinstance(step, ModelStep) and step.variance_floor:
+                control.excuse_floor(
+                    memory,
+                    self.corpus,
+                    lambda: (saved.load(memory["control"]["start"]), system, outcome.system),
+                    value,
+                )
             kept = control.accepts(memory, step.kind, iteration + 1, value)
             record |= {"held_out_before": before, "held_out": value, "kept": kept}
             verdict = f"; held-out {value:.6g}" + ("" if kept else ": worse, so the step is undone")

@@ -43,8 +43,8 @@ class TransformStep:
 
     With no objective this is fMLLR along the alignments. With one, the statistics are the
     numerator less the denominator, plus `ml_weight` times the ML statistics. As in Extended
-    Baum-Welch, each Gaussian adds `e` times its denominator count of frames drawn from itself. Those
-    have no gradient at the present transform, and keep the problem concave.
+    Baum-Welch, each Gaussian adds `e` times its denominator count of frames drawn from itself.
+    Those have no gradient at the present transform, and keep the problem concave.
     """
 
     system: System | None = None

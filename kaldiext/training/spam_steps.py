@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 from kaldiext.base import Array
-
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.mixtures import OUTER
 from kaldiext.models.spam import SpamGmm

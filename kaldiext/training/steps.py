@@ -38,7 +38,10 @@ class Turn:
 class Step(Protocol):
     @property
     def kind(self) -> str:
-        """What it updates, such as "features" or "model". "ML" comes first for a likelihood step."""
+        """What it updates, such as "features" or "model".
+
+        "ML" comes first for a likelihood step.
+        """
 
     def __call__(self, corpus: Corpus, system: System, turn: Turn) -> Outcome: ...
 

@@ -21,7 +21,8 @@ class System:
         return replace(self, model=AcousticModel(self.model.transitions, gmm))
 
     def on_top_of(self, base: Transform | None) -> "System":
-        """The system as it is stored, when it was trained on features that `base` had transformed."""
+        """The system as it is stored, when it was trained on features that `base` had
+        transformed."""
         return replace(self, transform=stack(base, self.transform))
 
     def without(self, base: Transform | None) -> "System":

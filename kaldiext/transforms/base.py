@@ -72,7 +72,8 @@ class Transform(ABC):
         raise NotImplementedError
 
     def write(self, target: Name, *, binary: bool = True) -> None:
-        """Write the transform: in Kaldi's format if it fits that, and else in ours, which is binary."""
+        """Write the transform: in Kaldi's format if it fits that, and else in ours, which is
+        binary."""
         headers, arrays = zip(*self._layers(), strict=True)
         named = {
             f"{i}/{name}": array for i, layer in enumerate(arrays) for name, array in layer.items()

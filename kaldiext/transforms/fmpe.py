@@ -85,7 +85,10 @@ class Fmpe(Transform):
         offset_features: bool,
         reach: int,
     ) -> "Fmpe":
-        """A transform of zero. With a `reach`, its contexts are trained, and start as `contexts`."""
+        """A transform of zero.
+
+        With a `reach`, its contexts are trained, and start as `contexts`.
+        """
         self = cls.__new__(cls)
         self._offset_features = offset_features
         if reach:

@@ -55,7 +55,8 @@ def compute_wer(
     *,
     mode: Annotated[
         Literal["strict", "present", "all"],
-        "a reference with no hypothesis is an error (strict), left out (present) or all deleted (all)",
+        "a reference with no hypothesis is an error (strict), left out (present) or all "
+        "deleted (all)",
     ] = "strict",
     text: Annotated[bool, "no effect, as in Kaldi"] = False,
 ) -> None:

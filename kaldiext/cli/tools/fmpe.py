@@ -194,7 +194,8 @@ def gmm_fmpe_acc_stats(
             loglike, count = loglike + scores.total(signed), count + len(y)
     # Kaldi's scripts read this sentence, by the position of its words.
     log.info(
-        f"Overall weighted acoustic likelihood per frame is {loglike / count:g} over {count} frames."
+        f"Overall weighted acoustic likelihood per frame is {loglike / count:g} over "
+        f"{count} frames."
     )
     stats.write(fmpe_stats_out, binary)
 

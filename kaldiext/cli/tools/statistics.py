@@ -70,7 +70,8 @@ def gmm_acc_stats_ali(
         alignments = run.lookup(alignments_rspecifier, Kind.INT_VECTOR, "alignment")
         stats, _, frames = _gather(run, model_in, feature_rspecifier, alignments, aligned_posterior)
     log.info(
-        f"Overall avg like per frame (Gaussian only) = {stats.loglike / frames:g} over {frames} frames."
+        f"Overall avg like per frame (Gaussian only) = {stats.loglike / frames:g} over "
+        f"{frames} frames."
     )
     stats.write(stats_out, binary)
 
@@ -92,7 +93,8 @@ def gmm_acc_stats2(
         num, den, frames = _gather(run, model, feature_rspecifier, posteriors, checked_posterior)
     # Kaldi's scripts read this sentence, by the position of its words.
     log.info(
-        f"Overall weighted acoustic likelihood per frame was {(num.loglike - den.loglike) / frames:g} "
+        "Overall weighted acoustic likelihood per frame was "
+        f"{(num.loglike - den.loglike) / frames:g} "
         f"over {frames} frames; average weight per frame was {(num.frames - den.frames) / frames:g}"
     )
     for stats, target in ((num, num_stats_out), (den, den_stats_out)):

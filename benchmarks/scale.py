@@ -1,0 +1,92 @@
+"""Time for a frame and peak memory, with ten times the speech and with 150,000 Gaussians."""
+
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+import kaldiext
+from benchmarks import common
+from kaldiext.io.text import job_files, read_lists, write_lists
+from kaldiext.io.values import KindName
+from kaldiext.models.acoustic import diagonal
+from kaldiext.models.clustering import split_gaussians
+
+
+def repeat(copies: int) -> None:
+    """The training set again and again under new keys and speakers, in big/."""
+    Path("big/data").mkdir(parents=True)
+    for name in ("feats.scp", "cmvn.scp", "text", "utt2spk", "spk2utt"):
+        rows, renamed = read_lists(Path("data/train", name)), "2" in name
+        write_lists(
+            Path("big/data", name),
+            {
+                f"c{n}-{key}": [f"c{n}-{word}" if renamed else word for word in words]
+                for n in range(copies)
+                for key, words in rows.items()
+            },
+        )
+    tables: list[tuple[str, str, KindName]] = [
+        ("ali", "ali", "alignment"),
+        ("denlats", "lat", "lattice"),
+    ]
+    for name, stem, kind in tables:
+        source, target = Path(f"exp/tri2_{name}"), Path("big", name)
+        shutil.copytree(source, target, ignore=shutil.ignore_patterns("*.gz"))
+        paths = job_files(source, stem + ".{}.gz")
+        for index, path in enumerate(paths):
+            values = list(kaldiext.read_table(path, kind))
+            for n in range(copies):
+                with kaldiext.TableWriter(
+                    target / f"{stem}.{n * len(paths) + index + 1}.gz", kind
+                ) as out:
+                    out.write_all((f"c{n}-{key}", value) for key, value in values)
+        (target / "num_jobs").write_text(f"{copies * len(paths)}\n")
+
+
+def split(total: int) -> None:
+    shutil.copytree("big/ali", "big/split")
+    model = kaldiext.AcousticModel.read("big/ali/final.mdl")
+    sizes = np.diff(model.gmm.offsets.astype(np.int64) * total // model.gmm.num_gaussians)
+    gmm = split_gaussians(diagonal(model.gmm), sizes.astype(np.int32))
+    kaldiext.AcousticModel(model.transitions, gmm).write("big/split/final.mdl")
+
+
+def rows(copies: int, memory: str) -> Iterator[tuple[str, ...]]:
+    stages = {"train_mpe --num-iters 2": "", "train_mmi_fmmi_indirect --schedule fmmi": "exp/dubm"}
+    inputs = {
+        "as it is": ("data/train", "exp/tri2_ali", "exp/tri2_denlats", 1),
+        f"{copies} times": ("big/data", "big/ali", "big/denlats", copies),
+        f"{copies} times, 150,000 Gaussians": ("big/data", "big/split", "big/denlats", copies),
+    }
+    for stage, ubm in stages.items():
+        times = []
+        for name, (data, ali, lats, size) in list(inputs.items())[: 2 if ubm else 3]:
+            command = f"kaldiext {stage} --max-memory {memory} {data} data/lang {ali} {ubm} {lats}"
+            cost = common.run_cold(command, "big/out")
+            times.append(cost.wall / size)
+            yield (
+                f"`{stage}`",
+                name,
+                f"{cost.wall:.1f} s",
+                f"{times[-1] / times[0]:.2f}",
+                f"{cost.peak:.2f} GB",
+            )
+
+
+def main() -> None:
+    parser = common.parser(__doc__)
+    parser.add_argument("--max-memory", default="1G")
+    arguments, copies = parser.parse_args(), 10
+    common.enter(arguments.experiment, arguments.work)
+    if not Path("big/split").exists():
+        shutil.rmtree("big", ignore_errors=True)
+        repeat(copies)
+        split(150_000)
+    heads = "Stage", "Corpus", "Wall", "Time a frame, relative", "Peak"
+    common.table(heads, rows(copies, arguments.max_memory))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,190 @@
+"""The systems in the accuracy tables, as the commands that build them."""
+
+import re
+from dataclasses import dataclass
+
+from benchmarks.common import ALI, FEATURE_SPACE, MODEL_SPACE
+
+
+@dataclass(frozen=True)
+class Row:
+    name: str
+    folder: str
+    decode: str
+    commands: list[str]  #: {test} stands for the name of the test set.
+    baseline: "Row | None"
+    half: bool = False  #: Scored only on the test speakers who are not in data/untranscribed.
+
+
+def _slug(text: str) -> str:
+    return re.sub(r"\W+", "_", text.lower()).strip("_")
+
+
+def _rescore(options: str, decode: str, source: str = "tri2") -> str:
+    return f"rescore {options} data/{{test}} data/lang exp/{source}/decode_{{test}} {decode}"
+
+
+def trained(
+    name: str, stage: str, baseline: Row | None, options: str = "", source: str = "tri2"
+) -> Row:
+    """`stage` lacks its output folder. `options` are those of rescore."""
+    folder = f"exp/{_slug(name)}"
+    decode = f"{folder}/scored"
+    return Row(
+        name, folder, decode, [f"{stage} {folder}", _rescore(options, decode, source)], baseline
+    )
+
+
+def rescored(name: str, system: Row, options: str, baseline: Row | None = None) -> Row:
+    """The system comes earlier in the same table."""
+    decode = f"{system.folder}/scored_{_slug(options)}"
+    return Row(name, system.folder, decode, [_rescore(options, decode)], baseline or system)
+
+
+def fmpe(name: str, options: str, baseline: Row | None, inputs: str = FEATURE_SPACE) -> Row:
+    return trained(name, f"train_fmpe {options} {inputs}", baseline)
+
+
+ML = Row("ML", "exp/tri2", "exp/tri2/scored", [_rescore("", "exp/tri2/scored")], None)
+DEFAULT = fmpe("fMPE + MPE", "", ML)
+AUTO = FEATURE_SPACE.replace("exp/dubm", "auto")
+
+
+def ablation() -> list[Row]:
+    mpe, short = fmpe("MPE", "--schedule mm", ML), fmpe("Short", "--schedule ffm", ML)
+    features = {
+        "--accuracy phone-frame": FEATURE_SPACE,
+        "--accuracy word": FEATURE_SPACE,
+        "--criterion mmi": FEATURE_SPACE,
+        "--perturb 0": FEATURE_SPACE,
+        "--frame-smoothing 0": FEATURE_SPACE,
+        "--held-out 0": FEATURE_SPACE,
+        "--ubm-size 0": AUTO,
+        "--features posterior --ngselect 10": AUTO,
+        "--contexts seven": FEATURE_SPACE,
+        "--context-reach 40": FEATURE_SPACE,
+        "--update paper --target-improvement 0.02": FEATURE_SPACE,
+        "--count-tau 100": FEATURE_SPACE,
+        "--count-tau 100 --count-type effective": FEATURE_SPACE,
+        "--limit-sign-changes true": FEATURE_SPACE,
+        "--prune 0.01 --rebalance true": FEATURE_SPACE,
+        "--model-update ml --realign true": FEATURE_SPACE,
+    }
+    model = ["--smooth-to ml", "--smooth-to mmi", "--exact-d false", "--variance-floor 0"]
+    model += ["--acwts 0.03:0.06 --lmwts 0.5:1", "--boost-by phone", "--boost 0"]
+    return [
+        ML,
+        DEFAULT,
+        fmpe("fMPE + MPE, `--accuracy phone`", "--accuracy phone", DEFAULT),
+        fmpe("fMPE + MPE on a quarter of the data", "", ML, AUTO.replace("train", "quarter")),
+        short,
+        rescored("fMPE alone: Short after `ff`", short, "--iter 2", ML),
+        *(fmpe(f"`{o}`", f"--schedule ffm {o}", short, inputs) for o, inputs in features.items()),
+        fmpe(
+            "Iterated: Short on top of itself",
+            f"--schedule ffm --source-dir {short.folder}",
+            short,
+            AUTO,
+        ),
+        mpe,
+        *(fmpe(f"`{options}`", f"--schedule mm {options}", mpe) for options in model),
+    ]
+
+
+def neural() -> list[Row]:
+    def network(name: str, options: str, baseline: Row) -> Row:
+        stage = f"train_nn_fmmi {options} {ALI} {DEFAULT.folder} exp/tri2_denlats"
+        return trained(name, stage, baseline)
+
+    pretrained = network(
+        "Pretraining, refinement and MPE", "--init pretrain --schedule ffm", DEFAULT
+    )
+    return [
+        DEFAULT,
+        network("Direct training from a random start", "--init random --schedule ff", DEFAULT),
+        pretrained,
+        rescored("The same after pretraining alone", pretrained, "--iter 3", DEFAULT),
+        rescored("The same after refinement", pretrained, "--iter 5", DEFAULT),
+        NETWORK,
+    ]
+
+
+NETWORK = trained(
+    "Network on fMPE + MPE", f"train_nn_fmmi {ALI} {DEFAULT.folder} exp/tri2_denlats", DEFAULT
+)
+
+
+def adaptation() -> list[Row]:
+    def by_gender(name: str, baseline: Row) -> Row:
+        stage = f"train_disc_map --per-gender true --criterion {name.lower()} {MODEL_SPACE}"
+        return trained(f"{name}-MAP by gender", stage, baseline)
+
+    ml_map, both = by_gender("ML", ML), "--adapt fmllr+mllr"
+    sat = trained("ML-SAT, fMLLR + MLLR", f"train_dsat --criterion ml {MODEL_SPACE}", ML, both)
+    dsat = trained("DSAT, fMLLR + MLLR", f"train_dsat {MODEL_SPACE}", sat, both)
+    self_training = [
+        "select_confident --threshold 0.8 --add-data data/train --add-ali exp/tri2_ali "
+        "data/untranscribed "
+        "data/lang exp/tri2/scored data/self exp/self_ali",
+        "train_disc_map --criterion ml data/self data/lang exp/self_ali exp/self_ali exp/self",
+        _rescore("", "exp/self/scored"),
+    ]
+    return [
+        ML,
+        rescored("MBR", ML, "--mbr true"),
+        rescored("fMLLR", ML, "--adapt fmllr"),
+        rescored("MLLR", ML, "--adapt mllr"),
+        rescored("fMLLR + MLLR", ML, both),
+        ml_map,
+        by_gender("MMI", ml_map),
+        by_gender("MPE", ml_map),
+        sat,
+        dsat,
+        rescored("DSAT, fMLLR", dsat, "--adapt fmllr", sat),
+        *(
+            trained(f"Sizes by `{rule}`", f"train_mixtures --rule {rule} {ALI}", ML)
+            for rule in ("fixed", "power", "bic")
+        ),
+        Row(
+            "Self-training, on the other half",
+            "exp/self",
+            "exp/self/scored",
+            self_training,
+            ML,
+            half=True,
+        ),
+        DEFAULT,
+        rescored("fMPE + MPE, fMLLR + MLLR", DEFAULT, both),
+    ]
+
+
+def hlda() -> list[Row]:
+    """For an experiment with a delta system in exp/tri1."""
+    deltas = Row(
+        "Deltas", "exp/tri1", "exp/tri1/scored", [_rescore("", "exp/tri1/scored", "tri1")], None
+    )
+    stage = "train_hlda data/train data/lang exp/tri1_ali"
+    return [deltas, trained("HLDA, 52 to 39", stage, deltas, source="tri1")]
+
+
+def spam() -> list[Row]:
+    sizes = [
+        trained(f"D = {size}", f"train_spam --basis-size {size} {ALI}", ML)
+        for size in ("d", "2d", "4d", "full")
+    ]
+    adapted = [
+        rescored(f"D = 4d, {kind}", sizes[2], f"--adapt {kind}")
+        for kind in ("fmllr", "mllr", "fmllr+mllr")
+    ]
+    stage = f"train_spam --source-dir {DEFAULT.folder} --denlat-dir exp/tri2_denlats {ALI}"
+    return [ML, *sizes, *adapted, DEFAULT, trained("SPAM + MPE on fMPE features", stage, DEFAULT)]
+
+
+TABLES = {
+    "default": [ML, DEFAULT],
+    "fmpe": ablation(),
+    "neural": neural(),
+    "adaptation": adaptation(),
+    "hlda": hlda(),
+    "spam": spam(),
+}
