@@ -138,7 +138,7 @@ def test_held_out_control_undoes_harm_and_can_return_the_starting_model(demo, tm
     output = cli(
         "train_fmpe",
         "--learning-rate",
-        "5",
+        "50",
         "--l2-weight",
         "0",
         "--schedule",

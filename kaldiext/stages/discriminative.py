@@ -14,13 +14,13 @@ from kaldiext.options import Range
 from kaldiext.stages.inputs import Inputs
 from kaldiext.stages.workspace import StageOptions, Workspace, require_files, workspace
 from kaldiext.training.checkpoints import Checkpoints
-from kaldiext.training.control import MONITOR, TOLERANCE, Control, choose_held_out
+from kaldiext.training.control import MONITOR, Control, choose_held_out
 from kaldiext.training.corpus import Corpus
 from kaldiext.training.loading import Source
 from kaldiext.training.loop import Loop, TrainingResult, Wording
 from kaldiext.training.perturbation import Perturbation
 from kaldiext.training.shard import HELD_OUT
-from kaldiext.training.steps import Step
+from kaldiext.training.steps import ModelStep, Step
 from kaldiext.training.system import System
 
 HeldOut = Annotated[
@@ -78,9 +78,10 @@ class Training:
         checkpoints = Checkpoints(folder, fingerprint, self.inputs.base, ngselect)
         (folder / "final.mdl").unlink(missing_ok=True)  # It appears last, to mark a whole folder.
         self.inputs.carry_over(folder, ngselect, alignments)
-        tolerance = TOLERANCE if self.criterion and self.criterion.accuracy else 0.0
+        floors = any(isinstance(step, ModelStep) and step.variance_floor for step in steps)
+        lenient = bool(self.criterion and self.criterion.accuracy and (floors or perturbation))
         control = (
-            Control(not self.options.valid_data, tolerance) if self.corpus.part(HELD_OUT) else None
+            Control(not self.options.valid_data, lenient) if self.corpus.part(HELD_OUT) else None
         )
         return Loop(self.corpus, steps, checkpoints, wording, control, perturbation, finish).run(
             system, first

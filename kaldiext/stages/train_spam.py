@@ -20,9 +20,9 @@ from kaldiext.training.system import System
 @dataclass(frozen=True, kw_only=True)
 class TrainSpamOptions(ObjectiveOptions, SourceOptions, TrainingOptions):
     basis_size: Annotated[str, "D: a number, a multiple of the dimension such as 2d, or full"] = (
-        "2d"
+        "4d"
     )
-    num_iters: Annotated[int, "iterations of EM", Range(1)] = 3
+    num_iters: Annotated[int, "iterations of EM", Range(1)] = 2
     smoothing: Annotated[
         float, "frames of its own diagonal that each covariance is smoothed with", NOT_NEGATIVE
     ] = 100.0
@@ -38,7 +38,7 @@ class TrainSpamOptions(ObjectiveOptions, SourceOptions, TrainingOptions):
             return None
         text, most = self.basis_size, dim * (dim + 1) // 2
         size = (
-            to_int(text[:-1] or "1", "--basis-size") * dim
+            min(to_int(text[:-1] or "1", "--basis-size") * dim, most)
             if text.endswith("d")
             else to_int(text, "--basis-size")
         )

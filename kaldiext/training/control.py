@@ -1,7 +1,7 @@
 """Held-out control: keep a step only if it helps speakers who are not being trained on."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,9 +20,11 @@ from kaldiext.training.system import System
 #: Held-out speakers are judged by their expected share of right states, with no boost, at about the
 #: acoustic scale of decoding. MMI's own objective on them goes on rising while the WER rises too.
 MONITOR = Criterion(accuracy="state-frame", acoustic_scale=0.065, count_silence=True)
-#: A rise in their errors of under this share is a tie, and goes to the later iteration. MMI
-#: gets no such allowance, because it overtrains by small steps.
+#: In lenient control, a rise in their errors of under this share is a tie, and is kept.
 TOLERANCE = 0.03
+#: Lenient control's acoustic scale. At a lower one, forgetting handicaps the starting model so much
+#: that a system ruined by too long a step can beat it on the graph costs alone.
+SHARP_SCALE = 0.2
 PATIENCE = 2  # Harmful steps of one kind, after which that kind is left out.
 
 
@@ -42,8 +44,7 @@ class Forgetting:
     """Takes out of a model what the set-aside speakers had put into its ML estimate.
 
     The starting model was trained on them, and fits them better than any new speaker. Left in, that
-    counts against flooring variances, which trades memory for generality. Other steps are judged
-    with it left in: forgetting would also hide their overtraining.
+    would count against every step that trades memory for generality, such as flooring variances.
     """
 
     shift: Array
@@ -79,58 +80,52 @@ class Forgetting:
 
 
 class Control:
-    """Its verdicts are in the loop's memory, so that they last through an interruption."""
+    """Its verdicts are in the loop's memory, so that they last through an interruption.
 
-    def __init__(self, seen: bool, tolerance: float) -> None:
-        self._seen = seen  #: Whether the starting model was trained on the held-out speakers.
-        self._tolerance = tolerance
+    Strict control keeps only a step that beats the best so far. Lenient control allows ties, and
+    first has the model forget the held-out speakers. It is for minimum-error training that floors
+    variances or perturbs speakers. It would miss MMI's overtraining, which comes in small steps.
+    """
+
+    def __init__(self, seen: bool, lenient: bool) -> None:
+        """`seen` is whether the starting model was trained on the held-out speakers."""
+        self._forgets, self._tolerance = seen and lenient, TOLERANCE if lenient else 0.0
+        self._criterion = replace(MONITOR, acoustic_scale=SHARP_SCALE) if lenient else MONITOR
+        self._forgetting: Forgetting | None = None
+
+    def prepare(self, corpus: Corpus, first: Callable[[], System]) -> None:
+        """`first` gives the system that the control started from."""
+        if self._forgets and self._forgetting is None:
+            corpus.perturbation = None
+            self._forgetting = Forgetting.estimate(corpus, first())
 
     def measure(self, corpus: Corpus, system: System) -> float:
         with corpus.journal.phase("held-out"):
-            work = ObjectivePass(system, Objective(MONITOR))
-            return corpus.run(work, "held-out", corpus.part(HELD_OUT)).mean
+            judged = (
+                system.with_gmm(self._forgetting.apply(system.gmm)) if self._forgetting else system
+            )
+            return corpus.run(
+                ObjectivePass(judged, Objective(self._criterion)), "held-out", corpus.part(HELD_OUT)
+            ).mean
 
     def start(self, memory: dict[str, Any], iteration: int, value: float) -> None:
-        state = {"start": iteration, "best": iteration, "failures": {}, "floored": False}
-        memory["control"] = state | dict.fromkeys(("value", "first", "peak"), value)
+        memory["control"] = {
+            "start": iteration,
+            "best": iteration,
+            "value": value,
+            "first": value,
+            "peak": value,
+            "failures": {},
+        }
 
     def size(self, memory: dict[str, Any], kind: str) -> float:
         """Of the next step of this kind; 0 if there is to be none."""
         failures = memory["control"]["failures"].get(kind, 0)
         return 0.5**failures if failures < PATIENCE else 0.0
 
-    def excuse_floor(
-        self,
-        memory: dict[str, Any],
-        corpus: Corpus,
-        systems: Callable[[], tuple[System, System, System]],
-        value: float,
-    ) -> None:
-        """Judge the first step that floors variances with the held-out speakers forgotten.
-
-        `systems` gives the first system, and those before and after the step. If the step passes,
-        later ones are measured from it.
-        """
-        state = memory["control"]
-        if not self._seen or state["floored"]:
-            return
-        if value <= self._least(state):
-            (first, *pair), corpus.perturbation = systems(), None
-            forgetting = Forgetting.estimate(corpus, first)
-            before, after = (
-                self.measure(corpus, s.with_gmm(forgetting.apply(s.gmm))) for s in pair
-            )
-            if after < before - (TOLERANCE * (1 - before) if state["best"] > state["start"] else 0):
-                return
-            state.update(peak=value, first=value - 1e-9)
-        state["floored"] = True
-
-    def _least(self, state: dict[str, Any]) -> float:
-        return max(state["first"], state["peak"] - self._tolerance * (1 - state["peak"]))
-
     def accepts(self, memory: dict[str, Any], kind: str, iteration: int, value: float) -> bool:
         state = memory["control"]
-        if value > self._least(state):
+        if value > max(state["first"], state["peak"] - self._tolerance * (1 - state["peak"])):
             state.update(best=iteration, value=value, peak=max(value, state["peak"]))
         else:
             state["failures"][kind] = state["failures"].get(kind, 0) + 1

@@ -11,7 +11,7 @@ from kaldiext.training.checkpoints import Checkpoints
 from kaldiext.training.control import Control
 from kaldiext.training.corpus import Corpus
 from kaldiext.training.perturbation import Perturbation
-from kaldiext.training.steps import ModelStep, Outcome, Step, Turn
+from kaldiext.training.steps import Outcome, Step, Turn
 from kaldiext.training.system import System
 
 #: From an iteration's number, kind and outcome: its objective, its predicted change, and the line
@@ -110,7 +110,10 @@ class Loop:
         step, saved, journal = self.steps[position], self.checkpoints, self.corpus.journal
         iteration, memory = saved.iteration, saved.memory
         control = None if step.kind.startswith(("ML", "pretraining")) else self.control
-        if control and "control" not in memory:
+        if control and "control" in memory:
+            control.prepare(self.corpus, lambda: saved.load(memory["control"]["start"]))
+        elif control:
+            control.prepare(self.corpus, lambda: system)
             control.start(memory, iteration, control.measure(self.corpus, system))
         memory["position"], source = position + 1, self._best()
         size = control.size(memory, step.kind) if control else 1.0
@@ -130,13 +133,6 @@ class Loop:
         kept, verdict = True, ""
         if control:
             before, value = memory["control"]["value"], control.measure(self.corpus, outcome.system)
-            if isinstance(step, ModelStep) and step.variance_floor:
-                control.excuse_floor(
-                    memory,
-                    self.corpus,
-                    lambda: (saved.load(memory["control"]["start"]), system, outcome.system),
-                    value,
-                )
             kept = control.accepts(memory, step.kind, iteration + 1, value)
             record |= {"held_out_before": before, "held_out": value, "kept": kept}
             verdict = f"; held-out {value:.6g}" + ("" if kept else ": worse, so the step is undone")

@@ -1,0 +1,52 @@
+"""Each page's examples, in order, in a copy of the demo."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import DEMO, ROOT, shell
+
+PAGES = {path.name: path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page], re.M | re.S)
+
+
+@pytest.fixture
+def copy(tmp_path, monkeypatch):
+    ignored = shutil.ignore_patterns("ml", "fmpe")  # What the demo leaves.
+    monkeypatch.chdir(shutil.copytree(DEMO, tmp_path / "demo", ignore=ignored))
+
+
+@pytest.mark.parametrize(
+    "page", sorted(p for p in PAGES if blocks(p, "bash") or blocks(p, "python"))
+)
+def test_the_examples_run(page, copy, request):
+    if page == "neural.md":
+        pytest.importorskip("torch", reason="needs the torch extra")
+    if with_kaldi := "KALDI_ROOT" in os.environ:
+        for name in ("steps", "utils"):
+            Path(name).symlink_to(request.getfixturevalue("kaldi") / "egs/wsj/s5" / name)
+    for block in blocks(page, "bash"):
+        if with_kaldi or not block.startswith("# Needs Kaldi"):
+            shell(block)
+    subprocess.run([sys.executable, "-c", "\n".join(blocks(page, "python"))], check=True)
+
+
+def test_the_demo_lowers_the_wer_by_a_tenth(copy):
+    before, after = re.findall(r": +%WER (\S+)", shell("KALDIEXT=kaldiext ./run.sh").stdout)
+    assert float(after) < 0.9 * float(before)
+
+
+def test_links_lead_somewhere():
+    for page, text in PAGES.items():
+        for target in re.findall(r"\]\(([^)#:]+)[#)]", text):
+            assert (ROOT / ("" if page == "README.md" else "docs") / target).exists(), (
+                page,
+                target,
+            )
