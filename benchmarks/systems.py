@@ -47,6 +47,9 @@ def fmpe(name: str, options: str, baseline: Row | None, inputs: str = FEATURE_SP
 
 ML = Row("ML", "exp/tri2", "exp/tri2/scored", [_rescore("", "exp/tri2/scored")], None)
 DEFAULT = fmpe("fMPE + MPE", "", ML)
+SAT = trained(
+    "ML-SAT, fMLLR + MLLR", f"train_dsat --criterion ml {MODEL_SPACE}", ML, "--adapt fmllr+mllr"
+)
 AUTO = FEATURE_SPACE.replace("exp/dubm", "auto")
 
 
@@ -120,8 +123,7 @@ def adaptation() -> list[Row]:
         return trained(f"{name}-MAP by gender", stage, baseline)
 
     ml_map, both = by_gender("ML", ML), "--adapt fmllr+mllr"
-    sat = trained("ML-SAT, fMLLR + MLLR", f"train_dsat --criterion ml {MODEL_SPACE}", ML, both)
-    dsat = trained("DSAT, fMLLR + MLLR", f"train_dsat {MODEL_SPACE}", sat, both)
+    dsat = trained("DSAT, fMLLR + MLLR", f"train_dsat {MODEL_SPACE}", SAT, both)
     self_training = [
         "select_confident --threshold 0.8 --add-data data/train --add-ali exp/tri2_ali "
         "data/untranscribed "
@@ -138,9 +140,9 @@ def adaptation() -> list[Row]:
         ml_map,
         by_gender("MMI", ml_map),
         by_gender("MPE", ml_map),
-        sat,
+        SAT,
         dsat,
-        rescored("DSAT, fMLLR", dsat, "--adapt fmllr", sat),
+        rescored("DSAT, fMLLR", dsat, "--adapt fmllr", SAT),
         *(
             trained(f"Sizes by `{rule}`", f"train_mixtures --rule {rule} {ALI}", ML)
             for rule in ("fixed", "power", "bic")
@@ -176,8 +178,24 @@ def spam() -> list[Row]:
         rescored(f"D = 4d, {kind}", sizes[2], f"--adapt {kind}")
         for kind in ("fmllr", "mllr", "fmllr+mllr")
     ]
-    stage = f"train_spam --source-dir {DEFAULT.folder} --denlat-dir exp/tri2_denlats {ALI}"
-    return [ML, *sizes, *adapted, DEFAULT, trained("SPAM + MPE on fMPE features", stage, DEFAULT)]
+    return [ML, *sizes, *adapted]
+
+
+def best() -> list[Row]:
+    inputs, lattices = f"data/train data/lang {SAT.folder}", "exp/tri2_denlats"
+    adapt = f"--transform-dir {SAT.decode} --adapt mllr"
+    linear = trained(
+        "fMPE + MPE on ML-SAT, MLLR", f"train_fmpe {inputs} auto {lattices}", SAT, adapt
+    )
+    stage = f"train_spam --source-dir {linear.folder} --denlat-dir {lattices} {inputs}"
+    full = trained("SPAM + MPE on those features, MLLR", stage, linear, adapt)
+    combine = f"score_combine data/{{test}} data/lang {linear.decode} {full.decode} exp/combined"
+    return [
+        SAT,
+        linear,
+        full,
+        Row("The last two combined", "exp/combined", "exp/combined", [combine], linear),
+    ]
 
 
 TABLES = {
@@ -187,4 +205,5 @@ TABLES = {
     "adaptation": adaptation(),
     "hlda": hlda(),
     "spam": spam(),
+    "best": best(),
 }

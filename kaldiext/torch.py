@@ -159,7 +159,7 @@ def _double_loglikes(
     if origin is not None:
         origin, aligned = origin.detach().to(y), y.new_zeros(len(y), gmm.num_pdfs)
         aligned[frames.copy(), pdfs] = y.new_tensor(batch._core.reference_weights())
-        mixtures = joint(origin).split(sizes, dim=1)
+        mixtures = torch.split(joint(origin), sizes, dim=1)
         gamma = torch.hstack([m.softmax(dim=1) * aligned[:, [j]] for j, m in enumerate(mixtures)])
         counts = gamma.sum(dim=0)[:, None]
         shares, enough = gamma.T / counts.clamp(min=1e-10), counts > FLOORS.occupancy
@@ -168,7 +168,7 @@ def _double_loglikes(
         scaled = variances * new_var / torch.where(enough, old_var, 1)
         means = torch.where(enough, means + new_mean - old_mean, means)
         variances = torch.where(enough, scaled.clamp(min=FLOORS.variance), variances)
-    loglikes = torch.stack([m.logsumexp(dim=1) for m in joint(y).split(sizes, dim=1)], dim=1)
+    loglikes = torch.stack([m.logsumexp(dim=1) for m in torch.split(joint(y), sizes, dim=1)], dim=1)
     return loglikes[frames.copy(), pdfs]
 
 

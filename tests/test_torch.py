@@ -151,7 +151,7 @@ def test_each_start_raises_the_objective_and_applies_without_pytorch(linear, ini
 def test_a_seed_repeats_and_a_run_resumes(linear, monkeypatch):
     from kaldiext.neural.steps import SequenceStep
 
-    options = TrainNnFmmiOptions(hidden_dim=16, schedule="ff", dropout=0.1, seed=3)
+    options = TrainNnFmmiOptions(init="pretrain", hidden_dim=16, schedule="ff", dropout=0.1, seed=3)
     whole = kaldiext.train_nn_fmmi(*TRAIN, linear, LATS, "whole", options)
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(SequenceStep, "__call__", lambda *_: 1 / 0)

@@ -1,6 +1,6 @@
 """The options that choose an objective and a model update, in the stages that Kaldi lacks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Annotated, Literal
 
@@ -129,7 +129,7 @@ class PerturbOptions(Options):
             run.space.journal.say(
                 "Too few speakers have enough speech for --perturb, which is left off"
             )
-        return found
+        return found and replace(found, base=run.inputs.base)
 
 
 # How large each criterion's weights are beside the state accuracy's. --tau and --frame-smoothing

@@ -32,7 +32,7 @@ class TrainNnFmmiOptions(ObjectiveOptions, PerturbOptions, TrainingOptions):
         "pretrain learns the linear transform's offsets, and replaces it; random starts from "
         "<ali-dir>'s model "
         "with no transform; stack puts the network on top of the linear transform",
-    ] = "pretrain"
+    ] = "stack"
     context: Annotated[int, "frames on either side", Range(0, 50)] = 8
     hidden_layers: Annotated[int, "the paper has 4", Range(1, 16)] = 2
     hidden_dim: Annotated[
@@ -47,7 +47,7 @@ class TrainNnFmmiOptions(ObjectiveOptions, PerturbOptions, TrainingOptions):
         str, "what follows: f is an epoch of the network, and m updates the model"
     ] = "ffffm"
     learning_rate: Annotated[float, "Adam's first learning rate in sequence training", POSITIVE] = (
-        3e-4
+        5e-4
     )
     dropout: Annotated[float, "of hidden units, in sequence training", Range(0, 0.9)] = 0.0
     weight_decay: Annotated[float, "AdamW's, in sequence training", NOT_NEGATIVE] = 0.0

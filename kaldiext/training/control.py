@@ -21,7 +21,7 @@ from kaldiext.training.system import System
 #: acoustic scale of decoding. MMI's own objective on them goes on rising while the WER rises too.
 MONITOR = Criterion(accuracy="state-frame", acoustic_scale=0.065, count_silence=True)
 #: In lenient control, a rise in their errors of under this share is a tie, and is kept.
-TOLERANCE = 0.03
+TOLERANCE = 0.05
 #: Lenient control's acoustic scale. At a lower one, forgetting handicaps the starting model so much
 #: that a system ruined by too long a step can beat it on the graph costs alone.
 SHARP_SCALE = 0.2

@@ -210,6 +210,8 @@ class Loader:
         speakers = [self._features.speakers[key] for key in keys]
         cost = 4 * len(frames.x)
         self._store.put(f"{name}.x", source.base._apply(frames) if source.base else frames.x)
+        if source.base and source.lattice_files:
+            self._store.put(f"{name}.raw", frames.x)
         self._store.put(f"{name}.alignment", np.concatenate(alignments))
         if source.lattice_files:
             lattices = compiler.finish()

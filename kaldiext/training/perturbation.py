@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kaldiext.base import Array
-from kaldiext.transforms.base import Frames
+from kaldiext.transforms.base import Frames, Transform
 from kaldiext.transforms.frontend import affine
 
 
@@ -22,6 +22,9 @@ class Perturbation:
     directions: Array
     seed: int
     round: int = 0
+    #: A fixed transform under the trained one. It comes after the perturbation, so that training
+    #: sees the errors that it makes on new speakers.
+    base: Transform | None = None
 
     @classmethod
     def like(cls, transforms: Sequence[Array], strength: float, seed: int) -> "Perturbation":
@@ -39,4 +42,5 @@ class Perturbation:
             random = np.random.default_rng([self.seed, self.round, zlib.crc32(ascii(key).encode())])
             mix = random.standard_normal(len(self.directions), np.float32)
             parts.append(affine(x, identity + np.tensordot(mix, self.directions, 1)))
-        return np.concatenate(parts)
+        moved = Frames(np.concatenate(parts), frames.offsets, frames.speakers)
+        return self.base._apply(moved) if self.base else moved.x

@@ -47,8 +47,12 @@ class Batch(Frames):
 
     @property
     def x(self) -> Array:
-        if self._x is None and self._perturbation:
-            self._x = self._perturbation.apply(self.unperturbed(), self.shard.keys)
+        perturbation, keys = self._perturbation, self.shard.keys
+        if self._x is None and perturbation and perturbation.base:
+            raw = Frames(self._store.get(f"{self.shard.name}.raw"), self.offsets, self.speakers)
+            self._x = self.memo("perturbed", "", lambda: perturbation.apply(raw, keys))
+        elif self._x is None and perturbation:
+            self._x = perturbation.apply(self.unperturbed(), keys)
         elif self._x is None:
             self._x = self._store.get(f"{self.shard.name}.x")
         return super().x
