@@ -94,20 +94,25 @@ def ablation() -> list[Row]:
     ]
 
 
+def control() -> list[Row]:
+    stages = (f"{name} --held-out 0.05" for name in ("train_mmi_fmmi", "train_mmi_fmmi_indirect"))
+    return [trained(f"`{stage}`", f"{stage} --boost 0.1 {FEATURE_SPACE}", ML) for stage in stages]
+
+
 def neural() -> list[Row]:
     def network(name: str, options: str, baseline: Row) -> Row:
         stage = f"train_nn_fmmi {options} {ALI} {DEFAULT.folder} exp/tri2_denlats"
         return trained(name, stage, baseline)
 
     pretrained = network(
-        "Pretraining, refinement and MPE", "--init pretrain --schedule ffm", DEFAULT
+        "Pretraining, refinement and MPE", "--init pretrain --schedule fm", DEFAULT
     )
     return [
         DEFAULT,
-        network("Direct training from a random start", "--init random --schedule ff", DEFAULT),
+        network("Direct training from a random start", "--init random --schedule f", DEFAULT),
         pretrained,
         rescored("The same after pretraining alone", pretrained, "--iter 3", DEFAULT),
-        rescored("The same after refinement", pretrained, "--iter 5", DEFAULT),
+        rescored("The same after refinement", pretrained, "--iter 4", DEFAULT),
         NETWORK,
     ]
 
@@ -201,6 +206,7 @@ def best() -> list[Row]:
 TABLES = {
     "default": [ML, DEFAULT],
     "fmpe": ablation(),
+    "control": control(),
     "neural": neural(),
     "adaptation": adaptation(),
     "hlda": hlda(),
