@@ -18,6 +18,7 @@ STAGES = {
     "train_mmi_fmmi": f"--boost 0.1 {FEATURE_SPACE}",
     "train_mmi_fmmi_indirect": f"--boost 0.1 {FEATURE_SPACE}",
 }
+HALF = {"train_mmi_fmmi": "fmmi fmmi mmi mmi", "train_mmi_fmmi_indirect": "fmmi mmi fmmi mmi"}
 TOLERANCE = 2e-3
 
 
@@ -99,7 +100,10 @@ def ratios() -> Iterator[tuple[str, str]]:
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=[*STAGES, "transform", "ratios"])
+    parser.add_argument("--half", action="store_true", help="halve the fMMI stages' schedules")
     arguments = parser.parse_args()
+    for name, schedule in HALF.items() if arguments.half else ():
+        STAGES[name] = f"--schedule '{schedule}' {STAGES[name]}"
     chosen = arguments.only or [*STAGES, "transform", "ratios"]
     common.enter(arguments.experiment, arguments.work)
     common.use_kaldi()

@@ -29,7 +29,9 @@ def copy(tmp_path, monkeypatch):
 def test_the_examples_run(page, copy, request):
     if page == "neural.md":
         pytest.importorskip("torch", reason="needs the torch extra")
-    if with_kaldi := "KALDI_ROOT" in os.environ:
+    if with_kaldi := Path(
+        os.environ.get("KALDI_ROOT", "."), "src/gmmbin/gmm-latgen-faster"
+    ).exists():
         for name in ("steps", "utils"):
             Path(name).symlink_to(request.getfixturevalue("kaldi") / "egs/wsj/s5" / name)
     for block in blocks(page, "bash"):

@@ -25,6 +25,9 @@ TOLERANCE = 0.05
 #: Lenient control's acoustic scale. At a lower one, forgetting handicaps the starting model so much
 #: that a system ruined by too long a step can beat it on the graph costs alone.
 SHARP_SCALE = 0.2
+#: In strict control, a step must remove this share of the errors of speakers that the model has
+#: seen. On them, smaller gains go on after the WER has begun to rise.
+MARGIN = 0.01
 PATIENCE = 2  # Harmful steps of one kind, after which that kind is left out.
 
 
@@ -89,7 +92,8 @@ class Control:
 
     def __init__(self, seen: bool, lenient: bool) -> None:
         """`seen` is whether the starting model was trained on the held-out speakers."""
-        self._forgets, self._tolerance = seen and lenient, TOLERANCE if lenient else 0.0
+        self._forgets = seen and lenient
+        self._tolerance = TOLERANCE if lenient else -MARGIN if seen else 0.0
         self._criterion = replace(MONITOR, acoustic_scale=SHARP_SCALE) if lenient else MONITOR
         self._forgetting: Forgetting | None = None
 
