@@ -16,6 +16,7 @@ from kaldiext.stages.workspace import StageOptions, Workspace, require_files, wo
 from kaldiext.training.checkpoints import Checkpoints
 from kaldiext.training.control import MONITOR, Control, choose_held_out
 from kaldiext.training.corpus import Corpus
+from kaldiext.training.feature_step import FeatureStep
 from kaldiext.training.loading import Source
 from kaldiext.training.loop import Loop, TrainingResult, Wording
 from kaldiext.training.perturbation import Perturbation
@@ -79,9 +80,12 @@ class Training:
         (folder / "final.mdl").unlink(missing_ok=True)  # It appears last, to mark a whole folder.
         self.inputs.carry_over(folder, ngselect, alignments)
         floors = any(isinstance(step, ModelStep) and step.variance_floor for step in steps)
+        retrains = any(isinstance(s, FeatureStep) and s.model_update == "ml" for s in steps)
         lenient = bool(self.criterion and self.criterion.accuracy and (floors or perturbation))
         control = (
-            Control(not self.options.valid_data, lenient) if self.corpus.part(HELD_OUT) else None
+            Control(not self.options.valid_data, lenient, retrains)
+            if self.corpus.part(HELD_OUT)
+            else None
         )
         return Loop(self.corpus, steps, checkpoints, wording, control, perturbation, finish).run(
             system, first

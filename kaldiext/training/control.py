@@ -90,11 +90,15 @@ class Control:
     variances or perturbs speakers. It would miss MMI's overtraining, which comes in small steps.
     """
 
-    def __init__(self, seen: bool, lenient: bool) -> None:
-        """`seen` is whether the starting model was trained on the held-out speakers."""
+    def __init__(self, seen: bool, lenient: bool, retrains: bool) -> None:
+        """`seen` is whether the starting model was trained on the held-out speakers, and
+        `retrains` whether steps estimate it afresh, which forgets them."""
+        self._retrains = retrains
         self._forgets = seen and lenient
         self._tolerance = TOLERANCE if lenient else -MARGIN if seen else 0.0
-        self._criterion = replace(MONITOR, acoustic_scale=SHARP_SCALE) if lenient else MONITOR
+        self._criteria = (
+            [replace(MONITOR, acoustic_scale=SHARP_SCALE), MONITOR] if lenient else [MONITOR]
+        )
         self._forgetting: Forgetting | None = None
 
     def prepare(self, corpus: Corpus, first: Callable[[], System]) -> None:
@@ -103,34 +107,38 @@ class Control:
             corpus.perturbation = None
             self._forgetting = Forgetting.estimate(corpus, first())
 
-    def measure(self, corpus: Corpus, system: System) -> float:
+    def _measure(self, corpus: Corpus, system: System, forget: bool) -> tuple[float, float]:
+        """At the control's own acoustic scale, and at MONITOR's."""
         with corpus.journal.phase("held-out"):
-            judged = (
-                system.with_gmm(self._forgetting.apply(system.gmm)) if self._forgetting else system
-            )
-            return corpus.run(
-                ObjectivePass(judged, Objective(self._criterion)), "held-out", corpus.part(HELD_OUT)
-            ).mean
+            if self._forgetting and forget:
+                system = system.with_gmm(self._forgetting.apply(system.gmm))
+            values = [
+                corpus.run(
+                    ObjectivePass(system, Objective(c)), "held-out", corpus.part(HELD_OUT)
+                ).mean
+                for c in self._criteria
+            ]
+        return values[0], values[-1]
 
-    def start(self, memory: dict[str, Any], iteration: int, value: float) -> None:
-        memory["control"] = {
-            "start": iteration,
-            "best": iteration,
-            "value": value,
-            "first": value,
-            "peak": value,
-            "failures": {},
-        }
+    def start(self, memory: dict[str, Any], iteration: int, corpus: Corpus, system: System) -> None:
+        value, soft = self._measure(corpus, system, True)
+        state = {"start": iteration, "best": iteration, "first_soft": soft, "failures": {}}
+        memory["control"] = state | dict.fromkeys(("value", "first", "peak"), value)
 
     def size(self, memory: dict[str, Any], kind: str) -> float:
         """Of the next step of this kind; 0 if there is to be none."""
         failures = memory["control"]["failures"].get(kind, 0)
         return 0.5**failures if failures < PATIENCE else 0.0
 
-    def accepts(self, memory: dict[str, Any], kind: str, iteration: int, value: float) -> bool:
-        state = memory["control"]
-        if value > max(state["first"], state["peak"] - self._tolerance * (1 - state["peak"])):
+    def judge(
+        self, memory: dict[str, Any], kind: str, iteration: int, corpus: Corpus, system: System
+    ) -> tuple[float, bool]:
+        """The held-out objective after a step, and whether the step is kept."""
+        state, (value, soft) = memory["control"], self._measure(corpus, system, not self._retrains)
+        # The sharp scale counts against wider variances, so a model step may win at either.
+        beats_start = value > state["first"] or (kind == "model" and soft > state["first_soft"])
+        if beats_start and value > state["peak"] - self._tolerance * (1 - state["peak"]):
             state.update(best=iteration, value=value, peak=max(value, state["peak"]))
         else:
             state["failures"][kind] = state["failures"].get(kind, 0) + 1
-        return state["best"] == iteration
+        return value, state["best"] == iteration

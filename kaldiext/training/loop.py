@@ -82,7 +82,7 @@ class Loop:
             why = (
                 "no step helped the held-out speakers, so it is the starting model"
                 if self._best() == 0
-                else "the last that did as well as any on the held-out speakers"
+                else "the last that the held-out speakers did well on"
             )
             journal.say(f"final.mdl is {self._best()}.mdl: {why}")
         return TrainingResult(saved.folder, self._best(), saved.records)
@@ -114,7 +114,7 @@ class Loop:
             control.prepare(self.corpus, lambda: saved.load(memory["control"]["start"]))
         elif control:
             control.prepare(self.corpus, lambda: system)
-            control.start(memory, iteration, control.measure(self.corpus, system))
+            control.start(memory, iteration, self.corpus, system)
         memory["position"], source = position + 1, self._best()
         size = control.size(memory, step.kind) if control else 1.0
         if not size:
@@ -132,8 +132,10 @@ class Loop:
         }
         kept, verdict = True, ""
         if control:
-            before, value = memory["control"]["value"], control.measure(self.corpus, outcome.system)
-            kept = control.accepts(memory, step.kind, iteration + 1, value)
+            before = memory["control"]["value"]
+            value, kept = control.judge(
+                memory, step.kind, iteration + 1, self.corpus, outcome.system
+            )
             record |= {"held_out_before": before, "held_out": value, "kept": kept}
             verdict = f"; held-out {value:.6g}" + ("" if kept else ": worse, so the step is undone")
         with journal.phase("write"):
