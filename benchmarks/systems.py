@@ -54,7 +54,7 @@ AUTO = FEATURE_SPACE.replace("exp/dubm", "auto")
 
 
 def ablation() -> list[Row]:
-    mpe, short = fmpe("MPE", "--schedule mm", ML), fmpe("Short", "--schedule ffm", ML)
+    mpe, short = fmpe("MPE", "--schedule mm --held-out 0", ML), fmpe("Short", "--schedule ffm", ML)
     features = {
         "--accuracy phone-frame": FEATURE_SPACE,
         "--accuracy word": FEATURE_SPACE,
@@ -90,7 +90,7 @@ def ablation() -> list[Row]:
             AUTO,
         ),
         mpe,
-        *(fmpe(f"`{options}`", f"--schedule mm {options}", mpe) for options in model),
+        *(fmpe(f"`{options}`", f"--schedule mm --held-out 0 {options}", mpe) for options in model),
     ]
 
 

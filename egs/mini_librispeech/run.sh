@@ -31,9 +31,4 @@ if [ "$stage" -le 3 ]; then
   kaldiext train_fmpe "${train[@]}" exp/sat auto $lattices exp/sat_fmpe
   kaldiext rescore "${adapt[@]}" "${dev[@]}" exp/sat_fmpe/rescore_dev
 fi
-if [ "$stage" -le 4 ]; then
-  kaldiext train_spam --source-dir exp/sat_fmpe --denlat-dir $lattices "${train[@]}" exp/sat exp/spam
-  kaldiext rescore "${adapt[@]}" "${dev[@]}" exp/spam/rescore_dev
-fi
-kaldiext score_combine data/dev data/lang exp/{sat_fmpe,spam,combined}/rescore_dev
 cat exp/*/rescore_dev/scoring/best_wer

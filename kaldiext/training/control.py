@@ -96,9 +96,7 @@ class Control:
         self._retrains = retrains
         self._forgets = seen and lenient
         self._tolerance = TOLERANCE if lenient else -MARGIN if seen else 0.0
-        self._criteria = (
-            [replace(MONITOR, acoustic_scale=SHARP_SCALE), MONITOR] if lenient else [MONITOR]
-        )
+        self._criterion = replace(MONITOR, acoustic_scale=SHARP_SCALE) if lenient else MONITOR
         self._forgetting: Forgetting | None = None
 
     def prepare(self, corpus: Corpus, first: Callable[[], System]) -> None:
@@ -107,22 +105,16 @@ class Control:
             corpus.perturbation = None
             self._forgetting = Forgetting.estimate(corpus, first())
 
-    def _measure(self, corpus: Corpus, system: System, forget: bool) -> tuple[float, float]:
-        """At the control's own acoustic scale, and at MONITOR's."""
+    def _measure(self, corpus: Corpus, system: System, forget: bool) -> float:
         with corpus.journal.phase("held-out"):
             if self._forgetting and forget:
                 system = system.with_gmm(self._forgetting.apply(system.gmm))
-            values = [
-                corpus.run(
-                    ObjectivePass(system, Objective(c)), "held-out", corpus.part(HELD_OUT)
-                ).mean
-                for c in self._criteria
-            ]
-        return values[0], values[-1]
+            work = ObjectivePass(system, Objective(self._criterion))
+            return corpus.run(work, "held-out", corpus.part(HELD_OUT)).mean
 
     def start(self, memory: dict[str, Any], iteration: int, corpus: Corpus, system: System) -> None:
-        value, soft = self._measure(corpus, system, True)
-        state = {"start": iteration, "best": iteration, "first_soft": soft, "failures": {}}
+        value = self._measure(corpus, system, True)
+        state = {"start": iteration, "best": iteration, "failures": {}}
         memory["control"] = state | dict.fromkeys(("value", "first", "peak"), value)
 
     def size(self, memory: dict[str, Any], kind: str) -> float:
@@ -134,10 +126,8 @@ class Control:
         self, memory: dict[str, Any], kind: str, iteration: int, corpus: Corpus, system: System
     ) -> tuple[float, bool]:
         """The held-out objective after a step, and whether the step is kept."""
-        state, (value, soft) = memory["control"], self._measure(corpus, system, not self._retrains)
-        # The sharp scale counts against wider variances, so a model step may win at either.
-        beats_start = value > state["first"] or (kind == "model" and soft > state["first_soft"])
-        if beats_start and value > state["peak"] - self._tolerance * (1 - state["peak"]):
+        state, value = memory["control"], self._measure(corpus, system, not self._retrains)
+        if value > max(state["first"], state["peak"] - self._tolerance * (1 - state["peak"])):
             state.update(best=iteration, value=value, peak=max(value, state["peak"]))
         else:
             state["failures"][kind] = state["failures"].get(kind, 0) + 1

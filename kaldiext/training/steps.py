@@ -60,7 +60,9 @@ class ModelStep:
     cancel: bool = True
     e: float = 2.0
     exact_d: bool = False
-    variance_floor: float = 0.0  #: A percentile.
+    variance_floor: float = (
+        0.0  #: A percentile. A step that the control has shortened leaves it out.
+    )
     map_source: DiagGmm | None = None  #: For the "map" prior, with its `map_tau`.
     map_tau: float = 10.0
     kind = "model"
@@ -84,7 +86,7 @@ class ModelStep:
                 update = self._update_gaussians(gmm, stats, stats.denominator, turn.size)
                 variances = (
                     ebw.floor_variances(update.variances, self.variance_floor)
-                    if self.variance_floor
+                    if self.variance_floor and turn.size == 1
                     else update.variances
                 )
                 new, gain = (
