@@ -85,9 +85,10 @@ class Forgetting:
 class Control:
     """Its verdicts are in the loop's memory, so that they last through an interruption.
 
-    Strict control keeps only a step that beats the best so far. Lenient control allows ties, and
-    first has the model forget the held-out speakers. It is for minimum-error training that floors
-    variances or perturbs speakers. It would miss MMI's overtraining, which comes in small steps.
+    Strict control keeps only a step that beats the best so far, by MARGIN on seen speakers.
+    Lenient control allows ties, and first has the model forget the held-out speakers. It is for
+    minimum-error training that floors variances or perturbs speakers. It would miss MMI's
+    overtraining, which comes in small steps.
     """
 
     def __init__(self, seen: bool, lenient: bool, retrains: bool) -> None:
