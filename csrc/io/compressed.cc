@@ -4,6 +4,7 @@
 #include <cmath>
 
 #include "io/matrix_io.h"
+#include "io/range.h"
 
 namespace kx {
 namespace {
@@ -22,30 +23,41 @@ using Knots = std::array<uint16_t, 4>;
 constexpr int kKnotBytes[] = {0, 64, 192, 255};  // The byte that stands for each knot.
 
 template <class Code>
-Matrix<float> read_uniform(Reader& reader, const Header& header, int top) {
-  Buffer<Code> codes;
-  reader.append(codes, int64_t{header.rows} * header.cols, "values");
-  Matrix<float> matrix(header.rows, header.cols);
-  for (size_t i = 0; i < codes.size(); ++i) matrix.values[i] = header.value(codes[i], top);
+Matrix<float> read_uniform(Reader& reader, const Header& header, int top, std::string_view range) {
+  const Matrix<Code> codes = read_rows<Code>(reader, header.rows, header.cols, range);
+  Matrix<float> matrix(codes.rows, codes.cols);
+  for (size_t i = 0; i < codes.values.size(); ++i) {
+    matrix.values[i] = header.value(codes.values[i], top);
+  }
   return matrix;
 }
 
-Matrix<float> read_columns(Reader& reader, const Header& header) {
-  Buffer<Knots> knots;
+Matrix<float> read_columns(Reader& reader, const Header& header, const Range& range) {
+  Buffer<Knots> all_knots;
   Buffer<uint8_t> bytes;
-  reader.append(knots, header.cols, "columns");
-  reader.append(bytes, int64_t{header.rows} * header.cols, "values");
-  Matrix<float> matrix(header.rows, header.cols);
+  reader.append(all_knots, header.cols, "columns");
+  reader.check_count(int64_t{header.rows} * header.cols, "values", 1);
+  reader.skip(int64_t{range.col} * header.rows + range.row);
+  if (range.rows == header.rows) {
+    reader.append(bytes, int64_t{range.rows} * range.cols, "values");
+  } else {
+    for (int32_t j = 0; j < range.cols; ++j) {
+      reader.skip(j > 0 ? header.rows - range.rows : 0);
+      reader.append(bytes, range.rows, "values");
+    }
+  }
+  Matrix<float> matrix(range.rows, range.cols);
+  const Knots* knots = all_knots.data() + range.col;
   float values[256];
-  for (int32_t j = 0; j < header.cols; ++j) {
+  for (int32_t j = 0; j < range.cols; ++j) {
     for (int piece = 0; piece < 3; ++piece) {
       const float low = header.value(knots[j][piece], 65535);
       const int first = kKnotBytes[piece], steps = kKnotBytes[piece + 1] - first;
       const float slope = (header.value(knots[j][piece + 1], 65535) - low) / steps;
       for (int k = 0; k <= steps; ++k) values[first + k] = low + slope * k;
     }
-    const uint8_t* column = bytes.data() + static_cast<size_t>(j) * header.rows;
-    for (int32_t i = 0; i < header.rows; ++i) matrix.row(i)[j] = values[column[i]];
+    const uint8_t* column = bytes.data() + static_cast<size_t>(j) * range.rows;
+    for (int32_t i = 0; i < range.rows; ++i) matrix.row(i)[j] = values[column[i]];
   }
   return matrix;
 }
@@ -98,14 +110,14 @@ Header choose_header(MatrixView<const float> matrix, Compression method) {
 
 }  // namespace
 
-Matrix<float> read_compressed(Reader& reader, std::string_view token) {
+Matrix<float> read_compressed(Reader& reader, std::string_view token, std::string_view range) {
   const auto header = reader.raw<Header>();
   reader.check_count(header.rows, "rows", 0);
   reader.check_count(header.cols, "columns", 0);
-  if (header.cols == 0) return {};
-  if (token == "CM2") return read_uniform<uint16_t>(reader, header, 65535);
-  if (token == "CM3") return read_uniform<uint8_t>(reader, header, 255);
-  return read_columns(reader, header);
+  if (header.cols == 0) return Range(range, 0, 0).of(Matrix<float>());
+  if (token == "CM2") return read_uniform<uint16_t>(reader, header, 65535, range);
+  if (token == "CM3") return read_uniform<uint8_t>(reader, header, 255, range);
+  return read_columns(reader, header, Range(range, header.rows, header.cols));
 }
 
 void write_compressed(Writer& writer, MatrixView<const float> matrix, Compression method) {

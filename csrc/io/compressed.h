@@ -21,8 +21,8 @@ enum class Compression {
   kOneByteZeroOne = 7,
 };
 
-// `token`, already read, is CM, CM2 or CM3.
-Matrix<float> read_compressed(Reader& reader, std::string_view token);
+// `token`, already read, is CM, CM2 or CM3. Only the `range` is decoded: see range.h.
+Matrix<float> read_compressed(Reader& reader, std::string_view token, std::string_view range);
 void write_compressed(Writer& writer, MatrixView<const float> matrix, Compression method);
 
 }  // namespace kx

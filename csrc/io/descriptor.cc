@@ -93,7 +93,11 @@ size_t Descriptor::read(char* data, size_t size) {
 
 void Descriptor::write(const char* data, size_t size) {
   for (size_t done = 0; done < size;) {
-    done += retry_on_signal([&] { return ::write(fd_, data + done, size - done); });
+    done += retry_on_signal([&] {
+      const ssize_t count = ::write(fd_, data + done, size - done);
+      if (count < 0 && errno == EPIPE && command_ < 0) throw ClosedOutput();
+      return count;
+    });
   }
 }
 

@@ -1,6 +1,7 @@
 #include "io/matrix_io.h"
 
 #include "io/compressed.h"
+#include "io/range.h"
 
 namespace kx {
 namespace {
@@ -12,6 +13,15 @@ Buffer<T> convert(Buffer<Stored> values) {
   } else {
     return Buffer<T>(values.begin(), values.end());
   }
+}
+
+template <class T, class Stored>
+Matrix<T> convert(Matrix<Stored> stored) {
+  Matrix<T> matrix;
+  matrix.rows = stored.rows;
+  matrix.cols = stored.cols;
+  matrix.values = convert<T>(std::move(stored.values));
+  return matrix;
 }
 
 template <class T, class Stored>
@@ -57,16 +67,6 @@ Ragged<T> read_bracketed(Reader& reader, const char* wanted) {
   return rows;
 }
 
-std::pair<int32_t, int32_t> parse_span(std::string_view text, int32_t size, int32_t slack) {
-  if (text == ":") return {0, size};
-  const size_t colon = text.find(':');
-  int32_t first = 0, last = 0;
-  const bool valid = colon != text.npos && parse_number(text.substr(0, colon), first) &&
-                     parse_number(text.substr(colon + 1), last) && first >= 0 && first <= last &&
-                     first < size && last - slack < size;
-  return valid ? std::pair(first, std::min(last, size - 1) + 1 - first) : std::pair(0, -1);
-}
-
 }  // namespace
 
 template <class T>
@@ -82,9 +82,9 @@ Buffer<T> read_vector(Reader& reader) {
 }
 
 template <class T>
-Matrix<T> read_matrix(Reader& reader) {
-  Matrix<T> matrix;
+Matrix<T> read_matrix(Reader& reader, std::string_view range) {
   if (!reader.binary()) {
+    Matrix<T> matrix;
     Ragged<T> rows = read_bracketed<T>(reader, "a matrix");
     matrix.rows = rows.rows();
     matrix.cols = matrix.rows > 0 ? rows.begin[1] : 0;
@@ -93,22 +93,18 @@ Matrix<T> read_matrix(Reader& reader) {
               rows.row(i).size(), " numbers, and row 1 has ", matrix.cols);
     }
     matrix.values = std::move(rows.values);
+    if (!range.empty()) return Range(range, matrix.rows, matrix.cols).of(matrix);
     return matrix;
   }
   const std::string token = reader.token();
   if (token == "CM" || token == "CM2" || token == "CM3") {
-    Matrix<float> plain = read_compressed(reader, token);
-    matrix.rows = plain.rows;
-    matrix.cols = plain.cols;
-    matrix.values = convert<T>(std::move(plain.values));
-    return matrix;
+    return convert<T>(read_compressed(reader, token, range));
   }
   check_token(token, 'M', "a matrix");
-  matrix.rows = reader.count("rows", 0);
-  matrix.cols = reader.count("columns", 0);
-  require(matrix.cols > 0 || matrix.rows == 0, "the matrix has rows but no columns");
-  matrix.values = read_values<T>(reader, token, int64_t{matrix.rows} * matrix.cols);
-  return matrix;
+  const int32_t rows = reader.count("rows", 0), cols = reader.count("columns", 0);
+  require(cols > 0 || rows == 0, "the matrix has rows but no columns");
+  return token[0] == 'F' ? convert<T>(read_rows<float>(reader, rows, cols, range))
+                         : convert<T>(read_rows<double>(reader, rows, cols, range));
 }
 
 Matrix<float> read_triangular(Reader& reader) {
@@ -174,28 +170,13 @@ void write_triangular(Writer& writer, MatrixView<const float> matrix) {
   writer.text("]\n");
 }
 
-template <class T>
-Matrix<T> select_range(const Matrix<T>& matrix, std::string_view range) {
-  const size_t comma = range.find(',');
-  const auto [row, rows] = parse_span(range.substr(0, comma), matrix.rows, 3);
-  const auto [col, cols] =
-      parse_span(comma == range.npos ? ":" : range.substr(comma + 1), matrix.cols, 0);
-  require(rows >= 0 && cols >= 0, "the range [", range, "] does not fit a matrix of ", matrix.rows,
-          " x ", matrix.cols);
-  Matrix<T> part(rows, cols);
-  for (int32_t i = 0; i < rows; ++i) std::copy_n(matrix.row(row + i) + col, cols, part.row(i));
-  return part;
-}
-
 template Buffer<float> read_vector(Reader&);
 template Buffer<double> read_vector(Reader&);
-template Matrix<float> read_matrix(Reader&);
-template Matrix<double> read_matrix(Reader&);
+template Matrix<float> read_matrix(Reader&, std::string_view);
+template Matrix<double> read_matrix(Reader&, std::string_view);
 template void write_vector(Writer&, Span<const float>);
 template void write_vector(Writer&, Span<const double>);
 template void write_matrix(Writer&, MatrixView<const float>);
 template void write_matrix(Writer&, MatrixView<const double>);
-template Matrix<float> select_range(const Matrix<float>&, std::string_view);
-template Matrix<double> select_range(const Matrix<double>&, std::string_view);
 
 }  // namespace kx

@@ -1,7 +1,10 @@
 #include "io/object.h"
 
+#include <sys/stat.h>
+
 #include "io/foreign.h"
 #include "io/matrix_io.h"
+#include "io/range.h"
 #include "lattice/lattice_io.h"
 
 namespace kx {
@@ -30,6 +33,24 @@ template <class T>
 T alone_on_line(Reader& reader, T value) {
   require(reader.binary() || reader.end_of_line(), "expected one number, found more on the line");
   return value;
+}
+
+Object select_range(const Object& whole, std::string_view range) {
+  if (const auto* matrix = std::get_if<Matrix<float>>(&whole)) {
+    return Range(range, matrix->rows, matrix->cols).of(*matrix);
+  }
+  const auto* matrix = std::get_if<Matrix<double>>(&whole);
+  require(matrix != nullptr, "only a matrix can have a range");
+  return Range(range, matrix->rows, matrix->cols).of(*matrix);
+}
+
+// What a matrix was read from: its name and, for a file, which version of the file that was.
+std::string identity(const Location& location) {
+  struct stat status;
+  if (location.kind != Location::Kind::kFile || stat(location.target.c_str(), &status) != 0) {
+    return location.describe();
+  }
+  return concat(location.describe(), ' ', status.st_ino, ' ', status.st_size, ' ', status.st_ctime);
 }
 
 }  // namespace
@@ -74,20 +95,35 @@ void write_object(Writer& writer, const Object& object, const WriteOptions& opti
   std::visit(ObjectWriter{writer, options}, object);
 }
 
-Object read_object(const Location& location, ObjectKind kind) {
+Object ObjectLoader::load(const Location& location) {
   return in_context([&] { return location.describe(); },
-                    [&]() -> Object {
+                    [&] {
+                      if (!location.range.empty()) return load_range(location);
                       Reader reader(location);
-                      Object object = read_object(reader, kind);
+                      Object object = read_object(reader, kind_);
                       reader.finish();
-                      if (location.range.empty()) return object;
-                      if (const auto* matrix = std::get_if<Matrix<float>>(&object)) {
-                        return select_range(*matrix, location.range);
-                      }
-                      const auto* matrix = std::get_if<Matrix<double>>(&object);
-                      require(matrix != nullptr, "only a matrix can have a range");
-                      return select_range(*matrix, location.range);
+                      return object;
                     });
+}
+
+Object ObjectLoader::load_range(const Location& location) {
+  const std::string name = identity(location);
+  if (const std::lock_guard<std::mutex> lock(mutex_); name == last_name_) {
+    return select_range(last_, location.range);
+  }
+  Reader reader(location);
+  const bool single = kind_ == ObjectKind::kMatrix;
+  if ((single || kind_ == ObjectKind::kDoubleMatrix) && reader.seekable() && reader.peek() == 0) {
+    reader.read_header();
+    if (single) return read_matrix<float>(reader, location.range);
+    return read_matrix<double>(reader, location.range);
+  }
+  Object whole = read_object(reader, kind_);
+  reader.finish();
+  const std::lock_guard<std::mutex> lock(mutex_);
+  last_name_ = name;
+  last_ = std::move(whole);
+  return select_range(last_, location.range);
 }
 
 }  // namespace kx

@@ -1,6 +1,7 @@
 // The objects that a table can hold.
 #pragma once
 
+#include <mutex>
 #include <variant>
 
 #include "io/compressed.h"
@@ -38,7 +39,22 @@ struct WriteOptions {
 Object read_object(Reader& reader, ObjectKind kind);
 void write_object(Writer& writer, const Object& object, const WriteOptions& options);
 
-// Reads the object that an scp entry or a file name points at, and applies its range.
-Object read_object(const Location& location, ObjectKind kind);
+// Reads the objects that scp entries or file names point at, and applies their ranges.
+//
+// A range of a binary matrix in a plain file is read alone. Any other matrix must be read whole, so
+// the last one is kept for the ranges that follow. It is safe to share between threads.
+class ObjectLoader {
+ public:
+  explicit ObjectLoader(ObjectKind kind) : kind_(kind) {}
+  Object load(const Location& location);
+
+ private:
+  Object load_range(const Location& location);
+
+  ObjectKind kind_;
+  std::mutex mutex_;
+  std::string last_name_;
+  Object last_;
+};
 
 }  // namespace kx

@@ -37,9 +37,10 @@ Reader::Reader(std::unique_ptr<Source> source, size_t buffer_size)
     : source_(std::move(source)), buffer_(buffer_size) {}
 
 // An offset leads to one object among many: read little ahead, and take the bytes as they are.
+// A range, too, wants only a little of what follows.
 Reader::Reader(const Location& location)
     : Reader(location.offset > 0 ? open_raw_source(location) : decode(open_raw_source(location)),
-             location.offset > 0 ? 1 << 12 : 1 << 18) {}
+             location.offset > 0 || !location.range.empty() ? 1 << 12 : 1 << 18) {}
 
 bool Reader::fill() {
   const size_t count = source_->read(buffer_.data(), buffer_.size());
@@ -63,6 +64,16 @@ void Reader::read_across(char* data, size_t size) {
     data += count;
     size -= count;
   }
+}
+
+void Reader::skip(int64_t size) {
+  while (size > end_ - next_) {
+    size -= end_ - next_;
+    next_ = end_;
+    if (source_->seek_ahead(size)) return;
+    require(fill(), kTruncated);
+  }
+  next_ += size;
 }
 
 void Reader::read_header() {

@@ -60,6 +60,9 @@ class Reader {
     if (size > 0) std::memcpy(data, next_, size);
     next_ += size;
   }
+  void skip(int64_t size);
+  // Whether skip() is quick. It is for a plain file, and not for a pipe or gzip.
+  bool seekable() const { return source_->remaining() >= 0; }
   template <class T>
   T raw() {
     T value;

@@ -29,6 +29,11 @@ class FileSource : public Source {
     return count;
   }
   int64_t remaining() const override { return remaining_; }
+  bool seek_ahead(int64_t size) override {
+    if (size > remaining_ || lseek(file_.fd(), size, SEEK_CUR) < 0) return false;
+    remaining_ -= size;
+    return true;
+  }
 
  private:
   Descriptor file_;
@@ -63,6 +68,9 @@ class PrefixedSource : public Source {
   int64_t remaining() const override {
     const int64_t later = rest_ ? rest_->remaining() : 0;
     return later < 0 ? -1 : later + static_cast<int64_t>(prefix_.size() - used_);
+  }
+  bool seek_ahead(int64_t size) override {
+    return used_ == prefix_.size() && rest_ && rest_->seek_ahead(size);
   }
   bool checks_at_end() const override { return rest_ && rest_->checks_at_end(); }
 

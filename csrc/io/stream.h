@@ -4,6 +4,7 @@
 #pragma once
 
 #include <cstdint>
+#include <exception>
 #include <functional>
 #include <memory>
 #include <string>
@@ -12,6 +13,10 @@
 
 namespace kx {
 
+// The reader of our output has left, as `head` does. This is no fault of the input, so it is not an
+// Error. A command that we started ourselves and that stops reading is an Error.
+struct ClosedOutput : std::exception {};
+
 class Source {
  public:
   virtual ~Source() = default;
@@ -19,6 +24,8 @@ class Source {
   virtual size_t read(char* data, size_t size) = 0;
   // The bytes still to come, or -1 if that is unknown.
   virtual int64_t remaining() const { return -1; }
+  // Passes over `size` bytes without reading them, if the source can. It says whether it did.
+  virtual bool seek_ahead(int64_t /*size*/) { return false; }
   // Whether an error can still come at the end: a command's status, or a checksum.
   virtual bool checks_at_end() const { return false; }
 };

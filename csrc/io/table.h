@@ -27,6 +27,7 @@ class TableReader {
 
   ReadSpec spec_;
   ObjectKind kind_;
+  ObjectLoader loader_;
   std::optional<Reader> reader_;
   std::string last_key_;
   std::vector<std::string> warnings_;
@@ -53,7 +54,7 @@ class TableIndex {
   bool advance();
 
   ReadSpec spec_;
-  ObjectKind kind_;
+  ObjectLoader loader_;
   std::mutex mutex_;
   Script script_;  // For an archive, only the keys.
   std::optional<TableReader> archive_;

@@ -12,18 +12,19 @@ void check_allowed(const ReadSpec& spec, const Location& location) {
           location.target, "' was not run");
 }
 
-Object read_named(const ReadSpec& spec, const ScriptLine& line, ObjectKind kind) {
+Object read_named(const ReadSpec& spec, const ScriptLine& line, ObjectLoader& loader) {
   return in_context([&] { return describe(spec.location, line.first); },
                     [&] {
                       const Location location = Location::for_reading(line.second);
                       check_allowed(spec, location);
-                      return read_object(location, kind);
+                      return loader.load(location);
                     });
 }
 
 }  // namespace
 
-TableReader::TableReader(const ReadSpec& spec, ObjectKind kind) : spec_(spec), kind_(kind) {
+TableReader::TableReader(const ReadSpec& spec, ObjectKind kind)
+    : spec_(spec), kind_(kind), loader_(kind) {
   check_allowed(spec, spec.location);
   in_context([&] { return spec.location.describe(); }, [&] { reader_.emplace(spec.location); });
 }
@@ -49,7 +50,7 @@ std::optional<Entry> TableReader::next_in_archive() {
   std::string key = in_context(after_last, [&] {
     require(reader_->peek() != 0 || !last_key_.empty(),
             "expected an archive, found a single binary object with no key");
-    std::string word(reader_->word());
+    std::string word = read_key(*reader_);
     if (!word.empty()) check_word(word, "key");
     return word;
   });
@@ -66,7 +67,7 @@ std::optional<Entry> TableReader::next_in_script() {
   while (const auto line = in_context([&] { return spec_.location.describe(); },
                                       [&] { return read_script_line(*reader_); })) {
     try {
-      return Entry(line->first, read_named(spec_, *line, kind_));
+      return Entry(line->first, read_named(spec_, *line, loader_));
     } catch (const Error& error) {
       if (!spec_.permissive) throw;
       warnings_.push_back(concat(error.what(), "; skipped"));
@@ -75,7 +76,7 @@ std::optional<Entry> TableReader::next_in_script() {
   return std::nullopt;
 }
 
-TableIndex::TableIndex(const ReadSpec& spec, ObjectKind kind) : spec_(spec), kind_(kind) {
+TableIndex::TableIndex(const ReadSpec& spec, ObjectKind kind) : spec_(spec), loader_(kind) {
   check_allowed(spec, spec.location);
   if (spec.script) {
     script_ = read_script(spec.location);
@@ -93,7 +94,7 @@ std::optional<Object> TableIndex::find(const std::string& key) {
   const auto line = script_.names.find(key);
   if (line == script_.names.end()) return std::nullopt;
   try {
-    return read_named(spec_, *line, kind_);
+    return read_named(spec_, *line, loader_);
   } catch (const Error& error) {
     if (!spec_.permissive) throw;
     const std::lock_guard<std::mutex> lock(mutex_);

@@ -99,7 +99,19 @@ void bind_lattice(py::module_& module) {
             return std::tuple(std::move(path.words), std::move(path.ids), path.graph,
                               path.acoustic);
           },
+          NoGil())
+      .def(
+          "best_words",
+          [](Lattice& self, const std::vector<std::pair<double, double>>& settings) {
+            trim_and_sort(self);
+            std::vector<Buffer<int32_t>> words;
+            for (const auto& [lm_weight, penalty] : settings) {
+              words.push_back(best_path(self, 1, 1 / lm_weight, penalty).words);
+            }
+            return words;
+          },
           NoGil());
+  module.def("edit_operations", &edit_operations, NoGil());
   module.def(
       "edit_distance",
       [](Span<const int32_t> reference, Span<const int32_t> hypothesis) {
@@ -155,7 +167,14 @@ void bind_confusion(py::module_& module) {
           [](const Lattice& lattice, const TransitionModel* model, const Lexicon* lexicon) {
             const py::gil_scoped_release release;
             return WordLattice(lattice, model, lexicon);
-          }));
+          }))
+      .def(
+          "penalised",
+          [](WordLattice copy, double penalty) {
+            for (auto& arc : copy.arcs) arc.graph += arc.word.label != 0 ? penalty : 0;
+            return copy;
+          },
+          NoGil());
   module.def(
       "confusion_network",
       [](const std::vector<std::pair<const WordLattice*, double>>& lattices, double acoustic_scale,

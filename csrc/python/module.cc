@@ -1,4 +1,5 @@
 // kaldiext._core: validates, converts and releases the GIL. kaldiext/_core.pyi describes it.
+#include "io/stream.h"
 #include "lattice/lattice.h"
 #include "python/convert.h"
 #include "simd/dispatch.h"
@@ -9,7 +10,8 @@
 
 namespace {
 
-PyObject *error_type = nullptr, *bad_utterance_type = nullptr, *own_format_type = nullptr;
+PyObject *error_type = nullptr, *bad_utterance_type = nullptr, *own_format_type = nullptr,
+         *closed_output_type = nullptr;
 
 void set_error(PyObject* type, const kx::Error& error) {
   PyErr_SetObject(type, py::cast(kx::python::Text{error.what()}).ptr());
@@ -34,6 +36,9 @@ PYBIND11_MODULE(_core, module) {
       PyExc_ValueError, nullptr);
   bad_utterance_type = PyErr_NewException("kaldiext._core.BadUtterance", error_type, nullptr);
   own_format_type = PyErr_NewException("kaldiext._core.OwnFormat", error_type, nullptr);
+  const py::tuple bases = py::make_tuple(py::handle(PyExc_BrokenPipeError), py::handle(error_type));
+  closed_output_type = PyErr_NewException("kaldiext._core.ClosedOutput", bases.ptr(), nullptr);
+  module.attr("ClosedOutput") = py::handle(closed_output_type);
   module.attr("OwnFormat") = py::handle(own_format_type);
   module.attr("KaldiError") = py::handle(error_type);
   module.attr("BadUtterance") = py::handle(bad_utterance_type);
@@ -45,6 +50,8 @@ PYBIND11_MODULE(_core, module) {
       const py::object error = py::handle(own_format_type)(message);
       error.attr("data") = py::bytes(found.data);
       PyErr_SetObject(own_format_type, error.ptr());
+    } catch (const ClosedOutput&) {
+      PyErr_SetString(closed_output_type, "the reader of the output has closed the pipe");
     } catch (const BadUtterance& error) {
       set_error(bad_utterance_type, error);
     } catch (const Error& error) {

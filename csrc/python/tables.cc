@@ -134,7 +134,7 @@ void bind_readers(py::module_& module) {
       .def("finish", &TableIndex::finish, NoGil());
 
   module.def("read_object", [](const Name& name, ObjectKind kind) {
-    Object object = without_gil([&] { return read_object(name.input(), kind); });
+    Object object = without_gil([&] { return ObjectLoader(kind).load(name.input()); });
     return std::visit(ToPython{}, object);
   });
   module.def(

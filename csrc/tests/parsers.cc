@@ -4,6 +4,7 @@
 #include "fmpe/projection.h"
 #include "io/matrix_io.h"
 #include "io/object.h"
+#include "io/range.h"
 #include "io/script.h"
 #include "lattice/forward_backward.h"
 #include "lattice/search.h"
@@ -94,7 +95,9 @@ void script(const std::string& bytes) {
   while (const auto line = read_script_line(reader)) {
     error_of([&] { ReadSpec::parse(line->second); });
     error_of([&] { WriteSpec::parse(line->second); });
-    error_of([&] { select_range(matrix, Location::for_reading(line->second).range); });
+    error_of([&] {
+      Range(Location::for_reading(line->second).range, matrix.rows, matrix.cols).of(matrix);
+    });
   }
 }
 
