@@ -36,7 +36,7 @@ _MODULES = {
     "stages.report": ["ReportOptions", "report"],
     "stages.rescore": ["RescoreOptions", "rescore"],
     "stages.score_combine": ["ScoreCombineOptions", "score_combine"],
-    "stages.scoring": ["ScoringResult"],
+    "experiment.scores": ["ScoringResult"],
     "stages.select_confident": ["SelectConfidentOptions", "select_confident"],
     "stages.train_diag_ubm": ["TrainDiagUbmOptions", "train_diag_ubm"],
     "stages.train_disc_map": ["TrainDiscMapOptions", "train_disc_map"],

@@ -6,6 +6,7 @@ from kaldiext.criteria import Criterion as Criterion
 from kaldiext.evaluation import Evaluation as Evaluation
 from kaldiext.evaluation import evaluate as evaluate
 from kaldiext.evaluation import lattice_posteriors as lattice_posteriors
+from kaldiext.experiment.scores import ScoringResult as ScoringResult
 from kaldiext.io.lattice import Arc as Arc
 from kaldiext.io.lattice import BestPath as BestPath
 from kaldiext.io.lattice import Lattice as Lattice
@@ -41,7 +42,6 @@ from kaldiext.stages.rescore import RescoreOptions as RescoreOptions
 from kaldiext.stages.rescore import rescore as rescore
 from kaldiext.stages.score_combine import ScoreCombineOptions as ScoreCombineOptions
 from kaldiext.stages.score_combine import score_combine as score_combine
-from kaldiext.stages.scoring import ScoringResult as ScoringResult
 from kaldiext.stages.select_confident import SelectConfidentOptions as SelectConfidentOptions
 from kaldiext.stages.select_confident import select_confident as select_confident
 from kaldiext.stages.train_diag_ubm import TrainDiagUbmOptions as TrainDiagUbmOptions

@@ -11,7 +11,17 @@ from numpy.typing import NDArray
 
 from kaldiext._core import BadUtterance, KaldiError
 
-__all__ = ["Array", "BadUtterance", "Ints", "KaldiError", "Name", "about", "log", "offsets_of"]
+__all__ = [
+    "Array",
+    "BadUtterance",
+    "Ints",
+    "KaldiError",
+    "Name",
+    "about",
+    "check_name",
+    "log",
+    "offsets_of",
+]
 
 Array: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[np.int32]
@@ -19,6 +29,12 @@ Ints: TypeAlias = NDArray[np.int32]
 Name: TypeAlias = str | os.PathLike[str]
 
 log = logging.getLogger("kaldiext")
+
+
+def check_name(name: Name) -> Name:
+    if not isinstance(name, str | os.PathLike):
+        raise TypeError(f"a file or table is named by a str or a path, not {type(name).__name__}")
+    return name
 
 
 @contextmanager

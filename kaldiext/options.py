@@ -8,11 +8,14 @@ import inspect
 import math
 import shlex
 import types
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Annotated, Any, Literal, Union, get_args, get_origin
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, fields
+from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
 
-from kaldiext._core import KaldiError
+from kaldiext.base import KaldiError, log
+from kaldiext.io.characters import INVISIBLE, SPACES, as_seen
+
+T = TypeVar("T", bound="Options")
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,17 @@ class Alias:
     name: str
 
 
+@dataclass(frozen=True)
+class NoEffect:
+    """The option is accepted so that Kaldi's command lines work, and giving it draws a warning.
+
+    With `when`, that holds only if `when` is true of the command's options and arguments.
+    """
+
+    reason: str
+    when: Callable[[Any], object] | None = None
+
+
 POSITIVE = Range(0, strict=True)
 NOT_NEGATIVE = Range(0)
 FRACTION = Range(0, 1)
@@ -55,12 +69,15 @@ class Option:
     limits: Range | None = None
     aliases: tuple[str, ...] = ()
     optional: bool = False
+    no_effect: NoEffect | None = None
 
     @property
     def flag(self) -> str:
         return "--" + self.name.replace("_", "-")
 
     def parse(self, text: str) -> Any:
+        if self.kind is not str or self.choices:
+            text = as_seen(text).strip()
         if self.optional and not text:
             return None
         try:
@@ -101,13 +118,14 @@ def options_of(declaration: Callable[..., Any]) -> list[Option]:
         aliases = tuple(extra.name for extra in extras if isinstance(extra, Alias))
         kind = str if choices else kind
         name, default = parameter.name, parameter.default
-        found.append(Option(name, kind, default, text, choices, limits, aliases, optional))
+        inert = next((extra for extra in extras if isinstance(extra, NoEffect)), None)
+        found.append(Option(name, kind, default, text, choices, limits, aliases, optional, inert))
     return found
 
 
 def lookup(options: list[Option], name: str) -> Option | None:
     """The option that `name` spells, with - or _ and in either case."""
-    key = name.lstrip("-").replace("-", "_").lower()
+    key = as_seen(name).lstrip("-").replace("-", "_").lower()
     return next((o for o in options if key == o.name.lower() or key in o.aliases), None)
 
 
@@ -120,9 +138,11 @@ def unknown_option(options: list[Option], name: str) -> KaldiError:
 
 
 def split_words(text: str) -> list[str]:
-    """Words as a shell would split them, without comments."""
+    """Words as a shell would split them, without comments. Unicode spaces part them too."""
+    lexer = shlex.shlex(text, posix=True)
+    lexer.whitespace, lexer.whitespace_split = lexer.whitespace + SPACES, True
     try:
-        return shlex.split(text, comments=True)
+        return [word for word in lexer if not INVISIBLE.fullmatch(word)]
     except ValueError as error:
         raise KaldiError(f"cannot split {text!r} into words: {error}") from None
 
@@ -130,18 +150,54 @@ def split_words(text: str) -> list[str]:
 def parse_flag(options: list[Option], word: str) -> tuple[str, Any]:
     """One --name=value, as Kaldi's programs take it. A bare --name turns a switch on."""
     name, equals, text = word.partition("=")
-    option = lookup(options, name) if name.startswith("--") else None
+    option = lookup(options, name) if as_seen(name).startswith("--") else None
     if option is None:
         raise unknown_option(options, name)
     if not equals and option.kind is not bool:
         raise KaldiError(f"{name} needs a value, as in {name}=VALUE")
-    return option.name, option.parse(text if equals else "true")
+    return option.name, option.parse(text.strip() if equals else "true")
+
+
+def warn_no_effect(name: str, reason: str) -> None:
+    log.warning(f"--{name.replace('_', '-')} has no effect: {reason}")
+
+
+def warn_of_inert(options: list[Option], given: Collection[str], values: object) -> None:
+    """Warn of each option in `given` that is declared to have no effect beside these values."""
+    for option in options:
+        inert = option.no_effect
+        if inert and option.name in given and (inert.when is None or inert.when(values)):
+            warn_no_effect(option.name, inert.reason)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """A dataclass of options, checked when it is made."""
 
+    def __new__(cls: type[T], **named: Any) -> T:
+        self = object.__new__(cls)
+        if len(named) < len(fields(cls)):  # dataclasses.replace names them all, chosen or not.
+            object.__setattr__(self, "_named", frozenset(named))
+        return self
+
     def __post_init__(self) -> None:
-        for option in options_of(type(self)):
+        options = options_of(type(self))
+        for option in options:
             option.check(getattr(self, option.name))
+        warn_of_inert(options, given(self), self)
+
+
+def given(options: Options) -> set[str]:
+    """The options that the user chose, by naming them or by changing them from their defaults."""
+    changed = {f.name for f in fields(options) if getattr(options, f.name) != f.default}
+    return changed | vars(options).get("_named", frozenset())
+
+
+def ignore(options: Options, reason: str, *names: str) -> None:
+    """Warn of those of `names` that were given, because in this run they have no effect."""
+    for name in sorted(given(options).intersection(names)):
+        warn_no_effect(name, reason)
+
+
+def names_of(options: type[Options]) -> list[str]:
+    return [field.name for field in fields(options)]

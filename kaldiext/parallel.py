@@ -1,14 +1,17 @@
 """Threads. The kernels and NumPy release the GIL, so plain Python threads use every core."""
 
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from kaldiext.runtime.limits import available_cores
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -29,10 +32,9 @@ _pool: ContextVar[_Pool | None] = ContextVar("pool", default=None)
 _worker = threading.local()
 
 
-def available_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+def one_blas_thread() -> AbstractContextManager[object]:
+    """Limit the BLAS libraries that are loaded by now. Their threads would compete with ours."""
+    return threadpool_limits(1, user_api="blas")
 
 
 @contextmanager
@@ -41,11 +43,12 @@ def threads(count: int) -> Iterator[None]:
     size = count or available_cores()
     executor = ThreadPoolExecutor(size, "kaldiext")
     token = _pool.set(_Pool(executor, size))
-    try:
-        yield
-    finally:
-        _pool.reset(token)
-        executor.shutdown(cancel_futures=True)
+    with one_blas_thread():
+        try:
+            yield
+        finally:
+            _pool.reset(token)
+            executor.shutdown(cancel_futures=True)
 
 
 def num_threads() -> int:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from kaldiext.base import BadUtterance, KaldiError, log
+from kaldiext.io.characters import quote
 
 SHOWN = 20  # A stage names this many in warnings, and all of them in its log.
 
@@ -17,9 +18,9 @@ class Skips:
         return len(self.reasons)
 
     def add(self, key: str, reason: str) -> None:
-        self.reasons[key] = reason
-        if self._warn:
+        if self._warn and self.reasons.get(key) != reason:
             self._warn(describe(key, reason))
+        self.reasons[key] = reason
 
     @contextmanager
     def utterance(self, source: object, key: str) -> Iterator[None]:
@@ -34,11 +35,11 @@ class Skips:
         except KaldiError as error:
             if repr(key) in str(error):
                 raise
-            raise KaldiError(f"{source}, key {key!r}: {error}") from None
+            raise type(error)(f"{source}, key {key!r}: {error}") from None
 
 
 def describe(key: str, reason: str) -> str:
-    return f"skipped utterance {key!r}: {reason}"
+    return f"skipped utterance {quote(key)}: {reason}"
 
 
 def check_length(frames: int, other: int, what: str) -> None:

@@ -67,6 +67,12 @@ class LatticeBatch:
         """What the loss is usually divided by: reference phones for MPE, and else frames."""
         return int(self._core.units.sum())
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_core": self._core.dump()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _core=_core.LatticeBatch.restore(state["_core"]))
+
     def _join(
         self, values: torch.Tensor | Sequence[torch.Tensor], width: int, what: str
     ) -> torch.Tensor:

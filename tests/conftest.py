@@ -1,7 +1,4 @@
 import os
-
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Before NumPy loads, as the command does.
-
 import shutil
 import signal
 from pathlib import Path

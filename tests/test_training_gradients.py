@@ -19,7 +19,7 @@ from kaldiext.training.feature_step import FeatureStep
 from kaldiext.training.objective import Objective
 from kaldiext.training.passes import GradientPass, MlPass, ObjectivePass
 from kaldiext.training.shard import Batch
-from kaldiext.training.steps import Turn
+from kaldiext.training.step import StepContext
 from kaldiext.training.system import System
 from kaldiext.transforms.fmpe import KALDI_CONTEXTS, Fmpe, feature_cholesky
 from kaldiext.transforms.selection import Selector
@@ -197,13 +197,13 @@ def test_shift_and_scale_checks_vanish_only_with_the_right_indirect_term(tmp_pat
 
 def test_the_target_sets_the_first_predicted_gain_and_small_steps_deliver_it(tmp_path):
     criterion = CRITERIA["phone"]
-    objective, turn = Objective(criterion), Turn(0)
+    objective = Objective(criterion)
     step = FeatureStep(
         objective=objective, learning_rate=1, l2_weight=0, target=1e-4, single_pass=True
     )
     with toy_corpus(tmp_path, criterion) as (corpus, model, _):
-        first = step(corpus, System(model, random_fmpe()), turn)
-        second = step(corpus, first.system, turn)
+        first = step(corpus, System(model, random_fmpe()), StepContext(0))
+        second = step(corpus, first.system, StepContext(1, first.state))
     assert 0.1 * first.gain / first.totals.units == pytest.approx(1e-4, rel=1e-3)
     assert second.totals.mean - first.totals.mean == pytest.approx(1e-4, rel=0.05)
     assert second.details["learning_rate"] == first.details["learning_rate"]

@@ -22,11 +22,16 @@ class _Console(logging.Handler):
         self._command = command
 
     def emit(self, record: logging.LogRecord) -> None:
+        from kaldiext.io.characters import reveal
+
         if record.levelno > logging.INFO:
             label = f"kaldiext {self._command.name}: {record.levelname.lower()}: "
+        elif self._command.is_stage and not hasattr(record, "aside"):
+            label = ""
         else:
-            label = "" if self._command.is_stage else f"LOG ({self._command.name}) "
-        progress.write_line(label + record.getMessage(), to_stdout=not label)
+            label = f"LOG ({self._command.name}) "
+        text = record.getMessage()
+        progress.write_line(label + reveal(text) if label else text, to_stdout=not label)
 
 
 def _overview() -> str:
@@ -70,21 +75,10 @@ def _source_path_sh(logger: logging.Logger) -> None:
         os.environb[name] = value
 
 
-def _import_numpy_with_one_thread() -> None:
-    """Our threads already fill the cores.
-
-    OpenBLAS's own would spin beside them, and slow start-up.
-    """
-    if "OPENBLAS_NUM_THREADS" not in os.environ:
-        os.environ["OPENBLAS_NUM_THREADS"] = "1"
-        import numpy  # noqa: F401
-
-        del os.environ["OPENBLAS_NUM_THREADS"]
-
-
 def _execute(command: Command, words: list[str], logger: logging.Logger) -> int:
     from kaldiext import _core
     from kaldiext.cli.interface import Interface, UsageError
+    from kaldiext.parallel import one_blas_thread
 
     interface = Interface(command)
     if {"--help", "-h", "--help=true"} & set(words):
@@ -101,8 +95,11 @@ def _execute(command: Command, words: list[str], logger: logging.Logger) -> int:
         _core.keep_freed_memory()
         gc.freeze()
         gc.enable()
-        call()
+        with one_blas_thread():
+            call()
         sys.stdout.flush()
+    except BrokenPipeError:
+        raise
     except UsageError as error:
         logger.error(f"{error}\n{interface.usage()}")
     except _core.KaldiError as error:
@@ -146,6 +143,13 @@ def _terminate(number: int, frame: FrameType | None) -> NoReturn:
     raise KeyboardInterrupt(number)
 
 
+def _die_by(number: int) -> NoReturn:
+    """End by the signal itself, so that the shell script around this command sees what happened."""
+    signal.signal(number, signal.SIG_DFL)
+    os.kill(os.getpid(), number)
+    os._exit(128 + number)
+
+
 def run() -> NoReturn:
     """The program's entry point."""
     for stream in (sys.stdout, sys.stderr):  # Keys pass through byte for byte.
@@ -154,15 +158,11 @@ def run() -> NoReturn:
     signal.signal(signal.SIGTERM, _terminate)
     try:
         gc.disable()  # Imports make many objects and no garbage.
-        _import_numpy_with_one_thread()
-        sys.exit(main(sys.argv[1:]))
+        status = main(sys.argv[1:])
+        sys.stdout.flush()
+        sys.exit(status)
     except KeyboardInterrupt as interrupt:
-        # Die by the signal, so that the shell script around this one stops too.
-        number = interrupt.args[0] if interrupt.args else signal.SIGINT
         print("kaldiext: interrupted", file=sys.stderr, flush=True)
-        signal.signal(number, signal.SIG_DFL)
-        os.kill(os.getpid(), number)
-        sys.exit(128 + number)
-    except BrokenPipeError:  # As in `kaldiext --help | head`.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        sys.exit(128 + signal.SIGPIPE)
+        _die_by(interrupt.args[0] if interrupt.args else signal.SIGINT)
+    except BrokenPipeError:  # As in `kaldiext copy-feats ... | head`.
+        _die_by(signal.SIGPIPE)

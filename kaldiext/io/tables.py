@@ -5,6 +5,7 @@ path object, which is a script if it ends in .scp and an archive otherwise. Gzip
 wherever it is found.
 """
 
+import os
 import threading
 from collections.abc import Iterable, Iterator, Mapping
 from types import TracebackType
@@ -12,7 +13,7 @@ from typing import Any
 
 from kaldiext import _core
 from kaldiext._core import Kind
-from kaldiext.base import KaldiError, Name, about, log
+from kaldiext.base import KaldiError, Name, about, check_name, log
 from kaldiext.io.values import KindName, from_core, kind_named, to_core
 
 
@@ -23,7 +24,7 @@ def _report(table: _core.TableReader | _core.TableIndex) -> None:
 
 def entries(source: Name, kind: Kind, allow_pipes: bool = True) -> Iterator[tuple[str, Any]]:
     """The table's entries as the core's own objects. The table is opened at once."""
-    reader = _core.TableReader(source, kind, allow_pipes)
+    reader = _core.TableReader(check_name(source), kind, allow_pipes)
 
     def generate() -> Iterator[tuple[str, Any]]:
         while True:
@@ -36,12 +37,61 @@ def entries(source: Name, kind: Kind, allow_pipes: bool = True) -> Iterator[tupl
     return generate()
 
 
-def find(index: _core.TableIndex, key: str) -> Any:
-    """The core's own object under `key`, or None."""
-    value = index.find(key)
-    if value is None:
-        _report(index)
-    return value
+class KeyTypeError(TypeError, KeyError):
+    """A key is not a str. It is a KeyError too, because no table has such a key."""
+
+    __str__ = TypeError.__str__
+
+
+def check_key(key: object) -> None:
+    if not isinstance(key, str):
+        raise KeyTypeError(f"a key must be a str, not {type(key).__name__}: {key!r:.60}")
+
+
+class Index:
+    """The core's own objects by key. Threads share it; another process opens the table again."""
+
+    def __init__(self, source: Name, kind: Kind, allow_pipes: bool = True) -> None:
+        self._arguments = check_name(source), kind, allow_pipes
+        self._by_process: dict[int, _core.TableIndex] = {}
+        self._open()
+
+    def _open(self) -> _core.TableIndex:
+        """After a fork, the parent's index shares its place in an archive with the parent."""
+        process = os.getpid()
+        if process not in self._by_process:
+            if self._by_process:
+                self._check_can_reopen()
+            self._by_process.setdefault(process, _core.TableIndex(*self._arguments))
+        return self._by_process[process]
+
+    def _check_can_reopen(self) -> None:
+        source = self._arguments[0]
+        if isinstance(source, str) and source.partition(":")[2].strip() == "-":
+            raise KaldiError(f"{source}: standard input cannot be read again by another process")
+
+    def find(self, key: str) -> Any:
+        """The object, or None."""
+        value = self._open().find(key)
+        if value is None:
+            _report(self._open())
+        return value
+
+    def __contains__(self, key: object) -> bool:
+        return isinstance(key, str) and self._open().contains(key)
+
+    def keys(self) -> list[str]:
+        keys = self._open().keys()
+        _report(self._open())
+        return keys
+
+    def finish(self) -> None:
+        """Read an archive to its end, which shows a failed pipe or a broken promise of order."""
+        self._open().finish()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        self._check_can_reopen()
+        return Index, self._arguments
 
 
 def read_table(
@@ -64,29 +114,29 @@ class Table(Mapping[str, Any]):
     """A table as a read-only mapping, safe to share between threads.
 
     A script is indexed once, and each value is read when it is asked for. An archive is read as
-    far as the key, and kept in memory.
+    far as the key, and kept in memory. A pickled or forked copy opens the source again.
     """
 
     def __init__(self, source: Name, kind: KindName = "matrix", *, allow_pipes: bool = True):
         self._source = source
         self._kind = kind_named(kind)
-        self._index = _core.TableIndex(source, self._kind, allow_pipes)
+        self._index = Index(source, self._kind, allow_pipes)
         self._keys: list[str] | None = None
 
     def __getitem__(self, key: str) -> Any:
-        value = find(self._index, key) if isinstance(key, str) else None
+        check_key(key)
+        value = self._index.find(key)
         if value is None:
             raise KeyError(key)
         with about(f"{self._source}, key {key!r}"):
             return from_core(value, self._kind)
 
     def __contains__(self, key: object) -> bool:
-        return isinstance(key, str) and self._index.contains(key)
+        return key in self._index
 
     def _all_keys(self) -> list[str]:
         if self._keys is None:
             self._keys = self._index.keys()
-            _report(self._index)
         return self._keys
 
     def __iter__(self) -> Iterator[str]:
@@ -116,7 +166,7 @@ class TableWriter:
         compress: bool | int = False,
         compact: bool = True,
     ) -> None:
-        self._target = target
+        self._target = check_name(target)
         self._kind = kind_named(kind)
         if compress and self._kind != Kind.MATRIX:
             raise KaldiError('only tables of kind "matrix" can be compressed')
@@ -125,6 +175,7 @@ class TableWriter:
         self._writer = _core.TableWriter(target, script, int(compress), compact)
 
     def write(self, key: str, value: Any) -> None:
+        check_key(key)
         with about(f"{self._target}, key {key!r}"):
             value = to_core(value, self._kind)
         self._write_core(key, value)
@@ -165,7 +216,7 @@ class TableWriter:
 def read_object(source: Name, kind: KindName = "matrix") -> Any:
     """Read a file that holds one object, such as final.mat, or "feats.ark:10[0:9]"."""
     wanted = kind_named(kind)
-    return from_core(_core.read_object(source, wanted), wanted)
+    return from_core(_core.read_object(check_name(source), wanted), wanted)
 
 
 def write_object(
@@ -175,4 +226,4 @@ def write_object(
     wanted = kind_named(kind)
     with about(target):
         value = to_core(value, wanted)
-    _core.write_object(target, value, wanted, binary, 0)
+    _core.write_object(check_name(target), value, wanted, binary, 0)

@@ -1,16 +1,26 @@
 """Kaldi's small text files. The core decodes all of them: gzip, UTF-16 and byte-order marks."""
 
+import csv
+import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from kaldiext import _core
 from kaldiext.base import KaldiError, Name
+from kaldiext.io.characters import LINE_BREAK, as_seen, quote, split_at_spaces
+
+_WORD = re.compile("[^ \t\v\f]+")
 
 
 def read_text(name: Name) -> str:
-    """The whole file, with newlines for line endings. Bytes outside UTF-8 pass through."""
-    return _core.read_text(name).replace("\r\n", "\n").replace("\r", "\n")
+    """The whole file, with newlines for line endings. Bytes outside UTF-8 pass through.
+
+    Files that were joined end to end have byte-order marks and DOS end marks between their lines.
+    Those are dropped.
+    """
+    text = _core.read_text(name).replace("\r\n", "\n").replace("\r", "\n")
+    return re.sub("(?m)^[\ufeff\x1a]+", "", text).removesuffix("\x1a")
 
 
 def write_text(name: Name, text: str) -> None:
@@ -18,36 +28,94 @@ def write_text(name: Name, text: str) -> None:
     _core.write_bytes(name, text.encode("utf-8", "surrogateescape"))
 
 
+def read_lines(name: Name) -> list[str]:
+    """The lines that show anything."""
+    text = read_text(name)
+    if "\0" in text:
+        raise KaldiError(f"{name}: it holds U+0000, so it is not text in UTF-8 or UTF-16")
+    lines = (line.strip(" \t\v\f") for line in text.split("\n"))
+    return [line for line in lines if "!" <= line[:1] <= "~" or split_at_spaces(line)]
+
+
+def split_line(line: str) -> list[str]:
+    """Only ASCII space separates words, as in Kaldi, because a key may hold any other."""
+    return _WORD.findall(line)
+
+
+def spreadsheet_words(line: str) -> list[str]:
+    """The words of a line that a spreadsheet saved, with its separators and quotes taken off."""
+    separator = "\t" if "\t" in line else next(iter(re.findall("[,;]", line)), " ")
+    try:
+        cells = next(csv.reader([line], delimiter=separator))
+    except csv.Error:
+        cells = [line]
+    return [word for cell in cells for word in split_line(cell)]
+
+
 def read_fields(name: Name) -> list[list[str]]:
-    """The words of each line that has any. Only ASCII space separates them, as in Kaldi."""
-    data = _core.read_text(name).encode("utf-8", "surrogateescape")
-    lines = (line.split() for line in data.splitlines())
-    return [[word.decode("utf-8", "surrogateescape") for word in line] for line in lines if line]
+    """The words of each line that has any."""
+    return [split_line(line) for line in read_lines(name)]
 
 
-def read_lists(name: Name) -> dict[str, list[str]]:
-    """Each line's first word, mapped to its other words."""
+def by_first_word(rows: Iterable[list[str]], source: object) -> dict[str, list[str]]:
     table: dict[str, list[str]] = {}
-    for key, *words in read_fields(name):
+    for key, *words in rows:
         if key in table:
-            raise KaldiError(f"{name}: key {key!r} appears twice")
+            raise KaldiError(f"{source}: key {quote(key)} appears twice")
         table[key] = words
     return table
 
 
+def read_lists(name: Name) -> dict[str, list[str]]:
+    """Each line's first word, mapped to its other words."""
+    return by_first_word(read_fields(name), name)
+
+
+def read_rows(name: Name, width: int) -> dict[str, list[str]]:
+    """As read_lists, for a file with `width` values after each key.
+
+    A line with another number is tried with Unicode spaces, and then as a spreadsheet's.
+    """
+
+    def rows() -> Iterator[list[str]]:
+        for line in read_lines(name):
+            if len(words := split_line(line)) == width + 1:
+                yield words
+                continue
+            for part in LINE_BREAK.split(line):
+                row = split_at_spaces(part)
+                if len(row) != width + 1:
+                    row = split_at_spaces(" ".join(spreadsheet_words(part)))
+                if len(row) not in (0, width + 1):
+                    wanted = "one value" if width == 1 else f"{width} values"
+                    raise KaldiError(
+                        f"{name}, key {quote(words[0])}: expected {wanted}, found {len(words) - 1}"
+                    )
+                if row:
+                    yield row
+
+    return by_first_word(rows(), name)
+
+
 def read_map(name: Name) -> dict[str, str]:
     """A file with two words a line, such as utt2spk."""
-    table = read_lists(name)
-    for key, words in table.items():
-        if len(words) != 1:
-            raise KaldiError(f"{name}, key {key!r}: expected one value, found {len(words)}")
-    return {key: words[0] for key, words in table.items()}
+    return {key: value for key, (value,) in read_rows(name, 1).items()}
 
 
 def to_int(text: str, source: object) -> int:
-    if not re.fullmatch(r"[0-9]{1,9}", text):
-        raise KaldiError(f"{source}: expected a whole number, found {text[:40]!r}")
-    return int(text)
+    digits = text if text.isalnum() else as_seen(text).strip()
+    if not re.fullmatch(r"[0-9]{1,9}", digits):
+        raise KaldiError(f"{source}: expected a whole number, found {quote(text[:40])}")
+    return int(digits)
+
+
+def to_seconds(text: str, source: object) -> float:
+    try:
+        if math.isfinite(seconds := float(as_seen(text))):
+            return seconds
+    except ValueError:
+        pass
+    raise KaldiError(f"{source}: expected a time in seconds, found {quote(text[:40])}")
 
 
 def read_symbols(name: Name) -> dict[str, int]:
@@ -80,11 +148,13 @@ def job_files(folder: Path, pattern: str) -> list[Path]:
 
 def read_lines_by_key(name: Name) -> dict[str, str]:
     """Each line's first word, mapped to the rest of the line."""
-    lines = (
-        re.split("[ \t]+", line.strip(" \t"), maxsplit=1) for line in read_text(name).split("\n")
-    )
-    return {key: "".join(rest) for key, *rest in lines if key}
+    lines = (re.split("[ \t]+", line, maxsplit=1) for line in read_lines(name))
+    return {key: "".join(rest) for key, *rest in lines}
+
+
+def format_lists(table: Mapping[str, Sequence[str]]) -> str:
+    return "".join(" ".join([key, *words]) + "\n" for key, words in table.items())
 
 
 def write_lists(name: Name, table: Mapping[str, Sequence[str]]) -> None:
-    write_text(name, "".join(" ".join([key, *words]) + "\n" for key, words in table.items()))
+    write_text(name, format_lists(table))

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,10 +43,29 @@ class Errors:
         return f"%WER {self.wer:.2f} [ {self.errors} / {self.words}, {kinds} ]{partial}"
 
 
-def count_errors(reference: Sequence[Hashable], hypothesis: Sequence[Hashable]) -> Errors:
+def _as_ids(*transcripts: Sequence[Hashable]) -> list[list[int]]:
     ids: dict[Hashable, int] = {}
-    a, b = ([ids.setdefault(word, len(ids)) for word in words] for words in (reference, hypothesis))
+    return [[ids.setdefault(word, len(ids)) for word in words] for words in transcripts]
+
+
+def count_errors(reference: Sequence[Hashable], hypothesis: Sequence[Hashable]) -> Errors:
+    """The edit distance between two transcripts, by kind of edit."""
+    a, b = _as_ids(reference, hypothesis)
     return Errors(len(a), *_core.edit_distance(a, b), 1, int(a != b))
+
+
+class Edit(NamedTuple):
+    kind: str  #: C for correct, S, I or D.
+    reference: str  #: Empty for an insertion.
+    hypothesis: str  #: Empty for a deletion.
+
+
+def align_words(reference: Sequence[str], hypothesis: Sequence[str]) -> list[Edit]:
+    ours, theirs = iter(reference), iter(hypothesis)
+    return [
+        Edit(kind, "" if kind == "I" else next(ours), "" if kind == "D" else next(theirs))
+        for kind in _core.edit_operations(*_as_ids(reference, hypothesis))
+    ]
 
 
 def total(counts: Iterable[Errors]) -> Errors:
@@ -61,13 +81,18 @@ def report(errors: Errors) -> str:
     )
 
 
+def resample(errors: Array, words: Array) -> Array:
+    """The error rate, in percent, of each of 2,000 draws of as many utterances with replacement."""
+    random = np.random.default_rng(0)
+    picks = (random.integers(len(words), size=len(words), dtype=np.int32) for _ in range(2000))
+    return np.array([100 * errors[row].sum() / max(words[row].sum(), 1) for row in picks])
+
+
 def bootstrap(errors: Array, words: Array, baseline: Array | None = None) -> tuple[float, float]:
     """A 95% interval on the WER, or on its change from a baseline, from resampled utterances.
 
     Each array has a count for each utterance. With a baseline, both systems get the same samples.
     """
-    picks = np.random.default_rng(0).integers(len(words), size=(2000, len(words)), dtype=np.int32)
-    counted = errors if baseline is None else errors - baseline
-    rates = [100 * counted[row].sum() / max(words[row].sum(), 1) for row in picks]
+    rates = resample(errors if baseline is None else errors - baseline, words)
     low, high = np.percentile(rates, [2.5, 97.5])
     return float(low), float(high)

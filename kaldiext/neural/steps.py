@@ -18,7 +18,8 @@ from kaldiext.training.corpus import Corpus
 from kaldiext.training.objective import Objective, Totals
 from kaldiext.training.passes import MlPass, StatsPass
 from kaldiext.training.shard import Batch, Shard
-from kaldiext.training.steps import Outcome, Turn
+from kaldiext.training.state import PretrainingState
+from kaldiext.training.step import Outcome, Step, StepContext, StepKind
 from kaldiext.training.system import System
 from kaldiext.transforms.base import Frames, Transform
 from kaldiext.transforms.network import Network
@@ -28,22 +29,22 @@ SHUFFLED_SHARDS = 32  # Whose frames are mixed together in pretraining.
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Settings:
+class _Settings(Step):
     spread: Array  #: The features' deviations.
     device: str
     seed: int
     learning_rate: float
 
     @contextmanager
-    def _session(self, turn: Turn) -> Iterator[np.random.Generator]:
+    def _session(self, context: StepContext) -> Iterator[np.random.Generator]:
         """Random numbers depend on the seed and the iteration alone, so a resumed run repeats
         them."""
         threads = torch.get_num_threads()
         torch.set_num_threads(num_threads())
         try:
             with torch.random.fork_rng([]):
-                torch.manual_seed(self.seed * 10007 + turn.iteration)
-                yield np.random.default_rng([self.seed, turn.iteration])
+                torch.manual_seed(self.seed * 10007 + context.iteration)
+                yield np.random.default_rng([self.seed, context.iteration])
         finally:
             torch.set_num_threads(threads)
 
@@ -67,34 +68,32 @@ class PretrainStep(_Settings):
 
     teacher: Transform
     depth: int  #: Hidden layers. The network is first grown to this.
-    kind = "pretraining"
+    kind = StepKind.PRETRAINING
 
-    def __call__(self, corpus: Corpus, system: System, turn: Turn) -> Outcome:
+    def __call__(self, corpus: Corpus, system: System, context: StepContext) -> Outcome:
         shards, network = corpus.part(), _network(system)
         valid = shards[::10] if len(shards) > 1 else []
-        with self._session(turn) as random, corpus.journal.phase("network"):
+        state = context.state.pretraining
+        with self._session(context) as random, corpus.journal.phase("network"):
             if len(network.layers) <= self.depth:
-                network = network.grown(random)
-                turn.memory.pop("pretraining", None)
-            state = turn.memory.setdefault(
-                "pretraining", {"rate": self.learning_rate, "error": None}
-            )
+                network, state = network.grown(random), None
+            if state is None or state.first_rate not in (None, self.learning_rate):
+                state = PretrainingState(self.learning_rate)
             module = Trainable(network, self.spread, 0.0, self.device)
-            optimiser = torch.optim.Adam(module.parameters(), state["rate"], fused=True)
-            training = [
-                shards[i] for i in random.permutation(len(shards)) if shards[i] not in valid
-            ]
-            self._epoch(corpus, module, training, optimiser)
+            optimiser = torch.optim.Adam(module.parameters(), state.rate, fused=True)
+            order = random.permutation(len(shards))
+            self._epoch(
+                corpus, module, [shards[i] for i in order if i % 10 or not valid], optimiser
+            )
             error, frames = self._epoch(corpus, module, valid or shards, None)
-        if state["error"] is not None and error > 0.99 * state["error"]:
-            state["rate"] /= 2
-        state["error"] = error
-        totals = Totals(-error * frames, frames, frames)
+        stalled = state.error is not None and error > 0.99 * state.error
+        state = PretrainingState(state.rate / (2 if stalled else 1), error, self.learning_rate)
         return Outcome(
             replace(system, transform=_finished(module)),
-            totals,
+            Totals(-error * frames, frames, frames),
             None,
-            {"layers": self.depth, "learning_rate": state["rate"]},
+            {"layers": self.depth, "learning_rate": state.rate},
+            replace(context.state, pretraining=state),
         )
 
     def _epoch(
@@ -155,9 +154,9 @@ class SequenceStep(_Settings):
     weight_decay: float
     start: float
     end: float
-    kind = "features"
+    kind = StepKind.FEATURES
 
-    def __call__(self, corpus: Corpus, system: System, turn: Turn) -> Outcome:
+    def __call__(self, corpus: Corpus, system: System, context: StepContext) -> Outcome:
         derivative = old_ml = None
         if self.indirect:
             stats = corpus.run(
@@ -168,9 +167,9 @@ class SequenceStep(_Settings):
             derivative = stats_derivative(diagonal(system.gmm), stats.numerator, old_ml).astype(
                 np.float32
             )
-        with self._session(turn) as random, corpus.journal.phase("network"):
+        with self._session(context) as random, corpus.journal.phase("network"):
             module = Trainable(_network(system), self.spread, self.dropout, self.device)
-            totals = self._epoch(corpus, system, module, derivative, random, turn.size)
+            totals = self._epoch(corpus, system, module, derivative, random, context.size)
         new = replace(system, transform=_finished(module))
         if old_ml:
             new_ml = corpus.run(MlPass(system, new.transform), "projection")
@@ -187,7 +186,8 @@ class SequenceStep(_Settings):
         size: float,
     ) -> Totals:
         gmm, totals = system.gmm, Totals()
-        shards = [corpus.part()[i] for i in random.permutation(len(corpus.part()))]
+        shards = corpus.part()
+        shards = [shards[i] for i in random.permutation(len(shards))]
         groups = [shards[i : i + 2] for i in range(0, len(shards), 2)]
         optimiser = torch.optim.AdamW(
             module.parameters(), weight_decay=self.weight_decay, fused=True

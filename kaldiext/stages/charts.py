@@ -10,6 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from kaldiext.training.step import Maximises, StepKind
+
 if TYPE_CHECKING:
     from kaldiext.stages.report import Decode
 
@@ -86,9 +88,11 @@ def _wer(axes: Axes, decodes: Sequence["Decode"]) -> None:
 
 def charts(records: Records, decodes: Sequence["Decode"]) -> Iterator[tuple[str, str, str]]:
     """The title, a note and the SVG of each chart that has something to show."""
-    pretraining = [r for r in records if r["kind"] == "pretraining"]
-    likelihood = [r for r in records if r["kind"].startswith("ML")]
-    rest = [r for r in records if r not in pretraining and r not in likelihood]
+    aims = {kind.label: kind.maximises for kind in StepKind}
+    pretraining, likelihood, rest = (
+        [r for r in records if aims.get(r["kind"], Maximises.CRITERION) is aim]
+        for aim in (Maximises.FIT, Maximises.LIKELIHOOD, Maximises.CRITERION)
+    )
     plans: list[tuple[str, str, Callable[[Axes, Any], None], Any]] = [
         ("Pretraining", "Minus the squared error on a held-out tenth", _objective, pretraining),
         ("Log-likelihood", "Per frame, before each iteration's update", _objective, likelihood),

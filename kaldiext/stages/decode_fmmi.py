@@ -9,32 +9,30 @@ from pathlib import Path
 from typing import Annotated
 
 from kaldiext import _core
-from kaldiext.base import KaldiError, Name
-from kaldiext.io.text import write_text
-from kaldiext.models.diagonal import DiagGmm
-from kaldiext.options import POSITIVE, Range, split_words
-from kaldiext.skips import Skips
-from kaldiext.stages.decoding import (
-    SystemOptions,
-    gender_dirs,
-    model_dir_of,
-    open_features,
-    open_system,
-)
-from kaldiext.stages.feature_job import FeatureJob, Share, split_by_speaker
-from kaldiext.stages.lang import Words
-from kaldiext.stages.scoring import (
+from kaldiext.base import KaldiError, Name, about
+from kaldiext.experiment import outputs
+from kaldiext.experiment.lattices import Decodes
+from kaldiext.experiment.scores import (
+    Scorer,
     ScoringOptions,
     ScoringResult,
-    hypotheses_of,
-    read_lattices,
-    remove_scores,
-    score,
+    describe_oov,
     write_origin,
 )
-from kaldiext.stages.workspace import Workspace, require_files, workspace
+from kaldiext.io.text import write_text
+from kaldiext.io.transcripts import read_transcripts
+from kaldiext.models.acoustic import read_transitions
+from kaldiext.models.diagonal import DiagGmm
+from kaldiext.options import POSITIVE, Alias, NoEffect, Range, ignore, options_of, split_words
+from kaldiext.runtime.arguments import parse_words
+from kaldiext.skips import Skips
+from kaldiext.stages.decoding import SystemOptions, model_dir_of, open_features, open_system
+from kaldiext.stages.feature_job import FeatureJob, Share
+from kaldiext.stages.lang import Lang, Words
+from kaldiext.stages.workspace import Workspace, require_files, streams, workspace
 from kaldiext.training.launcher import is_local
 from kaldiext.training.roster import Roster
+from kaldiext.transforms.frontend import read_speakers
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,20 +45,49 @@ class DecodeFmmiOptions(SystemOptions):
     lattice_beam: Annotated[float, "lattice beam", POSITIVE] = 6.0
     maxactive: Annotated[int, "most states active on a frame", Range(2)] = 7000
     skip_scoring: Annotated[bool, "only write lattices"] = False
-    scoring_opts: Annotated[str, "options for local/score.sh"] = ""
-    parallel_opts: Annotated[str, "no effect, as in Kaldi"] = ""
+    scoring_opts: Annotated[
+        str, "options for local/score.sh, or without one for our scoring, as rescore takes them"
+    ] = ""
+    parallel_opts: Annotated[str, "", NoEffect("Kaldi's script ignores it too")] = ""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        streams(self)
+        if self.stage > 2:
+            search = ("nj", "acwt", "beam", "lattice_beam", "maxactive", "ngselect", "max_skipped")
+            ignore(self, f"--stage {self.stage} does not decode", "transform_dir", *search)
+        if self.skip_scoring or self.stage > 3:
+            ignore(self, "nothing is scored", "scoring_opts")
+
+
+_FIXED = NoEffect("our scoring always runs whole, in this process, on unpruned lattices")
+
+
+@dataclass(frozen=True, kw_only=True)
+class _ScoreScriptOptions(ScoringOptions):
+    """What Kaldi's local/score.sh takes."""
+
+    decode_mbr: Annotated[bool, "", Alias("mbr")] = False
+    cmd: Annotated[str, "", _FIXED] = ""
+    stage: Annotated[int, "", _FIXED] = 0
+    stats: Annotated[bool, "", _FIXED] = True
+    beam: Annotated[float, "", _FIXED] = 6.0
+    iter: Annotated[str, "", NoEffect("give it to decode_fmmi itself")] = ""
+
+
+def _scoring_options(text: str) -> _ScoreScriptOptions:
+    with about("--scoring-opts"):
+        values, rest = parse_words(options_of(_ScoreScriptOptions), split_words(text), "scoring")
+        if rest:
+            raise KaldiError(f"{rest[0]!r} is not an option")
+        return _ScoreScriptOptions(**values)
 
 
 def _decode(
-    space: Workspace,
-    graph: Path,
-    data: Path,
-    options: DecodeFmmiOptions,
-    decoder: str,
-    job: FeatureJob,
+    space: Workspace, graph: Path, options: DecodeFmmiOptions, decoder: str, job: FeatureJob
 ) -> None:
-    features = open_features(data, job.model_dir, options)
-    model = job.model_dir / f"{options.iter}.mdl"
+    features, staged = job.features, space.staging()
+    model = model_dir_of(space.folder) / f"{options.iter}.mdl"
     if job.loglikes:
         model = space.work / "transitions.mdl"
         _core.write_model(model, job.system.model.transitions, None, True)
@@ -78,10 +105,10 @@ def _decode(
         "ark:-",
     ]
     shares = [
-        Share(keys, "ark:-", None, space.work / f"gselect.{number}.gz")
-        for number, keys in enumerate(split_by_speaker(features, options.nj), 1)
+        Share(keys, "ark:-", None, staged / f"gselect.{number}.gz")
+        for number, keys in enumerate(job.split(options.nj), 1)
     ]
-    pipe = f'| {shlex.join(command)} | gzip -c > "$work/lat.$1.gz"'
+    pipe = f'| {shlex.join(command)} | gzip -c > "$work/{staged.name}/lat.$1.gz"'
     skipped = {
         k: why
         for result in space.jobs.map("decode", job, shares, pipe)
@@ -90,53 +117,61 @@ def _decode(
     Roster(features, options.max_skipped).settle(
         space.journal, (k for k in features if k not in skipped), skipped
     )
-    remove_scores(space.folder)
-    space.publish("lat.*.gz", "gselect.*.gz")
-    write_text(space.folder / "num_jobs", f"{options.nj}\n")
+    write_text(staged / "num_jobs", f"{options.nj}\n")
+    owned = set(outputs.DECODE)
+    if options.transform_dir and os.path.samefile(options.transform_dir, space.folder):
+        owned -= set(outputs.SPEAKER_TRANSFORMS)
+    space.publish(owned, staged)
 
 
-def _score(space: Workspace, graph: Path, data: Path, options: DecodeFmmiOptions) -> ScoringResult:
-    """By the recipe's local/score.sh if there is one, and else as rescore does."""
-    if os.access("local/score.sh", os.X_OK):
-        folders = map(str, (data, graph, space.folder))
-        command = [
-            "local/score.sh",
-            "--cmd",
-            options.cmd,
-            *split_words(options.scoring_opts),
-            *folders,
-        ]
-        if subprocess.run(command, check=False).returncode:
-            raise KaldiError(
-                f"local/score.sh failed on {space.folder}; --skip-scoring true leaves it out"
-            )
-        return ScoringResult(space.folder, {})
+def _run_score_script(
+    space: Workspace, graph: Path, data: Path, options: DecodeFmmiOptions
+) -> None:
+    if (data / "text").exists():
+        words = Words(graph)
+        references = read_transcripts(data / "text", read_speakers(data), words.vocabulary)
+        space.journal.remark(describe_oov(references, words))
+    folders = map(str, (data, graph, space.folder))
+    command = ["local/score.sh", "--cmd", options.cmd, *split_words(options.scoring_opts), *folders]
+    if subprocess.run(command, check=False).returncode:
+        raise KaldiError(
+            f"local/score.sh failed on {space.folder}; --skip-scoring true leaves it out"
+        )
+
+
+def _score(
+    space: Workspace, graph: Path, data: Path, model: Path, options: _ScoreScriptOptions
+) -> ScoringResult:
     words, skips = Words(graph), Skips(space.journal.warn)
-    hypotheses, scoring = {}, ScoringOptions()
-    for path, key, lattice in read_lattices(space.folder):
-        with skips.utterance(path, key):
-            hypotheses[key] = hypotheses_of(lattice, words, scoring._lm_weights, mbr=False)
-    result = score(space.journal, space.folder, data, hypotheses, scoring)
-    write_origin(space.folder, data, model_dir_of(space.folder) / f"{options.iter}.mdl")
+    scorer = Scorer(data, words, options, space.journal)
+    decodes = Decodes([space.folder], [1.0], words, options.decode_mbr, space.journal, skips)
+    result = scorer.score(space.folder, decodes)
+    write_origin(space.folder, data, model)
+    if options.ctm:
+        scorer.write_ctm(result, decodes, [read_transitions(model)], Lang(graph).lexicon())
     return result
 
 
 def decode_fmmi(
     graph_dir: Name, data: Name, decode_dir: Name, options: DecodeFmmiOptions | None = None
 ) -> ScoringResult:
-    """Decode with the system in the parent of <decode-dir>. The search is Kaldi's."""
+    """Decode with the system in the parent of <decode-dir>. The search is Kaldi's.
+
+    The recipe's local/score.sh scores the lattices. Without one, they are scored as in rescore.
+    """
     options = options or DecodeFmmiOptions()
     graph, data, model_dir = Path(graph_dir), Path(data), model_dir_of(Path(decode_dir))
     system = open_system(model_dir, options)
-    if folders := gender_dirs(model_dir):
+    if folders := outputs.gender_dirs(model_dir):
         raise KaldiError(
             f"{model_dir} has a model for each gender: decode each one's speakers under "
             f"{' and '.join(map(str, folders.values()))}"
         )
-    job = FeatureJob(
-        data, model_dir, options._transform_dir, system, not isinstance(system.gmm, DiagGmm)
-    )
-    decoder = "latgen-faster-mapped" if job.loglikes else "gmm-latgen-faster"
+    scores = not options.skip_scoring and options.stage <= 3
+    ours = scores and not os.access("local/score.sh", os.X_OK)
+    scoring = _scoring_options(options.scoring_opts) if ours else None
+    loglikes = not isinstance(system.gmm, DiagGmm)
+    decoder = "latgen-faster-mapped" if loglikes else "gmm-latgen-faster"
     decoder += "-parallel" if options.num_threads > 1 else ""
     if options.stage <= 2:
         if is_local(options.cmd) and not shutil.which(decoder):
@@ -147,7 +182,11 @@ def decode_fmmi(
         require_files(graph / "HCLG.fst", graph / "words.txt")
     with workspace("decode_fmmi", decode_dir, options, [graph, data]) as space:
         if options.stage <= 2:
-            _decode(space, graph, data, options, decoder, job)
-        if options.skip_scoring or options.stage > 3:
-            return ScoringResult(space.folder, {})
-        return _score(space, graph, data, options)
+            job = FeatureJob(open_features(data, model_dir, options), system, loglikes)
+            _decode(space, graph, options, decoder, job)
+        if scores:
+            outputs.remove(space.folder, outputs.SCORES)
+            if scoring:
+                return _score(space, graph, data, model_dir / f"{options.iter}.mdl", scoring)
+            _run_score_script(space, graph, data, options)
+        return ScoringResult(space.folder, {})

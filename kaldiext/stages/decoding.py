@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Annotated
 
 from kaldiext.base import KaldiError
-from kaldiext.options import Range
+from kaldiext.options import Range, ignore
 from kaldiext.stages.workspace import StageOptions
 from kaldiext.training.checkpoints import read_system
 from kaldiext.training.system import System
+from kaldiext.transforms.fmpe import Fmpe
 from kaldiext.transforms.frontend import Features, needs_transforms
 
 
@@ -30,17 +31,11 @@ def model_dir_of(decode_dir: Path) -> Path:
     return decode_dir.parent if decode_dir.name not in ("", "..") else decode_dir.resolve().parent
 
 
-def gender_dirs(model_dir: Path) -> dict[str, Path]:
-    """Where train_disc_map --per-gender put each gender's model."""
-    return {
-        path.name.removeprefix("gender_"): path
-        for path in sorted(model_dir.glob("gender_*"))
-        if path.is_dir()
-    }
-
-
 def open_system(model_dir: Path, options: SystemOptions) -> System:
-    return read_system(model_dir, options.iter, options.ngselect)
+    system = read_system(model_dir, options.iter, options.ngselect)
+    if not (isinstance(system.transform, Fmpe) and system.transform._fits_kaldi):
+        ignore(options, f"{model_dir} has no fMPE transform in Kaldi's format", "ngselect")
+    return system
 
 
 def open_features(data: Path, model_dir: Path, options: SystemOptions, hint: str = "") -> Features:

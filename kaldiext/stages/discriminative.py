@@ -1,28 +1,38 @@
 """From checked inputs to a finished experiment folder, for every stage with a lattice criterion."""
 
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+import hashlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
+
 from kaldiext.base import KaldiError, Name
 from kaldiext.criteria import Criterion
-from kaldiext.io.text import job_files, read_map
-from kaldiext.options import Range
+from kaldiext.experiment.outputs import clear_model
+from kaldiext.io.text import job_files
+from kaldiext.options import Range, given, ignore
+from kaldiext.stages.held_out import load_with_held_out, load_with_validation, speakers_of_gender
 from kaldiext.stages.inputs import Inputs
 from kaldiext.stages.workspace import StageOptions, Workspace, require_files, workspace
-from kaldiext.training.checkpoints import Checkpoints
-from kaldiext.training.control import MONITOR, Control, choose_held_out
+from kaldiext.training.checkpoints import Checkpoints, Fingerprint, read_ngselect
+from kaldiext.training.control import MONITOR, HeldOutControl, Rule
 from kaldiext.training.corpus import Corpus
-from kaldiext.training.feature_step import FeatureStep
 from kaldiext.training.loading import Source
-from kaldiext.training.loop import Loop, TrainingResult, Wording
+from kaldiext.training.loop import LogFormat, Loop, TrainingResult
 from kaldiext.training.perturbation import Perturbation
 from kaldiext.training.shard import HELD_OUT
-from kaldiext.training.steps import ModelStep, Step
+from kaldiext.training.step import Step
 from kaldiext.training.system import System
+from kaldiext.transforms.base import Transform
+from kaldiext.transforms.fmpe import Fmpe
+
+#: Goes into every fingerprint. Change it only when earlier checkpoints must no longer resume.
+_METHODS = "0.1.0"
+#: For a transform, the options that are built into it, which a restart therefore cannot change.
+Design = Callable[[Transform], Mapping[str, Any]]
 
 HeldOut = Annotated[
     float,
@@ -45,6 +55,20 @@ class TrainingOptions(StageOptions):
         super().__post_init__()
         if len({bool(self.valid_data), bool(self.valid_ali), bool(self.valid_lats)}) > 1:
             raise KaldiError("--valid-data, --valid-ali and --valid-lats go together")
+        if self.valid_data:
+            ignore(self, "--valid-data takes its place", "held_out")
+
+
+CONTROL_OPTIONS = ("held_out", "valid_data", "valid_ali", "valid_lats")
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(ascii(parts).encode()).hexdigest()
+
+
+def ubm_design(transform: Transform) -> dict[str, object]:
+    assert isinstance(transform, Fmpe)
+    return {"<ubm-dir>": np.sort(transform.ubm.means, axis=0)}  # Selection may reorder them.
 
 
 @dataclass
@@ -62,69 +86,74 @@ class Training:
         self,
         system: System,
         steps: Sequence[Step],
-        wording: Wording,
+        log_format: LogFormat,
         ngselect: int | None = None,
         perturbation: Perturbation | None = None,
         alignments: bool = False,
         finish: Callable[[System], None] | None = None,
+        design: Design = lambda transform: {},
     ) -> TrainingResult:
         first, folder = max(self.options.stage, 0), self.space.folder
         if first > len(steps):
             raise KaldiError(f"--stage is {first}, but there are only {len(steps)} iterations")
+        checkpoints = Checkpoints(folder, self._fingerprint(), self.inputs.base, ngselect)
         if first > 0 and system.transform:
-            require_files(folder / f"{first}.{system.transform._suffix}")
-        fingerprint = self.space.fingerprint(
-            self.corpus, self.inputs.files() + self.files, self.criterion
-        )
-        checkpoints = Checkpoints(folder, fingerprint, self.inputs.base, ngselect)
-        (folder / "final.mdl").unlink(missing_ok=True)  # It appears last, to mark a whole folder.
+            path = folder / f"{first}.{system.transform._suffix}"
+            require_files(path)
+            self._check_design(path, checkpoints.load(first).transform, system.transform, design)
+        ngselect = ngselect or (read_ngselect(folder) if first > 0 else None)
+        clear_model(folder, keep_iterations=True)
         self.inputs.carry_over(folder, ngselect, alignments)
-        floors = any(isinstance(step, ModelStep) and step.variance_floor for step in steps)
-        retrains = any(isinstance(s, FeatureStep) and s.model_update == "ml" for s in steps)
-        lenient = bool(self.criterion and self.criterion.accuracy and (floors or perturbation))
-        control = (
-            Control(not self.options.valid_data, lenient, retrains)
-            if self.corpus.part(HELD_OUT)
-            else None
+        control = None
+        if self.corpus.part(HELD_OUT):
+            generalises = bool(perturbation) or any(step.floors_variances for step in steps)
+            lenient = bool(self.criterion and self.criterion.accuracy and generalises)
+            control = HeldOutControl(self.corpus, Rule(not self.options.valid_data, lenient))
+        lengths = ("stage", "schedule", "num_iters", "mpe_iters")
+        settings = _digest({k: v for k, v in self.space.settings().items() if k not in lengths})
+        loop = Loop(
+            self.corpus,
+            steps,
+            checkpoints,
+            log_format,
+            settings[:16],
+            control,
+            perturbation,
+            finish,
         )
-        return Loop(self.corpus, steps, checkpoints, wording, control, perturbation, finish).run(
-            system, first
+        return loop.run(system, first)
+
+    def _fingerprint(self) -> Fingerprint:
+        space, lang = self.space, self.inputs.lang
+        checksums = space.checksums(self.inputs.files() + self.files)
+        features = sum(shard.digest for shard in self.corpus.shards)
+        main = _digest(
+            _METHODS, space.name, space.settings(), checksums, features, (self.criterion,)
+        )
+        valid = [Path(self.options.valid_data, "text")] if self.options.valid_data else []
+        held_out = sum(shard.digest for shard in self.corpus.part(HELD_OUT))
+        return Fingerprint(
+            main,
+            _digest(lang.silence, held_out, space.checksums([lang.folder / "oov.int", *valid])),
         )
 
-
-def _with_held_out(
-    space: Workspace, inputs: Inputs, options: TrainingOptions, sources: list[Source]
-) -> list[Source]:
-    source = sources[0]
-    if options.valid_data:
-        data, ali_dir = Path(options.valid_data), Path(options.valid_ali)
-        valid = replace(
-            source,
-            data=data,
-            transform_dir=ali_dir if inputs.adapted else None,
-            alignments=space.alignments(ali_dir, "valid-alignments"),
-            lattice_files=tuple(job_files(Path(options.valid_lats), "lat.{}.gz")),
-            transcripts=source.transcripts and inputs.lang.transcripts(data),
-            all_held_out=True,
-        )
-        return [*sources, valid]
-    frames: Counter[str] = Counter()
-    for key, speaker in read_map(inputs.data / "utt2spk").items():
-        if (
-            source.alignments
-            and source.alignments.length(key)
-            and (source.only is None or speaker in source.only)
-        ):
-            frames[speaker] += source.alignments.length(key)
-    chosen = choose_held_out(frames, options.held_out) if frames else frozenset()
-    if chosen:
-        space.journal.note(f"held-out speakers: {' '.join(sorted(chosen))}")
-    else:
-        space.journal.warn(
-            f"{inputs.data} has too few speakers to set any aside, so nothing guards against "
-            "overtraining; see --valid-data"
-        )
-    return [replace(each, held_out=chosen) for each in sources]
+    def _check_design(
+        self, path: Path, stored: Transform | None, wanted: Transform, design: Design
+    ) -> None:
+        if stored is None or type(stored) is not type(wanted):
+            raise KaldiError(f"{path}: it is not the kind of transform that this run trains")
+        found, chosen = design(stored), given(self.options)
+        for name, value in design(wanted).items():
+            if isinstance(value, np.ndarray):
+                if value.shape != found[name].shape or not np.allclose(
+                    found[name], value, 1e-3, 1e-3
+                ):
+                    raise KaldiError(f"{path}: it has another {name}, which --stage cannot change")
+            elif found[name] != value:
+                what = f"{path}: it was made with --{name.replace('_', '-')} {found[name]}"
+                if name in chosen:
+                    raise KaldiError(f"{what}, which --stage cannot change to {value}")
+                self.space.journal.warn(f"{what}, and keeps that")
 
 
 @contextmanager
@@ -137,23 +166,33 @@ def training(
     folders: Sequence[Path] = (),
     local: bool = False,
     shard_frames: int = 0,
+    gender: str = "",
     **changes: Any,
 ) -> Iterator[Training]:
-    """`folders` are further inputs, and `changes` are to the fields of each Source."""
+    """`folders` are further inputs, and `changes` are to the fields of each Source.
+
+    With a `gender`, only speakers of that gender are trained on, and judged by.
+    """
     valid = [
-        Path(name) for name in (options.valid_data, options.valid_ali, options.valid_lats) if name
+        Path(name)
+        for name in (options.valid_data, options.valid_ali, options.valid_lats)
+        if name and criterion
     ]
     files = [*job_files(valid[1], "ali.{}.gz"), *job_files(valid[2], "lat.{}.gz")] if valid else []
     with workspace(name, exp_dir, options, [*inputs.folders, *folders, *valid]) as space:
         if options.stage > 0:
             require_files(space.folder / f"{options.stage}.mdl")
-        sources, corpus = (
-            inputs.sources(space, criterion, monitor=MONITOR, **changes),
-            space.corpus(local),
-        )
-        if criterion and (options.held_out or valid):
-            sources = _with_held_out(space, inputs, options, sources)
-        corpus.load(sources, options.max_skipped, shard_frames)
-        if not corpus.part():
-            raise KaldiError(f"{inputs.data}: only held-out utterances are usable")
+        only = speakers_of_gender(inputs.data, gender) if gender else None
+        sources = inputs.sources(space, criterion, monitor=MONITOR, only=only, **changes)
+        corpus = space.corpus(local)
+
+        def load(sources: Sequence[Source]) -> None:
+            corpus.load(sources, options.max_skipped, shard_frames)
+
+        if criterion and valid:
+            load_with_validation(space, inputs, corpus, load, sources, valid, gender)
+        elif criterion and options.held_out:
+            load_with_held_out(inputs, corpus, load, sources, options.held_out)
+        else:
+            load(sources)
         yield Training(space, inputs, options, corpus, criterion, files)

@@ -5,7 +5,8 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
-from kaldiext.base import Array, Ints, KaldiError, Name
+from kaldiext.base import Array, Ints, Name
+from kaldiext.experiment.splits import split_exactly
 from kaldiext.io.tables import TableWriter
 from kaldiext.parallel import batches, checkpoint, stream
 from kaldiext.skips import Skips
@@ -23,48 +24,28 @@ class Share:
     gselect: Path  #: Written as Kaldi's scripts write it, for a transform in Kaldi's format.
 
 
-def split_by_speaker(features: Features, jobs: int) -> list[list[str]]:
-    """Runs of whole speakers, of about equal length, or of utterances if speakers are too few."""
-    if jobs > len(features):
-        raise KaldiError(
-            f"--nj is {jobs}, but {features._data} has only {len(features)} utterances"
-        )
-    speakers: dict[str, list[str]] = {}
-    for key in features:
-        speakers.setdefault(features.speakers.get(key, key), []).append(key)
-    groups = list(speakers.values()) if len(speakers) >= jobs else [[key] for key in features]
-    shares: list[list[str]] = [[]]
-    done = 0
-    for index, group in enumerate(groups):
-        full = done + len(group) / 2 > len(features) * len(shares) / jobs
-        if (
-            shares[-1]
-            and len(shares) < jobs
-            and (full or len(groups) - index <= jobs - len(shares))
-        ):
-            shares.append([])
-        shares[-1] += group
-        done += len(group)
-    return shares
-
-
 @dataclass(frozen=True)
 class FeatureJob:
-    data: Path
-    model_dir: Path
-    transform_dir: Path | None
+    features: Features
     system: System
     loglikes: bool = False  #: Write each pdf's log-likelihood, in place of the features.
 
+    def split(self, jobs: int) -> list[list[str]]:
+        """Utterances with no speaker go to the last job, which says why it skips them."""
+        features = self.features
+        shares = split_exactly(features.speakers, jobs, features._data)
+        shares[-1] += (key for key in features if key not in features.speakers)
+        return shares
+
     def __call__(self, share: Share) -> dict[str, str]:
         """Why each skipped utterance was skipped."""
-        features, skips = Features(self.data, self.model_dir, self.transform_dir), Skips(warn=None)
+        features, skips = self.features, Skips(warn=None)
 
         def read() -> Iterator[tuple[str, Array]]:
             for key in share.keys:
                 checkpoint()
                 x = None
-                with skips.utterance(self.data / "feats.scp", key):
+                with skips.utterance(features._data / "feats.scp", key):
                     x = features._compute(key)
                     self.system.gmm._check_dim(x)
                 if x is not None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,15 +12,29 @@ import numpy as np
 from kaldiext import _core
 from kaldiext.base import Array, KaldiError, Name
 from kaldiext.criteria import Criterion
+from kaldiext.experiment.outputs import clear_model, copy_file
+from kaldiext.experiment.splits import (
+    job_paths,
+    keys_of,
+    regroup,
+    split_data,
+    write_speaker_transforms,
+)
 from kaldiext.io.tables import read_object
 from kaldiext.io.text import job_files, write_text
 from kaldiext.models.acoustic import AcousticModel, read_transitions
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.stages.lang import Lang
-from kaldiext.stages.workspace import StageOptions, Workspace, copy_file, require_files
-from kaldiext.training.checkpoints import clear_iterations, read_system
+from kaldiext.stages.workspace import StageOptions, Workspace, require_files
+from kaldiext.training.checkpoints import read_system
 from kaldiext.training.loading import Source
-from kaldiext.transforms.frontend import ADAPTED_MARKER, FEATURE_FILES, needs_transforms
+from kaldiext.transforms.frontend import (
+    ADAPTED_MARKER,
+    FEATURE_FILES,
+    needs_transforms,
+    read_speaker_transforms,
+    read_speakers,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -130,33 +145,44 @@ class Inputs:
         ]
         return [*system, *words, self.data / "text", *self.ali_files, *lattices]
 
+    @cached_property
+    def speakers(self) -> dict[str, str]:
+        return read_speakers(self.data)
+
+    def shares(self) -> list[list[str]]:
+        """Each job's utterances, for a folder that is to serve as an <ali-dir>."""
+        return split_data(self.speakers, len(self.ali_files))
+
     def carry_over(
         self, folder: Path, ngselect: int | None = None, alignments: bool = False
     ) -> None:
-        """Copy what decoders and later stages expect beside a model.
+        """Copy what decoders and later stages expect beside a model, into a cleared folder.
 
         With `alignments`, the folder can serve as a later stage's <ali-dir>.
         """
         for name in ("tree", "final.occs", "final.alimdl", "ngselect", *FEATURE_FILES):
             copy_file(self.model_dir / name, folder / name)
         copy_file(self.lang.folder / "phones.txt", folder / "phones.txt")
-        write_text(folder / "num_jobs", f"{len(self.ali_files) or 1}\n")
         if ngselect:
             write_text(folder / "ngselect", f"{ngselect}\n")
         if self.adapted:
             write_text(folder / ADAPTED_MARKER, "The model takes speaker-transformed features.\n")
-        else:
-            (folder / ADAPTED_MARKER).unlink(missing_ok=True)
+        jobs = len(self.ali_files) or 1
         if alignments:
-            for stale in [*folder.glob("ali.[0-9]*.gz"), *folder.glob("trans.[0-9]*")]:
-                stale.unlink()
-            for path in [*self.ali_files, *self.ali_dir.glob("trans.[0-9]*")]:
-                copy_file(path, folder / path.name)
+            shares = self.shares()
+            jobs, keys = len(shares), {p: keys_of(p, _core.Kind.INT_VECTOR) for p in self.ali_files}
+            regroup(keys, "alignment", shares, job_paths(folder, "ali.{}.gz", jobs))
+            if any(self.ali_dir.glob("trans.[0-9]*")):
+                transforms = read_speaker_transforms(self.ali_dir)
+                write_speaker_transforms(folder, "trans.{}", transforms, self.speakers, shares)
+        write_text(folder / "num_jobs", f"{jobs}\n")
 
     @contextmanager
-    def replacing(self, folder: Path, model: AcousticModel) -> Iterator[None]:
+    def replacing(
+        self, folder: Path, model: AcousticModel, keep_genders: Sequence[str] = ()
+    ) -> Iterator[None]:
         """Write a model with new Gaussians. final.mdl comes last, after the block's own files."""
-        clear_iterations(folder)
+        clear_model(folder, keep_genders=keep_genders)
         self.carry_over(folder, alignments=True)
         (folder / "final.alimdl").unlink(missing_ok=True)
         if self.base:

@@ -6,13 +6,14 @@ from typing import Annotated, Literal
 
 from kaldiext.base import KaldiError, Name
 from kaldiext.criteria import AccuracyName, Criterion
-from kaldiext.options import NOT_NEGATIVE, POSITIVE, Alias, Range
-from kaldiext.stages.discriminative import TrainingOptions, training
+from kaldiext.options import NOT_NEGATIVE, POSITIVE, Alias, NoEffect, Range, ignore
+from kaldiext.stages.discriminative import TrainingOptions, training, ubm_design
 from kaldiext.stages.inputs import Inputs
 from kaldiext.training.feature_step import FeatureStep
-from kaldiext.training.loop import TrainingResult, Wording
+from kaldiext.training.loop import LogFormat, ObjectiveLog, TrainingResult
 from kaldiext.training.objective import Objective
-from kaldiext.training.steps import ModelStep, Outcome, Step
+from kaldiext.training.step import Outcome, Step, StepKind
+from kaldiext.training.steps import ModelStep
 from kaldiext.training.system import System
 from kaldiext.transforms.fmpe import Fmpe
 
@@ -46,6 +47,7 @@ class TrainMmiOptions(_KaldiOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class _MinimumErrorOptions(_KaldiOptions):
+    cancel: Annotated[bool, "", NoEffect("minimum-error weights are signed already")] = True
     num_iters: Iterations = 4
     tau: Tau = 400.0
     weight_tau: WeightTau = 0.0  # Kaldi's script declares 10, and never passes it on.
@@ -82,7 +84,9 @@ class TrainMmiFmmiOptions(_FmmiOptions):
     learning_rate: LearningRate = 0.01
     tau: Tau = 400.0
     weight_tau: WeightTau = 10.0
-    indirect: Annotated[bool, "no effect, as in Kaldi: see train_mmi_fmmi_indirect"] = True
+    indirect: Annotated[
+        bool, "", NoEffect("Kaldi's script ignores it too; see train_mmi_fmmi_indirect")
+    ] = True
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,36 +96,34 @@ class TrainMmiFmmiIndirectOptions(_FmmiOptions):
     tau: Tau = 200.0
 
 
-def _model_wording(label: str, acwt: float) -> Wording:
-    def wording(iteration: int, kind: str, outcome: Outcome) -> tuple[float, float, str]:
-        objective, change = (
-            outcome.totals.mean,
-            acwt * (outcome.gain or 0) / max(outcome.totals.units, 1),
-        )
+def _model_log(label: str, acwt: float) -> LogFormat:
+    def describe(iteration: int, kind: StepKind, outcome: Outcome) -> ObjectiveLog:
+        objective = outcome.totals.mean
+        change = acwt * (outcome.gain or 0) / max(outcome.totals.units, 1)
         line = (
             f"Iteration {iteration}: objf was {objective:.7g}, {label} auxf change was {change:.7g}"
         )
-        return objective, change, line
+        return ObjectiveLog(objective, change, line)
 
-    return wording
+    return describe
 
 
-def _fmmi_wording(with_weights: bool) -> Wording:
+def _fmmi_log(with_weights: bool) -> LogFormat:
     """These scripts report the signed posteriors times the log-likelihoods, with no scale."""
 
-    def wording(iteration: int, kind: str, outcome: Outcome) -> tuple[float, float, str]:
+    def describe(iteration: int, kind: StepKind, outcome: Outcome) -> ObjectiveLog:
         gain = (outcome.gain or 0) - (0 if with_weights else outcome.details.get("weight_gain", 0))
         objective, change = (
             total / outcome.totals.frames for total in (outcome.totals.weighted_loglike, gain)
         )
-        origin = " from fMMI" if kind == "features" else ""
+        origin = " from fMMI" if kind is StepKind.FEATURES else ""
         line = (
             f"On iter {iteration}, objf was {objective:.7g}, auxf improvement{origin} was "
             f"{change:.7g}"
         )
-        return objective, change, line
+        return ObjectiveLog(objective, change, line)
 
-    return wording
+    return describe
 
 
 def _mmi(inputs: Inputs, options: TrainMmiOptions | _FmmiOptions) -> Criterion:
@@ -152,9 +154,9 @@ def train_mmi(
         weight_tau=options.weight_tau,
         cancel=options.cancel,
     )
-    wording = _model_wording("MMI", options.acwt)
+    log_format = _model_log("MMI", options.acwt)
     with training("train_mmi", inputs, exp_dir, options, criterion) as run:
-        return run.run(System(inputs.model), [step] * options.num_iters, wording)
+        return run.run(System(inputs.model), [step] * options.num_iters, log_format)
 
 
 def _minimum_error(
@@ -164,9 +166,9 @@ def _minimum_error(
     step = ModelStep(
         objective=Objective(criterion), tau=options.tau, prior=prior, weight_tau=options.weight_tau
     )
-    steps, wording = [step] * options.num_iters, _model_wording(label, options.acwt)
+    steps, log_format = [step] * options.num_iters, _model_log(label, options.acwt)
     with training(f"train_{label.lower()}", inputs, exp_dir, options, criterion) as run:
-        return run.run(System(inputs.model), steps, wording)
+        return run.run(System(inputs.model), steps, log_format)
 
 
 def train_mpe(
@@ -236,12 +238,16 @@ def _fmmi(
     if unknown := set(options.schedule.split()) - set(kinds):
         raise KaldiError(f"--schedule takes the words fmmi and mmi, not {min(unknown)!r}")
     steps = [kinds[word] for word in options.schedule.split()]
+    if kinds["fmmi"] not in steps:
+        ignore(options, "--schedule has no fmmi", "learning_rate")
+    if kinds["mmi"] not in steps:
+        ignore(options, "--schedule has no mmi", "tau", "weight_tau", "cancel")
     name = "train_mmi_fmmi" if direct else "train_mmi_fmmi_indirect"
-    wording = _fmmi_wording(with_weights=direct)
+    log_format = _fmmi_log(with_weights=direct)
     system = System(inputs.model, Fmpe(inputs.ubm(Path(ubm_dir)), ngselect=options.ngselect))
     with training(name, inputs, exp_dir, options, criterion, [Path(ubm_dir)]) as run:
         run.files.append(Path(ubm_dir, "final.dubm"))
-        return run.run(system, steps, wording, options.ngselect)
+        return run.run(system, steps, log_format, options.ngselect, design=ubm_design)
 
 
 def train_mmi_fmmi(

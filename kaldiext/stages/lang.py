@@ -7,19 +7,23 @@ import numpy as np
 
 from kaldiext._core import Lexicon, TransitionModel
 from kaldiext.base import Ints, KaldiError
+from kaldiext.io.characters import as_seen, split_at_spaces
 from kaldiext.io.text import (
     parse_id_list,
-    read_fields,
-    read_lists,
+    read_lines,
     read_map,
     read_symbols,
     read_text,
     to_int,
 )
+from kaldiext.io.transcripts import read_transcripts
+from kaldiext.io.vocabulary import Vocabulary
+from kaldiext.transforms.frontend import read_speakers
 
 
 def _phones(path: Path) -> dict[str, int]:
-    return {name: phone for name, phone in read_symbols(path).items() if not name.startswith("#")}
+    symbols = ((as_seen(name).strip(), phone) for name, phone in read_symbols(path).items())
+    return {name: phone for name, phone in symbols if not name.startswith("#")}
 
 
 class Lang:
@@ -44,7 +48,10 @@ class Lang:
         path = self.folder / "phones/word_boundary.int"
         if path.exists():
             kinds = ["nonword", "begin", "internal", "end", "singleton"]
-            places = {to_int(phone, path): place for phone, place in read_map(path).items()}
+            places = {
+                to_int(phone, path): as_seen(place).strip()
+                for phone, place in read_map(path).items()
+            }
             if not places or not set(places.values()) <= set(kinds):
                 raise KaldiError(f"{path}: each phone must be one of {', '.join(kinds)}")
             return Lexicon(
@@ -60,7 +67,7 @@ class Lang:
                 f"{path}: no such file, and no word_boundary.int beside it; word times need one"
             )
         pronunciations: dict[int, list[list[int]]] = {}
-        for line in read_fields(path):
+        for line in map(split_at_spaces, read_lines(path)):
             if len(line) < 3:
                 raise KaldiError(f"{path}, key {line[0]!r}: expected two word ids, and then phones")
             pronunciations.setdefault(to_int(line[0], path), []).append(
@@ -72,9 +79,10 @@ class Lang:
         """The data's text as word ids, with the unknown word for those that words.txt lacks."""
         ids, oov = read_symbols(self.folder / "words.txt"), self.folder / "oov.int"
         unknown = to_int(read_text(oov).strip(), oov)
+        known = Vocabulary(ids, self.folder / "words.txt")
         return {
             key: np.array([ids.get(word, unknown) for word in words], np.int32)
-            for key, words in read_lists(data / "text").items()
+            for key, words in read_transcripts(data / "text", read_speakers(data), known).items()
         }
 
     def check(self, transitions: TransitionModel, model: Path, *folders: Path) -> None:
@@ -100,6 +108,7 @@ class Words:
     def __init__(self, folder: Path) -> None:
         self.path = folder / "words.txt"
         self._names = {word: name for name, word in read_symbols(self.path).items()}
+        self.vocabulary = Vocabulary(self._names.values(), self.path)
 
     def spell(self, ids: Ints | list[int]) -> list[str]:
         try:

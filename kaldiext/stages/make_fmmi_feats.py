@@ -1,15 +1,18 @@
 """Kaldi's nnet/make_fmmi_feats.sh."""
 
+import os
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
 from kaldiext.base import KaldiError, Name
+from kaldiext.experiment import outputs
 from kaldiext.io.text import read_text, write_text
 from kaldiext.options import Range
 from kaldiext.stages.decoding import SystemOptions, open_features, open_system
-from kaldiext.stages.feature_job import FeatureJob, Share, split_by_speaker
-from kaldiext.stages.workspace import copy_file, require_files, workspace
+from kaldiext.stages.feature_job import FeatureJob, Share
+from kaldiext.stages.workspace import require_files, streams, workspace
 from kaldiext.training.launcher import is_local
 from kaldiext.training.roster import Roster
 
@@ -17,6 +20,20 @@ from kaldiext.training.roster import Roster
 @dataclass(frozen=True, kw_only=True)
 class MakeFmmiFeatsOptions(SystemOptions):
     nj: Annotated[int, "archives to write, and jobs with --cmd", Range(1)] = 4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        streams(self)
+
+
+def _suffix(fea_dir: Path, target: Path) -> str:
+    """Of the archives' names. It is empty, as in Kaldi, unless other data still uses those."""
+    marker = fea_dir / "feats_fmmi.owner"
+    owner = Path(read_text(marker)) if marker.exists() else target
+    if owner != target and (owner / "feats.scp").exists():
+        return f"_{zlib.crc32(os.fsencode(target)):08x}"
+    write_text(marker, str(target))
+    return ""
 
 
 def make_fmmi_feats(
@@ -40,21 +57,23 @@ def make_fmmi_feats(
         raise KaldiError(f"{target}: the output folder is also an input; choose another")
     system = open_system(gmm_dir, options)
     features = open_features(source, gmm_dir, options)
-    roster = Roster(features, options.max_skipped)
-    shares = [
-        Share(
-            keys,
-            fea_dir / f"feats_fmmi.{n}.ark",
-            fea_dir / f"feats_fmmi.{n}.scp",
-            fea_dir / f"gselect.{n}.gz",
-        )
-        for n, keys in enumerate(split_by_speaker(features, options.nj), 1)
-    ]
+    roster, job = Roster(features, options.max_skipped), FeatureJob(features, system)
+    split = job.split(options.nj)
     with workspace("make_fmmi_feats", log_dir, options, [], logs=".") as space:
         for folder in (target, fea_dir):
             folder.mkdir(parents=True, exist_ok=True)
-        (target / "feats.scp").unlink(missing_ok=True)  # Its offsets are about to go stale.
-        job = FeatureJob(source, gmm_dir, options._transform_dir, system)
+        suffix = _suffix(fea_dir, target.resolve())
+        outputs.remove(target, outputs.DATA)
+        outputs.remove(fea_dir, [rf"feats_fmmi{suffix}\.N\.(ark|scp)", rf"gselect{suffix}\.N\.gz"])
+        shares = [
+            Share(
+                keys,
+                fea_dir / f"feats_fmmi{suffix}.{n}.ark",
+                fea_dir / f"feats_fmmi{suffix}.{n}.scp",
+                fea_dir / f"gselect{suffix}.{n}.gz",
+            )
+            for n, keys in enumerate(split, 1)
+        ]
         results = (
             map(job, shares)
             if is_local(options.cmd)
@@ -68,13 +87,12 @@ def make_fmmi_feats(
                 and path.name not in ("feats.scp", "cmvn.scp")
                 and path.name[0] != "."
             ):
-                copy_file(path, target / path.name)
-        (target / "cmvn.scp").unlink(missing_ok=True)
+                outputs.copy_file(path, target / path.name)
         write_text(
             target / "feats.scp",
             "".join(read_text(share.script) for share in shares if share.script),
         )
         space.journal.say(
-            f"Wrote {len(features) - len(skipped)} utterances of {source} to {target}"
+            f"Wrote {len(features.keys() - skipped.keys())} utterances of {source} to {target}"
         )
     return target

@@ -4,9 +4,19 @@ from dataclasses import dataclass, replace
 from itertools import product
 from typing import Annotated, Literal
 
+from kaldiext.base import KaldiError
 from kaldiext.criteria import AccuracyName, Criterion
-from kaldiext.options import FRACTION, NOT_NEGATIVE, POSITIVE, Option, Options, Range
-from kaldiext.stages.discriminative import Training
+from kaldiext.options import (
+    FRACTION,
+    NOT_NEGATIVE,
+    POSITIVE,
+    Option,
+    Options,
+    Range,
+    ignore,
+    names_of,
+)
+from kaldiext.stages.discriminative import CONTROL_OPTIONS, Training
 from kaldiext.stages.inputs import Inputs
 from kaldiext.training.objective import Objective
 from kaldiext.training.perturbation import Perturbation
@@ -16,6 +26,7 @@ from kaldiext.training.steps import ModelStep
 
 CriterionName = Annotated[Literal["mpe", "mmi"], "minimum error by --accuracy, or MMI"]
 Tau = Annotated[float, "frames of I-smoothing for each Gaussian", NOT_NEGATIVE]
+MODEL_STEP_OPTIONS = ("tau", "smooth_to", "weight_tau", "ebw_e", "exact_d", "variance_floor")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,6 +63,10 @@ class ObjectiveOptions(Options):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._scales()
+        if not self.boost:
+            ignore(self, "--boost is 0", "boost_by")
+        if self.lmwts and self.smooth_to != "mmi":
+            ignore(self, "--lmwts takes its place", "lmwt")
 
     def _scales(self) -> tuple[tuple[float, float], ...]:
         lists = (
@@ -68,6 +83,8 @@ class ObjectiveOptions(Options):
         return tuple(product(*lists))
 
     def _criterion(self, inputs: Inputs, name: str) -> Criterion:
+        if name != "mpe":
+            ignore(self, "the criterion is MMI", "accuracy")
         return Criterion(
             accuracy=self.accuracy if name == "mpe" else None,
             acoustic_scale=self.acwt,
@@ -106,6 +123,20 @@ class ObjectiveOptions(Options):
             exact_d=self.exact_d,
             variance_floor=self.variance_floor,
         )
+
+
+def check_schedule(options: ObjectiveOptions, schedule: str, *feature_options: str) -> None:
+    """For a schedule of feature and model steps."""
+    if set(schedule) - set("fm "):
+        raise KaldiError(f"--schedule takes the letters f and m, not {schedule!r}")
+    for letter, names in (("f", feature_options), ("m", MODEL_STEP_OPTIONS)):
+        if letter not in schedule:
+            ignore(options, f"--schedule has no {letter}", *names)
+
+
+def without_lattices(options: ObjectiveOptions, reason: str, *more: str) -> None:
+    """For a run that only maximises the likelihood."""
+    ignore(options, reason, *names_of(ObjectiveOptions), *CONTROL_OPTIONS, *more)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from kaldiext.base import KaldiError, Name, log
+from kaldiext.experiment.scores import model_checksum
 from kaldiext.extras import require
 from kaldiext.io.text import read_lists, to_int, write_text
 from kaldiext.lattice.wer import bootstrap
@@ -58,11 +59,14 @@ def _decodes(folder: Path) -> list[Decode]:
             read_lists(decode / "scoring/origin") if (decode / "scoring/origin").exists() else {}
         )
         iteration = re.fullmatch(r"([0-9]+)\.mdl", "".join(origin.get("model", [])))
+        name, model = decode.name, folder / "".join(origin.get("model", []))
+        if "checksum" in origin and origin["checksum"] != [model_checksum(model)]:
+            name, iteration = f"{name} (of a model that has since been replaced)", None
         data = " ".join(origin.get("data", [decode.name]))
         wer = 100 * errors.sum() / max(words.sum(), 1)
         found.append(
             Decode(
-                decode.name,
+                name,
                 data,
                 int(iteration[1]) if iteration else None,
                 wer,

@@ -1,7 +1,7 @@
 """Rescoring a decode's lattices with another model."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import groupby
 from pathlib import Path
@@ -9,31 +9,29 @@ from typing import Annotated
 
 from kaldiext import _core
 from kaldiext._core import Kind
-from kaldiext.base import Name, about
+from kaldiext.base import Array, Name
+from kaldiext.experiment import outputs
+from kaldiext.experiment.lattices import Decodes
+from kaldiext.experiment.scores import Scorer, ScoringOptions, ScoringResult, write_origin
+from kaldiext.experiment.splits import (
+    job_paths,
+    keys_of,
+    regroup,
+    split_data,
+    write_speaker_transforms,
+)
 from kaldiext.io.tables import TableWriter, entries
 from kaldiext.io.text import job_files, write_text
 from kaldiext.lattice.compile import NO_REFERENCE, rescore_batch
-from kaldiext.lattice.confusion import Word, decode_words
 from kaldiext.parallel import batches, stream
 from kaldiext.progress import progress
 from kaldiext.skips import Skips
 from kaldiext.stages.decoding import model_dir_of, open_features, open_system
 from kaldiext.stages.inputs import check_same_tree
 from kaldiext.stages.lang import Lang, Words
-from kaldiext.stages.scoring import (
-    ScoringOptions,
-    ScoringResult,
-    ctm_weight,
-    hypotheses_of,
-    read_lattices,
-    remove_scores,
-    score,
-    timed_lattice,
-    write_ctm,
-    write_origin,
-)
 from kaldiext.stages.speaker_systems import AdaptOptions, SpeakerSystems
 from kaldiext.stages.workspace import Workspace, workspace
+from kaldiext.training.launcher import is_local
 from kaldiext.training.loading import Source
 from kaldiext.training.roster import Roster
 from kaldiext.training.system import System
@@ -50,32 +48,63 @@ class RescoreOptions(ScoringOptions, AdaptOptions):
 
 
 @dataclass
+class _Rescored:
+    """What one or more jobs did."""
+
+    keys: dict[Path, list[str]] = field(default_factory=dict)  #: Of each file that was written.
+    skipped: dict[str, str] = field(default_factory=dict)
+    foreign: list[str] = field(default_factory=list)  #: Lattices of other data.
+    transforms: dict[str, Array] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    def __add__(self, other: "_Rescored") -> "_Rescored":
+        self.keys |= other.keys
+        self.skipped |= other.skipped
+        self.foreign += other.foreign
+        self.transforms |= other.transforms
+        self.warnings += other.warnings
+        return self
+
+
+@dataclass
 class _Rescorer:
+    """A job: it adapts to the speakers of some lattice files, and rescores those into `target`."""
+
     system: System
     speakers: SpeakerSystems
     features: Features
-    words: Words
-    options: RescoreOptions
+    lang: Lang
+    source: Source | None  #: What adaptation reads, but for the lattice files.
+    target: Path
     skips: Skips = field(default_factory=lambda: Skips(warn=None))
-    foreign: list[str] = field(default_factory=list)
-    hypotheses: dict[str, list[list[str]]] = field(default_factory=dict)
 
-    def rescore_file(self, path: Path, target: Path) -> Iterator[str]:
-        """Yields each key as its lattice is written."""
-        groups = groupby(self._read(path), lambda entry: self.speakers.group(entry[0]))
-        work = (batch for _, group in groups for batch in batches(group, lambda entry: 1, BATCH))
-        with TableWriter(target, "lattice") as writer:
-            for done in stream(partial(self._rescore, path), work):
-                for key, lattice in done:
-                    writer._write_core(key, lattice)
-                    yield key
+    def __call__(self, files: list[Path]) -> _Rescored:
+        done = _Rescored(skipped=self.skips.reasons)
+        if self.source:
+            source = replace(self.source, lattice_files=tuple(files))
+            done.warnings = self.speakers.adapt(self.target, source, self.lang)
+            done.transforms = self.speakers.feature_transforms()
+        with progress("rescore", len(self.features), "utterances") as advance:
+            for path in files:
+                keys = done.keys[self.target / path.name] = []
+                with TableWriter(self.target / path.name, "lattice") as writer:
+                    for batch in stream(partial(self._rescore, path), self._batches(path, done)):
+                        for key, lattice in batch:
+                            writer._write_core(key, lattice)
+                            keys.append(key)
+                        advance(len(batch))
+        return done
 
-    def _read(self, path: Path) -> Iterator[Entry]:
-        for key, lattice in entries(path, Kind.LATTICE):
-            if key in self.features or key in self.features.speakers:
-                yield key, lattice
-            else:
-                self.foreign.append(key)
+    def _batches(self, path: Path, done: _Rescored) -> Iterator[list[Entry]]:
+        def read() -> Iterator[Entry]:
+            for key, lattice in entries(path, Kind.LATTICE):
+                if key in self.features or key in self.features.speakers:
+                    yield key, lattice
+                else:
+                    done.foreign.append(key)
+
+        for _, group in groupby(read(), lambda entry: self.speakers.group(entry[0])):
+            yield from batches(group, lambda entry: 1, BATCH)
 
     def _rescore(self, path: Path, batch: list[Entry]) -> list[Entry]:
         compiler = _core.BatchCompiler(self.system.model.transitions, None)
@@ -93,28 +122,22 @@ class _Rescorer:
         y = transform._apply(frames) if transform else frames.x
         gmm, y = self.speakers.for_group(self.speakers.group(kept[0][0]), y)
         rescore_batch(compiler.finish(), [lattice for _, lattice in kept], gmm, y)
-        for key, lattice in kept:
-            with about(f"{path}, key {key!r}"):
-                self.hypotheses[key] = hypotheses_of(
-                    lattice, self.words, self.options._lm_weights, self.options.mbr
-                )
         return kept
 
 
-def _confidences(
-    space: Workspace, system: System, lexicon: _core.Lexicon, lm_weight: int, mbr: bool
-) -> Iterator[tuple[str, list[Word]]]:
-    def decode(entry: tuple[Path, str, _core.Lattice]) -> tuple[str, list[Word]]:
-        _, key, lattice = entry
-        timed = timed_lattice(
-            lattice,
-            system.model.transitions,
-            lexicon,
-            lambda text: space.journal.warn(f"utterance {key!r}: {text}"),
-        )
-        return key, decode_words([(timed, 1.0)], lm_weight, mbr)
-
-    return stream(decode, read_lattices(space.folder))
+def _run(
+    space: Workspace, rescorer: _Rescorer, files: list[Path], shares: list[list[str]]
+) -> _Rescored:
+    if is_local(space.options.cmd):
+        return rescorer(files)
+    done = _Rescored()
+    if rescorer.source:  # A job must have all of a speaker's lattices.
+        sources = {path: keys_of(path, Kind.LATTICE) for path in files}
+        known = rescorer.features.speakers
+        done.foreign = [key for keys in sources.values() for key in keys if key not in known]
+        files = job_paths(space.staging(), "lat.{}.gz", len(shares))
+        regroup(sources, "lattice", shares, files)
+    return sum(space.jobs.map("rescore", rescorer, [[path] for path in files]), done)
 
 
 def rescore(
@@ -151,34 +174,28 @@ def rescore(
         language.lexicon() if options.ctm else None,
     )
     speakers = SpeakerSystems(system, features, model_dir, options)
-    rescorer = _Rescorer(system, speakers, features, Words(Path(lang)), options)
+    source = None
+    if options.adapt != "none":
+        source = Source(data, model_dir, options._transform_dir, transitions, system.gmm.dim)
+    words, shares = Words(Path(lang)), split_data(features.speakers, len(files))
     inputs = [data, Path(lang), source_dir, *filter(None, [options._transform_dir])]
     with workspace("rescore", decode_dir, options, inputs) as space:
-        if options.adapt != "none":
-            source = Source(
-                data,
-                model_dir,
-                options._transform_dir,
-                transitions,
-                system.gmm.dim,
-                lattice_files=tuple(files),
-            )
-            speakers.adapt(space, source, language)
-        keys: list[list[str]] = [[] for _ in files]
-        with progress("rescore", len(features), "utterances") as advance:
-            for path, done in zip(files, keys, strict=True):
-                for key in rescorer.rescore_file(path, space.work / path.name):
-                    done.append(key)
-                    advance(1)
-        used = (key for done in keys for key in done)
-        roster.settle(space.journal, used, rescorer.skips.reasons, source_dir, rescorer.foreign)
-        speakers.write_transforms(space.work, keys)
-        remove_scores(space.folder)
-        space.publish("lat.*.gz", "trans.*", "post_trans.*")
-        write_text(space.folder / "num_jobs", f"{len(files)}\n")
-        result = score(space.journal, space.folder, data, rescorer.hypotheses, options)
+        scorer, staged = Scorer(data, words, options, space.journal), space.staging()
+        rescorer = _Rescorer(system, speakers, features, language, source, space.staging())
+        done = _run(space, rescorer, files, shares)
+        for warning in done.warnings:
+            space.journal.warn(warning)
+        used = (key for keys in done.keys.values() for key in keys)
+        roster.settle(space.journal, used, done.skipped, source_dir, done.foreign)
+        regroup(done.keys, "lattice", shares, job_paths(staged, "lat.{}.gz", len(shares)))
+        if "fmllr" in options.adapt.split("+"):
+            pattern = "post_trans.{}" if system.transform else "trans.{}"
+            write_speaker_transforms(staged, pattern, done.transforms, features.speakers, shares)
+        write_text(staged / "num_jobs", f"{len(shares)}\n")
+        space.publish(outputs.DECODE, staged)
+        decodes = Decodes([space.folder], [1.0], words, options.mbr, space.journal)
+        result = scorer.score(space.folder, decodes)
         write_origin(space.folder, data, model_dir / f"{options.iter}.mdl")
         if lexicon:
-            found = _confidences(space, system, lexicon, ctm_weight(result, options), options.mbr)
-            write_ctm(space.folder / "scoring/best.ctm", found, rescorer.words, options.frame_shift)
+            scorer.write_ctm(result, decodes, [transitions], lexicon)
         return result

@@ -1,26 +1,35 @@
 """Turning a decode of untranscribed speech into training data."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
 from kaldiext import _core
-from kaldiext._core import Kind
 from kaldiext.base import Ints, KaldiError, Name
-from kaldiext.io.tables import TableWriter, entries
+from kaldiext.experiment import outputs
+from kaldiext.experiment.lattices import read_lattices
+from kaldiext.experiment.splits import keys_of, regroup
+from kaldiext.io.tables import TableWriter
 from kaldiext.io.text import job_files, read_lines_by_key, read_map, write_lists, write_text
+from kaldiext.io.transcripts import read_transcripts
+from kaldiext.io.values import KindName, kind_named
 from kaldiext.lattice.confusion import decode_words
 from kaldiext.options import FRACTION, POSITIVE
 from kaldiext.parallel import stream
 from kaldiext.skips import Skips
 from kaldiext.stages.decoding import model_dir_of
 from kaldiext.stages.lang import Words
-from kaldiext.stages.scoring import read_lattices
-from kaldiext.stages.workspace import StageOptions, copy_file, require_files, workspace
-from kaldiext.transforms.frontend import ADAPTED_MARKER, FEATURE_FILES, read_speaker_transforms
+from kaldiext.stages.workspace import StageOptions, require_files, runs_here, streams, workspace
+from kaldiext.training.roster import check_skipped
+from kaldiext.transforms.frontend import (
+    ADAPTED_MARKER,
+    FEATURE_FILES,
+    read_speaker_transforms,
+    read_speakers,
+)
 
-_BY_UTTERANCE = ("feats.scp", "utt2spk", "utt2num_frames", "utt2dur")
+_BY_UTTERANCE = ("feats.scp", "utt2num_frames", "utt2dur")
 _BY_SPEAKER = ("cmvn.scp", "spk2gender")
 
 
@@ -40,22 +49,29 @@ class SelectConfidentOptions(StageOptions):
         super().__post_init__()
         if bool(self.add_data) != bool(self.add_ali) or (self.add_lats and not self.add_data):
             raise KaldiError("--add-data and --add-ali go together, and --add-lats needs them")
+        runs_here(self, "the lattices are read in this process")
+        streams(self)
+
+
+def _kaldi_order(keys: Iterable[str]) -> list[str]:
+    return sorted(keys, key=lambda key: key.encode("utf-8", "surrogateescape"))
 
 
 def _write_data(target: Path, parts: list[tuple[Path, set[str]]], text: dict[str, str]) -> None:
     """The lines of each folder for its own utterances and their speakers, sorted as Kaldi needs."""
 
     def write(name: str, lines: dict[str, str]) -> None:
-        ordered = sorted(lines, key=lambda key: key.encode("utf-8", "surrogateescape"))
-        write_text(target / name, "".join(f"{key} {lines[key]}\n" for key in ordered))
+        write_text(target / name, "".join(f"{key} {lines[key]}\n" for key in _kaldi_order(lines)))
 
     target.mkdir(parents=True, exist_ok=True)
-    speakers = [
-        {s for key, s in read_map(folder / "utt2spk").items() if key in keys}
+    outputs.remove(target, outputs.DATA)
+    owners = [
+        {key: speaker for key, speaker in read_speakers(folder).items() if key in keys}
         for folder, keys in parts
     ]
+    speakers = [set(each.values()) for each in owners]
+    write("utt2spk", {key: speaker for each in owners for key, speaker in each.items()})
     for name in (*_BY_UTTERANCE, *_BY_SPEAKER):
-        (target / name).unlink(missing_ok=True)
         if all((folder / name).exists() for folder, _ in parts):
             lines: dict[str, str] = {}
             for (folder, keys), own in zip(parts, speakers, strict=True):
@@ -73,13 +89,10 @@ def _write_data(target: Path, parts: list[tuple[Path, set[str]]], text: dict[str
     write("spk2utt", {speaker: " ".join(keys) for speaker, keys in by_speaker.items()})
 
 
-def _copy_entries(
-    folder: Path, pattern: str, kind: Kind, keys: set[str], writer: TableWriter
-) -> None:
-    for path in job_files(folder, pattern):
-        for key, value in entries(path, kind):
-            if key in keys:
-                writer._write_core(key, value)
+def _merge(own: Path, kind: KindName, added: str, keys: list[str], target: Path) -> None:
+    """One archive in the order of `keys`, from ours and those of the folder `added`, if any."""
+    files = [*(job_files(Path(added), own.name.replace("1", "{}")) if added else []), own]
+    regroup({path: keys_of(path, kind_named(kind)) for path in files}, kind, [keys], [target])
 
 
 def select_confident(
@@ -100,7 +113,7 @@ def select_confident(
     model_dir, words, known = (
         model_dir_of(decode_dir),
         Words(Path(lang)),
-        read_map(data / "utt2spk"),
+        read_speakers(data),
     )
     require_files(model_dir / "final.mdl", data / "feats.scp")
     added = [Path(name) for name in (options.add_data, options.add_ali, options.add_lats) if name]
@@ -134,23 +147,24 @@ def select_confident(
             for key, lattice, ids in filter(None, stream(judge, own)):
                 alignments._write_core(key, ids)
                 lattices._write_core(key, lattice)
-            kept, parts = sorted(text), [(data, set(text))]
-            if not kept:
-                raise KaldiError(
-                    f"{decode_dir}: no utterance of {data} reaches --threshold {options.threshold}"
-                )
-            if added:
-                transcripts = read_lines_by_key(added[0] / "text")
-                if both := transcripts.keys() & text.keys():
-                    raise KaldiError(f"{added[0]}: key {min(both)!r} is in {data} too")
-                text |= transcripts
-                parts.append((added[0], set(transcripts)))
-                _copy_entries(added[1], "ali.{}.gz", Kind.INT_VECTOR, parts[1][1], alignments)
-            if options.add_lats:
-                _copy_entries(added[2], "lat.{}.gz", Kind.LATTICE, parts[1][1], lattices)
+        check_skipped(decode_dir, skips.reasons, len(confidences) + len(skips), options.max_skipped)
+        kept, parts = sorted(text), [(data, set(text))]
+        if not kept:
+            raise KaldiError(
+                f"{decode_dir}: no utterance of {data} reaches --threshold {options.threshold}"
+            )
+        if added:
+            more = read_transcripts(added[0] / "text", read_speakers(added[0]), words.vocabulary)
+            if both := more.keys() & text.keys():
+                raise KaldiError(f"{added[0]}: key {min(both)!r} is in {data} too")
+            text |= {key: " ".join(transcript) for key, transcript in more.items()}
+            parts.append((added[0], set(more)))
+        staged, keys = space.staging(), _kaldi_order(text)
+        _merge(space.work / "ali.1.gz", "alignment", options.add_ali, keys, staged / "ali.1.gz")
+        _merge(space.work / "lat.1.gz", "lattice", options.add_lats, keys, staged / "lat.1.gz")
         adapted = [folder for folder in (decode_dir, *added[1:2]) if (folder / "trans.1").exists()]
         if len(adapted) == len(parts):
-            with TableWriter(space.work / "trans.1") as writer:
+            with TableWriter(staged / "trans.1") as writer:
                 writer.write_all(
                     sorted(
                         {
@@ -162,7 +176,11 @@ def select_confident(
                     )
                 )
         _write_data(new_data, parts, text)
-        space.publish("ali.*.gz", "lat.*.gz", "trans.*")
+        scores = {key: [f"{confidences[key]:.4f}"] for key in sorted(confidences)}
+        write_lists(staged / "confidences", scores)
+        write_text(staged / "num_jobs", "1\n")
+        outputs.clear_model(space.folder)
+        space.publish(outputs.SELECTION, staged)
         for name in (
             "tree",
             "phones.txt",
@@ -174,12 +192,7 @@ def select_confident(
             *FEATURE_FILES,
             "final.mdl",
         ):
-            copy_file(model_dir / name, space.folder / name)
-        write_text(space.folder / "num_jobs", "1\n")
-        write_lists(
-            space.folder / "confidences",
-            {key: [f"{confidences[key]:.4f}"] for key in sorted(confidences)},
-        )
+            outputs.copy_file(model_dir / name, space.folder / name)
         space.journal.say(
             f"Kept {len(kept)} of {len(confidences)} utterances, with a confidence of at least "
             f"{options.threshold}"

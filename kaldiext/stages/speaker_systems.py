@@ -1,5 +1,6 @@
 """Which model, and which further transform, each speaker is rescored with."""
 
+import importlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -10,22 +11,22 @@ import numpy as np
 
 from kaldiext.adaptation.mllr import RegressionTree
 from kaldiext.base import Array, KaldiError
-from kaldiext.io.tables import TableWriter
-from kaldiext.io.text import read_map
+from kaldiext.experiment.outputs import gender_dirs
 from kaldiext.models.acoustic import AcousticModel
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.mixtures import Mixtures
-from kaldiext.options import FRACTION, NOT_NEGATIVE, POSITIVE, Range
-from kaldiext.parallel import each, num_threads
-from kaldiext.stages.decoding import SystemOptions, gender_dirs
+from kaldiext.models.spam import SpamGmm
+from kaldiext.options import FRACTION, NOT_NEGATIVE, POSITIVE, Range, ignore
+from kaldiext.parallel import each, num_threads, one_blas_thread
+from kaldiext.stages.decoding import SystemOptions
 from kaldiext.stages.lang import Lang
-from kaldiext.stages.workspace import Workspace
+from kaldiext.stages.workspace import streams
 from kaldiext.training.adapting import MIN_FRAMES, Adapted, Adapter
 from kaldiext.training.loading import Loader, Source
 from kaldiext.training.shard import Batch, Shard
 from kaldiext.training.store import Store, parse_size
 from kaldiext.training.system import System
-from kaldiext.transforms.frontend import Features, needs_transforms
+from kaldiext.transforms.frontend import Features, needs_transforms, read_genders
 from kaldiext.transforms.speakers import compose
 
 
@@ -53,6 +54,18 @@ class AdaptOptions(SystemOptions):
         True
     )
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.adapt == "none":
+            streams(self)
+            names = ("supervision", "adapt_iters", "adapt_acwt", "silence_weight")
+            ignore(self, "it is for --adapt", *names)
+        if "mllr" not in self.adapt.split("+"):
+            ignore(self, "it is for --adapt mllr", *_REGRESSION)
+
+
+_REGRESSION = ("regression_classes", "min_class_frames", "full_variance")
+
 
 class SpeakerSystems:
     def __init__(
@@ -66,18 +79,13 @@ class SpeakerSystems:
         self._first: Mixtures | None = None
         self._model: Callable[[str], Mixtures] = self._build_model
         if folders := gender_dirs(model_dir):
-            path = features._data / "spk2gender"
-            self._genders = read_map(path)
+            self._genders = read_genders(features._data, features.speakers.values(), folders)
             self._gmms = {
                 g: AcousticModel.read(folder / f"{options.iter}.mdl").gmm
                 for g, folder in folders.items()
             }
-            for speaker in features.speakers.values():
-                if self._genders.get(speaker) not in folders:
-                    raise KaldiError(
-                        f"{path}, key {speaker!r}: expected one of {', '.join(folders)}, which "
-                        f"{model_dir} has models for"
-                    )
+        if isinstance(system.gmm, SpamGmm) and "mllr" in options.adapt.split("+"):
+            ignore(options, "a SPAM model has one class, and keeps its covariances", *_REGRESSION)
         if needs_transforms(model_dir) and not options.transform_dir:
             self._first = AcousticModel.read(model_dir / "final.alimdl").gmm
             if not np.array_equal(self._first.offsets, system.gmm.offsets):
@@ -104,12 +112,12 @@ class SpeakerSystems:
     def _build_model(self, speaker: str) -> Mixtures:
         return self._adapter(speaker).model(self._adapted.get(speaker, Adapted()))
 
-    def adapt(self, space: Workspace, source: Source, lang: Lang) -> None:
-        """Estimate each speaker's transforms.
+    def adapt(self, work: Path, source: Source, lang: Lang) -> list[str]:
+        """Estimate each speaker's transforms, and return warnings for those who get none.
 
         Unusable utterances are left for rescoring to report.
         """
-        options, store = self._options, Store(space.work, parse_size(self._options.max_memory))
+        options, store = self._options, Store(work, parse_size(self._options.max_memory))
         silent = np.isin(self._system.model.transitions.phones, lang.silence)
         for gender, gmm in self._gmms.items():
             tree = RegressionTree([-1], np.zeros(gmm.num_gaussians, np.int32))
@@ -129,7 +137,7 @@ class SpeakerSystems:
                 options.min_class_frames,
             )
         source = replace(source, base=self._system.transform, by_speaker=True)
-        loaded = Loader(source, self._features, "adapt", store).load(
+        loaded = Loader(source, self._features, source.lattice_files[0].name, store).load(
             list(range(source.num_jobs)), 16384, lambda done: None
         )
         shards: dict[str, list[Shard]] = {}
@@ -141,31 +149,29 @@ class SpeakerSystems:
                 lambda: [Batch(shard, store) for shard in shards[speaker]]
             )
 
-        self._adapted = dict(zip(shards, each(estimate, shards), strict=True))
+        if isinstance(self._system.gmm, SpamGmm):
+            importlib.import_module("scipy.optimize")  # It brings a BLAS of its own.
+        with one_blas_thread():
+            self._adapted = dict(zip(shards, each(estimate, shards), strict=True))
         self._model = lru_cache(2 * num_threads())(self._build_model)
-        for speaker, adapted in self._adapted.items():
-            if adapted.features is None and adapted.means is None:
-                space.journal.warn(
-                    f"speaker {speaker!r} is not adapted to: {adapted.frames:.0f} frames of "
-                    f"speech are too few (a transform needs {MIN_FRAMES})"
-                )
+        return [
+            f"speaker {speaker!r} is not adapted to: {adapted.frames:.0f} frames of speech are "
+            f"too few (a transform needs {MIN_FRAMES})"
+            for speaker, adapted in self._adapted.items()
+            if adapted.features is None and adapted.means is None
+        ]
 
-    def write_transforms(self, folder: Path, keys_by_job: list[list[str]]) -> None:
-        """fMLLR transforms in Kaldi's format, with those of --transform-dir included.
+    def feature_transforms(self) -> dict[str, Array]:
+        """Each speaker's fMLLR transform, with that of --transform-dir included.
 
-        After an fMPE transform they cannot be joined to those, and are named post_trans.N.
+        After an fMPE transform the two cannot be joined, and this is the later one alone.
         """
-        if "fmllr" not in self._options.adapt.split("+"):
-            return
-        after_fmpe, identity = self._system.transform is not None, np.eye(self._system.gmm.dim)
-        earlier = {} if after_fmpe else self._features._transforms or {}
-        for job, keys in enumerate(keys_by_job, 1):
-            with TableWriter(folder / f"{'post_' if after_fmpe else ''}trans.{job}") as writer:
-                for speaker in sorted({self._features.speakers[key] for key in keys}):
-                    matrix = self._adapted[speaker].features
-                    writer.write(
-                        speaker,
-                        compose(
-                            identity if matrix is None else matrix, earlier.get(speaker, identity)
-                        ),
-                    )
+        identity = np.eye(self._system.gmm.dim)
+        earlier = {} if self._system.transform else self._features._transforms or {}
+        return {
+            speaker: compose(
+                identity if adapted.features is None else adapted.features,
+                earlier.get(speaker, identity),
+            )
+            for speaker, adapted in self._adapted.items()
+        }

@@ -7,13 +7,14 @@ from typing import Annotated
 import numpy as np
 
 from kaldiext.base import KaldiError, Name
+from kaldiext.experiment.outputs import UBM, copy_file
 from kaldiext.io.text import write_text
 from kaldiext.models.acoustic import diagonal
 from kaldiext.models.clustering import cluster_model
 from kaldiext.models.diagonal import DiagGmm
-from kaldiext.options import NOT_NEGATIVE, Range
+from kaldiext.options import NOT_NEGATIVE, NoEffect, Range
 from kaldiext.stages.inputs import Inputs
-from kaldiext.stages.workspace import StageOptions, copy_file, workspace
+from kaldiext.stages.workspace import StageOptions, workspace
 from kaldiext.training.ubm import em_iteration
 
 
@@ -27,8 +28,8 @@ class TrainDiagUbmOptions(StageOptions):
     stage: Annotated[
         int, "start at this iteration, from N.dubm; -2 starts with the clustering"
     ] = -2
-    intermediate: Annotated[int, "no effect: the clustering has no intermediate step"] = 2000
-    num_gselect: Annotated[int, "no effect: EM uses every Gaussian"] = 50
+    intermediate: Annotated[int, "", NoEffect("the clustering has no intermediate step")] = 2000
+    num_gselect: Annotated[int, "", NoEffect("EM uses every Gaussian")] = 50
 
 
 def train_diag_ubm(
@@ -52,6 +53,11 @@ def train_diag_ubm(
         first, folder = max(options.stage, 0), Path(exp_dir)
         if options.stage > -2:
             ubm = DiagGmm.read(folder / f"{first}.dubm")
+            if ubm.num_gaussians != num_gauss:
+                raise KaldiError(
+                    f"{folder}/{first}.dubm: it has {ubm.num_gaussians} Gaussians, and --stage "
+                    f"cannot change that to {num_gauss}"
+                )
         else:
             ubm = cluster_model(diagonal(inputs.model.gmm), inputs.pdf_counts(), num_gauss)
         corpus = space.corpus()
@@ -61,10 +67,10 @@ def train_diag_ubm(
             (folder / f"{iteration - 1}.dubm").unlink(missing_ok=True)
             ubm, loglike = em_iteration(corpus, ubm, id_weights)
             space.journal.say(f"Iteration {iteration}: log-likelihood per frame was {loglike:.4f}")
-        copy_file(inputs.ali_dir / "final.mat", folder / "final.mat")
-        copy_file(inputs.lang.folder / "phones.txt", folder / "phones.txt")
-        write_text(folder / "num_jobs", f"{options.nj}\n")
+        staged = space.staging()
+        copy_file(inputs.ali_dir / "final.mat", staged / "final.mat")
+        copy_file(inputs.lang.folder / "phones.txt", staged / "phones.txt")
+        write_text(staged / "num_jobs", f"{options.nj}\n")
+        space.publish(UBM, staged)
         ubm.write(folder / "final.dubm")
-        for numbered in folder.glob("[0-9]*.dubm"):
-            numbered.unlink()
         return ubm

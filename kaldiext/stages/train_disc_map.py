@@ -1,22 +1,25 @@
 """Adapting a trained system to new data: ML-MAP, MMI-MAP and MPE-MAP."""
 
-import shutil
+from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Literal
 
 from kaldiext.base import KaldiError, Name
-from kaldiext.io.text import read_map
+from kaldiext.experiment.outputs import GENDERS, clear_model
 from kaldiext.models.acoustic import diagonal
-from kaldiext.options import NOT_NEGATIVE, POSITIVE
-from kaldiext.stages.decoding import gender_dirs
+from kaldiext.options import NOT_NEGATIVE, POSITIVE, NoEffect, ignore
 from kaldiext.stages.discriminative import TrainingOptions, training
 from kaldiext.stages.inputs import Inputs, SourceOptions
-from kaldiext.stages.objectives import ObjectiveOptions, Tau
+from kaldiext.stages.objectives import ObjectiveOptions, Tau, without_lattices
 from kaldiext.stages.workspace import workspace
-from kaldiext.training.loop import TrainingResult, plain_wording
-from kaldiext.training.steps import MlStep, Step
+from kaldiext.training.loop import TrainingResult, plain_log
+from kaldiext.training.step import Step
+from kaldiext.training.steps import MlStep
 from kaldiext.training.system import System
+from kaldiext.transforms.frontend import read_genders
+
+_SmoothToMap = Annotated[Literal["map"], "", NoEffect("it is always the ML-MAP estimate")]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,20 +36,24 @@ class TrainDiscMapOptions(ObjectiveOptions, SourceOptions, TrainingOptions):
         bool, "adapt a model to each gender in spk2gender, under gender_f and gender_m"
     ] = False
     tau: Tau = 400.0
-    smooth_to: Annotated[Literal["map"], "I-smoothing is toward the ML-MAP estimate"] = "map"  # type: ignore[assignment]
+    smooth_to: _SmoothToMap = "map"  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not self.update_flags or set(self.update_flags) - set("mvw"):
             raise KaldiError(f"--update-flags takes letters from mvw, not {self.update_flags!r}")
+        if self.criterion == "ml":
+            without_lattices(self, "the criterion is ML")
+        else:
+            ignore(self, "it is for --criterion ml", "update_flags")
 
 
 def _adapt(
-    inputs: Inputs, folder: Path, options: TrainDiscMapOptions, only: frozenset[str] | None
+    inputs: Inputs, folder: Path, options: TrainDiscMapOptions, gender: str = ""
 ) -> TrainingResult:
     source = diagonal(inputs.model.gmm)
     criterion = None if options.criterion == "ml" else options._criterion(inputs, options.criterion)
-    with training("train_disc_map", inputs, folder, options, criterion, only=only) as run:
+    with training("train_disc_map", inputs, folder, options, criterion, gender=gender) as run:
         step: Step = MlStep(source=source, tau=options.map_tau, update_flags=options.update_flags)
         if criterion:
             step = replace(
@@ -55,9 +62,7 @@ def _adapt(
                 map_tau=options.map_tau,
             )
         count = (4 if criterion else 1) if options.num_iters is None else options.num_iters
-        for stale in gender_dirs(folder).values():
-            shutil.rmtree(stale)
-        return run.run(System(inputs.model), [step] * count, plain_wording(options.acwt))
+        return run.run(System(inputs.model), [step] * count, plain_log(options.acwt))
 
 
 def train_disc_map(
@@ -77,24 +82,16 @@ def train_disc_map(
     lattice_dirs = [] if options.criterion == "ml" else [denlat_dir]
     inputs = Inputs(data, lang, ali_dir, lattice_dirs, source_dir=options._source_dir(ali_dir))
     if not options.per_gender:
-        return [_adapt(inputs, folder, options, None)]
-    path = inputs.data / "spk2gender"
-    genders, speakers = read_map(path), set(read_map(inputs.data / "utt2spk").values())
-    for speaker in sorted(speakers):
-        if genders.get(speaker) not in ("f", "m"):
-            raise KaldiError(
-                f"{path}, key {speaker!r}: expected f or m, found {genders.get(speaker, 'no line')}"
-            )
+        return [_adapt(inputs, folder, options)]
+    counts = Counter(read_genders(inputs.data, inputs.speakers.values(), GENDERS).values())
+    genders = sorted(counts)
     with workspace("train_disc_map", folder, options, inputs.folders) as space:
-        (folder / "final.mdl").unlink(missing_ok=True)
+        clear_model(folder, keep_genders=genders)
         results = []
-        for gender in ("f", "m"):
-            if only := frozenset(speaker for speaker in speakers if genders[speaker] == gender):
-                space.journal.say(f"Gender {gender}: {len(only)} speakers")
-                results.append(_adapt(inputs, folder / f"gender_{gender}", options, only))
-            else:
-                shutil.rmtree(folder / f"gender_{gender}", ignore_errors=True)
-        with inputs.replacing(folder, inputs.model):
+        for gender in genders:
+            space.journal.say(f"Gender {gender}: {counts[gender]} speakers")
+            results.append(_adapt(inputs, folder / f"gender_{gender}", options, gender))
+        with inputs.replacing(folder, inputs.model, genders):
             space.journal.note(
                 "final.mdl is the source model; rescore takes each speaker's from gender_*"
             )

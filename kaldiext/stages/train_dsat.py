@@ -5,20 +5,19 @@ from typing import Annotated, Literal
 
 import numpy as np
 
-from kaldiext._core import Kind
 from kaldiext.base import KaldiError, Name
-from kaldiext.io.tables import TableWriter, entries
-from kaldiext.io.text import read_map
+from kaldiext.experiment.splits import write_speaker_transforms
 from kaldiext.models.acoustic import diagonal
 from kaldiext.models.ml import rescale
-from kaldiext.options import FRACTION, NOT_NEGATIVE
+from kaldiext.options import FRACTION, NOT_NEGATIVE, ignore
 from kaldiext.stages.discriminative import Training, TrainingOptions, training
 from kaldiext.stages.inputs import Inputs
-from kaldiext.stages.objectives import ObjectiveOptions
-from kaldiext.training.loop import TrainingResult, plain_wording
+from kaldiext.stages.objectives import ObjectiveOptions, without_lattices
+from kaldiext.training.loop import TrainingResult, plain_log
 from kaldiext.training.passes import MlPass
-from kaldiext.training.sat import TransformStep
-from kaldiext.training.steps import MlStep, Step
+from kaldiext.training.sat import DiscriminativeFmllrStep, FmllrStep
+from kaldiext.training.step import Step
+from kaldiext.training.steps import MlStep
 from kaldiext.training.system import System
 from kaldiext.transforms.frontend import read_speaker_transforms
 from kaldiext.transforms.speakers import SpeakerTransforms, compose
@@ -52,11 +51,17 @@ class TrainDsatOptions(ObjectiveOptions, TrainingOptions):
             )
         if not self.h:
             raise KaldiError("--h 0 is plain ML; use --criterion ml")
+        if self.criterion == "ml":
+            without_lattices(self, "the criterion is ML", "num_iters", "h")
+        elif not self.num_iters:
+            without_lattices(self, "--num-iters is 0", "h")
+        elif self.criterion == "mmi":
+            ignore(self, "it is for the criteria h and mpe", "h")
 
 
 def _first_transforms(inputs: Inputs) -> SpeakerTransforms:
     found = read_speaker_transforms(inputs.ali_dir) if inputs.adapted else {}
-    speakers, dim = set(read_map(inputs.data / "utt2spk").values()), inputs.model.gmm.dim
+    speakers, dim = set(inputs.speakers.values()), inputs.model.gmm.dim
     if found and speakers.isdisjoint(found):
         raise KaldiError(
             f"{inputs.ali_dir}/trans.*: there is no transform for any speaker of {inputs.data}"
@@ -73,8 +78,7 @@ def _first_transforms(inputs: Inputs) -> SpeakerTransforms:
 
 
 def _write_for_decoding(run: Training, system: System) -> None:
-    """final.alimdl, for features that are not yet adapted, and trans.N split as the alignments
-    are."""
+    """final.alimdl, for features that are not yet adapted, and trans.N."""
     transforms, folder = system.transform, run.space.folder
     assert isinstance(transforms, SpeakerTransforms)
     adapted = run.corpus.run(MlPass(system), "statistics")
@@ -82,11 +86,9 @@ def _write_for_decoding(run: Training, system: System) -> None:
     system.with_gmm(rescale(diagonal(system.gmm), adapted, plain)).model.write(
         folder / "final.alimdl"
     )
-    speakers = read_map(run.inputs.data / "utt2spk")
-    for job, path in enumerate(run.inputs.ali_files, 1):
-        present = {speakers[key] for key, _ in entries(path, Kind.INT_VECTOR) if key in speakers}
-        with TableWriter(folder / f"trans.{job}") as writer:
-            writer.write_all((speaker, transforms.of(speaker)) for speaker in sorted(present))
+    speakers = run.inputs.speakers
+    matrices = {speaker: transforms.of(speaker) for speaker in speakers.values()}
+    write_speaker_transforms(folder, "trans.{}", matrices, speakers, run.inputs.shares())
 
 
 def train_dsat(
@@ -108,7 +110,7 @@ def train_dsat(
     )
     silent = np.isin(inputs.model.transitions.phones, inputs.lang.silence)
     weights = np.where(silent, options.silence_weight, 1).astype(np.float32)
-    steps: list[Step] = [TransformStep(id_weights=weights), MlStep(), MlStep()] * options.ml_iters
+    steps: list[Step] = [FmllrStep(weights), MlStep(), MlStep()] * options.ml_iters
     with training(
         "train_dsat", inputs, exp_dir, options, criterion, transform_dir=None, by_speaker=True
     ) as run:
@@ -116,15 +118,13 @@ def train_dsat(
         if criterion:
             objective = options._objective(run, criterion)
             ml_weight = 0.0 if options.criterion == "mmi" else (1 - options.h) / options.h
-            transforms = TransformStep(
-                objective=objective, id_weights=weights, ml_weight=ml_weight, e=options.ebw_e
-            )
+            transforms = DiscriminativeFmllrStep(objective, weights, ml_weight, options.ebw_e)
             steps += [transforms, options._model_step(objective)] * options.num_iters
         inputs.adapted = True
         return run.run(
             system,
             steps,
-            plain_wording(options.acwt),
+            plain_log(options.acwt),
             alignments=True,
             finish=lambda last: _write_for_decoding(run, last),
         )

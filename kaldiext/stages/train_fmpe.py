@@ -7,22 +7,34 @@ from typing import Annotated, Literal
 import numpy as np
 
 from kaldiext import _core
-from kaldiext.base import KaldiError, Name
+from kaldiext.base import Name
 from kaldiext.models.acoustic import diagonal
 from kaldiext.models.clustering import cluster_model
 from kaldiext.models.diagonal import DiagGmm
-from kaldiext.options import NOT_NEGATIVE, POSITIVE, Range, split_words
-from kaldiext.stages.discriminative import HeldOut, Training, TrainingOptions, training
+from kaldiext.options import NOT_NEGATIVE, POSITIVE, Range, ignore, split_words
+from kaldiext.stages.discriminative import HeldOut, Training, TrainingOptions, training, ubm_design
 from kaldiext.stages.inputs import Inputs, SourceOptions
-from kaldiext.stages.objectives import CriterionName, ObjectiveOptions, PerturbOptions
+from kaldiext.stages.objectives import (
+    CriterionName,
+    ObjectiveOptions,
+    PerturbOptions,
+    check_schedule,
+)
 from kaldiext.training.feature_step import FeatureStep
-from kaldiext.training.loop import TrainingResult, plain_wording
+from kaldiext.training.loop import TrainingResult, plain_log
 from kaldiext.training.objective import Objective
-from kaldiext.training.steps import Step
+from kaldiext.training.step import Step
 from kaldiext.training.system import System
 from kaldiext.training.ubm import em_iteration
+from kaldiext.transforms.base import Transform
 from kaldiext.transforms.fmpe import KALDI_CONTEXTS, SEVEN_CONTEXTS, Fmpe, feature_cholesky
 from kaldiext.transforms.selection import TWO_LEVELS_FROM, Selector, without_priors
+
+_CONTEXTS = {"nine": KALDI_CONTEXTS, "seven": SEVEN_CONTEXTS}
+_FEATURE_STEP_OPTIONS = (
+    *("learning_rate", "l2_weight", "target_improvement", "count_tau", "count_type"),
+    *("limit_sign_changes", "model_update", "realign", "data_learning"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,13 +95,22 @@ class TrainFmpeOptions(ObjectiveOptions, PerturbOptions, SourceOptions, Training
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if set(self.schedule) - set("fm "):
-            raise KaldiError(f"--schedule takes the letters f and m, not {self.schedule!r}")
+        check_schedule(self, self.schedule, *_FEATURE_STEP_OPTIONS)
+        if self.update == "paper":
+            ignore(self, "the paper's update has no L2 term", "l2_weight")
+        if self.target_improvement:
+            ignore(self, "--target-improvement sets the rate", "learning_rate")
+        if not self.count_tau:
+            ignore(self, "--count-tau is 0", "count_type")
+        if self.model_update == "none":
+            ignore(self, "--model-update none takes no ML statistics", "realign")
+        if self.perturb == 0:
+            ignore(self, "only --perturb draws random numbers", "seed")
         _core.parse_contexts(self._contexts)
 
     @property
     def _contexts(self) -> str:
-        return {"nine": KALDI_CONTEXTS, "seven": SEVEN_CONTEXTS}.get(self.contexts, self.contexts)
+        return _CONTEXTS.get(self.contexts, self.contexts)
 
 
 def ubm_size_for(frames: int, features: str) -> int:
@@ -126,6 +147,19 @@ def _transform(ubm: DiagGmm, model: DiagGmm, options: TrainFmpeOptions) -> Fmpe:
     return Fmpe._design(
         selector, options._contexts, options.post_scale, scale, offsets, options.context_reach
     )
+
+
+def _design(fmpe: Transform) -> dict[str, object]:
+    assert isinstance(fmpe, Fmpe)
+    weights, names = fmpe._context_weights, {text: name for name, text in _CONTEXTS.items()}
+    return {
+        "features": "offset" if fmpe._offset_features else "posterior",
+        "ubm_size": fmpe.ubm.num_gaussians,
+        "post_scale": f"{fmpe.post_scale:g}",
+        "contexts": names.get(fmpe.contexts, fmpe.contexts),
+        "context_reach": 0 if weights is None else len(weights) // 2,
+        "update": "kaldi" if np.tril(fmpe._scale, -1).any() else "paper",
+    }
 
 
 def _feature_step(objective: Objective, options: TrainFmpeOptions) -> FeatureStep:
@@ -167,6 +201,8 @@ def train_fmpe(
         source_dir=options._source_dir(ali_dir),
     )
     folders = [] if ubm_dir == "auto" else [Path(ubm_dir)]
+    if folders:
+        ignore(options, "<ubm-dir> is not auto", "ubm_size")
     gmm, ubms = diagonal(inputs.model.gmm), [inputs.ubm(folder) for folder in folders]
     criterion = options._criterion(inputs, options.criterion)
     with training("train_fmpe", inputs, exp_dir, options, criterion, folders) as run:
@@ -182,4 +218,9 @@ def train_fmpe(
             "m": options._model_step(objective),
         }
         steps = [kinds[letter] for letter in options.schedule.replace(" ", "")]
-        return run.run(system, steps, plain_wording(options.acwt), options.ngselect, perturbation)
+
+        def design(fmpe: Transform) -> dict[str, object]:
+            return (ubm_design(fmpe) if ubms else {}) | _design(fmpe)
+
+        log_format = plain_log(options.acwt)
+        return run.run(system, steps, log_format, options.ngselect, perturbation, design=design)

@@ -12,7 +12,7 @@ from kaldiext.io.text import write_text
 from kaldiext.models.acoustic import AcousticModel, diagonal
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.ml import ml_update
-from kaldiext.options import NOT_NEGATIVE, Range
+from kaldiext.options import NOT_NEGATIVE, Range, ignore
 from kaldiext.stages.inputs import Inputs
 from kaldiext.stages.workspace import StageOptions, workspace
 from kaldiext.training.corpus import Corpus
@@ -46,16 +46,18 @@ class TrainHldaOptions(StageOptions):
 def _spaces(features: Features, width: int, options: TrainHldaOptions) -> tuple[Spliced, Spliced]:
     """The model's own features, and those to be projected. `width` is the stored dimension."""
     left, right, lda = features._splice.left_context, features._splice.right_context, features._lda
-    window = features._deltas.delta_window
-    own = (
-        Spliced.deltas(width, features._deltas.delta_order, window)
-        if lda is None
-        else Spliced(lda, left, right)
-    )
-    if options.input == "same":
-        return own, own
-    if options.input == "deltas" or (options.input == "auto" and lda is None):
-        return own, Spliced.deltas(width, options.delta_order, window)
+    deltas = features._deltas
+
+    def with_deltas(order: int) -> Spliced:
+        return Spliced.deltas(width, order, deltas.delta_window, deltas.truncate)
+
+    own = with_deltas(deltas.delta_order) if lda is None else Spliced(lda, left, right)
+    chosen = options.input if options.input != "auto" else "deltas" if lda is None else "spliced"
+    for kind, name in (("deltas", "delta_order"), ("spliced", "context")):
+        if chosen != kind:
+            ignore(options, f"it is for --input {kind}", name)
+    if chosen != "spliced":
+        return own, own if chosen == "same" else with_deltas(options.delta_order)
     if options.context is not None:
         left = right = options.context
     return own, Spliced(np.eye(width * (left + 1 + right)), left, right)

@@ -12,7 +12,7 @@ from kaldiext.models.acoustic import AcousticModel, diagonal
 from kaldiext.models.clustering import split_gaussians
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.ml import ml_update
-from kaldiext.options import FRACTION, NOT_NEGATIVE, POSITIVE, Range
+from kaldiext.options import FRACTION, NOT_NEGATIVE, POSITIVE, Range, ignore
 from kaldiext.stages.inputs import Inputs, SourceOptions
 from kaldiext.stages.workspace import workspace
 from kaldiext.training.passes import MlPass, PdfLoglikePass
@@ -28,6 +28,15 @@ class TrainMixturesOptions(SourceOptions):
     max_per_state: Annotated[int, "bic: the largest size to try", Range(1)] = 64
     min_count: Annotated[float, "frames that a state needs for each Gaussian", POSITIVE] = 20.0
     num_iters: Annotated[int, "iterations of EM after each round of splitting", Range(1)] = 4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        unused = {
+            "fixed": ("power", "penalty", "max_per_state"),
+            "power": ("penalty", "max_per_state"),
+            "bic": ("power", "num_gauss"),
+        }
+        ignore(self, f"--rule is {self.rule}", *unused[self.rule])
 
 
 def train_mixtures(

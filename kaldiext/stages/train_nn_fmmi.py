@@ -9,13 +9,19 @@ import numpy as np
 from kaldiext.base import KaldiError, Name
 from kaldiext.extras import require
 from kaldiext.models.acoustic import diagonal
-from kaldiext.options import NOT_NEGATIVE, POSITIVE, Range
+from kaldiext.options import NOT_NEGATIVE, POSITIVE, Range, ignore
 from kaldiext.stages.discriminative import HeldOut, Training, TrainingOptions, training
 from kaldiext.stages.inputs import Inputs
-from kaldiext.stages.objectives import CriterionName, ObjectiveOptions, PerturbOptions
-from kaldiext.training.loop import TrainingResult, plain_wording
+from kaldiext.stages.objectives import (
+    CriterionName,
+    ObjectiveOptions,
+    PerturbOptions,
+    check_schedule,
+)
+from kaldiext.stages.workspace import runs_here
+from kaldiext.training.loop import TrainingResult, plain_log
 from kaldiext.training.objective import Objective
-from kaldiext.training.steps import Step
+from kaldiext.training.step import Step
 from kaldiext.training.system import System
 from kaldiext.transforms.base import Transform
 from kaldiext.transforms.fmpe import feature_cholesky
@@ -59,8 +65,10 @@ class TrainNnFmmiOptions(ObjectiveOptions, PerturbOptions, TrainingOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if set(self.schedule) - set("fm "):
-            raise KaldiError(f"--schedule takes the letters f and m, not {self.schedule!r}")
+        check_schedule(self, self.schedule, "learning_rate", "dropout", "weight_decay", "indirect")
+        runs_here(self, "the network is trained in this process")
+        if self.init != "pretrain":
+            ignore(self, "it is for --init pretrain", "pretrain_epochs", "pretrain_rate")
 
 
 def hidden_dim_for(frames: int) -> int:
@@ -160,9 +168,17 @@ def train_nn_fmmi(
         with run.space.journal.phase("setup"):
             objective, perturbation = options._objective(run, criterion), options._perturbation(run)
             network, steps = _plan(run, options, teacher, objective)
+
+        def design(stored: Transform) -> dict[str, object]:
+            assert isinstance(stored, Network)
+            depth = {} if teacher else {"hidden_layers": len(stored.layers) - 1}  # Or it grows.
+            shape = {"context": stored.context, "hidden_dim": len(stored.layers[0][1])}
+            return {**shape, "activation": stored.activation, **depth}
+
         return run.run(
             System(inputs.model, network),
             steps,
-            plain_wording(options.acwt),
+            plain_log(options.acwt),
             perturbation=perturbation,
+            design=design,
         )

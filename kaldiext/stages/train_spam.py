@@ -1,19 +1,19 @@
 """SPAM and full-covariance models."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated
 
 from kaldiext.base import KaldiError, Name
 from kaldiext.io.text import to_int
 from kaldiext.models.acoustic import diagonal
-from kaldiext.options import NOT_NEGATIVE, Range
+from kaldiext.options import NOT_NEGATIVE, Range, ignore
 from kaldiext.stages.discriminative import TrainingOptions, training
 from kaldiext.stages.inputs import Inputs, SourceOptions
-from kaldiext.stages.objectives import CriterionName, ObjectiveOptions
-from kaldiext.training.loop import TrainingResult, plain_wording
+from kaldiext.stages.objectives import CriterionName, ObjectiveOptions, without_lattices
+from kaldiext.training.loop import TrainingResult, plain_log
 from kaldiext.training.spam_steps import SpamStep
-from kaldiext.training.steps import Step
+from kaldiext.training.step import Step
 from kaldiext.training.system import System
 
 
@@ -32,6 +32,22 @@ class TrainSpamOptions(ObjectiveOptions, SourceOptions, TrainingOptions):
     ] = ""
     criterion: CriterionName = "mpe"
     mpe_iters: Annotated[int, "discriminative iterations, with --denlat-dir", NOT_NEGATIVE] = 4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.denlat_dir:
+            without_lattices(self, "there is no --denlat-dir", "criterion", "mpe_iters")
+        elif not self.mpe_iters:
+            without_lattices(self, "--mpe-iters is 0", "criterion")
+        else:
+            ignore(
+                self,
+                "discriminative steps leave the covariances alone",
+                "variance_floor",
+                "exact_d",
+            )
+        if self.basis_size == "full":
+            ignore(self, "full covariances have no basis", "refine_basis")
 
     def _size(self, dim: int) -> int | None:
         if self.basis_size == "full":
@@ -69,5 +85,6 @@ def train_spam(
     criterion = options._criterion(inputs, options.criterion) if lattice_dirs else None
     with training("train_spam", inputs, exp_dir, options, criterion) as run:
         if criterion:
-            steps += [options._model_step(options._objective(run, criterion))] * options.mpe_iters
-        return run.run(System(inputs.model), steps, plain_wording(options.acwt), alignments=True)
+            ebw = options._model_step(options._objective(run, criterion))
+            steps += [replace(ebw, variance_floor=0)] * options.mpe_iters
+        return run.run(System(inputs.model), steps, plain_log(options.acwt), alignments=True)

@@ -2,8 +2,6 @@
 
 import errno
 import fcntl
-import gzip
-import hashlib
 import os
 import shutil
 from collections.abc import Iterable, Iterator
@@ -16,8 +14,9 @@ from zlib_ng import zlib_ng
 
 from kaldiext import _core
 from kaldiext.base import KaldiError, Name
+from kaldiext.experiment import outputs
 from kaldiext.io.text import job_files
-from kaldiext.options import FRACTION, NOT_NEGATIVE, Options
+from kaldiext.options import FRACTION, NOT_NEGATIVE, Options, ignore
 from kaldiext.parallel import checkpoint, each, threads
 from kaldiext.training.alignments import Alignments
 from kaldiext.training.cluster import ClusterCorpus
@@ -53,20 +52,21 @@ class StageOptions(Options):
         parse_size(self.max_memory)
 
 
+def runs_here(options: StageOptions, why: str) -> None:
+    """For a stage that sends out no jobs."""
+    if not is_local(options.cmd):
+        ignore(options, why, "cmd")
+
+
+def streams(options: StageOptions) -> None:
+    """For a stage that reads each utterance once."""
+    ignore(options, "this run keeps no caches", "max_memory")
+
+
 def require_files(*paths: Path) -> None:
     for path in paths:
         if not path.is_file():
             raise KaldiError(f"{path}: no such file")
-
-
-def copy_file(source: Path, target: Path) -> None:
-    """Copy `source` if it exists. If it does not, no stale `target` may stand for it."""
-    if source.exists():
-        data = source.read_bytes()  # Writing to a name in .gz compresses again.
-        packed = target.suffix == ".gz" and data.startswith(b"\x1f\x8b")
-        _core.write_bytes(target, gzip.decompress(data) if packed else data)
-    else:
-        target.unlink(missing_ok=True)
 
 
 def _checksum(path: Path) -> int:
@@ -86,11 +86,9 @@ class Workspace:
     logs: Path
     options: StageOptions
     journal: Journal
-
-    @property
-    def work(self) -> Path:
-        """For files that do not outlive the run."""
-        return self.folder / ".work"
+    #: For files that do not outlive the run. Each run has its own, because the jobs of a run that
+    #: was killed may still be writing to theirs.
+    work: Path
 
     def corpus(self, local: bool = False) -> Corpus:
         """An empty corpus, on threads or on the cluster as the options say."""
@@ -102,31 +100,33 @@ class Workspace:
     def jobs(self) -> JobArray:
         return JobArray(self.options.cmd, self.work, self.logs, self.options.num_threads or 1)
 
-    def publish(self, *patterns: str) -> None:
-        """Move finished files out of the work folder, in place of all older ones like them."""
-        for pattern in patterns:
-            for stale in self.folder.glob(pattern):
-                stale.unlink()
-            for path in self.work.glob(pattern):
-                path.replace(self.folder / path.name)
+    def publish(self, owned: Iterable[str], staged: Path) -> None:
+        """Remove all that the stage owns in its folder, and move the files of `staged` there."""
+        outputs.remove(self.folder, owned)
+        for path in sorted(staged.iterdir()):
+            path.replace(self.folder / path.name)
+
+    def staging(self) -> Path:
+        """An empty folder, for files that are to be published together."""
+        folder = self.work / os.urandom(6).hex()
+        folder.mkdir()
+        return folder
 
     def alignments(self, folder: Path, name: str = "alignments") -> Alignments:
         with self.journal.phase("load"):
             return Alignments(job_files(folder, "ali.{}.gz"), self.work / name)
 
-    def fingerprint(self, corpus: Corpus, files: Iterable[Path], *more: Any) -> str:
-        """Changes with anything that could change the result: content counts, and names do not."""
-        settings = {k: v for k, v in asdict(self.options).items() if not hasattr(StageOptions, k)}
-        settings = {
-            k: v
-            for k, v in settings.items()
-            if not k.endswith("_dir") and not k.startswith("valid_")
+    def settings(self) -> dict[str, Any]:
+        """The options that can change the result. Files count by their content, elsewhere."""
+        return {
+            name: value
+            for name, value in asdict(self.options).items()
+            if not (hasattr(StageOptions, name) or name.endswith("_dir") or "valid_" in name)
         }
+
+    def checksums(self, files: Iterable[Path]) -> list[int]:
         with self.journal.phase("load"):
-            checksums = each(_checksum, files)
-        features = sum(shard.digest for shard in corpus.shards)
-        summary = ascii((__version__, self.name, settings, checksums, features, more))
-        return hashlib.sha256(summary.encode()).hexdigest()
+            return each(_checksum, files)
 
 
 @contextmanager
@@ -157,23 +157,22 @@ def workspace(
     """Make and lock the output folder, start the threads, and tidy up after."""
     folder = Path(target)
     try:
-        for source in inputs:
-            if not source.is_dir():
-                raise KaldiError(f"{source}: no such folder")
-            if folder.exists() and os.path.samefile(source, folder):
-                raise KaldiError(f"{folder}: the output folder is also an input; choose another")
+        outputs.check_apart(folder, inputs)
         (folder / logs).mkdir(parents=True, exist_ok=True)
         journal = Journal(folder / logs / f"{name}.log")
         with _lock(folder, journal):
             _clean(folder)
             try:
-                (folder / ".work").mkdir()
+                work = folder / ".work" / os.urandom(6).hex()
+                work.mkdir(parents=True)
                 journal.note(
                     f"kaldiext {__version__} ({_core.instruction_set()}): {name} {options}"
                 )
                 with threads(options.num_threads):
-                    yield Workspace(name, folder, folder / logs, options, journal)
+                    yield Workspace(name, folder, folder / logs, options, journal, work)
             finally:
                 _clean(folder)
+    except BrokenPipeError:
+        raise
     except OSError as error:
         raise KaldiError(f"{error.filename or folder}: {error.strerror}") from None

@@ -3,17 +3,20 @@
 import json
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from kaldiext._core import Kind
-from kaldiext.base import KaldiError
+from kaldiext.base import KaldiError, about
 from kaldiext.io.tables import entries
 from kaldiext.io.text import read_text, to_int, write_text
 from kaldiext.models.acoustic import AcousticModel
+from kaldiext.training.state import TrainingState
 from kaldiext.training.system import System
 from kaldiext.transforms.base import Transform
 from kaldiext.transforms.files import read_transform
+from kaldiext.transforms.fmpe import Fmpe
 from kaldiext.transforms.speakers import SpeakerTransforms
 
 VERSION = 1  # Of checkpoint.json and of each line of metrics.jsonl.
@@ -29,6 +32,11 @@ def link(path: Path, target: str) -> None:
     partial.replace(path)
 
 
+def read_ngselect(folder: Path) -> int | None:
+    path = folder / "ngselect"
+    return to_int(read_text(path).strip(), path) if path.exists() else None
+
+
 def read_system(
     folder: Path, iteration: int | str = "final", ngselect: int | None = None
 ) -> System:
@@ -38,9 +46,7 @@ def read_system(
         if (folder / "final.fmpe").exists():
             raise KaldiError(f"{path}: no such file, though the folder's models take fMPE features")
         return System(model)
-    if ngselect is None and (folder / "ngselect").exists():
-        ngselect = to_int(read_text(folder / "ngselect").strip(), folder / "ngselect")
-    transform = read_transform(path, ngselect=ngselect or 2)
+    transform = read_transform(path, ngselect=ngselect or read_ngselect(folder) or 2)
     if transform.dim != model.gmm.dim:
         raise KaldiError(
             f"{path}: it has dimension {transform.dim}, but the model has {model.gmm.dim}"
@@ -58,6 +64,14 @@ def clear_iterations(folder: Path, first: int = 0) -> None:
             path.unlink()
 
 
+class Fingerprint(NamedTuple):
+    """Digests of all that a run's result depends on. Content counts, and names do not."""
+
+    main: str
+    #: Of inputs that the earliest checkpoints do not record. Those resume on `main` alone.
+    extra: str
+
+
 class Checkpoints:
     """Iteration N reads N.mdl and N.fmpe, and writes those for N + 1.
 
@@ -67,40 +81,49 @@ class Checkpoints:
     def __init__(
         self,
         folder: Path,
-        fingerprint: str,
+        fingerprint: Fingerprint,
         base: Transform | None = None,
         ngselect: int | None = None,
     ) -> None:
         self.folder = folder
         self.iteration = 0  #: The last one written.
         self.records: list[dict[str, Any]] = []
-        self.memory: dict[str, Any] = {}
         self._fingerprint, self._base, self._ngselect = fingerprint, base, ngselect
 
-    def resume(self) -> bool:
-        """Take up an earlier run's state, if it had the same inputs and its files are untouched."""
+    def resume(self) -> TrainingState | None:
+        """An earlier run's state, if it had the same inputs and its files are untouched."""
         try:
             saved = json.loads(read_text(self.folder / "checkpoint.json"))
-            same = saved["version"] == VERSION and saved["fingerprint"] == self._fingerprint
+            found = saved["fingerprint"], saved.get("extra_fingerprint", self._fingerprint.extra)
+            same = saved["version"] == VERSION and found == self._fingerprint
             if not same or saved["files"] != self._stamps(saved["iteration"]):
-                return False
-            self.iteration, self.records, self.memory = (
-                saved["iteration"],
-                saved["records"],
-                saved["memory"],
-            )
+                return None
+            state = TrainingState.from_json(saved["memory"])
+            self.iteration, self.records = saved["iteration"], saved["records"]
         except (ValueError, KeyError, TypeError, OSError):
-            return False
-        return True
+            return None
+        return state
 
-    def restart(self, iteration: int) -> None:
+    def restart(self, iteration: int) -> TrainingState:
+        """Drop all from `iteration` on, and return the state before it."""
         earlier = read_metrics(self.folder) if iteration else []
         self.iteration, self.records = iteration, [r for r in earlier if r["iteration"] < iteration]
-        self.memory = dict(self.records[-1].get("memory", {})) if self.records else {}
+        stored = self.records[-1].get("memory", {}) if self.records else {}
+        try:
+            state = TrainingState.from_json({"position": iteration} | stored)
+        except TypeError as error:
+            raise KaldiError(
+                f"{self.folder / 'metrics.jsonl'}: a record is damaged ({error})"
+            ) from None
         clear_iterations(self.folder, iteration)
+        return state
 
     def load(self, iteration: int) -> System:
-        system = read_system(self.folder, iteration, self._ngselect).without(self._base)
+        system = read_system(self.folder, iteration, self._ngselect)
+        with about(self.folder / f"{iteration}.fmpe"):
+            system = system.without(self._base)
+        if self._ngselect and isinstance(system.transform, Fmpe):  # Our format stores its own.
+            system = replace(system, transform=system.transform._selecting(self._ngselect))
         if (path := self.folder / f"{iteration}.trans").exists():
             return System(
                 system.model, SpeakerTransforms(dict(entries(path, Kind.MATRIX)), system.gmm.dim)
@@ -131,17 +154,20 @@ class Checkpoints:
                 part.write(path)
         self.iteration = iteration
 
-    def commit(self) -> None:
+    def commit(self, state: TrainingState) -> None:
         """From here on, a new run resumes after what has been saved."""
         lines = (json.dumps({"version": VERSION, **record}) + "\n" for record in self.records)
         write_text(self.folder / "metrics.jsonl", "".join(lines))
-        state = {"version": VERSION, "fingerprint": self._fingerprint, "iteration": self.iteration}
-        state |= {
+        saved = {
+            "version": VERSION,
+            "fingerprint": self._fingerprint.main,
+            "extra_fingerprint": self._fingerprint.extra,
+            "iteration": self.iteration,
             "files": self._stamps(self.iteration),
-            "memory": self.memory,
+            "memory": state.to_json(),
             "records": self.records,
         }
-        write_text(self.folder / "checkpoint.json", json.dumps(state) + "\n")
+        write_text(self.folder / "checkpoint.json", json.dumps(saved) + "\n")
 
     def finish(self, iteration: int) -> None:
         for suffix in ("fmpe", "mdl"):  # Never a final model without its transform.

@@ -32,10 +32,16 @@ class _Run:
     folder: Path
     work: Pass[Any]
     perturbation: Perturbation | None
+    in_order: bool
 
     def __call__(self, shards: list[Shard]) -> Any:
         return run_on_threads(
-            self.work, shards, Store(self.folder, 0), lambda done: None, self.perturbation
+            self.work,
+            shards,
+            Store(self.folder, 0),
+            lambda done: None,
+            self.perturbation,
+            self.in_order,
         )
 
 
@@ -59,13 +65,15 @@ class ClusterCorpus(Corpus):
             total += loaded
         return total
 
-    def _run(self, work: Pass[S], title: str, shards: Sequence[Shard]) -> S:
+    def _run(self, work: Pass[S], title: str, shards: Sequence[Shard], in_order: bool) -> S:
         shares: dict[tuple[str, int], list[Shard]] = {}
         for shard in shards:
             shares.setdefault(self._job_of[shard.name], []).append(shard)
         total: Any = work.start()
         for stats in self._jobs.map(
-            self._name(title), _Run(self._jobs.work, work, self.perturbation), list(shares.values())
+            self._name(title),
+            _Run(self._jobs.work, work, self.perturbation, in_order),
+            list(shares.values()),
         ):
             total += stats
         return total

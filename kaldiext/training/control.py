@@ -1,8 +1,8 @@
 """Held-out control: keep a step only if it helps speakers who are not being trained on."""
 
-from collections.abc import Callable
+import enum
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,12 +15,14 @@ from kaldiext.training.corpus import Corpus
 from kaldiext.training.objective import Objective
 from kaldiext.training.passes import MlPass, ObjectivePass
 from kaldiext.training.shard import HELD_OUT
+from kaldiext.training.state import ControlState
+from kaldiext.training.step import Step, StepKind
 from kaldiext.training.system import System
 
 #: Held-out speakers are judged by their expected share of right states, with no boost, at about the
 #: acoustic scale of decoding. MMI's own objective on them goes on rising while the WER rises too.
 MONITOR = Criterion(accuracy="state-frame", acoustic_scale=0.065, count_silence=True)
-#: In lenient control, a rise in their errors of under this share is a tie, and is kept.
+#: In lenient control, a rise in their errors of under this share is put up with.
 TOLERANCE = 0.05
 #: Lenient control's acoustic scale. At a lower one, forgetting handicaps the starting model so much
 #: that a system ruined by too long a step can beat it on the graph costs alone.
@@ -28,18 +30,41 @@ SHARP_SCALE = 0.2
 #: In strict control, a step must remove this share of the errors of speakers that the model has
 #: seen. On them, smaller gains go on after the WER has begun to rise.
 MARGIN = 0.01
+TIE_FRAMES = 0.5  # A change in the expected number of right frames of under this is a tie.
 PATIENCE = 2  # Harmful steps of one kind, after which that kind is left out.
 
 
-def choose_held_out(frames: dict[str, int], share: float) -> frozenset[str]:
-    """Speakers, evenly spread through the list, with about `share` of the frames.
+class Verdict(enum.Enum):
+    KEPT = enum.auto()
+    TIE = enum.auto()  #: The held-out speakers show no change, so nothing speaks against the step.
+    UNDONE = enum.auto()
 
-    It is empty if that would take over a third of the data.
+
+@dataclass(frozen=True)
+class Rule:
+    """When a step is kept. Objectives are expected shares of right frames, so 1 has no errors.
+
+    The strict rule keeps a step that beats the best so far, by MARGIN on seen speakers. The lenient
+    rule allows TOLERANCE, and first has the model forget the held-out speakers. It is for
+    minimum-error training that floors variances or perturbs speakers. It would miss MMI's
+    overtraining, which comes in small steps.
     """
-    speakers, total = sorted(frames), sum(frames.values())
-    count = max(1, round(share * len(speakers)))
-    chosen = frozenset(speakers[(2 * i + 1) * len(speakers) // (2 * count)] for i in range(count))
-    return chosen if 3 * sum(frames[speaker] for speaker in chosen) <= total else frozenset()
+
+    seen: bool  #: Whether the starting model was trained on the held-out speakers.
+    lenient: bool
+
+    def verdict(self, state: ControlState, value: float, frames: int) -> Verdict:
+        if abs(value - state.value) * frames < TIE_FRAMES:
+            return Verdict.TIE
+        tolerance = TOLERANCE if self.lenient else -MARGIN if self.seen else 0.0
+        bar = max(state.first, state.peak - tolerance * (1 - state.peak))
+        return Verdict.KEPT if value > bar else Verdict.UNDONE
+
+
+def step_size(state: ControlState, kind: StepKind) -> float:
+    """Of the next step of this kind; 0 if there is to be none."""
+    failures = state.failures.get(kind.label, 0)
+    return 0.5**failures if failures < PATIENCE else 0.0
 
 
 @dataclass(frozen=True)
@@ -82,54 +107,80 @@ class Forgetting:
         return gmm._with_means(gmm.means + self.shift, weights)
 
 
-class Control:
-    """Its verdicts are in the loop's memory, so that they last through an interruption.
+class Judgement(NamedTuple):
+    verdict: Verdict
+    before: float  #: The objective that `after` was set against.
+    after: float
+    state: ControlState
 
-    Strict control keeps only a step that beats the best so far, by MARGIN on seen speakers.
-    Lenient control allows ties, and first has the model forget the held-out speakers. It is for
-    minimum-error training that floors variances or perturbs speakers. It would miss MMI's
-    overtraining, which comes in small steps.
-    """
 
-    def __init__(self, seen: bool, lenient: bool, retrains: bool) -> None:
-        """`seen` is whether the starting model was trained on the held-out speakers, and
-        `retrains` whether steps estimate it afresh, which forgets them."""
-        self._retrains = retrains
-        self._forgets = seen and lenient
-        self._tolerance = TOLERANCE if lenient else -MARGIN if seen else 0.0
-        self._criterion = replace(MONITOR, acoustic_scale=SHARP_SCALE) if lenient else MONITOR
+class HeldOutControl:
+    """Measures systems on the corpus's held-out part, and applies the rule."""
+
+    def __init__(self, corpus: Corpus, rule: Rule) -> None:
+        self._corpus, self._rule = corpus, rule
+        self._criterion = replace(MONITOR, acoustic_scale=SHARP_SCALE) if rule.lenient else MONITOR
+        self._first: System | None = None
         self._forgetting: Forgetting | None = None
 
-    def prepare(self, corpus: Corpus, first: Callable[[], System]) -> None:
-        """`first` gives the system that the control started from."""
-        if self._forgets and self._forgetting is None:
-            corpus.perturbation = None
-            self._forgetting = Forgetting.estimate(corpus, first())
+    @property
+    def has_begun(self) -> bool:
+        return self._first is not None
 
-    def _measure(self, corpus: Corpus, system: System, forget: bool) -> float:
-        with corpus.journal.phase("held-out"):
-            if self._forgetting and forget:
+    def _measure(self, system: System, reestimated: bool) -> float:
+        """A model that was estimated afresh has nothing left to forget."""
+        with self._corpus.journal.phase("held-out"):
+            if self._forgetting and not reestimated:
                 system = system.with_gmm(self._forgetting.apply(system.gmm))
             work = ObjectivePass(system, Objective(self._criterion))
-            return corpus.run(work, "held-out", corpus.part(HELD_OUT)).mean
+            return self._corpus.run(work, "held-out", self._corpus.part(HELD_OUT)).mean
 
-    def start(self, memory: dict[str, Any], iteration: int, corpus: Corpus, system: System) -> None:
-        value = self._measure(corpus, system, True)
-        state = {"start": iteration, "best": iteration, "failures": {}}
-        memory["control"] = state | dict.fromkeys(("value", "first", "peak"), value)
+    def _begin(self, first: System) -> None:
+        self._first = first
+        if self._rule.seen and self._rule.lenient:
+            self._corpus.perturbation = None
+            self._forgetting = Forgetting.estimate(self._corpus, first)
 
-    def size(self, memory: dict[str, Any], kind: str) -> float:
-        """Of the next step of this kind; 0 if there is to be none."""
-        failures = memory["control"]["failures"].get(kind, 0)
-        return 0.5**failures if failures < PATIENCE else 0.0
+    def start(self, iteration: int, system: System) -> ControlState:
+        self._begin(system)
+        value = self._measure(system, False)
+        return ControlState(iteration, iteration, value, value, value)
 
-    def judge(
-        self, memory: dict[str, Any], kind: str, iteration: int, corpus: Corpus, system: System
-    ) -> tuple[float, bool]:
-        """The held-out objective after a step, and whether the step is kept."""
-        state, value = memory["control"], self._measure(corpus, system, not self._retrains)
-        if value > max(state["first"], state["peak"] - self._tolerance * (1 - state["peak"])):
-            state.update(best=iteration, value=value, peak=max(value, state["peak"]))
+    def resume(self, state: ControlState, first: System, best: System) -> ControlState:
+        """An earlier run's figures stand only if the same system still measures the same.
+
+        It does not when a restart has changed the speakers or the rule.
+        """
+        self._begin(first)
+        same = abs(self._measure(best, state.reestimated) - state.value) < 1e-5
+        return state if same else self.start(state.best, best)
+
+    def _rebased(self, state: ControlState, step: Step) -> ControlState:
+        """The figures so far, as they would be for a model that was estimated afresh.
+
+        Such a model has lost the held-out speakers, and that alone moves their objective. So the
+        first step that does this is set against the same estimate on unchanged features.
+        """
+        assert self._first
+        afresh = (
+            self._rule.seen and not state.reestimated and step.reestimate(self._corpus, self._first)
+        )
+        if not afresh:
+            return state
+        shift = self._measure(afresh, True) - state.first
+        figures = {name: getattr(state, name) + shift for name in ("value", "first", "peak")}
+        return replace(state, reestimated=True, **figures)
+
+    def judge(self, state: ControlState, step: Step, iteration: int, system: System) -> Judgement:
+        """`system` is what the step made, and would be stored as `iteration`."""
+        before = self._rebased(state, step)
+        value = self._measure(system, before.reestimated)
+        verdict = self._rule.verdict(before, value, self._corpus.frames(HELD_OUT))
+        if verdict is Verdict.UNDONE:
+            kind = step.kind.label
+            after = replace(
+                state, failures={**state.failures, kind: state.failures.get(kind, 0) + 1}
+            )
         else:
-            state["failures"][kind] = state["failures"].get(kind, 0) + 1
-        return value, state["best"] == iteration
+            after = replace(before, best=iteration, value=value, peak=max(value, before.peak))
+        return Judgement(verdict, before.value, value, after)

@@ -35,20 +35,35 @@ def add_up(parts: Sequence[Any]) -> Any:
     return total
 
 
+def _by_cost(shards: Sequence[Shard], count: int) -> list[list[Shard]]:
+    shares: list[list[Shard]] = [[] for _ in range(count)]
+    loads = [0] * count
+    for shard in sorted(shards, key=lambda shard: -shard.cost):
+        lightest = loads.index(min(loads))
+        shares[lightest].append(shard)
+        loads[lightest] += shard.cost
+    return shares
+
+
+def _in_order(shards: Sequence[Shard], count: int) -> list[list[Shard]]:
+    shares: list[list[Shard]] = [[] for _ in range(count)]
+    done, total = 0, sum(shard.cost for shard in shards)
+    for shard in shards:
+        shares[(done + shard.cost // 2) * count // total].append(shard)
+        done += shard.cost
+    return shares
+
+
 def run_on_threads(
     work: Pass[S],
     shards: Sequence[Shard],
     store: Store,
     advance: Callable[[int], None],
     perturbation: Perturbation | None = None,
+    in_order: bool = False,
 ) -> S:
     """Each thread gets a fixed share, so that a run repeats bit for bit."""
-    shares: list[list[Shard]] = [[] for _ in range(max(1, min(num_threads(), len(shards))))]
-    loads = [0] * len(shares)
-    for shard in sorted(shards, key=lambda shard: -shard.cost):
-        lightest = loads.index(min(loads))
-        shares[lightest].append(shard)
-        loads[lightest] += shard.cost
+    shares = (_in_order if in_order else _by_cost)(shards, max(1, min(num_threads(), len(shards))))
 
     def run(share: list[Shard]) -> S:
         stats = work.start()
@@ -70,7 +85,12 @@ class Corpus(ABC):
         self.perturbation: Perturbation | None = None  #: Of the features that are trained on.
 
     def load(self, sources: Sequence[Source], max_skipped: float, shard_frames: int = 0) -> None:
-        """Read the sources. Fails if more than the share `max_skipped` of one cannot be used."""
+        """Read the sources, in place of any that were read before.
+
+        Fails if more than the share `max_skipped` of one cannot be used.
+        """
+        again, self.shards = bool(self.shards), []
+        self.store.clear()
         with self.journal.phase("load"):
             for index, source in enumerate(sources):
                 features = source.features()
@@ -85,7 +105,8 @@ class Corpus(ABC):
                 loaded = self._load(source, features, str(index), size)
                 used = (key for shard in loaded.shards for key in shard.keys)
                 lattice_dir = source.lattice_files[0].parent if source.lattice_files else None
-                roster.settle(self.journal, used, loaded.skipped, lattice_dir, loaded.foreign)
+                if not again:
+                    roster.settle(self.journal, used, loaded.skipped, lattice_dir, loaded.foreign)
                 self.shards += loaded.shards
 
     def part(self, name: str = TRAIN) -> list[Shard]:
@@ -94,16 +115,25 @@ class Corpus(ABC):
     def frames(self, name: str = TRAIN) -> int:
         return sum(shard.frames for shard in self.part(name))
 
-    def run(self, work: Pass[S], title: str, shards: Sequence[Shard] | None = None) -> S:
-        """The pass's statistics over `shards`, which are by default all that are trained on."""
+    def run(
+        self,
+        work: Pass[S],
+        title: str,
+        shards: Sequence[Shard] | None = None,
+        in_order: bool = False,
+    ) -> S:
+        """The pass's statistics over `shards`, which are by default all that are trained on.
+
+        With `in_order`, each thread takes a run of consecutive shards. That balances less well.
+        """
         with self.journal.phase(title):
-            return self._run(work, title, self.part() if shards is None else shards)
+            return self._run(work, title, self.part() if shards is None else shards, in_order)
 
     @abstractmethod
     def _load(self, source: Source, features: Features, name: str, shard_frames: int) -> Loaded: ...
 
     @abstractmethod
-    def _run(self, work: Pass[S], title: str, shards: Sequence[Shard]) -> S: ...
+    def _run(self, work: Pass[S], title: str, shards: Sequence[Shard], in_order: bool) -> S: ...
 
 
 class LocalCorpus(Corpus):
@@ -112,6 +142,6 @@ class LocalCorpus(Corpus):
             loader = Loader(source, features, name, self.store)
             return loader.load(list(range(source.num_jobs)), shard_frames, advance)
 
-    def _run(self, work: Pass[S], title: str, shards: Sequence[Shard]) -> S:
+    def _run(self, work: Pass[S], title: str, shards: Sequence[Shard], in_order: bool) -> S:
         with progress(title, sum(shard.frames for shard in shards)) as advance:
-            return run_on_threads(work, shards, self.store, advance, self.perturbation)
+            return run_on_threads(work, shards, self.store, advance, self.perturbation, in_order)

@@ -11,7 +11,8 @@ from kaldiext.models.stats import GmmStats
 from kaldiext.training.corpus import Corpus
 from kaldiext.training.objective import Objective, Totals
 from kaldiext.training.passes import GradientPass, MlPass, StatsPass
-from kaldiext.training.steps import Outcome, Turn
+from kaldiext.training.state import TrainingState
+from kaldiext.training.step import Outcome, Step, StepContext, StepKind
 from kaldiext.training.system import System
 from kaldiext.transforms import fmpe_update
 from kaldiext.transforms.base import new_token
@@ -22,7 +23,7 @@ CONTEXT_SHARE = 0.125  # The paper aims at 0.0075 for the contexts, beside 0.06 
 
 
 @dataclass(frozen=True, kw_only=True)
-class FeatureStep:
+class FeatureStep(Step):
     objective: Objective
     learning_rate: float
     l2_weight: float = 100.0
@@ -37,9 +38,9 @@ class FeatureStep:
     single_pass: bool = False
     realign: bool = False
     estimate_data_learning: bool = False
-    kind = "features"
+    kind = StepKind.FEATURES
 
-    def __call__(self, corpus: Corpus, system: System, turn: Turn) -> Outcome:
+    def __call__(self, corpus: Corpus, system: System, context: StepContext) -> Outcome:
         work = GradientPass(
             system,
             self.objective,
@@ -52,7 +53,10 @@ class FeatureStep:
         gradient = corpus.run(work, "gradient")
         totals = totals or gradient.totals
         with corpus.journal.phase("update"):
-            fmpe, gain, details = self._update(work._fmpe, gradient.fmpe, totals, turn)
+            state = self._with_rate(context.state, gradient.fmpe, totals)
+            fmpe, gain, details, state = self._update(
+                work._fmpe, gradient.fmpe, state, context.size
+            )
         for line in describe_checks(gradient.fmpe):
             corpus.journal.note(line)
         corpus.journal.note(
@@ -67,8 +71,18 @@ class FeatureStep:
         del gradient
         new = replace(system, transform=fmpe)
         return Outcome(
-            self._follow(corpus, system, new, old_ml) if old_ml else new, totals, gain, details
+            self._follow(corpus, system, new, old_ml) if old_ml else new,
+            totals,
+            gain,
+            details,
+            state,
         )
+
+    def reestimate(self, corpus: Corpus, system: System) -> System | None:
+        if self.model_update != "ml":
+            return None
+        stats = corpus.run(MlPass(system, None, self.realign), "held-out")
+        return system.with_gmm(ml_update(diagonal(system.gmm), stats))
 
     def _add_indirect(
         self, corpus: Corpus, work: GradientPass
@@ -94,41 +108,46 @@ class FeatureStep:
             stats.ml,
         )
 
-    def _update(
-        self, fmpe: Fmpe, stats: FmpeStats, totals: Totals, turn: Turn
-    ) -> tuple[Fmpe, float, dict[str, Any]]:
-        memory = turn.memory
-        done = memory["feature_steps"] = memory.get("feature_steps", 0) + 1
-        if "learning_rate" not in memory:
+    def _with_rate(self, state: TrainingState, stats: FmpeStats, totals: Totals) -> TrainingState:
+        """The rates are set by the first step, and again when a restart has changed an option."""
+        if self.target:
+            if state.learning_rate and state.target in (None, self.target):
+                return state
             wanted = self.target * totals.units / self.objective.kappa
-            memory["learning_rate"] = (
-                self.target and fmpe_update.rate_for_target(stats, wanted, self.count_tau)
-            ) or self.learning_rate
-        rate = memory["learning_rate"] * turn.size
+            rate = fmpe_update.rate_for_target(stats, wanted, self.count_tau) or self.learning_rate
+        elif state.learning_rate == (rate := self.learning_rate):
+            return state
+        return replace(
+            state, learning_rate=rate, target=self.target, first_gain=None, context_rate=None
+        )
+
+    def _update(
+        self, fmpe: Fmpe, stats: FmpeStats, state: TrainingState, size: float
+    ) -> tuple[Fmpe, float, dict[str, Any], TrainingState]:
+        assert state.learning_rate
+        rate, done = state.learning_rate * size, state.feature_steps + 1
         change = fmpe_update.step(fmpe.projection, stats, rate, self.l2_weight, self.count_tau)
-        memory.setdefault("first_gain", change.improvement)
+        first_gain = change.improvement if state.first_gain is None else state.first_gain
         share = 0.1 if done <= 2 else 0.05
         if self.limit_sign_changes and done > 1:
             change = fmpe_update.limit_sign_changes(fmpe.projection, change, stats, share)
-        weights, gain = fmpe._context_weights, change.improvement
+        weights, gain, context_rate = fmpe._context_weights, change.improvement, state.context_rate
         if weights is not None and stats.contexts and stats.contexts.magnitude.any():
-            if "context_rate" not in memory:
-                memory["context_rate"] = fmpe_update.rate_for_target(
-                    stats.contexts, CONTEXT_SHARE * memory["first_gain"]
-                )
-            moved = fmpe_update.step(
-                weights, stats.contexts, max(memory["context_rate"] * turn.size, 1e-20)
-            )
+            if context_rate is None:
+                wanted = CONTEXT_SHARE * first_gain
+                context_rate = fmpe_update.rate_for_target(stats.contexts, wanted)
+            moved = fmpe_update.step(weights, stats.contexts, max(context_rate * size, 1e-20))
             if self.limit_sign_changes:
                 moved = fmpe_update.limit_sign_changes(weights, moved, stats.contexts, share)
             weights, gain = moved.new, gain + moved.improvement
+        state = replace(state, feature_steps=done, first_gain=first_gain, context_rate=context_rate)
         details = {"learning_rate": rate, "sign_changes": change.sign_changes}
         if checks := stats.invariances():
             details |= {
                 "shift_check": float(abs(checks[0]).max()),
                 "scale_check": float(abs(checks[1]).max()),
             }
-        return fmpe._with(projection=change.new, _context_weights=weights), gain, details
+        return fmpe._with(projection=change.new, _context_weights=weights), gain, details, state
 
     def _follow(self, corpus: Corpus, old: System, new: System, old_ml: GmmStats) -> System:
         work = (

@@ -22,6 +22,22 @@ from kaldiext.training.launcher import launch
 A = TypeVar("A")
 R = TypeVar("R")
 
+# A job imports what the launcher imported, and nothing from the folder that it starts in.
+_START = """import sys
+sys.path[:] = {path!a}
+from importlib.util import module_from_spec, spec_from_file_location
+spec = spec_from_file_location("kaldiext", {package!a})
+sys.modules["kaldiext"] = module_from_spec(spec)
+spec.loader.exec_module(sys.modules["kaldiext"])
+from {module} import run_job
+run_job(*sys.argv[1:])"""
+
+
+def _python_command() -> str:
+    path = [os.path.abspath(entry) for entry in sys.path if os.path.realpath(entry) != os.getcwd()]
+    start = _START.format(path=path, package=sys.modules["kaldiext"].__file__, module=__name__)
+    return shlex.join([sys.executable, "-c", start])
+
 
 @dataclass(frozen=True)
 class JobArray:
@@ -45,8 +61,7 @@ class JobArray:
             "set -eo pipefail",
             f"cd {shlex.quote(os.getcwd())}",
             f"work={shlex.quote(str(self.work.resolve()))}",
-            f'OPENBLAS_NUM_THREADS=1 {shlex.quote(sys.executable)} -m {__name__} "$work" '
-            f'"$1" {pipe}',
+            f'{_python_command()} "$work" "$1" {pipe}',
             'mv "$work/pending.$1" "$work/result.$1"',
         ]
         write_text(self.work / "job.sh", "\n".join(script) + "\n")
@@ -58,7 +73,7 @@ class JobArray:
         return (_take(self.work / f"result.{job}") for job in jobs)
 
     def _failure(self, name: str, failed: list[int], jobs: int) -> KaldiError:
-        logs = [*(self.logs / f"{name}.{job}.log" for job in failed), self.logs / f"{name}.log"]
+        logs = [self.logs / f"{name}.{job}.log" for job in (*failed, "launcher")]
         path = next(log for log in logs if log.exists())
         lines = [line for line in read_text(path).splitlines() if line[:1] not in "#"]
         cause = [line for line in lines if line.startswith(("error", "ERROR"))][:1] or lines[-1:]
@@ -76,7 +91,9 @@ def _take(path: Path) -> Any:
     return pickle.loads(data)
 
 
-def _job(work: Path, job: str) -> None:
+def run_job(folder: str, job: str) -> None:
+    """The entry point of a job's process."""
+    work = Path(folder)
     logging.basicConfig(format="%(levelname)s: %(message)s")
     _core.keep_freed_memory()
     try:
@@ -87,7 +104,3 @@ def _job(work: Path, job: str) -> None:
             )
     except (KaldiError, OSError) as error:
         sys.exit(f"error: {error}")
-
-
-if __name__ == "__main__":
-    _job(Path(sys.argv[1]), sys.argv[2])

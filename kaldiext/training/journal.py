@@ -25,6 +25,11 @@ class Journal:
         self.note(message)
         log.info(message)
 
+    def remark(self, message: str) -> None:
+        """Like say, but on stderr, because scripts read a stage's result from stdout."""
+        self.note(message)
+        log.info(message, extra={"aside": True})
+
     def warn(self, message: str) -> None:
         self.note(f"warning: {message}")
         log.warning(message)

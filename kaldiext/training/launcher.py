@@ -11,7 +11,8 @@ from pathlib import Path
 
 from kaldiext.base import KaldiError
 from kaldiext.options import split_words
-from kaldiext.parallel import available_cores, checkpoint, each, threads
+from kaldiext.parallel import checkpoint, each, threads
+from kaldiext.runtime.limits import available_cores
 
 
 def is_local(cmd: str) -> bool:
@@ -67,8 +68,11 @@ def run_command(words: list[str], log: Path) -> int:
 def launch(cmd: str, script: Path, logs: Path, name: str, jobs: int, threads_per_job: int) -> bool:
     """Run the bash script with $1 from 1 to `jobs`, logging to logs/name.JOB.log.
 
-    True if all passed.
+    True if all passed. What `cmd` itself prints goes to logs/name.launcher.log.
     """
+    for old in logs.iterdir():  # They would be taken for this run's, if its jobs never started.
+        if re.fullmatch(rf"{re.escape(name)}\.([0-9]+|launcher)\.log", old.name):
+            old.unlink()
     if is_local(cmd):
 
         def run(job: int) -> int:
@@ -87,4 +91,4 @@ def launch(cmd: str, script: Path, logs: Path, name: str, jobs: int, threads_per
             f"{script_dir}/{script.name}",
             "JOB",
         ]
-        return run_command([*words, *array], logs / f"{name}.log") == 0
+        return run_command([*words, *array], logs / f"{name}.launcher.log") == 0

@@ -147,7 +147,7 @@ class Loader:
             items = entries(source.lattice_files[job], Kind.LATTICE)
         else:
             first, last = (len(features) * j // source.jobs for j in (job, job + 1))
-            items = ((key, None) for key in list(features)[first:last])
+            items = ((key, None) for key in features._keys[first:last])
         for key, lattice in items:
             checkpoint()
             if key not in features.speakers and key not in features:

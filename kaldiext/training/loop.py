@@ -1,35 +1,47 @@
 """The training loop. Every stage that iterates on a system is a list of steps for it."""
 
-import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from kaldiext.io.text import write_text
 from kaldiext.training.checkpoints import Checkpoints
-from kaldiext.training.control import Control
+from kaldiext.training.control import HeldOutControl, Verdict, step_size
 from kaldiext.training.corpus import Corpus
 from kaldiext.training.perturbation import Perturbation
-from kaldiext.training.steps import Outcome, Step, Turn
+from kaldiext.training.state import TrainingState
+from kaldiext.training.step import Maximises, Outcome, Step, StepContext, StepKind
 from kaldiext.training.system import System
 
-#: From an iteration's number, kind and outcome: its objective, its predicted change, and the line
-#: for objf.N.log. Kaldi's scripts differ in how they scale the two numbers.
-Wording = Callable[[int, str, Outcome], tuple[float, float | None, str]]
+
+class ObjectiveLog(NamedTuple):
+    objective: float
+    predicted: float | None  #: The change that the update predicts.
+    line: str  #: For objf.N.log.
 
 
-def plain_wording(kappa: float) -> Wording:
-    def wording(iteration: int, kind: str, outcome: Outcome) -> tuple[float, float | None, str]:
-        line = f"Iteration {iteration} ({kind}): objf was {outcome.totals.mean:.6g},"
+#: From an iteration's number, kind and outcome. Kaldi's scripts differ in how they scale things.
+LogFormat = Callable[[int, StepKind, Outcome], ObjectiveLog]
+
+_VERDICTS = {
+    Verdict.KEPT: "",
+    Verdict.TIE: ": a tie, which says nothing, so the step is kept",
+    Verdict.UNDONE: ": worse, so the step is undone",
+}
+
+
+def plain_log(kappa: float) -> LogFormat:
+    def describe(iteration: int, kind: StepKind, outcome: Outcome) -> ObjectiveLog:
+        totals = outcome.totals
+        line = f"Iteration {iteration} ({kind.label}): objf was {totals.mean:.6g},"
         if outcome.gain is None:
-            return outcome.totals.mean, None, f"{line} over {outcome.totals.frames:.0f} frames"
-        change = (
-            (1 if kind.startswith("ML") else kappa) * outcome.gain / max(outcome.totals.units, 1)
-        )
-        return outcome.totals.mean, change, f"{line} predicted change {change:.4g}"
+            return ObjectiveLog(totals.mean, None, f"{line} over {totals.frames:.0f} frames")
+        scale = kappa if kind.maximises is Maximises.CRITERION else 1
+        change = scale * outcome.gain / max(totals.units, 1)
+        return ObjectiveLog(totals.mean, change, f"{line} predicted change {change:.4g}")
 
-    return wording
+    return describe
 
 
 @dataclass(frozen=True)
@@ -46,39 +58,38 @@ class TrainingResult:
         return [record["objective"] for record in self.metrics]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Loop:
     corpus: Corpus
     steps: Sequence[Step]
     checkpoints: Checkpoints
-    wording: Wording
-    control: Control | None = None
+    log_format: LogFormat
+    settings: str  #: See TrainingState.
+    control: HeldOutControl | None = None
     perturbation: Perturbation | None = None
     finish: Callable[[System], None] | None = None  #: Writes more files, before final.mdl appears.
+    _state: TrainingState = field(default_factory=TrainingState, init=False)
 
     def run(self, system: System, first: int = 0) -> TrainingResult:
-        """Run the steps from iteration `first`.
-
-        Past 0, the system is read from that one's files.
-        """
+        """Run the steps from iteration `first`. Past 0, the system is read from its files."""
         saved, journal = self.checkpoints, self.corpus.journal
-        if saved.resume():
+        if state := saved.resume():
             journal.say(f"Resuming: {saved.iteration} iterations are already done")
         else:
             with journal.phase("write"):
-                saved.restart(first)
+                state = self._for_new_options(saved.restart(first))
                 if first == 0:
                     saved.save(0, system)
-            saved.memory.setdefault("position", first)
+        self._state = state
         if saved.iteration > 0:
             system = saved.load(self._best())
-        for position in range(saved.memory["position"], len(self.steps)):
+        for position in range(state.position, len(self.steps)):
             system = self._take_step(position, system)
-        saved.commit()
+        saved.commit(self._state)
         if self.finish:
             self.finish(system)
         saved.finish(self._best())
-        if self.control and "control" in saved.memory:
+        if self._state.control:
             why = (
                 "no step helped the held-out speakers, so it is the starting model"
                 if self._best() == 0
@@ -87,65 +98,73 @@ class Loop:
             journal.say(f"final.mdl is {self._best()}.mdl: {why}")
         return TrainingResult(saved.folder, self._best(), saved.records)
 
+    def _for_new_options(self, state: TrainingState) -> TrainingState:
+        """Steps that failed under other options say nothing against the steps to come."""
+        control = state.control if self.control else None
+        if control and state.settings not in (None, self.settings):
+            control = replace(control, failures={})
+        return replace(state, settings=self.settings, control=control)
+
     def _best(self) -> int:
-        memory = self.checkpoints.memory
-        return (
-            memory["control"]["best"]
-            if self.control and "control" in memory
-            else self.checkpoints.iteration
-        )
+        return self._state.control.best if self._state.control else self.checkpoints.iteration
 
     def _perturb(self, position: int) -> None:
         """New speakers are drawn after each feature step, so a model step shares the next one's
         work."""
         if self.perturbation:
-            before = sum(step.kind == "features" for step in self.steps[:position])
-            later = any(step.kind == "features" for step in self.steps[position:])
+            before = sum(step.kind is StepKind.FEATURES for step in self.steps[:position])
+            later = any(step.kind is StepKind.FEATURES for step in self.steps[position:])
             self.corpus.perturbation = replace(
                 self.perturbation, round=before if later else len(self.steps) + position
             )
 
+    def _control_for(self, step: Step, system: System) -> HeldOutControl | None:
+        if not self.control or step.kind.maximises is not Maximises.CRITERION:
+            return None
+        if not self.control.has_begun:
+            saved, earlier = self.checkpoints, self._state.control
+            begun = (
+                self.control.resume(earlier, saved.load(earlier.start), system)
+                if earlier
+                else self.control.start(saved.iteration, system)
+            )
+            self._state = replace(self._state, control=begun)
+        return self.control
+
     def _take_step(self, position: int, system: System) -> System:
-        """Returns the system to go on from. Likelihood steps are not subject to the control."""
+        """Returns the system to go on from."""
         step, saved, journal = self.steps[position], self.checkpoints, self.corpus.journal
-        iteration, memory = saved.iteration, saved.memory
-        control = None if step.kind.startswith(("ML", "pretraining")) else self.control
-        if control and "control" in memory:
-            control.prepare(self.corpus, lambda: saved.load(memory["control"]["start"]))
-        elif control:
-            control.prepare(self.corpus, lambda: system)
-            control.start(memory, iteration, self.corpus, system)
-        memory["position"], source = position + 1, self._best()
-        size = control.size(memory, step.kind) if control else 1.0
+        control = self._control_for(step, system)
+        state = self._state = replace(self._state, position=position + 1)
+        iteration, source = saved.iteration, self._best()
+        size = step_size(state.control, step.kind) if control and state.control else 1.0
         if not size:
             return system
         journal.note(f"\nIteration {iteration}")
         self._perturb(position)
-        outcome = step(self.corpus, system, Turn(iteration, memory, size))
-        objective, predicted, line = self.wording(iteration, step.kind, outcome)
-        record = {
-            "iteration": iteration,
-            "kind": step.kind,
-            "source": source,
-            "objective": objective,
-            "predicted": predicted,
-        }
-        kept, verdict = True, ""
-        if control:
-            before = memory["control"]["value"]
-            value, kept = control.judge(
-                memory, step.kind, iteration + 1, self.corpus, outcome.system
+        outcome = step(self.corpus, system, StepContext(iteration, state, size))
+        state = outcome.state or state
+        objective, predicted, line = self.log_format(iteration, step.kind, outcome)
+        record = {"iteration": iteration, "kind": step.kind.label, "source": source}
+        record |= {"objective": objective, "predicted": predicted}
+        kept, remark = True, ""
+        if control and state.control:
+            verdict, before, after, judged = control.judge(
+                state.control, step, iteration + 1, outcome.system
             )
-            record |= {"held_out_before": before, "held_out": value, "kept": kept}
-            verdict = f"; held-out {value:.6g}" + ("" if kept else ": worse, so the step is undone")
+            state, kept = replace(state, control=judged), verdict is not Verdict.UNDONE
+            record |= {"held_out_before": before, "held_out": after, "kept": kept}
+            remark = f"; held-out {after:.6g}{_VERDICTS[verdict]}"
+        else:  # Control that a restart has carried over would pass this step by.
+            state = replace(state, control=None)
         with journal.phase("write"):
             saved.save(iteration + 1, outcome.system, (source, system))
             write_text(saved.folder / f"objf.{iteration}.log", line + "\n")
-        seconds = journal.take_seconds()
+        seconds, self._state = journal.take_seconds(), state
         saved.records.append(
-            record | outcome.details | {"seconds": seconds, "memory": copy.deepcopy(memory)}
+            record | outcome.details | {"seconds": seconds, "memory": state.to_json()}
         )
-        saved.commit()
+        saved.commit(state)
         setup = sum(seconds.get(name, 0) for name in ("load", "setup"))
-        journal.say(f"{line}{verdict} ({sum(seconds.values()) - setup:.1f} s)")
+        journal.say(f"{line}{remark} ({sum(seconds.values()) - setup:.1f} s)")
         return outcome.system if kept else system

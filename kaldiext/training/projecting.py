@@ -28,13 +28,13 @@ class Spliced(Transform):
         self._token = new_token()
 
     @classmethod
-    def deltas(cls, dim: int, order: int, window: int) -> "Spliced":
+    def deltas(cls, dim: int, order: int, window: int, truncate: int = 0) -> "Spliced":
         slope = np.arange(-window, window + 1) / (2 * np.square(np.arange(window + 1)).sum())
         filters, reach = [np.ones(1)], order * window
         for _ in range(order):
             filters.append(np.convolve(filters[-1], slope))
         taps = np.array([np.pad(each, reach - len(each) // 2) for each in filters])
-        return cls(np.kron(taps, np.eye(dim)), reach, reach)
+        return cls(np.kron(taps, np.eye(truncate or dim, dim)), reach, reach)
 
     def then(self, matrix: Array) -> "Spliced":
         return Spliced(matrix @ self.matrix, self.left, self.right)

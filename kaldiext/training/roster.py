@@ -5,9 +5,20 @@ from collections.abc import Collection, Iterable
 from pathlib import Path
 
 from kaldiext.base import KaldiError
+from kaldiext.io.characters import quote
 from kaldiext.skips import SHOWN, describe
 from kaldiext.training.journal import Journal
 from kaldiext.transforms.frontend import Features
+
+
+def check_skipped(source: object, skipped: dict[str, str], total: int, limit: float) -> None:
+    """Fail if `skipped`, with each key's reason, is all or over the share `limit` of `total`."""
+    if skipped and (len(skipped) == total or len(skipped) > limit * total):
+        key, reason = next(iter(skipped.items()))
+        raise KaldiError(
+            f"{source}: {len(skipped)} of {total} utterances cannot be used, and "
+            f"--max-skipped allows a share of {limit:g}. The first is {quote(key)}: {reason}"
+        )
 
 
 class Roster:
@@ -23,12 +34,7 @@ class Roster:
             raise KaldiError(f"{self._data / 'feats.scp'}: there are no utterances")
 
     def check_share(self, skipped: dict[str, str]) -> None:
-        if len(skipped) == len(self.keys) or len(skipped) > self._limit * len(self.keys):
-            key, reason = next(iter(skipped.items()))
-            raise KaldiError(
-                f"{self._data}: {len(skipped)} of {len(self.keys)} utterances cannot be used, and "
-                f"--max-skipped allows a share of {self._limit:g}. The first is {key!r}: {reason}"
-            )
+        check_skipped(self._data, skipped, len(self.keys), self._limit)
 
     def settle(
         self,

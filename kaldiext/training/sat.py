@@ -1,6 +1,9 @@
 """Steps of speaker-adaptive training. The corpus has one speaker in each shard."""
 
+from collections import Counter
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,107 +13,128 @@ from kaldiext.base import Array
 from kaldiext.models.acoustic import diagonal
 from kaldiext.models.mixtures import PLAIN
 from kaldiext.models.stats import GmmStats
-from kaldiext.parallel import each
 from kaldiext.training.adapting import MIN_FRAMES
 from kaldiext.training.corpus import Corpus
 from kaldiext.training.objective import Objective, Totals
 from kaldiext.training.passes import score
 from kaldiext.training.shard import Batch, aligned_pairs
-from kaldiext.training.steps import Outcome, Turn
+from kaldiext.training.step import Outcome, Step, StepContext, StepKind
 from kaldiext.training.system import System
 from kaldiext.transforms.speakers import SpeakerTransforms
 
 
 @dataclass(eq=False)
 class SpeakerStats:
-    problems: dict[str, RowProblem] = field(default_factory=dict)
+    """A speaker's statistics take 0.5 MB at 40 dimensions. So they are solved, and dropped, as
+    soon as all of that speaker's frames are in."""
+
+    expected: Mapping[str, int]  #: Each speaker's frames.
+    least_count: float  #: A speaker with less gets no transform.
+    sweeps: int = 20
+    pending: dict[str, tuple[RowProblem, int]] = field(default_factory=dict)
+    #: Each speaker's [A b], and its gain over the identity.
+    solved: dict[str, tuple[Array, float]] = field(default_factory=dict)
     totals: Totals = field(default_factory=Totals)
 
-    def add(self, speaker: str, problem: RowProblem) -> None:
-        if self.problems.setdefault(speaker, problem) is not problem:
-            self.problems[speaker] += problem
+    def add(self, speaker: str, problem: RowProblem, frames: int) -> None:
+        if earlier := self.pending.pop(speaker, None):
+            problem += earlier[0]
+            frames += earlier[1]
+        if frames < self.expected[speaker]:
+            self.pending[speaker] = problem, frames
+        elif problem.count >= self.least_count and problem.is_well_posed():
+            matrix = problem.solve(sweeps=self.sweeps)
+            gain = problem.value(matrix) - problem.value(np.eye(*matrix.shape))
+            self.solved[speaker] = matrix, gain
 
     def __iadd__(self, other: "SpeakerStats") -> "SpeakerStats":
-        for speaker, problem in other.problems.items():
-            self.add(speaker, problem)
+        for speaker, (problem, frames) in other.pending.items():
+            self.add(speaker, problem, frames)
+        self.solved |= other.solved
         self.totals += other.totals
         return self
 
 
 @dataclass(frozen=True)
-class TransformStep:
-    """One update of each speaker's constrained transform, on top of the present one.
-
-    With no objective this is fMLLR along the alignments. With one, the statistics are the
-    numerator less the denominator, plus `ml_weight` times the ML statistics. As in Extended
-    Baum-Welch, each Gaussian adds `e` times its denominator count of frames drawn from itself.
-    Those have no gradient at the present transform, and keep the problem concave.
-    """
-
-    system: System | None = None
-    objective: Objective | None = None
-    id_weights: Array | None = None  #: For ML: what a frame counts for, by its transition-id.
-    ml_weight: float = 0.0
-    e: float = 2.0
-
-    @property
-    def kind(self) -> str:
-        return "transforms" if self.objective else "ML transforms"
+class _SpeakerPass:
+    expected: Mapping[str, int]
+    least_count: float
+    gather: Callable[[Batch, Totals], RowProblem]
 
     def start(self) -> SpeakerStats:
-        return SpeakerStats()
-
-    def _ml_weights(self, batch: Batch) -> Array:
-        weights, lattices = batch.lattices.reference_weights(), batch.lattices
-        if self.id_weights is not None:
-            weights[lattices.pair_of_slot[lattices.slot_offsets[:-1]]] = self.id_weights[
-                batch.alignment
-            ]
-        return weights
+        return SpeakerStats(self.expected, self.least_count)
 
     def add(self, batch: Batch, stats: SpeakerStats) -> None:
-        assert self.system
-        gmm, moments = diagonal(self.system.gmm), Moments.zeros(self.system.gmm)
-        if self.objective is None:
-            y = batch.features(self.system.transform)
-            pairs, ones = aligned_pairs(self.system.model.transitions, batch.alignment)
-            scores, _ = gmm._score(pairs, y)
-            weights = (
-                ones if self.id_weights is None else self.id_weights[batch.alignment[pairs.frames]]
-            )
-            moments.add(gmm, scores, weights, y)
-            transforms = self.system.transform
-            assert isinstance(transforms, SpeakerTransforms)
-            jacobian = len(y) * np.linalg.slogdet(transforms.of(batch.speakers[0])[:, :-1])[1]
-            stats.totals += Totals(scores.total(ones) + float(jacobian), len(y), len(y))
-            return stats.add(batch.speakers[0], fmllr_problem(gmm, moments))
-        scored = score(batch, self.system, self.objective.plain(), stats.totals)
-        term = scored.terms[0]
-        moments.add(
-            gmm, term.scores, term.signed + self.ml_weight * self._ml_weights(batch), scored.y
-        )
+        stats.add(batch.speakers[0], self.gather(batch, stats.totals), batch.shard.frames)
+
+
+def _update(
+    corpus: Corpus,
+    system: System,
+    gather: Callable[[Batch, Totals], RowProblem],
+    least_count: float,
+) -> Outcome:
+    assert isinstance(system.transform, SpeakerTransforms)
+    shards = sorted(corpus.part(), key=lambda shard: shard.speakers[0])
+    frames: Counter[str] = Counter()
+    for shard in shards:
+        frames[shard.speakers[0]] += shard.frames
+    work = _SpeakerPass(frames, least_count, gather)
+    stats = corpus.run(work, "statistics", shards, in_order=True)
+    corpus.journal.note(f"updated {len(stats.solved)} of {len(frames)} speakers' transforms")
+    updates = {speaker: matrix for speaker, (matrix, _) in stats.solved.items()}
+    gain = sum(gain for _, gain in stats.solved.values())
+    return Outcome(replace(system, transform=system.transform.then(updates)), stats.totals, gain)
+
+
+@dataclass(frozen=True)
+class FmllrStep(Step):
+    """fMLLR along the alignments: a transform for each speaker, on top of the present one."""
+
+    id_weights: Array  #: What a frame counts for, by its transition-id.
+    kind = StepKind.ML_SPEAKER_TRANSFORMS
+
+    def __call__(self, corpus: Corpus, system: System, context: StepContext) -> Outcome:
+        return _update(corpus, system, partial(self._gather, system), MIN_FRAMES)
+
+    def _gather(self, system: System, batch: Batch, totals: Totals) -> RowProblem:
+        gmm, moments, transforms = diagonal(system.gmm), Moments.zeros(system.gmm), system.transform
+        assert isinstance(transforms, SpeakerTransforms)
+        y = batch.features(transforms)
+        pairs, ones = aligned_pairs(system.model.transitions, batch.alignment)
+        scores, _ = gmm._score(pairs, y)
+        moments.add(gmm, scores, self.id_weights[batch.alignment[pairs.frames]], y)
+        jacobian = len(y) * np.linalg.slogdet(transforms.of(batch.speakers[0])[:, :-1])[1]
+        totals += Totals(scores.total(ones) + float(jacobian), len(y), len(y))
+        return fmllr_problem(gmm, moments)
+
+
+@dataclass(frozen=True)
+class DiscriminativeFmllrStep(Step):
+    """The same update from the numerator less the denominator, plus `ml_weight` times the ML
+    statistics.
+
+    As in Extended Baum-Welch, each Gaussian adds `e` times its denominator count of frames drawn
+    from itself. Those have no gradient at the present transform, and keep the problem concave.
+    """
+
+    objective: Objective
+    id_weights: Array  #: What a frame counts for in the ML statistics, by its transition-id.
+    ml_weight: float = 0.0
+    e: float = 2.0
+    kind = StepKind.SPEAKER_TRANSFORMS
+
+    def __call__(self, corpus: Corpus, system: System, context: StepContext) -> Outcome:
+        return _update(corpus, system, partial(self._gather, system, self.e / context.size), 1)
+
+    def _gather(self, system: System, e: float, batch: Batch, totals: Totals) -> RowProblem:
+        gmm, moments, lattices = diagonal(system.gmm), Moments.zeros(system.gmm), batch.lattices
+        scored = score(batch, system, self.objective.plain(), totals)
+        term, ml = scored.terms[0], lattices.reference_weights()
+        ml[lattices.pair_of_slot[lattices.slot_offsets[:-1]]] = self.id_weights[batch.alignment]
+        moments.add(gmm, term.scores, term.signed + self.ml_weight * ml, scored.y)
         denominator = GmmStats.zeros(gmm, gmm.dim)
         denominator.add(term.scores, term.denominator, (scored.y, PLAIN))
         problem = fmllr_problem(gmm, moments)
-        problem += model_problem(gmm, self.e * denominator.occupancy)
-        return stats.add(batch.speakers[0], problem)
-
-    def __call__(self, corpus: Corpus, system: System, turn: Turn) -> Outcome:
-        assert isinstance(system.transform, SpeakerTransforms)
-        stats = corpus.run(replace(self, system=system, e=self.e / turn.size), "statistics")
-        usable = {
-            s: p
-            for s, p in stats.problems.items()
-            if p.count >= (MIN_FRAMES if self.objective is None else 1) and p.is_well_posed()
-        }
-        with corpus.journal.phase("update"):
-            updates = dict(zip(usable, each(RowProblem.solve, usable.values()), strict=True))
-        identity = np.eye(system.gmm.dim, system.gmm.dim + 1)
-        gain = sum(
-            problem.value(updates[speaker]) - problem.value(identity)
-            for speaker, problem in usable.items()
-        )
-        corpus.journal.note(f"updated {len(usable)} of {len(stats.problems)} speakers' transforms")
-        return Outcome(
-            replace(system, transform=system.transform.then(updates)), stats.totals, gain
-        )
+        problem += model_problem(gmm, e * denominator.occupancy)
+        return problem

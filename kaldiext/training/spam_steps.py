@@ -12,7 +12,7 @@ from kaldiext.training.corpus import Corpus
 from kaldiext.training.objective import Totals
 from kaldiext.training.passes import align
 from kaldiext.training.shard import Batch
-from kaldiext.training.steps import Outcome, Turn
+from kaldiext.training.step import Outcome, Step, StepContext, StepKind
 from kaldiext.training.system import System
 
 
@@ -34,16 +34,16 @@ class CovariancePass:
 
 
 @dataclass(frozen=True, kw_only=True)
-class SpamStep:
-    """One iteration of EM. From a diagonal model, it first finds the basis."""
+class SpamStep(Step):
+    """One iteration of EM. From a model with no basis of this size, it first finds one."""
 
     seed: DiagGmm
     basis_size: int | None  #: None for full covariances.
     smoothing: float
     refinements: int = 0  #: ML steps on the basis.
-    kind = "ML model"
+    kind = StepKind.ML_MODEL
 
-    def __call__(self, corpus: Corpus, system: System, turn: Turn) -> Outcome:
+    def __call__(self, corpus: Corpus, system: System, context: StepContext) -> Outcome:
         stats = corpus.run(CovariancePass(system), "statistics")
         totals = Totals(stats.loglike, stats.frames, int(stats.frames))
         with corpus.journal.phase("update"):
@@ -58,8 +58,9 @@ class SpamStep:
 
     def _fit(self, targets: Targets, system: System, size: int) -> SpamGmm:
         values: Array | None
-        if isinstance(system.gmm, SpamGmm) and system.gmm.basis is not None:
-            basis, values, iterations = system.gmm.basis, system.gmm._coefficients, 3
+        gmm = system.gmm
+        if isinstance(gmm, SpamGmm) and gmm.basis is not None and len(gmm.basis) == size + 1:
+            basis, values, iterations = gmm.basis, gmm._coefficients, 3
         else:
             basis = frobenius_basis(targets, size)
             values, iterations = None, 5

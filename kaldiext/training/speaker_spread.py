@@ -1,15 +1,15 @@
 """Estimating how the training speakers differ, for perturbation."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import groupby
 
 import numpy as np
 
-from kaldiext.adaptation.fmllr import RowProblem, fmllr_problem
+from kaldiext.adaptation.fmllr import fmllr_problem
 from kaldiext.adaptation.moments import Moments
 from kaldiext.models.acoustic import AcousticModel, diagonal
-from kaldiext.parallel import each
 from kaldiext.training.corpus import Corpus
 from kaldiext.training.perturbation import Perturbation
 from kaldiext.training.sat import SpeakerStats
@@ -23,9 +23,10 @@ ENOUGH_FRAMES, LEAST_FRAMES = 30000, 2000  # Of one speaker.
 class _SpreadPass:
     model: AcousticModel
     keys: frozenset[str]
+    frames: Mapping[str, int]  #: Of each speaker, in those utterances.
 
     def start(self) -> SpeakerStats:
-        return SpeakerStats()
+        return SpeakerStats(self.frames, 0, sweeps=8)
 
     def add(self, batch: Batch, stats: SpeakerStats) -> None:
         gmm = diagonal(self.model.gmm)
@@ -45,7 +46,7 @@ class _SpreadPass:
                 Moments.zeros(gmm),
             )
             moments.add(gmm, gmm._score(pairs, x)[0], ones, x)
-            stats.add(speaker, fmllr_problem(gmm, moments))
+            stats.add(speaker, fmllr_problem(gmm, moments), len(x))
 
 
 def estimate_perturbation(
@@ -69,14 +70,9 @@ def estimate_perturbation(
         return None
     keys = frozenset(key for key, speaker in chosen.items() if speaker in speakers)
     shards = [shard for shard in corpus.part() if not keys.isdisjoint(shard.keys)]
-    problems = corpus.run(_SpreadPass(model, keys), "speakers", shards).problems
-    usable = [problems[speaker] for speaker in speakers if problems[speaker].is_well_posed()]
-
-    def solve(problem: RowProblem) -> np.ndarray:
-        return problem.solve(sweeps=8)
-
-    return (
-        Perturbation.like(each(solve, usable), strength, seed)
-        if len(usable) >= LEAST_SPEAKERS
-        else None
-    )
+    expected: Counter[str] = Counter()  # With several sets of lattices, an utterance comes again.
+    for key in (key for shard in shards for key in shard.keys if key in keys):
+        expected[chosen[key]] += lengths[chosen[key], key]
+    solved = corpus.run(_SpreadPass(model, keys, expected), "speakers", shards).solved
+    usable = [solved[speaker][0] for speaker in speakers if speaker in solved]
+    return Perturbation.like(usable, strength, seed) if len(usable) >= LEAST_SPEAKERS else None

@@ -1,7 +1,7 @@
-"""What a step of training is, and the steps that update the model."""
+"""The steps that update the model."""
 
-from dataclasses import dataclass, field
-from typing import Any, Literal, Protocol
+from dataclasses import dataclass
+from typing import Literal
 
 from kaldiext.models import ebw
 from kaldiext.models.acoustic import diagonal
@@ -12,42 +12,12 @@ from kaldiext.models.stats import GmmStats
 from kaldiext.training.corpus import Corpus
 from kaldiext.training.objective import Objective, Totals
 from kaldiext.training.passes import MlPass, ModelStats, StatsPass
+from kaldiext.training.step import Outcome, Step, StepContext, StepKind
 from kaldiext.training.system import System
 
 
-@dataclass(frozen=True)
-class Outcome:
-    system: System
-    totals: Totals  #: Before the update.
-    #: The change in the total objective that the update predicts, without the acoustic scale.
-    gain: float | None
-    details: dict[str, Any] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class Turn:
-    """What the loop tells a step."""
-
-    iteration: int
-    #: JSON values that last from one step to the next, and through an interruption.
-    memory: dict[str, Any] = field(default_factory=dict)
-    #: 1 for a full step. Held-out control halves it after a step of the same kind did harm.
-    size: float = 1.0
-
-
-class Step(Protocol):
-    @property
-    def kind(self) -> str:
-        """What it updates, such as "features" or "model".
-
-        "ML" comes first for a likelihood step.
-        """
-
-    def __call__(self, corpus: Corpus, system: System, turn: Turn) -> Outcome: ...
-
-
 @dataclass(frozen=True, kw_only=True)
-class ModelStep:
+class ModelStep(Step):
     """One Extended Baum-Welch iteration. A SPAM model keeps its covariances."""
 
     objective: Objective
@@ -60,14 +30,17 @@ class ModelStep:
     cancel: bool = True
     e: float = 2.0
     exact_d: bool = False
-    variance_floor: float = (
-        0.0  #: A percentile. A step that the control has shortened leaves it out.
-    )
+    #: A percentile. A step that held-out control has shortened leaves it out.
+    variance_floor: float = 0.0
     map_source: DiagGmm | None = None  #: For the "map" prior, with its `map_tau`.
     map_tau: float = 10.0
-    kind = "model"
+    kind = StepKind.MODEL
 
-    def __call__(self, corpus: Corpus, system: System, turn: Turn) -> Outcome:
+    @property
+    def floors_variances(self) -> bool:
+        return self.variance_floor > 0
+
+    def __call__(self, corpus: Corpus, system: System, context: StepContext) -> Outcome:
         ml, mmi = self.prior in ("ml", "mmi", "map"), self.prior == "mmi"
         stats = corpus.run(
             StatsPass(system, self.objective, True, ml, mmi, self.cancel), "statistics"
@@ -79,14 +52,14 @@ class ModelStep:
         )
         with corpus.journal.phase("update"):
             weights, weight_gain = ebw.update_weights(
-                gmm.weights, gmm.offsets, *counts, tau=self.weight_tau / turn.size
+                gmm.weights, gmm.offsets, *counts, tau=self.weight_tau / context.size
             )
             new: Mixtures
             if isinstance(gmm, DiagGmm):
-                update = self._update_gaussians(gmm, stats, stats.denominator, turn.size)
+                update = self._update_gaussians(gmm, stats, stats.denominator, context.size)
                 variances = (
                     ebw.floor_variances(update.variances, self.variance_floor)
-                    if self.variance_floor and turn.size == 1
+                    if self.variance_floor and context.size == 1
                     else update.variances
                 )
                 new, gain = (
@@ -102,8 +75,8 @@ class ModelStep:
                     weights,
                     stats.numerator,
                     stats.denominator,
-                    self.e / turn.size,
-                    self.tau / turn.size,
+                    self.e / context.size,
+                    self.tau / context.size,
                 )
         return Outcome(
             system.with_gmm(new), stats.totals, gain + weight_gain, {"weight_gain": weight_gain}
@@ -137,15 +110,15 @@ class ModelStep:
 
 
 @dataclass(frozen=True, kw_only=True)
-class MlStep:
+class MlStep(Step):
     """One iteration of EM along the alignments: ML, or MAP from `source` if there is one."""
 
     source: DiagGmm | None = None
     tau: float = 10.0
     update_flags: str = "mvw"  #: For MAP.
-    kind = "ML model"
+    kind = StepKind.ML_MODEL
 
-    def __call__(self, corpus: Corpus, system: System, turn: Turn) -> Outcome:
+    def __call__(self, corpus: Corpus, system: System, context: StepContext) -> Outcome:
         stats = corpus.run(MlPass(system), "statistics")
         with corpus.journal.phase("update"):
             gmm = diagonal(system.gmm)

@@ -14,14 +14,15 @@ import numpy as np
 
 from kaldiext import _core
 from kaldiext.base import Array, KaldiError
+from kaldiext.runtime.limits import available_memory
 
 Value = Any  # An array, a tuple of arrays, or a LatticeBatch.
 
 
 def parse_size(text: str) -> int:
-    """Bytes, from "500M" or "1.5G". "auto" is a quarter of the machine's memory, at most 8G."""
+    """Bytes, from "500M" or "1.5G". "auto" is a quarter of what we may use, at most 8G."""
     if text == "auto":
-        return min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 4, 8 << 30)
+        return min(available_memory() // 4, 8 << 30)
     match = re.fullmatch(r"([0-9]+\.?[0-9]*)([KMGT])(?:I?B)?|0", text.upper())
     if not match:
         raise KaldiError(f"--max-memory must be a size such as 500M or 4G, not {text!r}")
@@ -64,6 +65,11 @@ class Store:
                     file.write(np.ascontiguousarray(part).data)
         except OSError as error:
             raise KaldiError(f"{path}: {error.strerror}") from None
+
+    def clear(self) -> None:
+        """Free the memory. What is on disk stays until a value of the same name replaces it."""
+        self._free += sum(size for _, _, size in self._held.values())
+        self._held.clear()
 
     def get(self, name: str, token: str = "") -> Value:
         """The value, or None."""

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass, replace
 
+from kaldiext.base import KaldiError
 from kaldiext.models.acoustic import AcousticModel
 from kaldiext.models.mixtures import Mixtures
-from kaldiext.transforms.base import Transform
+from kaldiext.transforms.base import Transform, same_transform
 from kaldiext.transforms.stack import Stack, stack
 
 
@@ -27,7 +28,9 @@ class System:
 
     def without(self, base: Transform | None) -> "System":
         """The reverse of on_top_of."""
-        if base is None or self.transform is None:
-            return self
-        whole, lower = (t.parts if isinstance(t, Stack) else [t] for t in (self.transform, base))
+        whole, lower = (
+            t.parts if isinstance(t, Stack) else [t] if t else [] for t in (self.transform, base)
+        )
+        if lower and not (len(whole) >= len(lower) and all(map(same_transform, whole, lower))):
+            raise KaldiError("it was not trained on top of the transform that this run starts from")
         return replace(self, transform=stack(*whole[len(lower) :]))

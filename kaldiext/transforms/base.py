@@ -115,3 +115,8 @@ class Transform(ABC):
             yield from zip(
                 (key for key, _ in batch), frames.split(self._apply(frames)), strict=True
             )
+
+
+def same_transform(a: Transform, b: Transform) -> bool:
+    ours, theirs = ([x for _, arrays in t._layers() for x in arrays.values()] for t in (a, b))
+    return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))

@@ -1,6 +1,7 @@
 """The fMPE transform."""
 
 import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -135,6 +136,9 @@ class Fmpe(Transform):
         vars(result).update(changes, _token=new_token())
         frozen(result.projection)
         return result
+
+    def _selecting(self, ngselect: int) -> "Fmpe":
+        return self._with(_selector=replace(self._selector, count=ngselect, token=new_token()))
 
     def _project(self, frames: Frames) -> Array:
         return self._kernel.apply(

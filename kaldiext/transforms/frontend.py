@@ -1,6 +1,6 @@
 """From a data folder to model features, as an experiment folder describes them."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -10,10 +10,13 @@ import numpy as np
 from kaldiext import _core
 from kaldiext._core import Kind
 from kaldiext.base import Array, BadUtterance, KaldiError, Name, about
-from kaldiext.io.tables import entries
+from kaldiext.io.characters import as_seen, quote
+from kaldiext.io.tables import Index, check_key, entries
 from kaldiext.io.text import job_files, parse_id_list, read_map, read_text
 from kaldiext.io.values import as_array
-from kaldiext.options import Options, Range, options_of, parse_flag, split_words
+from kaldiext.io.vocabulary import Vocabulary
+from kaldiext.options import NOT_NEGATIVE, Options, Range, names_of, options_of, split_words
+from kaldiext.runtime.arguments import parse_words
 
 #: What describes a folder's features; a stage copies those that exist.
 FEATURE_FILES = ("final.mat", "cmvn_opts", "splice_opts", "delta_opts")
@@ -30,6 +33,7 @@ class _CmvnOptions(Options):
     norm_vars: Annotated[bool, ""] = False
     skip_dims: Annotated[str, ""] = ""
     reverse: Annotated[bool, ""] = False
+    utt2spk: Annotated[str, ""] = ""  # Kaldi's scripts give the data's own after it, and that wins.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,14 +44,18 @@ class _SpliceOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class _DeltaOptions(Options):
-    delta_order: Annotated[int, "", Range(0, 20)] = 2
-    delta_window: Annotated[int, "", Range(1, 50)] = 2
+    delta_order: Annotated[int, "", Range(0, 999)] = 2
+    delta_window: Annotated[int, "", Range(1, 999)] = 2
+    truncate: Annotated[int, "keep this many dimensions first; 0 keeps all", NOT_NEGATIVE] = 0
 
 
 def _read_options(path: Path, kind: type[Parsed]) -> Parsed:
     text = read_text(path) if path.exists() else ""
     with about(path):
-        return kind(**dict(parse_flag(options_of(kind), word) for word in split_words(text)))
+        values, rest = parse_words(options_of(kind), split_words(text))
+        if rest:
+            raise KaldiError(f"{rest[0]!r} is not an option of the form --name=value")
+        return kind(**{name: values[name] for name in names_of(kind) if name in values})
 
 
 def check_values(x: Array, what: str = "the features") -> None:
@@ -74,6 +82,33 @@ def read_speaker_transforms(folder: Path) -> dict[str, Array]:
     return {key: matrix for path in files for key, matrix in entries(path, Kind.MATRIX)}
 
 
+def read_speakers(data: Path) -> dict[str, str]:
+    """utt2spk, with utterances spelled as in feats.scp and speakers as in cmvn.scp."""
+
+    def known(name: str) -> Vocabulary:
+        keys = Index(data / name, Kind.MATRIX).keys() if (data / name).exists() else ()
+        return Vocabulary(keys, name)
+
+    path = data / "utt2spk"
+    speakers = known("feats.scp").rekey(read_map(path), path)
+    names = known("cmvn.scp").match(dict.fromkeys(speakers.values()), path)
+    return {key: names[speaker] for key, speaker in speakers.items()}
+
+
+def read_genders(data: Path, speakers: Iterable[str], allowed: Collection[str]) -> dict[str, str]:
+    """spk2gender, which must give each of the speakers one of the `allowed` genders."""
+    path, names = data / "spk2gender", sorted(set(speakers))
+    genders = Vocabulary(names, "utt2spk").rekey(read_map(path), path)
+    genders = {speaker: as_seen(gender).strip() for speaker, gender in genders.items()}
+    for speaker in names:
+        if genders.get(speaker) not in allowed:
+            found = quote(genders[speaker]) if speaker in genders else "no line"
+            raise KaldiError(
+                f"{path}, key {speaker!r}: expected {' or '.join(allowed)}, found {found}"
+            )
+    return {speaker: genders[speaker] for speaker in names}
+
+
 def needs_transforms(model_dir: Path) -> bool:
     return (model_dir / "final.alimdl").exists() or (model_dir / ADAPTED_MARKER).exists()
 
@@ -82,7 +117,8 @@ class Features(Mapping[str, Array]):
     """Each utterance's features as a model sees them, before any fMPE transform.
 
     CMVN comes first, then deltas, or splicing and final.mat if `model_dir` has that, and then the
-    speakers' transforms from `transform_dir`. Arrays are float32. Safe to share between threads.
+    speakers' transforms from `transform_dir`. Arrays are float32. Threads can share it, and it
+    can be pickled for other processes.
     """
 
     def __init__(
@@ -98,17 +134,17 @@ class Features(Mapping[str, Array]):
             raise KaldiError(f"{model_dir}: no such folder")
         if (self._model_dir / "online_cmvn").exists():
             raise KaldiError(f"{self._model_dir / 'online_cmvn'}: online CMVN is not supported")
-        self._stored = _core.TableIndex(self._data / "feats.scp", Kind.MATRIX, allow_pipes)
+        self._stored = Index(self._data / "feats.scp", Kind.MATRIX, allow_pipes)
         self._keys = self._stored.keys()
         #: The speaker of each utterance.
-        self.speakers = read_map(self._data / "utt2spk")
+        self.speakers = read_speakers(self._data)
         self._cmvn = _read_options(self._model_dir / "cmvn_opts", _CmvnOptions)
         self._splice = _read_options(self._model_dir / "splice_opts", _SpliceOptions)
         self._deltas = _read_options(self._model_dir / "delta_opts", _DeltaOptions)
         if self._cmvn.norm_vars and not self._cmvn.norm_means:
             raise KaldiError(f"{self._model_dir / 'cmvn_opts'}: --norm-vars needs --norm-means")
         if self._cmvn.norm_means:
-            self._stats = _core.TableIndex(self._data / "cmvn.scp", Kind.DOUBLE_MATRIX, allow_pipes)
+            self._stats = Index(self._data / "cmvn.scp", Kind.DOUBLE_MATRIX, allow_pipes)
         self._normalisers: dict[str, tuple[Array, Array]] = {}
         self._lda = None
         if (self._model_dir / "final.mat").exists():  # Column order makes affine's transpose free.
@@ -166,7 +202,8 @@ class Features(Mapping[str, Array]):
         """Raises BadUtterance for a fault of this utterance alone."""
         x = self._normalised(key, stored)
         if self._lda is None:
-            x = _core.add_deltas(x, self._deltas.delta_order, self._deltas.delta_window)
+            with about(f"{self._model_dir / 'delta_opts'}, for key {key!r}"):
+                x = self._add_deltas(x)
         else:
             with about(f"{self._model_dir / 'final.mat'}, for key {key!r}"):
                 x = affine(x, self._lda, self._splice.left_context, self._splice.right_context)
@@ -180,7 +217,15 @@ class Features(Mapping[str, Array]):
         check_values(x, "the transformed features")
         return x
 
+    def _add_deltas(self, x: Array) -> Array:
+        deltas = self._deltas
+        if deltas.truncate > x.shape[1]:
+            raise KaldiError(f"--truncate is {deltas.truncate}, but the dimension is {x.shape[1]}")
+        kept = x[:, : deltas.truncate or None]
+        return _core.add_deltas(kept, deltas.delta_order, deltas.delta_window)
+
     def __getitem__(self, key: str) -> Array:
+        check_key(key)
         if key not in self:
             raise KeyError(key)
         with about(f"utterance {key!r}"):
@@ -189,12 +234,13 @@ class Features(Mapping[str, Array]):
     def process(self, stored: Iterable[tuple[str, Any]]) -> Iterator[tuple[str, Array]]:
         """The same steps on (key, matrix) pairs from elsewhere, in place of those in feats.scp."""
         for key, matrix in stored:
+            check_key(key)
             with about(f"utterance {key!r}"):
                 x = self._compute(key, as_array(matrix, 2))
             yield key, x
 
     def __contains__(self, key: Any) -> bool:
-        return isinstance(key, str) and self._stored.contains(key)
+        return key in self._stored
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._keys)

@@ -9,7 +9,7 @@ import numpy as np
 from kaldiext import _core
 from kaldiext._core import Kind
 from kaldiext.base import Array, BadUtterance, Ints, KaldiError, log, offsets_of
-from kaldiext.io.tables import TableWriter, entries, find
+from kaldiext.io.tables import Index, TableWriter, entries
 from kaldiext.io.values import KindName
 from kaldiext.options import NOT_NEGATIVE
 from kaldiext.skips import Skips, check_length
@@ -30,11 +30,11 @@ class Lookup:
     """A table that goes with the one being read."""
 
     def __init__(self, source: str, kind: Kind, what: str) -> None:
-        self._index = _core.TableIndex(source, kind, True)
+        self._index = Index(source, kind)
         self._absent = f"it has no {what} in {source}"
 
     def __getitem__(self, key: str) -> Any:
-        value = find(self._index, key)
+        value = self._index.find(key)
         if value is None:
             raise BadUtterance(self._absent)
         return value

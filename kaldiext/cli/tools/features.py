@@ -1,37 +1,63 @@
 """Tools for features and transcripts."""
 
 import re
-from typing import Annotated, Literal
+from itertools import chain
+from typing import Annotated, Any, Literal
 
 from kaldiext import _core
 from kaldiext._core import Kind
 from kaldiext.base import Array, KaldiError
 from kaldiext.cli.tools.common import Binary, Run
-from kaldiext.io.tables import entries, find
+from kaldiext.io.characters import INVISIBLE, quote, split_at_spaces
+from kaldiext.io.tables import Index, entries
+from kaldiext.io.text import by_first_word
+from kaldiext.io.transcripts import part_key
+from kaldiext.io.vocabulary import Vocabulary
 from kaldiext.lattice.wer import Errors, count_errors, report
-from kaldiext.options import Range
+from kaldiext.options import NoEffect, Range
+from kaldiext.scoring.filters import Transcripts
+
+
+def _is_table(name: str) -> bool:
+    return bool(re.match(r"([a-z]+,)*(ark|scp)(,[a-z]+)*:", name))
+
+
+def _writes_text(o: Any) -> bool:
+    table = _is_table(o.feats_out)
+    return "t" in o.feats_out.partition(":")[0].split(",") if table else not o.binary
 
 
 def copy_feats(
     feats_in: str,
     feats_out: str,
     *,
-    binary: Binary = True,
-    compress: Annotated[bool, "write compressed matrices"] = False,
+    binary: Annotated[
+        Binary,
+        NoEffect("a table's specifier says that, as in ark,t:", lambda o: _is_table(o.feats_out)),
+    ] = True,
+    compress: Annotated[
+        bool,
+        "write compressed matrices",
+        NoEffect("text has no compression", lambda o: o.compress and _writes_text(o)),
+    ] = False,
     compression_method: Annotated[
-        int, "Kaldi's methods 1 to 7; 1 chooses by size", Range(1, 7)
+        int,
+        "Kaldi's methods 1 to 7; 1 chooses by size",
+        Range(1, 7),
+        NoEffect("it is for --compress=true", lambda o: not o.compress),
     ] = 1,
     write_num_frames: Annotated[str, "a table to write each matrix's length to"] = "",
     htk_in: Annotated[bool, "the input is in HTK's format"] = False,
-    sphinx_in: Annotated[bool, "the input is in Sphinx's format"] = False,
+    sphinx_in: Annotated[
+        bool,
+        "the input is in Sphinx's format",
+        NoEffect("--htk-in overrides it", lambda o: o.htk_in and o.sphinx_in),
+    ] = False,
 ) -> None:
     """Copy a table of matrices, or one matrix, and change its format."""
     kind = Kind.HTK_MATRIX if htk_in else Kind.SPHINX_MATRIX if sphinx_in else Kind.MATRIX
     method = compression_method if compress else 0
-    tables = [
-        bool(re.match(r"([a-z]+,)*(ark|scp)(,[a-z]+)*:", name)) for name in (feats_in, feats_out)
-    ]
-    if not any(tables):
+    if not (_is_table(feats_in) or _is_table(feats_out)):
         if write_num_frames:
             raise KaldiError("--write-num-frames is for tables, not single files")
         _core.write_object(
@@ -49,6 +75,24 @@ def copy_feats(
         run.all(feats_in, kind, copy)
 
 
+def _read_both(ref_in: str, hyp_in: str) -> tuple[Transcripts, Transcripts]:
+    """There is no words.txt here, so each side's odd spellings are matched to the other's words."""
+    index, rows, hypotheses = Index(hyp_in, Kind.TOKENS), [], {}
+    for key, words in entries(ref_in, Kind.TOKENS):
+        # A blank that sticks to the key is told from part of it by which of the two is there.
+        bare = next(iter(split_at_spaces(INVISIBLE.sub(" ", key))), key)
+        for name in dict.fromkeys((bare, key)):
+            if (found := index.find(name)) is not None:
+                hypotheses[name] = found
+        rows.append(part_key([key, *words], hypotheses))
+    index.finish()
+    references = by_first_word(rows, ref_in)
+    spoken = Vocabulary(chain.from_iterable(hypotheses.values()), hyp_in)
+    references = spoken.clean(references, ref_in)
+    written = Vocabulary(chain.from_iterable(references.values()), ref_in)
+    return references, written.clean(hypotheses, hyp_in)
+
+
 def compute_wer(
     ref_rspecifier: str,
     hyp_rspecifier: str,
@@ -58,22 +102,21 @@ def compute_wer(
         "a reference with no hypothesis is an error (strict), left out (present) or all "
         "deleted (all)",
     ] = "strict",
-    text: Annotated[bool, "no effect, as in Kaldi"] = False,
+    text: Annotated[bool, "", NoEffect("Kaldi's program ignores it too")] = False,
 ) -> None:
     """Print the word error rate of hypotheses against references."""
-    hypotheses = _core.TableIndex(hyp_rspecifier, Kind.TOKENS, True)
+    references, hypotheses = _read_both(ref_rspecifier, hyp_rspecifier)
     errors = Errors()
-    for key, reference in entries(ref_rspecifier, Kind.TOKENS):
-        hypothesis = find(hypotheses, key)
-        if hypothesis is None:
+    for key, reference in references.items():
+        if key not in hypotheses:
             if mode == "strict":
                 raise KaldiError(
-                    f"{hyp_rspecifier}, key {key!r}: there is no hypothesis, and --mode is strict"
+                    f"{hyp_rspecifier}, key {quote(key)}: there is no hypothesis, and --mode is "
+                    "strict"
                 )
             errors += Errors(absent=1)
-        if hypothesis is not None or mode == "all":
-            errors += count_errors(reference, hypothesis or [])
-    hypotheses.finish()
+        if key in hypotheses or mode == "all":
+            errors += count_errors(reference, hypotheses.get(key, []))
     if not errors.sentences:
         raise KaldiError(f"{hyp_rspecifier}: no utterance of {ref_rspecifier} has a hypothesis")
     print(report(errors), end="")

@@ -23,7 +23,7 @@ from kaldiext.models.acoustic import AcousticModel
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.gradient import add_indirect, differential
 from kaldiext.models.stats import GmmStats
-from kaldiext.options import NOT_NEGATIVE, POSITIVE, Range
+from kaldiext.options import NOT_NEGATIVE, POSITIVE, NoEffect, Range, warn_no_effect
 from kaldiext.parallel import batches, stream, threads
 from kaldiext.skips import check_length
 from kaldiext.transforms.base import Frames, Transform
@@ -108,7 +108,12 @@ def fmpe_apply_transform(
     feat_wspecifier: str = "",
     *,
     add_to_features: Annotated[bool, "write x plus the offsets, not the offsets alone"] = True,
-    ngselect: Annotated[int, "Gaussians on each frame, if no selection is given", Range(1)] = 2,
+    ngselect: Annotated[
+        int,
+        "Gaussians on each frame, if no selection is given",
+        Range(1),
+        NoEffect("a selection is given", lambda o: o.feat_wspecifier),
+    ] = 2,
     num_threads: Threads = 1,
 ) -> None:
     """Apply a feature transform.
@@ -119,6 +124,8 @@ def fmpe_apply_transform(
     if not feat_wspecifier:
         gselect_rspecifier, feat_wspecifier = "", gselect_rspecifier
     transform = read_transform(fmpe_in, ngselect=ngselect)
+    if ngselect != 2 and not (isinstance(transform, Fmpe) and transform._fits_kaldi):
+        warn_no_effect("ngselect", f"{fmpe_in} records its own")
 
     def apply(batch: list[_Utterance]) -> list[tuple[_Utterance, Array]]:
         frames = _join(transform, batch)
@@ -150,6 +157,7 @@ def gmm_fmpe_acc_stats(
         str,
         "a table of the alignments that the ML statistics came from. Without it the positive "
         "posteriors stand in, as in Kaldi, which is right only for MMI without cancelling",
+        NoEffect("it is for --model-derivative", lambda o: not o.model_derivative),
     ] = "",
 ) -> None:
     """Gather fMPE statistics from signed posteriors and the features before the transform."""

@@ -10,11 +10,12 @@ from kaldiext._core import Kind
 from kaldiext.base import KaldiError, log
 from kaldiext.cli.tools.common import AcousticScale, LmScale, Run, SilencePhones, checked_features
 from kaldiext.criteria import Criterion, make_judge
+from kaldiext.io.characters import as_seen, split_at_spaces
 from kaldiext.io.tables import entries
 from kaldiext.io.text import parse_id_list, read_fields, read_symbols
 from kaldiext.lattice.compile import compile_one, rescore_batch
 from kaldiext.models.acoustic import AcousticModel, read_transitions
-from kaldiext.options import FRACTION
+from kaldiext.options import FRACTION, NoEffect
 
 
 def lattice_copy(
@@ -29,11 +30,12 @@ def lattice_copy(
     """Copy lattices, and change their format."""
     if include and exclude:
         raise KaldiError("give --include or --exclude, not both")
-    listed = {line[0] for line in read_fields(include or exclude)} if include or exclude else set()
+    firsts = [line[0] for line in read_fields(include or exclude)] if include or exclude else []
+    listed = {*firsts, *(as_seen(word) for first in firsts for word in split_at_spaces(first)[:1])}
     with Run() as run:
         write = run.writer(lattice_wspecifier, "lattice", compact=write_compact)
         for key, lattice in entries(lattice_rspecifier, Kind.LATTICE):
-            if (key in listed) == bool(include):
+            if (key in listed or as_seen(key) in listed) == bool(include):
                 write(key, lattice)
                 run.done += 1
         log.info(f"Done copying {run.done} lattices.")
@@ -88,7 +90,12 @@ def lattice_boost_ali(
     *,
     b: Annotated[float, "taken off the graph cost for each frame whose phone is wrong"] = 0.05,
     silence_phones: SilencePhones = "",
-    max_silence: Annotated[float, "what a wrong frame of silence counts for", FRACTION] = 0.0,
+    max_silence: Annotated[
+        float,
+        "what a wrong frame of silence counts for",
+        FRACTION,
+        NoEffect("there are no --silence-phones", lambda o: not o.silence_phones),
+    ] = 0.0,
 ) -> None:
     """Favour each lattice's wrong paths, for boosted MMI."""
     transitions = read_transitions(model)

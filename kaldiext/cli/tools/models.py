@@ -13,7 +13,7 @@ from kaldiext.models import ebw, ml
 from kaldiext.models.acoustic import AcousticModel, diagonal, read_transitions
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.stats import MEANS, VARIANCES, WEIGHTS, GmmStats, parse_flags
-from kaldiext.options import FRACTION, NOT_NEGATIVE, POSITIVE
+from kaldiext.options import FRACTION, NOT_NEGATIVE, POSITIVE, NoEffect
 
 MinVariance = Annotated[float, "the floor on variances", POSITIVE]
 MinOccupancy = Annotated[float, "a Gaussian with no more frames is left alone", NOT_NEGATIVE]
@@ -123,7 +123,9 @@ def gmm_est_weights_ebw(
     update_flags: Annotated[str, "nothing is updated unless this has w"] = "w",
     weight_tau: Annotated[float, "frames of smoothing toward the old weights", NOT_NEGATIVE] = 0.0,
     min_num_count_weight_update: Annotated[
-        float, "with no smoothing, a pdf with fewer frames is left alone"
+        float,
+        "with no smoothing, a pdf with fewer frames is left alone",
+        NoEffect("--weight-tau is above 0", lambda o: o.weight_tau),
     ] = 10.0,
     min_gaussian_weight: Annotated[float, "the floor on weights", FRACTION] = 1e-5,
 ) -> None:

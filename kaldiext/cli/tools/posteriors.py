@@ -12,7 +12,7 @@ from kaldiext.criteria import Criterion, make_judge
 from kaldiext.io.text import parse_id_list, read_map, to_int
 from kaldiext.lattice.compile import OWN_COSTS, compile_one, slot_posterior
 from kaldiext.models.acoustic import read_transitions
-from kaldiext.options import POSITIVE
+from kaldiext.options import POSITIVE, NoEffect
 
 AcousticScale = Annotated[float, "scale of the acoustic costs", POSITIVE]
 OneSilenceClass = Annotated[bool, "any silence matches any other; tends to cut insertions"]
@@ -89,9 +89,13 @@ def lattice_to_mpe_post(
     acoustic_scale: AcousticScale = 1.0,
     lm_scale: LmScale = 1.0,
     silence_phones: SilencePhones = "",
-    one_silence_class: OneSilenceClass = False,
+    one_silence_class: Annotated[
+        OneSilenceClass, NoEffect("it is for the frame accuracies", lambda o: o.accuracy == "phone")
+    ] = False,
     phone_map: Annotated[
-        str, "a file of phone and class ids, to compare classes such as base phones"
+        str,
+        "a file of phone and class ids, to compare classes such as base phones",
+        NoEffect("states are compared", lambda o: o.accuracy == "state-frame"),
     ] = "",
 ) -> None:
     """Write minimum phone error posteriors, which are signed and lack the acoustic scale."""

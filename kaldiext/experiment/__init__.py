@@ -1,0 +1,1 @@
+"""Kaldi's folders: what each holds, how it is split into jobs, and how a stage replaces it."""

@@ -1,0 +1,90 @@
+"""What a stage owns in each kind of folder.
+
+A stage removes all of its kind's names before it writes, whichever stage or Kaldi script left them,
+so a folder that is used twice ends as a fresh one would. Other names are the user's, and stay.
+"""
+
+import os
+import re
+import shutil
+from collections.abc import Iterable
+from pathlib import Path
+
+from kaldiext.base import KaldiError
+from kaldiext.training.checkpoints import clear_iterations
+
+GENDERS = ("f", "m")
+
+#: Names are regular expressions in which N stands for a number.
+SCORES = (r"[wc]er_N(_.*)?", "scoring", "scoring_kaldi", "score_N(_.*)?")
+SPEAKER_TRANSFORMS = (r"(pre_|post_)?trans\.N",)
+DECODE = (*SCORES, *SPEAKER_TRANSFORMS, r"(lat|gselect)\.N\.gz", "num_jobs")
+UBM = (r"(final|N)\.dubm", r"gselect\.N\.gz", r"final\.mat", r"phones\.txt", "num_jobs")
+#: All but the iterations, which training/checkpoints.py keeps while a run can resume.
+MODEL = (
+    *SPEAKER_TRANSFORMS,
+    r"(final|full|N)\.(mat|occs|alimdl)",
+    r"(ali|fsts|gselect)\.N\.gz",
+    "(cmvn|splice|delta)_opts",
+    *("tree", r"phones\.txt", "num_jobs", "ngselect", "needs_transforms", "online_cmvn"),
+    r"report\.html",
+)
+#: What select_confident adds to a model's folder. Lattices from anywhere else are left alone.
+SELECTION = (r"lat\.N\.gz", "confidences")
+DATA = (
+    r"(feats|cmvn|wav|vad)\.scp",
+    "(utt|spk|reco)2(spk|utt|gender|dur|num_frames|lang|uniq|warp|file_and_channel)",
+    *("text", "segments", "frame_shift", "stm", "glm", "splitN(utt)?"),
+)
+
+
+def remove(folder: Path, names: Iterable[str]) -> None:
+    pattern = re.compile("|".join(names).replace("N", "[0-9]+"))
+    for path in folder.iterdir():
+        if pattern.fullmatch(path.name):
+            if path.is_dir() and not path.is_symlink():
+                shutil.rmtree(path)
+            else:
+                path.unlink()
+
+
+def gender_dirs(model_dir: Path) -> dict[str, Path]:
+    """Where train_disc_map --per-gender put each gender's model."""
+    folders = {gender: model_dir / f"gender_{gender}" for gender in GENDERS}
+    return {gender: path for gender, path in folders.items() if any(path.glob("*.mdl"))}
+
+
+def clear_model(
+    folder: Path, keep_iterations: bool = False, keep_genders: Iterable[str] = ()
+) -> None:
+    """final.mdl goes first, because it marks a whole folder."""
+    (folder / "final.mdl").unlink(missing_ok=True)
+    if not keep_iterations:
+        clear_iterations(folder)
+    remove(folder, MODEL + (SELECTION if (folder / "confidences").exists() else ()))
+    for gender in set(GENDERS) - set(keep_genders):
+        if (path := folder / f"gender_{gender}").is_symlink():
+            path.unlink()
+        elif path.is_dir():
+            clear_model(path)
+            remove(path, ("log", r"\.lock", r"\.work"))
+            if not any(path.iterdir()):  # The user's decodes stay.
+                path.rmdir()
+
+
+def check_apart(target: Path, inputs: Iterable[Path]) -> None:
+    """Refuse an output folder whose replacement would take an input with it."""
+    for source in inputs:
+        if not source.is_dir():
+            raise KaldiError(f"{source}: no such folder")
+        for folder in (target, *gender_dirs(target).values()):
+            if folder.exists() and os.path.samefile(source, folder):
+                raise KaldiError(f"{folder}: the output folder is also an input; choose another")
+
+
+def copy_file(source: Path, target: Path) -> None:
+    """Copy `source` if it exists, whole or not at all."""
+    if source.exists():
+        partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
+        shutil.copyfile(source, partial)
+        partial.replace(target)

@@ -1,0 +1,55 @@
+"""Characters that a reader cannot tell from a space, or cannot see at all."""
+
+import re
+import unicodedata
+
+SPACES = (
+    "\x85\xa0\u1680" + "".join(map(chr, range(0x2000, 0x200B))) + "\u2028\u2029\u202f\u205f\u3000"
+)
+LINE_BREAK = re.compile("[\x85\u2028\u2029]")
+_SPACE = re.compile(f"[ \t\v\f{SPACES}]+")
+# Control characters, and those that Unicode says to draw as nothing (Default_Ignorable_Code_Point).
+_INVISIBLE = (
+    "\x00-\x08\x0e-\x1f\x7f-\x84\x86-\x9f\xad\u034f\u061c\u115f\u1160\u17b4\u17b5\u180b-\u180f"
+    "\u200b-\u200f\u202a-\u202e\u2060-\u206f\u3164\ufe00-\ufe0f\ufeff\uffa0\ufff0-\ufffb"
+    "\U000e0000-\U000e0fff"
+)
+# Persian, Mongolian and the scripts of India spell with these, so there they belong to the word.
+_SPELLING = "(?<=[\u0600-\u18af])[\u180b-\u180f\u200c\u200d](?=[\u0600-\u18af])"
+INVISIBLE = re.compile(f"(?:(?!{_SPELLING})[{_INVISIBLE}])+")
+_HIDDEN = re.compile(f"[{SPACES}{_INVISIBLE}]")
+#: Bytes that are not UTF-8 are read as these lone surrogates.
+RAW_BYTE = re.compile("[\udc80-\udcff]")
+
+
+def split_at_spaces(text: str) -> list[str]:
+    """The words between spaces of any kind, less those that show nothing."""
+    return [word for word in _SPACE.split(text) if word and not INVISIBLE.fullmatch(word)]
+
+
+def as_seen(word: str) -> str:
+    """Two words that look the same give the same: composed (NFC), with nothing invisible."""
+    return unicodedata.normalize("NFC", INVISIBLE.sub("", word))
+
+
+def code_point(character: str) -> str:
+    if RAW_BYTE.match(character):
+        return f"the byte 0x{ord(character) - 0xDC00:02X}, which is not UTF-8"
+    return f"U+{ord(character):04X} {unicodedata.name(character, '')}".strip()
+
+
+def oddity(word: str) -> str:
+    """The code point that most likely makes the word differ from what it looks like, or ""."""
+    if found := RAW_BYTE.search(word) or _HIDDEN.search(word):
+        return code_point(found[0])
+    composed = unicodedata.normalize("NFC", word)
+    return next((code_point(each) for each in word if each not in composed), "")
+
+
+def quote(word: str) -> str:
+    """The word as a message shows it."""
+    return f"{word!r} (with {odd})" if (odd := oddity(word)) else repr(word)
+
+
+def reveal(message: str) -> str:
+    return _HIDDEN.sub(lambda found: f"<U+{ord(found[0]):04X}>", message)

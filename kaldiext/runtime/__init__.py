@@ -1,0 +1,1 @@
+"""Threads, cluster jobs, the journal, progress bars and options."""

@@ -1,0 +1,1 @@
+"""Error rates, confusion networks and word times."""

@@ -1,0 +1,55 @@
+"""Words with their times in the recordings, in NIST's CTM format."""
+
+from collections.abc import Collection, Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from kaldiext.base import KaldiError
+from kaldiext.io.text import read_rows, to_seconds
+from kaldiext.io.vocabulary import Vocabulary
+from kaldiext.lattice.confusion import Word
+
+
+class Place(NamedTuple):
+    """Where an utterance is."""
+
+    file: str
+    channel: str
+    start: float  #: In seconds.
+
+
+def _lines_for(path: Path, width: int, keys: Collection[str]) -> dict[str, list[str]]:
+    table = Vocabulary(keys, "the data").rekey(read_rows(path, width), path)
+    if missing := [key for key in keys if key not in table]:
+        raise KaldiError(f"{path}: there is no line for key {missing[0]!r}")
+    return {key: table[key] for key in keys}
+
+
+def read_places(data: Path, keys: Collection[str]) -> dict[str, Place]:
+    """By the data's segments and reco2file_and_channel. Without them an utterance is a file."""
+    places = {key: Place(key, "1", 0.0) for key in keys}
+    if (path := data / "segments").exists():
+        for key, (recording, start, _) in _lines_for(path, 3, keys).items():
+            places[key] = Place(recording, "1", to_seconds(start, f"{path}, key {key!r}"))
+    if (path := data / "reco2file_and_channel").exists():
+        files = _lines_for(path, 2, dict.fromkeys(place.file for place in places.values()))
+        for key, (recording, _, offset) in places.items():
+            places[key] = Place(files[recording][0], files[recording][1], offset)
+    return places
+
+
+def format_ctm(utterances: Iterable[tuple[Place, Sequence[Word], list[str]]], shift: float) -> str:
+    """From each utterance's place, words and their spellings. `shift` is in seconds a frame.
+
+    The lines are in the order that sclite needs: by file, channel and time.
+    """
+    rows = [
+        (file, channel, offset + word.start * shift, word, spelling)
+        for (file, channel, offset), words, spellings in utterances
+        for word, spelling in zip(words, spellings, strict=True)
+    ]
+    return "".join(
+        f"{file} {channel} {start:.2f} {(word.end - word.start) * shift:.2f} {spelling} "
+        f"{word.confidence:.3f}\n"
+        for file, channel, start, word, spelling in sorted(rows, key=lambda row: row[:3])
+    )

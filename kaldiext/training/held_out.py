@@ -1,0 +1,90 @@
+"""Choosing the speakers that held-out control judges by."""
+
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import groupby
+
+import numpy as np
+
+from kaldiext.base import Ints
+from kaldiext.lattice.wer import count_errors
+from kaldiext.training.adapting import VITERBI
+from kaldiext.training.control import MONITOR
+from kaldiext.training.objective import Additive
+from kaldiext.training.shard import Batch
+from kaldiext.training.system import System
+
+#: Speakers can show that a step helps only if they have this much speech, and this many phones
+#: that the starting model gets wrong.
+LEAST_FRAMES, LEAST_ERRORS = 1000, 5
+
+
+@dataclass(eq=False)
+class Evidence(Additive):
+    """For each speaker, the frames that have a lattice, and the phone errors of the best paths."""
+
+    frames: Counter[str] = field(default_factory=Counter)
+    errors: Counter[str] = field(default_factory=Counter)
+
+    def of(self, speakers: Collection[str]) -> tuple[int, int]:
+        return sum(self.frames[s] for s in speakers), sum(self.errors[s] for s in speakers)
+
+    def is_enough(self, speakers: Collection[str]) -> bool:
+        frames, errors = self.of(speakers)
+        return frames >= LEAST_FRAMES and errors >= LEAST_ERRORS
+
+
+@dataclass(frozen=True)
+class EvidencePass:
+    system: System
+    silence: Collection[int]
+
+    def start(self) -> Evidence:
+        return Evidence()
+
+    def _phones(self, ids: Ints) -> list[int]:
+        """The order of the phones alone, so that a boundary that moves is no error."""
+        runs = groupby(self.system.model.transitions.phones[ids].tolist())
+        return [phone for phone, _ in runs if phone not in self.silence]
+
+    def add(self, batch: Batch, stats: Evidence) -> None:
+        lattices = batch.lattices
+        scores, _ = self.system.gmm._score(lattices.pairs, batch.x)
+        slots = lattices.posteriors(scores.loglikes, VITERBI * MONITOR.acoustic_scale, VITERBI)
+        frames = np.repeat(np.arange(len(batch.x)), np.diff(lattices.slot_offsets))
+        best = lattices.slot_ids[np.lexsort((-slots, frames))[lattices.slot_offsets[:-1]]]
+        paths = zip(batch.speakers, batch.split(batch.alignment), batch.split(best), strict=True)
+        for speaker, reference, path in paths:
+            stats.frames[speaker] += len(reference)
+            stats.errors[speaker] += count_errors(*map(self._phones, (reference, path))).errors
+
+
+def _spread(speakers: Sequence[str], count: int) -> frozenset[str]:
+    return frozenset(speakers[(2 * i + 1) * len(speakers) // (2 * count)] for i in range(count))
+
+
+def choose_held_out(frames: Mapping[str, int], share: float) -> frozenset[str]:
+    """About `share` of the speakers, evenly spread through the list.
+
+    It is empty if that would take over a third of the frames.
+    """
+    chosen = _spread(sorted(frames), max(1, round(share * len(frames))))
+    return chosen if 3 * sum(frames[s] for s in chosen) <= sum(frames.values()) else frozenset()
+
+
+def choose_by_evidence(evidence: Evidence, share: float) -> frozenset[str]:
+    """At least `share` of the speakers, from those who have errors, and enough to judge by.
+
+    It is empty if that would take from training over a third of the frames or of the errors.
+    """
+    speakers, limits = sorted(+evidence.errors), evidence.of(evidence.frames)
+    least = min(max(1, round(share * len(evidence.frames))), len(speakers))
+    for count in range(max(least, 1), min(least + 100, len(speakers)) + 1):
+        chosen = _spread(speakers, count)
+        fits = all(
+            3 * part <= whole for part, whole in zip(evidence.of(chosen), limits, strict=True)
+        )
+        if fits and evidence.is_enough(chosen):
+            return chosen
+    return frozenset()

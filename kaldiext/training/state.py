@@ -1,0 +1,52 @@
+"""What lasts from one step to the next, and through an interruption.
+
+The loop owns the state. Steps and held-out control read it and return changed copies, and every
+checkpoint stores it as JSON under the key "memory".
+"""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class ControlState:
+    """Held-out objectives, and what has come of the steps so far."""
+
+    start: int  #: The iteration at which control began.
+    best: int  #: The last iteration that was kept.
+    value: float  #: The objective of `best`.
+    first: float  #: That of `start`.
+    peak: float  #: The highest among those kept.
+    failures: Mapping[str, int] = field(default_factory=dict)  #: Undone steps, by kind.
+    #: Whether a kept step has estimated the model afresh, without the held-out speakers.
+    reestimated: bool = False
+
+
+@dataclass(frozen=True)
+class PretrainingState:
+    rate: float  #: After any halving.
+    error: float | None = None  #: On the validation shards, after the last epoch.
+    first_rate: float | None = None  #: What the user asked for.
+
+
+@dataclass(frozen=True)
+class TrainingState:
+    position: int = 0  #: The next step of the schedule. Steps that control leaves out count too.
+    #: A digest of the options that shape the steps, by which a restart tells that one changed.
+    settings: str | None = None
+    control: ControlState | None = None
+    pretraining: PretrainingState | None = None
+    feature_steps: int = 0  #: fMPE updates so far. The four below are set by the first of them.
+    learning_rate: float | None = None
+    target: float | None = None  #: The predicted gain that the rate was set for, or 0.
+    first_gain: float | None = None
+    context_rate: float | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if value is not None}
+
+    @classmethod
+    def from_json(cls, values: Mapping[str, Any]) -> "TrainingState":
+        parts = {"control": ControlState, "pretraining": PretrainingState}
+        return cls(**{k: parts[k](**v) if k in parts else v for k, v in values.items()})

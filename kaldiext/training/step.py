@@ -1,0 +1,68 @@
+"""What a step of training is."""
+
+import enum
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from kaldiext.training.corpus import Corpus
+from kaldiext.training.objective import Totals
+from kaldiext.training.state import TrainingState
+from kaldiext.training.system import System
+
+
+class Maximises(enum.Enum):
+    CRITERION = enum.auto()  #: A discriminative one. Only such steps are under held-out control.
+    LIKELIHOOD = enum.auto()
+    FIT = enum.auto()  #: Minus the squared error against another transform.
+
+
+class StepKind(enum.Enum):
+    """What a step changes, and by which objective. The label is what metrics.jsonl holds."""
+
+    FEATURES = "features", Maximises.CRITERION
+    MODEL = "model", Maximises.CRITERION
+    SPEAKER_TRANSFORMS = "transforms", Maximises.CRITERION
+    ML_MODEL = "ML model", Maximises.LIKELIHOOD
+    ML_SPEAKER_TRANSFORMS = "ML transforms", Maximises.LIKELIHOOD
+    PRETRAINING = "pretraining", Maximises.FIT
+
+    def __init__(self, label: str, maximises: Maximises) -> None:
+        self.label, self.maximises = label, maximises
+
+
+@dataclass(frozen=True)
+class StepContext:
+    """What the loop tells a step."""
+
+    iteration: int
+    state: TrainingState = field(default_factory=TrainingState)
+    #: 1 for a full step. Held-out control halves it after a step of the same kind did harm.
+    size: float = 1.0
+
+
+@dataclass(frozen=True)
+class Outcome:
+    system: System
+    totals: Totals  #: Before the update.
+    #: The change in the total objective that the update predicts, without the acoustic scale.
+    gain: float | None
+    details: dict[str, Any] = field(default_factory=dict)  #: For metrics.jsonl.
+    state: TrainingState | None = None  #: A changed copy of the context's, if the step keeps any.
+
+
+class Step(ABC):
+    """One iteration: it runs passes over the corpus, and returns a new system."""
+
+    kind: ClassVar[StepKind]
+
+    @abstractmethod
+    def __call__(self, corpus: Corpus, system: System, context: StepContext) -> Outcome: ...
+
+    @property
+    def floors_variances(self) -> bool:
+        return False
+
+    def reestimate(self, corpus: Corpus, system: System) -> System | None:
+        """What a step of length zero would give, if this step estimates the model afresh."""
+        return None
