@@ -112,3 +112,64 @@ def same_gmm(a, b, tolerance=1e-4):
         np.testing.assert_allclose(
             getattr(a, name), getattr(b, name), rtol=tolerance, atol=tolerance
         )
+
+
+# Takes [options] JOB=1:N log command..., and pastes those into a shell line as Kaldi's do.
+PARSE = """#!/bin/bash
+while [[ $1 == --* ]]; do shift 2; done
+jobs=${1#JOB=1:}; log=$2; shift 2; line="$*"
+"""
+LOOP = PARSE + (
+    'for j in $(seq $jobs); do bash -c "${line//JOB/$j} > ${log//JOB/$j} 2>&1" || failed=1; '
+    "done; exit $failed\n"
+)
+
+
+def script(path, text):
+    path = Path(path).absolute()
+    path.parent.mkdir(exist_ok=True)
+    path.write_text(text)
+    path.chmod(0o755)
+    return str(path)
+
+
+def fmpe(folder, ubm=UBM, **options):
+    return kaldiext.train_fmpe(*TRAIN, ubm, LATS, folder, kaldiext.TrainFmpeOptions(**options))
+
+
+def read_text_table(path):
+    return dict(kaldiext.read_table(Path(path), "text"))
+
+
+def write_genders(*folders):
+    """Every other speaker is f."""
+    for data in folders:
+        speakers = enumerate(read_text_table(Path(data, "spk2utt")))
+        Path(data, "spk2gender").write_text("".join(f"{s} {'fm'[i % 2]}\n" for i, s in speakers))
+
+
+def keep_utterances(data, keys):
+    for name in ("feats.scp", "utt2spk", "text"):
+        lines = Path(data, name).read_text().splitlines(keepends=True)
+        Path(data, name).write_text("".join(line for line in lines if line.split()[0] in keys))
+
+
+def fake_decoder(monkeypatch):
+    """A graph folder, and a stand-in for Kaldi's decoder that gives the demo's stored lattices.
+
+    It leaves its arguments in the file decoder-arguments.
+    """
+    program = script(
+        "bin/gmm-latgen-faster",
+        f"""#!{sys.executable}
+import sys, kaldiext
+open("decoder-arguments", "w").write(" ".join(sys.argv[1:]))
+stored = kaldiext.Table("ark:cat {TEST[2]}/lat.*.gz |", "lattice")
+with kaldiext.TableWriter("ark:-", "lattice") as writer:
+    writer.write_all((key, stored[key]) for key, _ in kaldiext.read_table("ark:-"))
+""",
+    )
+    shutil.copy(program, f"{program}-parallel")
+    monkeypatch.setenv("PATH", f"{Path(program).parent}{os.pathsep}{os.environ['PATH']}")
+    shutil.copytree("data/lang", "graph")
+    Path("graph/HCLG.fst").touch()

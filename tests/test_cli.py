@@ -168,3 +168,47 @@ def test_decoding_without_kaldi_says_so(small):
         env={"PATH": "/nowhere"},
     )
     assert "gmm-latgen-faster is not on PATH" in message
+
+
+def test_every_config_file_is_read_in_order_and_as_kaldi_reads_it(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("a").write_text("--post-scale=2  # A comment.\n--binary=true\n")
+    Path("b").write_text(
+        "  --Context_Expansion=0,1.0:-1,0.5;-2,0.5\n--BINARY= f\n--print-args=false\n"
+    )
+    result = cli(
+        "fmpe-init", "--config=a", "--config=b", ROOT / "tests/parity/in/final.dubm", "out"
+    )
+    fmpe = kaldiext.read_transform("out")
+    assert (fmpe.post_scale, fmpe.contexts, result.stderr) == (2, "0,1.0:-1,0.5;-2,0.5", "")
+    assert Path("out").read_bytes().startswith(b"<DiagGMM>")
+    Path("c").write_text("--include=echo spk00-000 $UNSET |\n")
+    lattices = f"ark:{ROOT}/tests/parity/in/lat.ark.gz"
+    result = cli("lattice-copy", "--config=c", "--verbose=2", lattices, "ark:some")
+    assert list(kaldiext.Table("ark:some", "lattice")) == ["spk00-000"]
+    assert "--verbose has no effect" in result.stderr
+
+
+def test_feature_option_files_take_all_that_kaldis_programs_do(small):
+    def features(cmvn, deltas):
+        Path("f").mkdir(exist_ok=True)
+        Path("f/cmvn_opts").write_text(cmvn)
+        Path("f/delta_opts").write_text(deltas)
+        return kaldiext.Features("data/test", "f")["spk30-000"]
+
+    Path("cmvn.conf").write_text("--norm-vars\n")
+    whole = features("--norm-vars=true", "--delta-window=60")
+    odd = "--config=cmvn.conf --print-args=false --verbose=0 --utt2spk=ark:absent"
+    found = features(odd, "--truncate=5 --delta_window=60")
+    np.testing.assert_array_equal(found, whole.reshape(-1, 3, 13)[:, :, :5].reshape(-1, 15))
+    with pytest.raises(kaldiext.KaldiError, match=r"delta_opts.*--truncate is 14"):
+        features("", "--truncate=14")
+
+
+def test_hlda_takes_a_system_with_truncated_deltas(small):
+    folder = Path(TRAIN[2])
+    (folder / "final.mat").unlink()
+    (folder / "delta_opts").write_text("--truncate=10 --delta-order=3")  # 40 dimensions again.
+    kaldiext.train_hlda(*TRAIN, "out", kaldiext.TrainHldaOptions(num_iters=1, dim=30))
+    matrix = kaldiext.read_object("out/final.mat").reshape(30, -1, 13)
+    assert matrix[:, :, :10].any() and not matrix[:, :, 10:].any()

@@ -5,34 +5,35 @@ import os
 import shutil
 import socket
 import subprocess
+import sys
 import time
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import LATS, TRAIN, UBM, cli, refused, same_gmm
+from support import (
+    LATS,
+    LOOP,
+    PARSE,
+    TEST,
+    TRAIN,
+    UBM,
+    cli,
+    read_jobs,
+    refused,
+    same_gmm,
+    script,
+    with_model,
+    write_features,
+    write_jobs,
+)
 
 import kaldiext
 
-# Each takes [options] JOB=1:N log command..., and pastes those into a shell line as Kaldi's do.
-PARSE = """#!/bin/bash
-while [[ $1 == --* ]]; do shift 2; done
-jobs=${1#JOB=1:}; log=$2; shift 2; line="$*"
-"""
-LOOP = PARSE + (
-    'for j in $(seq $jobs); do bash -c "${line//JOB/$j} > ${log//JOB/$j} 2>&1" || failed=1; '
-    "done; exit $failed\n"
-)
 SBATCH = PARSE + (
     'exec sbatch --wait --array=1-$jobs -o "${log//JOB/%a}" --wrap '
     '"${line//JOB/\\$SLURM_ARRAY_TASK_ID}"\n'
 )
-
-
-def script(path, text):
-    path.write_text(text)
-    path.chmod(0o755)
-    return str(path)
 
 
 def free_port():
@@ -133,4 +134,66 @@ def test_jobs_give_the_same_model_under_an_awkward_path(small, words):
 def test_a_missing_launcher_is_named(small):
     assert "cannot run 'absent.pl'" in refused(
         "train_mpe", "--cmd", "absent.pl -q all", *TRAIN, LATS, "out"
+    )
+
+
+@pytest.mark.parametrize("adapt", ["none", "fmllr+mllr"])
+def test_rescore_runs_as_jobs_even_if_a_speaker_spans_two_files(small, adapt):
+    write_jobs(TEST[2], "lat", "lattice", read_jobs(TEST[2], "lat", "lattice"), jobs=5)
+    folder, cmd = with_model(small / "ml"), script("loop.pl", LOOP)
+    here, there = (
+        kaldiext.rescore(*TEST, folder / name, kaldiext.RescoreOptions(adapt=adapt, **more))
+        for name, more in (("here", {}), ("there", {"cmd": cmd}))
+    )
+    assert (folder / "there/log/rescore.5.log").exists() and here.errors == there.errors
+    assert "kaldiext" in (folder / "there/log/rescore.log").read_text()
+    theirs = read_jobs(folder / "there", "lat", "lattice")
+    for key, lattice in read_jobs(folder / "here", "lat", "lattice").items():
+        assert lattice.best_path()[2:] == pytest.approx(theirs[key].best_path()[2:], rel=1e-4)
+
+
+def test_jobs_import_nothing_from_the_recipes_folder(small, monkeypatch):
+    for name in ("random.py", "numpy.py", "kaldiext/__init__.py"):
+        Path(name).parent.mkdir(exist_ok=True)
+        Path(name).write_text("raise SystemExit('imported from the recipe')\n")
+    monkeypatch.setenv("PYTHONPATH", ":")  # As `export PYTHONPATH=$PYTHONPATH:...` leaves it.
+    for name, cmd in (("here", "run.pl"), ("there", script("loop.pl", LOOP))):
+        kaldiext.train_mpe(*TRAIN, LATS, name, kaldiext.TrainMpeOptions(num_iters=1, cmd=cmd))
+    same_gmm("here", "there")
+
+
+def test_python_m_kaldiext_ignores_the_recipes_modules_too(small):
+    Path("random.py").write_text("raise SystemExit('imported from the recipe')\n")
+    assert "objf was" in cli("train_mpe", "--num-iters=1", *TRAIN, LATS, "out").stdout
+
+
+def test_a_job_that_outlives_a_killed_run_cannot_serve_old_features_to_the_next(small):
+    """The old job is held at its last utterance, and let go once the new run has loaded."""
+    lines = Path("data/train/feats.scp").read_text().splitlines()
+    old = dict(kaldiext.read_table("scp:data/train/feats.scp"))
+    key = lines[-1].split()[0]
+    kaldiext.write_object("last.mat", old[key])
+    lines[-1] = f"{key} touch held; until [ -e go ]; do sleep 0.05; done; cat last.mat |"
+    Path("data/train/feats.scp").write_text("\n".join(lines) + "\n")
+    words = "train_mmi", "--num-iters=1", *TRAIN, LATS
+    first = script("first.pl", LOOP.replace("exit $failed", "touch ended"))
+    with subprocess.Popen([sys.executable, "-m", "kaldiext", *words, "--cmd", first, "out"]) as run:
+        while not Path("held").exists() and run.poll() is None:
+            time.sleep(0.01)
+        run.kill()
+    try:
+        write_features("data/train", {key: x[::-1] for key, x in old.items()})
+        release = "touch go; until [ -e ended ]; do sleep 0.05; done"
+        cli(*words, "--cmd", script("second.pl", LOOP.replace("exit $failed", release)), "out")
+    finally:
+        Path("go").touch()
+    cli(*words, "fresh")
+    same_gmm("out", "fresh")
+
+
+def test_a_launcher_that_fails_is_not_explained_by_an_old_jobs_log(small):
+    words = "train_mpe", "--num-iters=1", *TRAIN, LATS, "out", "--cmd"
+    cli(*words, script("loop.pl", LOOP))
+    assert "the queue is full" in refused(
+        *words, script("full.pl", "#!/bin/sh\necho the queue is full; exit 1")
     )

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import LATS, TEST, TRAIN, UBM, cli, read_jobs, refused, same_gmm, wer, with_model
+from support import LATS, TEST, TRAIN, UBM, cli, fmpe, read_jobs, refused, same_gmm, wer, with_model
 
 import kaldiext
 from kaldiext import AcousticModel, TrainFmpeOptions, TrainMpeOptions
@@ -14,10 +14,6 @@ from kaldiext.transforms.stack import Stack
 # Two test utterances have homophones of equal cost ("A T" and "EIGHT E"), which rounding decides.
 ML_WER, TIES = 13.74, 0.3
 PLAIN = {"held_out": 0, "perturb": 0, "frame_smoothing": 0, "variance_floor": 0}
-
-
-def fmpe(folder, ubm=UBM, **options):
-    return kaldiext.train_fmpe(*TRAIN, ubm, LATS, folder, TrainFmpeOptions(**options))
 
 
 def test_rescoring_with_the_first_model_gives_kaldis_wer(demo, tmp_path):

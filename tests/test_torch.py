@@ -1,5 +1,6 @@
 """The PyTorch losses, and the neural transform's stage."""
 
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -174,3 +175,13 @@ def test_a_missing_device_or_a_missing_pytorch_is_explained(small):
         text=True,
     )
     assert result.returncode == 1 and 'pip install ".[torch]"' in result.stderr
+
+
+def test_a_batch_of_lattices_can_come_from_a_worker():
+    random = np.random.default_rng(0)
+    lattice, alignment, _ = toys.utterance(random)
+    batch = LatticeBatch(toys.transitions(), [lattice], [alignment])
+    loglikes = torch.tensor(random.normal(size=(len(alignment), toys.transitions().num_pdfs)))
+    assert loglike_loss(loglikes, pickle.loads(pickle.dumps(batch))) == loglike_loss(
+        loglikes, batch
+    )

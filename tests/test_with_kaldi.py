@@ -59,6 +59,7 @@ def test_kaldis_fmllr_script_decodes_dsat_and_its_own_stages_take_hlda(recipe):
     [
         ("--norm-vars=true --skip-dims=0:3", "--delta-order=3 --delta-window=1"),
         ("--norm-means=false", ""),
+        ("--reverse --print-args=false", "--truncate=4"),
     ],
 )
 def test_features_are_kaldis(kaldi, small, cmvn, deltas):

@@ -40,7 +40,7 @@ std::string read_key(Reader& reader) {
   for (;;) {
     std::string_view word = reader.word();
     if (word.empty()) return "";
-    for (const std::string_view mark : {"\x1a", "\xef\xbb\xbf"}) {
+    for (const std::string_view mark : {"\x1a", "\xef\xbb\xbf", "\x1a"}) {
       if (word.substr(0, mark.size()) == mark) word.remove_prefix(mark.size());
     }
     if (!word.empty()) return std::string(word);

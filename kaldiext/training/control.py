@@ -31,6 +31,8 @@ SHARP_SCALE = 0.2
 #: seen. On them, smaller gains go on after the WER has begun to rise.
 MARGIN = 0.01
 TIE_FRAMES = 0.5  # A change in the expected number of right frames of under this is a tie.
+#: In lenient control, so is a loss of fewer frames than this from the best: about one phone.
+CHANCE_FRAMES = 10
 PATIENCE = 2  # Harmful steps of one kind, after which that kind is left out.
 
 
@@ -58,7 +60,10 @@ class Rule:
             return Verdict.TIE
         tolerance = TOLERANCE if self.lenient else -MARGIN if self.seen else 0.0
         bar = max(state.first, state.peak - tolerance * (1 - state.peak))
-        return Verdict.KEPT if value > bar else Verdict.UNDONE
+        if value > bar:
+            return Verdict.KEPT
+        within_chance = self.lenient and (state.peak - value) * frames < CHANCE_FRAMES
+        return Verdict.TIE if within_chance else Verdict.UNDONE
 
 
 def step_size(state: ControlState, kind: StepKind) -> float:

@@ -18,6 +18,7 @@ from kaldiext.training.system import System
 #: Speakers can show that a step helps only if they have this much speech, and this many phones
 #: that the starting model gets wrong.
 LEAST_FRAMES, LEAST_ERRORS = 1000, 5
+WANTED_ERRORS = 20  # Where speakers are chosen by their errors, they can as well have more.
 
 
 @dataclass(eq=False)
@@ -30,9 +31,9 @@ class Evidence(Additive):
     def of(self, speakers: Collection[str]) -> tuple[int, int]:
         return sum(self.frames[s] for s in speakers), sum(self.errors[s] for s in speakers)
 
-    def is_enough(self, speakers: Collection[str]) -> bool:
+    def is_enough(self, speakers: Collection[str], least_errors: int = LEAST_ERRORS) -> bool:
         frames, errors = self.of(speakers)
-        return frames >= LEAST_FRAMES and errors >= LEAST_ERRORS
+        return frames >= LEAST_FRAMES and errors >= least_errors
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,6 @@ def choose_by_evidence(evidence: Evidence, share: float) -> frozenset[str]:
         fits = all(
             3 * part <= whole for part, whole in zip(evidence.of(chosen), limits, strict=True)
         )
-        if fits and evidence.is_enough(chosen):
+        if fits and evidence.is_enough(chosen, WANTED_ERRORS):
             return chosen
     return frozenset()
