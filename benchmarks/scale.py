@@ -53,16 +53,22 @@ def split(total: int) -> None:
     kaldiext.AcousticModel(model.transitions, gmm).write("big/split/final.mdl")
 
 
-def rows(copies: int, memory: str) -> Iterator[tuple[str, ...]]:
-    stages = {"train_mpe --num-iters 2": "", "train_mmi_fmmi_indirect --schedule fmmi": "exp/dubm"}
+def rows(copies: int, memory: str, only: str) -> Iterator[tuple[str, ...]]:
+    network = "train_nn_fmmi --init random --hidden-dim 64 --schedule f --frame-smoothing 0"
+    stages = {
+        "train_mpe --num-iters 2": "",
+        "train_mmi_fmmi_indirect --schedule fmmi": "exp/dubm",
+        "train_dsat --criterion ml --ml-iters 1": "",
+        f"{network} --perturb 0 --held-out 0": "unused",
+    }
     inputs = {
         "as it is": ("data/train", "exp/tri2_ali", "exp/tri2_denlats", 1),
         f"{copies} times": ("big/data", "big/ali", "big/denlats", copies),
         f"{copies} times, 150,000 Gaussians": ("big/data", "big/split", "big/denlats", copies),
     }
-    for stage, ubm in stages.items():
+    for stage, ubm in (item for item in stages.items() if only in item[0]):
         times = []
-        for name, (data, ali, lats, size) in list(inputs.items())[: 2 if ubm else 3]:
+        for name, (data, ali, lats, size) in list(inputs.items())[: 3 if "_mpe" in stage else 2]:
             command = f"kaldiext {stage} --max-memory {memory} {data} data/lang {ali} {ubm} {lats}"
             cost = common.run_cold(command, "big/out")
             times.append(cost.wall / size)
@@ -75,9 +81,25 @@ def rows(copies: int, memory: str) -> Iterator[tuple[str, ...]]:
             )
 
 
+def segments() -> Iterator[tuple[object, ...]]:
+    """Row ranges of 1,000 frames, which together make one compressed recording."""
+    for count in (500, 5000):
+        x = np.random.default_rng(0).standard_normal((1000 * count, 13), np.float32)
+        with kaldiext.TableWriter("ark,scp:big/tape.ark,big/tape.scp", compress=True) as writer:
+            writer["tape"] = x
+        (name,) = read_lists("big/tape.scp")["tape"]
+        ranges = {f"s{row}": [f"{name}[{row}:{row + 999}]"] for row in range(0, len(x), 1000)}
+        write_lists("big/segments.scp", ranges)
+        yield (
+            count,
+            f"{common.fastest(lambda: list(kaldiext.read_table('scp:big/segments.scp'))):.3f}",
+        )
+
+
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--max-memory", default="1G")
+    parser.add_argument("--only", default="", help="run the stages whose line holds this text")
     arguments, copies = parser.parse_args(), 10
     common.enter(arguments.experiment, arguments.work)
     if not Path("big/split").exists():
@@ -85,7 +107,8 @@ def main() -> None:
         repeat(copies)
         split(150_000)
     heads = "Stage", "Corpus", "Wall", "Time a frame, relative", "Peak"
-    common.table(heads, rows(copies, arguments.max_memory))
+    common.table(heads, rows(copies, arguments.max_memory, arguments.only))
+    common.table(("Segments", "Seconds"), segments())
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from support import (
     TEST,
     TRAIN,
     UBM,
+    cli,
     fake_decoder,
     fmpe,
     keep_utterances,
@@ -88,13 +89,13 @@ TRIALS = {
     "max_memory": "0",
     "max_skipped": "0",
     "stage": "1",
-    "held_out": "0.2",
+    "held_out": "more 0.2",
     "valid_data": f"{VALID} data/other",
     "valid_ali": f"{VALID} other_ali",
     "valid_lats": f"{VALID} other_lats",
     "source_dir": "fmpe",
-    "perturb": "1",
-    "seed": "--perturb 1 1",
+    "perturb": "more 1",
+    "seed": "more --perturb 1 1",
     "acwts": "0.1",
     "lmwts": "0.1",
     "prune": "0.1",
@@ -111,6 +112,7 @@ TRIALS = {
     "limit_sign_changes": "--schedule ff true",
     "ubm_size": "auto 8",
     "num_iters": "2",
+    "drop_frames": "more true",
     "weight_tau": "1",
     "ngselect": "3",
     "pretrain_epochs": "--init pretrain 1",
@@ -123,7 +125,7 @@ TRIALS = {
     "refine_basis": "1",
     "mpe_iters": "2",
     "denlat_dir": "other_lats",
-    "ml_iters": "1",
+    "ml_iters": "more 1",
     "train_dsat silence_weight": "1",
     "train_disc_map update_flags": "--criterion ml m",
     "dim": "8",
@@ -162,7 +164,6 @@ TRIALS = {
     "add_lats": f"{ADDED} {LATS}",
     "output": "out.html",
     "parallel_opts": "x",
-    "train_nn_fmmi held_out": "--init random 0.2",
     # The tools.
     "lattice-to-mpe-post accuracy": "state-frame",
     "gmm-est-gaussians-ebw tau": "9",
@@ -197,6 +198,7 @@ TRIALS = {
 #: Words of TRIALS that change a positional argument: what they replace, and with what.
 ARGUMENTS = {
     "auto": (UBM, "auto"),
+    "more": ("data/train", "data/more"),
     "single": ("ark:in.ark ark,scp:out.ark,out.scp", "in.ark:10 out"),
     "own": ("ark:gselect.ark", ""),
 }
@@ -216,9 +218,13 @@ def stage_inputs(small_original, tmp_path_factory):
         patch.chdir(folder)
         copy_data("data/valid", "1", 24)
         copy_data("data/other", "2", 24)
+        copy_data("data/more", "012345", 16)
         keep_utterances(
-            "data/train", {k for k in read_text_table("data/train/text") if k[-3:] < "016"}
+            "data/train", {k for k in read_text_table("data/train/text") if k[-3:] < "005"}
         )
+        cli("train_mixtures", "--num-gauss=140", "--num-iters=1", "data/more", *TRAIN[1:], "coarse")
+        for name in ("exp/tri2", "exp/tri2_ali"):  # A small model keeps every run short.
+            shutil.copy("coarse/final.mdl", name)
         keep_utterances(
             "data/test", {k for k in read_text_table("data/test/text") if k < "spk30-020"}
         )
