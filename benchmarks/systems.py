@@ -5,6 +5,9 @@ from dataclasses import dataclass
 
 from benchmarks.common import ALI, FEATURE_SPACE, MODEL_SPACE
 
+# The range of Kaldi's reference figures. Naming it keeps the scoring from widening it.
+WEIGHTS = "--min-lmwt 7 --max-lmwt 20 --word-ins-penalty 0"
+
 
 @dataclass(frozen=True)
 class Row:
@@ -21,7 +24,8 @@ def _slug(text: str) -> str:
 
 
 def _rescore(options: str, decode: str, source: str = "tri2") -> str:
-    return f"rescore {options} data/{{test}} data/lang exp/{source}/decode_{{test}} {decode}"
+    lattices = f"exp/{source}/decode_{{test}}"
+    return f"rescore {WEIGHTS} {options} data/{{test}} data/lang {lattices} {decode}"
 
 
 def trained(
@@ -194,7 +198,7 @@ def best() -> list[Row]:
     )
     stage = f"train_spam --source-dir {linear.folder} --denlat-dir {lattices} {inputs}"
     full = trained("SPAM + MPE on those features, MLLR", stage, linear, adapt)
-    combine = f"score_combine data/{{test}} data/lang {linear.decode} {full.decode} exp/combined"
+    combine = f"score_combine {WEIGHTS} data/{{test}} data/lang {linear.decode} {full.decode} exp/combined"
     return [
         SAT,
         linear,
