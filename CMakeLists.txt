@@ -27,16 +27,16 @@ if(KALDIEXT_FUZZ)
 endif()
 
 # The core: no Python, and no library but the standard one.
-file(GLOB core_sources CONFIGURE_DEPENDS
-  csrc/base/*.cc csrc/io/*.cc csrc/feat/*.cc csrc/gmm/*.cc csrc/lattice/*.cc csrc/fmpe/*.cc)
-add_library(kaldiext_core STATIC ${core_sources} csrc/simd/dispatch.cc)
+file(GLOB_RECURSE core_sources CONFIGURE_DEPENDS RELATIVE ${PROJECT_SOURCE_DIR} csrc/*.cc)
+list(FILTER core_sources EXCLUDE REGEX "^csrc/(python/|tests/|runtime/simd/kernels)")
+add_library(kaldiext_core STATIC ${core_sources})
 target_include_directories(kaldiext_core PUBLIC csrc)
 find_package(Threads REQUIRED)
 target_link_libraries(kaldiext_core PUBLIC Threads::Threads)
 
 # One kernel source, compiled for each instruction set.
 function(add_kernels target isa width registers)
-  add_library(kernels_${isa} OBJECT ${PROJECT_SOURCE_DIR}/csrc/simd/kernels.cc)
+  add_library(kernels_${isa} OBJECT ${PROJECT_SOURCE_DIR}/csrc/runtime/simd/kernels.cc)
   target_include_directories(kernels_${isa} PRIVATE ${PROJECT_SOURCE_DIR}/csrc)
   target_compile_definitions(kernels_${isa} PRIVATE
     KX_ISA=${isa} KX_WIDTH=${width} KX_REGISTERS=${registers})

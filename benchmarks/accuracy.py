@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks import common
 from benchmarks.systems import TABLES, Row
 from kaldiext.io.text import read_lists, read_map, write_lists
-from kaldiext.lattice.wer import bootstrap
+from kaldiext.scoring.wer import bootstrap
 
 
 def write_subset(source: Path, target: Path, keys: set[str], names: tuple[str, ...]) -> None:

@@ -14,14 +14,14 @@ import kaldiext
 from benchmarks import common
 from benchmarks.common import fastest, table
 from kaldiext import _core
-from kaldiext.lattice.compile import NO_REFERENCE
+from kaldiext.criteria.lattices import NO_REFERENCE
+from kaldiext.features.transform import Frames
+from kaldiext.fmpe.selection import Selector, without_priors
 from kaldiext.models.acoustic import diagonal
 from kaldiext.models.clustering import cluster_model
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.mixtures import Mixtures
 from kaldiext.models.stats import GmmStats
-from kaldiext.transforms.base import Frames
-from kaldiext.transforms.selection import Selector, without_priors
 
 RANDOM = np.random.default_rng(0)
 
@@ -34,7 +34,7 @@ def first_shard(model: kaldiext.AcousticModel) -> tuple[Frames, _core.Pairs]:
         kaldiext.read_table(Path("exp/tri2_denlats/lat.1.gz"), "lattice"), 500
     ):
         xs.append(features[key])
-        compiler.add(lattice._core, NO_REFERENCE, NO_REFERENCE, len(xs[-1]))
+        compiler.add(lattice.core, NO_REFERENCE, NO_REFERENCE, len(xs[-1]))
         if sum(map(len, xs)) >= 32768:
             break
     return Frames.join(xs), compiler.finish().pairs
@@ -45,17 +45,20 @@ def kernels(gmm: DiagGmm, frames: Frames, pairs: _core.Pairs) -> Iterator[tuple[
     peak = 2 * len(square) ** 3 / fastest(lambda: square @ square)
     x, ubm = frames.x, DiagGmm.read("exp/dubm/final.dubm")
     fmpe = kaldiext.Fmpe(ubm)
-    fmpe = fmpe._with(projection=RANDOM.normal(size=fmpe.projection.shape).astype(np.float32))
-    selected = fmpe._selector.select(frames)[0]
+    fmpe = fmpe.replaced(projection=RANDOM.normal(size=fmpe.projection.shape).astype(np.float32))
+    selected = fmpe.selector.select(frames)[0]
     projection = 2 * selected.size * (fmpe.dim + 1) * fmpe.projection.shape[1]
-    scoring = 2 * gmm._w.shape[1] * int(np.diff(pairs.offsets) @ np.diff(gmm.offsets))
-    stats, sums = fmpe._new_stats(), GmmStats.zeros(gmm)
-    (scores, phi), ones = gmm._score(pairs, x), np.ones(len(pairs), np.float32)
+    scoring = 2 * gmm.parameters.shape[1] * int(np.diff(pairs.offsets) @ np.diff(gmm.offsets))
+    stats, sums = fmpe.new_stats(), GmmStats.zeros(gmm)
+    (scores, phi), ones = gmm.score(pairs, x), np.ones(len(pairs), np.float32)
     jobs: dict[str, tuple[int, Callable[[], object]]] = {
-        "Gaussian selection": (2 * len(x) * ubm._w.size, lambda: fmpe._selector._compute(x)),
-        "Projection": (projection, lambda: fmpe._project(frames)),
-        "Its gradient, both parts": (2 * projection, lambda: fmpe._accumulate(frames, x, stats)),
-        "Scoring the lattices' pdfs": (scoring, lambda: gmm._score(pairs, x)),
+        "Gaussian selection": (2 * len(x) * ubm.parameters.size, lambda: fmpe.selector.compute(x)),
+        "Projection": (projection, lambda: fmpe.project(frames)),
+        "Its gradient, both parts": (
+            2 * projection,
+            lambda: fmpe.accumulate_gradient(frames, x, stats),
+        ),
+        "Scoring the lattices' pdfs": (scoring, lambda: gmm.score(pairs, x)),
         "Statistics of those pdfs": (scoring, lambda: sums.add(scores, ones, phi)),
     }
     yield "sgemm", f"{peak / 1e9:.0f}", "100%"
@@ -69,12 +72,12 @@ def selection(gmm: DiagGmm, frames: Frames) -> Iterator[tuple[str, ...]]:
     selector, x = Selector.two_level(ubm, 2)[0], frames.x
     assert selector.clusters
     found, best = (
-        selector._compute(x)[0][::8, 0],
-        Selector(selector.ubm, 1)._compute(x[::8].copy())[0][:, 0],
+        selector.compute(x)[0][::8, 0],
+        Selector(selector.ubm, 1).compute(x[::8].copy())[0][:, 0],
     )
     yield (
         f"{selector.clusters.searched} of {selector.clusters.centres.num_gaussians}",
-        f"{fastest(lambda: selector._compute(x), 2) / (len(x) / 100):.4f}",
+        f"{fastest(lambda: selector.compute(x), 2) / (len(x) / 100):.4f}",
         f"{(found != best).mean():.1%}",
     )
 
@@ -83,9 +86,9 @@ def spam(gmm: DiagGmm, frames: Frames, pairs: _core.Pairs) -> Iterator[tuple[str
     scored, dim = int(np.diff(pairs.offsets) @ np.diff(gmm.offsets)), gmm.dim
 
     def costs(model: Mixtures) -> tuple[float, float]:
-        phi = model._expand(frames.x)
-        each = fastest(lambda: _core.Scores(model._scorer, pairs, phi), 15) / scored
-        return each, fastest(lambda: model._expand(frames.x)) / len(frames.x)
+        phi = model.expand(frames.x)
+        each = fastest(lambda: _core.Scores(model.scorer, pairs, phi), 15) / scored
+        return each, fastest(lambda: model.expand(frames.x)) / len(frames.x)
 
     plain = costs(gmm)[0]
     yield "Diagonal", f"{plain * 1e9:.1f}", "1.00", "none"
@@ -110,7 +113,7 @@ def main() -> None:
     _core.keep_freed_memory()
     model = kaldiext.AcousticModel.read("exp/tri2_ali/final.mdl")
     gmm, (frames, pairs) = diagonal(model.gmm), first_shard(model)
-    table(("Kernel", "GFLOP/s", "Share of sgemm"), kernels(gmm, frames, pairs))
+    table(("Kernel", "GFLOP/s", "JobShare of sgemm"), kernels(gmm, frames, pairs))
     table(("Clusters searched", "Times real time", "Best Gaussian missed"), selection(gmm, frames))
     table(("Model", "ns a Gaussian", "Ratio", "Expansion, ns a frame"), spam(gmm, frames, pairs))
 

@@ -198,7 +198,8 @@ def best() -> list[Row]:
     )
     stage = f"train_spam --source-dir {linear.folder} --denlat-dir {lattices} {inputs}"
     full = trained("SPAM + MPE on those features, MLLR", stage, linear, adapt)
-    combine = f"score_combine {WEIGHTS} data/{{test}} data/lang {linear.decode} {full.decode} exp/combined"
+    decodes = f"{linear.decode} {full.decode}"
+    combine = f"score_combine {WEIGHTS} data/{{test}} data/lang {decodes} exp/combined"
     return [
         SAT,
         linear,

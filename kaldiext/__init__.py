@@ -4,53 +4,43 @@ The names in __all__, and those of kaldiext.torch, are the public API. The submo
 """
 
 import importlib
+import sys
+from types import ModuleType
 from typing import Any
 
+from kaldiext import _compat
 from kaldiext.version import __version__
 
 # Each name is imported on first use, so that a tool loads only what it needs.
 _MODULES = {
     "_core": ["KaldiError", "TransitionModel"],
-    "criteria": ["Criterion"],
-    "evaluation": ["Evaluation", "evaluate", "lattice_posteriors"],
+    "criteria.criterion": ["Criterion"],
+    "criteria.evaluation": ["Evaluation", "evaluate", "lattice_posteriors"],
     "io.lattice": ["Arc", "BestPath", "Lattice"],
     "io.tables": ["Table", "TableWriter", "read_object", "read_table", "write_object"],
-    "lattice.wer": ["Errors", "count_errors"],
+    "scoring.wer": ["Errors", "count_errors"],
     "models.acoustic": ["AcousticModel"],
     "models.diagonal": ["DiagGmm"],
     "models.spam": ["SpamGmm"],
-    "stages.decode_fmmi": ["DecodeFmmiOptions", "decode_fmmi"],
-    "stages.kaldi_training": [
-        "TrainMmiFmmiIndirectOptions",
-        "TrainMmiFmmiOptions",
-        "TrainMmiOptions",
-        "TrainMpeOptions",
-        "TrainSmbrOptions",
-        "train_mmi",
-        "train_mmi_fmmi",
-        "train_mmi_fmmi_indirect",
-        "train_mpe",
-        "train_smbr",
-    ],
-    "stages.make_fmmi_feats": ["MakeFmmiFeatsOptions", "make_fmmi_feats"],
-    "stages.report": ["ReportOptions", "report"],
-    "stages.rescore": ["RescoreOptions", "rescore"],
-    "stages.score_combine": ["ScoreCombineOptions", "score_combine"],
     "experiment.scores": ["ScoringResult"],
-    "stages.select_confident": ["SelectConfidentOptions", "select_confident"],
-    "stages.train_diag_ubm": ["TrainDiagUbmOptions", "train_diag_ubm"],
-    "stages.train_disc_map": ["TrainDiscMapOptions", "train_disc_map"],
-    "stages.train_dsat": ["TrainDsatOptions", "train_dsat"],
-    "stages.train_fmpe": ["TrainFmpeOptions", "train_fmpe"],
-    "stages.train_hlda": ["TrainHldaOptions", "train_hlda"],
-    "stages.train_mixtures": ["TrainMixturesOptions", "train_mixtures"],
-    "stages.train_nn_fmmi": ["TrainNnFmmiOptions", "train_nn_fmmi"],
-    "stages.train_spam": ["TrainSpamOptions", "train_spam"],
     "training.loop": ["TrainingResult"],
-    "transforms.base": ["Transform"],
-    "transforms.files": ["read_transform"],
-    "transforms.fmpe": ["Fmpe"],
-    "transforms.frontend": ["Features"],
+    "features.transform": ["Transform"],
+    "training.transform_files": ["read_transform"],
+    "fmpe.transform": ["Fmpe"],
+    "features.pipeline": ["Features"],
+}
+_STAGES = {
+    "stages": "report",
+    "stages.decode": "decode_fmmi rescore score_combine",
+    "stages.prepare": "make_fmmi_feats select_confident",
+    "stages.train": "train_diag_ubm train_disc_map train_dsat train_fmpe train_hlda train_mixtures "
+    "train_mmi train_mmi_fmmi train_mmi_fmmi_indirect train_mpe train_nn_fmmi train_smbr "
+    "train_spam",
+}
+_MODULES |= {  # A stage is a module, a function of the same name, and a class of its options.
+    f"{package}.{stage}": [stage.title().replace("_", "") + "Options", stage]
+    for package, stages in _STAGES.items()
+    for stage in stages.split()
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = ["__version__", *_HOMES]
@@ -64,3 +54,14 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted(__all__)
+
+
+class _Package(ModuleType):
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Importing the folder report/ must not hide the function of that name."""
+        if not (name in _HOMES and isinstance(value, ModuleType)):
+            super().__setattr__(name, value)
+
+
+sys.modules[__name__].__class__ = _Package
+_compat.install()

@@ -2,11 +2,14 @@
 
 from kaldiext._core import KaldiError as KaldiError
 from kaldiext._core import TransitionModel as TransitionModel
-from kaldiext.criteria import Criterion as Criterion
-from kaldiext.evaluation import Evaluation as Evaluation
-from kaldiext.evaluation import evaluate as evaluate
-from kaldiext.evaluation import lattice_posteriors as lattice_posteriors
+from kaldiext.criteria.criterion import Criterion as Criterion
+from kaldiext.criteria.evaluation import Evaluation as Evaluation
+from kaldiext.criteria.evaluation import evaluate as evaluate
+from kaldiext.criteria.evaluation import lattice_posteriors as lattice_posteriors
 from kaldiext.experiment.scores import ScoringResult as ScoringResult
+from kaldiext.features.pipeline import Features as Features
+from kaldiext.features.transform import Transform as Transform
+from kaldiext.fmpe.transform import Fmpe as Fmpe
 from kaldiext.io.lattice import Arc as Arc
 from kaldiext.io.lattice import BestPath as BestPath
 from kaldiext.io.lattice import Lattice as Lattice
@@ -15,54 +18,55 @@ from kaldiext.io.tables import TableWriter as TableWriter
 from kaldiext.io.tables import read_object as read_object
 from kaldiext.io.tables import read_table as read_table
 from kaldiext.io.tables import write_object as write_object
-from kaldiext.lattice.wer import Errors as Errors
-from kaldiext.lattice.wer import count_errors as count_errors
 from kaldiext.models.acoustic import AcousticModel as AcousticModel
 from kaldiext.models.diagonal import DiagGmm as DiagGmm
 from kaldiext.models.spam import SpamGmm as SpamGmm
-from kaldiext.stages.decode_fmmi import DecodeFmmiOptions as DecodeFmmiOptions
-from kaldiext.stages.decode_fmmi import decode_fmmi as decode_fmmi
-from kaldiext.stages.kaldi_training import (
-    TrainMmiFmmiIndirectOptions as TrainMmiFmmiIndirectOptions,
+from kaldiext.scoring.wer import Errors as Errors
+from kaldiext.scoring.wer import count_errors as count_errors
+from kaldiext.stages.decode.decode_fmmi import DecodeFmmiOptions as DecodeFmmiOptions
+from kaldiext.stages.decode.decode_fmmi import decode_fmmi as decode_fmmi
+from kaldiext.stages.decode.rescore import RescoreOptions as RescoreOptions
+from kaldiext.stages.decode.rescore import rescore as rescore
+from kaldiext.stages.decode.score_combine import ScoreCombineOptions as ScoreCombineOptions
+from kaldiext.stages.decode.score_combine import score_combine as score_combine
+from kaldiext.stages.prepare.make_fmmi_feats import MakeFmmiFeatsOptions as MakeFmmiFeatsOptions
+from kaldiext.stages.prepare.make_fmmi_feats import make_fmmi_feats as make_fmmi_feats
+from kaldiext.stages.prepare.select_confident import (
+    SelectConfidentOptions as SelectConfidentOptions,
 )
-from kaldiext.stages.kaldi_training import TrainMmiFmmiOptions as TrainMmiFmmiOptions
-from kaldiext.stages.kaldi_training import TrainMmiOptions as TrainMmiOptions
-from kaldiext.stages.kaldi_training import TrainMpeOptions as TrainMpeOptions
-from kaldiext.stages.kaldi_training import TrainSmbrOptions as TrainSmbrOptions
-from kaldiext.stages.kaldi_training import train_mmi as train_mmi
-from kaldiext.stages.kaldi_training import train_mmi_fmmi as train_mmi_fmmi
-from kaldiext.stages.kaldi_training import train_mmi_fmmi_indirect as train_mmi_fmmi_indirect
-from kaldiext.stages.kaldi_training import train_mpe as train_mpe
-from kaldiext.stages.kaldi_training import train_smbr as train_smbr
-from kaldiext.stages.make_fmmi_feats import MakeFmmiFeatsOptions as MakeFmmiFeatsOptions
-from kaldiext.stages.make_fmmi_feats import make_fmmi_feats as make_fmmi_feats
+from kaldiext.stages.prepare.select_confident import select_confident as select_confident
 from kaldiext.stages.report import ReportOptions as ReportOptions
 from kaldiext.stages.report import report as report
-from kaldiext.stages.rescore import RescoreOptions as RescoreOptions
-from kaldiext.stages.rescore import rescore as rescore
-from kaldiext.stages.score_combine import ScoreCombineOptions as ScoreCombineOptions
-from kaldiext.stages.score_combine import score_combine as score_combine
-from kaldiext.stages.select_confident import SelectConfidentOptions as SelectConfidentOptions
-from kaldiext.stages.select_confident import select_confident as select_confident
-from kaldiext.stages.train_diag_ubm import TrainDiagUbmOptions as TrainDiagUbmOptions
-from kaldiext.stages.train_diag_ubm import train_diag_ubm as train_diag_ubm
-from kaldiext.stages.train_disc_map import TrainDiscMapOptions as TrainDiscMapOptions
-from kaldiext.stages.train_disc_map import train_disc_map as train_disc_map
-from kaldiext.stages.train_dsat import TrainDsatOptions as TrainDsatOptions
-from kaldiext.stages.train_dsat import train_dsat as train_dsat
-from kaldiext.stages.train_fmpe import TrainFmpeOptions as TrainFmpeOptions
-from kaldiext.stages.train_fmpe import train_fmpe as train_fmpe
-from kaldiext.stages.train_hlda import TrainHldaOptions as TrainHldaOptions
-from kaldiext.stages.train_hlda import train_hlda as train_hlda
-from kaldiext.stages.train_mixtures import TrainMixturesOptions as TrainMixturesOptions
-from kaldiext.stages.train_mixtures import train_mixtures as train_mixtures
-from kaldiext.stages.train_nn_fmmi import TrainNnFmmiOptions as TrainNnFmmiOptions
-from kaldiext.stages.train_nn_fmmi import train_nn_fmmi as train_nn_fmmi
-from kaldiext.stages.train_spam import TrainSpamOptions as TrainSpamOptions
-from kaldiext.stages.train_spam import train_spam as train_spam
+from kaldiext.stages.train.train_diag_ubm import TrainDiagUbmOptions as TrainDiagUbmOptions
+from kaldiext.stages.train.train_diag_ubm import train_diag_ubm as train_diag_ubm
+from kaldiext.stages.train.train_disc_map import TrainDiscMapOptions as TrainDiscMapOptions
+from kaldiext.stages.train.train_disc_map import train_disc_map as train_disc_map
+from kaldiext.stages.train.train_dsat import TrainDsatOptions as TrainDsatOptions
+from kaldiext.stages.train.train_dsat import train_dsat as train_dsat
+from kaldiext.stages.train.train_fmpe import TrainFmpeOptions as TrainFmpeOptions
+from kaldiext.stages.train.train_fmpe import train_fmpe as train_fmpe
+from kaldiext.stages.train.train_hlda import TrainHldaOptions as TrainHldaOptions
+from kaldiext.stages.train.train_hlda import train_hlda as train_hlda
+from kaldiext.stages.train.train_mixtures import TrainMixturesOptions as TrainMixturesOptions
+from kaldiext.stages.train.train_mixtures import train_mixtures as train_mixtures
+from kaldiext.stages.train.train_mmi import TrainMmiOptions as TrainMmiOptions
+from kaldiext.stages.train.train_mmi import train_mmi as train_mmi
+from kaldiext.stages.train.train_mmi_fmmi import TrainMmiFmmiOptions as TrainMmiFmmiOptions
+from kaldiext.stages.train.train_mmi_fmmi import train_mmi_fmmi as train_mmi_fmmi
+from kaldiext.stages.train.train_mmi_fmmi_indirect import (
+    TrainMmiFmmiIndirectOptions as TrainMmiFmmiIndirectOptions,
+)
+from kaldiext.stages.train.train_mmi_fmmi_indirect import (
+    train_mmi_fmmi_indirect as train_mmi_fmmi_indirect,
+)
+from kaldiext.stages.train.train_mpe import TrainMpeOptions as TrainMpeOptions
+from kaldiext.stages.train.train_mpe import train_mpe as train_mpe
+from kaldiext.stages.train.train_nn_fmmi import TrainNnFmmiOptions as TrainNnFmmiOptions
+from kaldiext.stages.train.train_nn_fmmi import train_nn_fmmi as train_nn_fmmi
+from kaldiext.stages.train.train_smbr import TrainSmbrOptions as TrainSmbrOptions
+from kaldiext.stages.train.train_smbr import train_smbr as train_smbr
+from kaldiext.stages.train.train_spam import TrainSpamOptions as TrainSpamOptions
+from kaldiext.stages.train.train_spam import train_spam as train_spam
 from kaldiext.training.loop import TrainingResult as TrainingResult
-from kaldiext.transforms.base import Transform as Transform
-from kaldiext.transforms.files import read_transform as read_transform
-from kaldiext.transforms.fmpe import Fmpe as Fmpe
-from kaldiext.transforms.frontend import Features as Features
+from kaldiext.training.transform_files import read_transform as read_transform
 from kaldiext.version import __version__ as __version__

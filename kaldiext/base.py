@@ -4,11 +4,13 @@ import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from kaldiext._compat import MOVED_ATTRIBUTES
 from kaldiext._core import BadUtterance, KaldiError
 
 __all__ = [
@@ -17,6 +19,7 @@ __all__ = [
     "Ints",
     "KaldiError",
     "Name",
+    "Parameters",
     "about",
     "check_name",
     "log",
@@ -51,3 +54,14 @@ def offsets_of(lengths: Any) -> Ints:
     offsets = np.zeros(len(lengths) + 1, np.int32)
     np.cumsum(lengths, out=offsets[1:])
     return offsets
+
+
+class Parameters:
+    """Pickles without its cached properties, some of which are the core's own objects."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        cached = (n for n in vars(self) if isinstance(getattr(type(self), n, 0), cached_property))
+        return {name: vars(self)[name] for name in vars(self).keys() - set(cached)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update((MOVED_ATTRIBUTES.get(name, name), v) for name, v in state.items())

@@ -10,17 +10,16 @@ import numpy as np
 
 from kaldiext import _core
 from kaldiext.base import Array, KaldiError, about
-from kaldiext.criteria import Criterion, make_judge, weigh
-from kaldiext.extras import require
+from kaldiext.criteria.criterion import Criterion, accuracy_measure, apply_criterion
+from kaldiext.criteria.differential import Weighted, direct_differential, whole_differential
+from kaldiext.criteria.lattices import NO_REFERENCE
 from kaldiext.io.lattice import Lattice
 from kaldiext.io.values import as_array
-from kaldiext.lattice.compile import NO_REFERENCE
 from kaldiext.models.acoustic import AcousticModel, diagonal
 from kaldiext.models.diagonal import DiagGmm
-from kaldiext.models.gradient import differential
-from kaldiext.models.mixtures import Mixtures
 from kaldiext.models.ml import FLOORS, rescale, stats_derivative
 from kaldiext.models.stats import GmmStats
+from kaldiext.runtime.extras import require
 
 require("torch", "torch", "kaldiext.torch")
 
@@ -44,36 +43,36 @@ class LatticeBatch:
         criterion: Criterion | None = None,
     ) -> None:
         self.criterion = criterion or Criterion()
-        compiler = _core.BatchCompiler(transitions, make_judge(self.criterion, transitions))
+        compiler = _core.BatchCompiler(transitions, accuracy_measure(self.criterion, transitions))
         for index, (lattice, alignment) in enumerate(zip(lattices, alignments, strict=True)):
             with about(f"lattice {index} of the batch"):
                 compiler.add(
-                    lattice._core.copy(), as_array(alignment, 1, integers=True), NO_REFERENCE, -1
+                    lattice.core.copy(), as_array(alignment, 1, integers=True), NO_REFERENCE, -1
                 )
-        self._core = compiler.finish()
-        if not len(self._core):
+        self.core = compiler.finish()
+        if not len(self.core):
             raise KaldiError("the batch has no lattices")
-        pairs = self._core.pairs
-        self._pdfs = np.repeat(np.arange(transitions.num_pdfs), np.diff(pairs.offsets))
-        self._num_pdfs = transitions.num_pdfs
+        pairs = self.core.pairs
+        self.pdfs = np.repeat(np.arange(transitions.num_pdfs), np.diff(pairs.offsets))
+        self.num_pdfs = transitions.num_pdfs
 
     @property
     def lengths(self) -> list[int]:
         """Each utterance's frames."""
-        return np.diff(self._core.frame_offsets).tolist()
+        return np.diff(self.core.frame_offsets).tolist()
 
     @property
     def units(self) -> int:
         """What the loss is usually divided by: reference phones for MPE, and else frames."""
-        return int(self._core.units.sum())
+        return int(self.core.units.sum())
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_core": self._core.dump()}
+        return vars(self) | {"core": self.core.dump()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _core=_core.LatticeBatch.restore(state["_core"]))
+        vars(self).update(state, core=_core.LatticeBatch.restore(state["core"]))
 
-    def _join(
+    def join(
         self, values: torch.Tensor | Sequence[torch.Tensor], width: int, what: str
     ) -> torch.Tensor:
         lengths = self.lengths
@@ -128,7 +127,7 @@ def _apply(values: torch.Tensor, compute: Callable[[Array], tuple[float, Array]]
 
 def _pair_loss(pair_loglikes: torch.Tensor, batch: LatticeBatch) -> torch.Tensor:
     def compute(loglikes: Array) -> tuple[float, Array]:
-        weights = weigh(batch.criterion, batch._core, loglikes)
+        weights = apply_criterion(batch.criterion, batch.core, loglikes)
         return float(weights.objectives.sum()), batch.criterion.acoustic_scale * weights.signed
 
     return _apply(pair_loglikes, compute)
@@ -142,10 +141,10 @@ def loglike_loss(
     `loglikes` holds each pdf's unscaled log-likelihood, such as log-posterior less log-prior. It is
     (all frames, pdfs), or padded as (utterances, frames, pdfs), or a tensor for each utterance.
     """
-    joined = batch._join(loglikes, batch._num_pdfs, "log-likelihoods")
+    joined = batch.join(loglikes, batch.num_pdfs, "log-likelihoods")
     frames, pdfs = (
         torch.tensor(each, dtype=torch.long, device=joined.device)
-        for each in (batch._core.pairs.frames, batch._pdfs)
+        for each in (batch.core.pairs.frames, batch.pdfs)
     )
     return _pair_loss(joined[frames, pdfs], batch)
 
@@ -154,17 +153,17 @@ def _double_loglikes(
     y: torch.Tensor, gmm: DiagGmm, batch: LatticeBatch, origin: torch.Tensor | None
 ) -> torch.Tensor:
     """Each pair's log-likelihood, in operations that PyTorch differentiates."""
-    weights, means, variances = (y.new_tensor(a.copy()) for a in (gmm.weights, *gmm._moments()))
+    weights, means, variances = (y.new_tensor(a.copy()) for a in (gmm.weights, *gmm.moments()))
     sizes = np.diff(gmm.offsets).tolist()
 
     def joint(x: torch.Tensor) -> torch.Tensor:
         distances = (x[:, None] - means) ** 2 / variances
         return weights.log() - (distances + (2 * np.pi * variances).log()).sum(dim=2) / 2
 
-    frames, pdfs = batch._core.pairs.frames, batch._pdfs
+    frames, pdfs = batch.core.pairs.frames, batch.pdfs
     if origin is not None:
         origin, aligned = origin.detach().to(y), y.new_zeros(len(y), gmm.num_pdfs)
-        aligned[frames.copy(), pdfs] = y.new_tensor(batch._core.reference_weights())
+        aligned[frames.copy(), pdfs] = y.new_tensor(batch.core.reference_weights())
         mixtures = torch.split(joint(origin), sizes, dim=1)
         gamma = torch.hstack([m.softmax(dim=1) * aligned[:, [j]] for j, m in enumerate(mixtures)])
         counts = gamma.sum(dim=0)[:, None]
@@ -193,36 +192,32 @@ def gmm_loss(
     `features.detach()` gives it at the present model. Pass single precision for speed: float64
     features take a plain dense path through a diagonal model, which is meant for checks.
     """
-    gmm, lattices, criterion = model.gmm, batch._core, batch.criterion
-    joined = batch._join(features, gmm.dim, "features")
-    origin = None if indirect_from is None else batch._join(indirect_from, gmm.dim, "features")
+    gmm, lattices, criterion = model.gmm, batch.core, batch.criterion
+    joined = batch.join(features, gmm.dim, "features")
+    origin = None if indirect_from is None else batch.join(indirect_from, gmm.dim, "features")
 
     if joined.dtype == torch.float64:
         return _pair_loss(_double_loglikes(joined, diagonal(gmm), batch, origin), batch)
 
-    def direct(current: Mixtures, y: Array) -> tuple[float, Array, _core.Scores, Array]:
-        scores, _ = current._score(lattices.pairs, y)
-        weights = weigh(criterion, lattices, scores.loglikes)
-        return (
-            float(weights.objectives.sum()),
-            differential(current, scores, weights.signed, current._w, y),
-            scores,
-            weights.signed,
-        )
-
     def compute(y: Array) -> tuple[float, Array]:
-        if origin is None:
-            objective, gradient, *_ = direct(gmm, y)
-            return objective, criterion.acoustic_scale * gradient
-        before, phi = gmm._score(lattices.pairs, origin.detach().to("cpu", torch.float32).numpy())
-        aligned = lattices.reference_weights()
-        old, new, signed = (GmmStats.zeros(gmm) for _ in range(3))
-        old.add(before, aligned, phi)
-        new.add(before, aligned, gmm._expand(y))
-        moved = rescale(diagonal(gmm), old, new)
-        objective, gradient, scores, weights = direct(moved, y)
-        signed.add(scores, weights, gmm._expand(y))
-        gradient += differential(gmm, before, aligned, stats_derivative(moved, signed, new), y)
-        return objective, criterion.acoustic_scale * gradient
+        moved, aligned, derivative = gmm, None, None
+        if origin is not None:
+            before, phi = gmm.score(
+                lattices.pairs, origin.detach().to("cpu", torch.float32).numpy()
+            )
+            aligned = Weighted(before, lattices.reference_weights())
+            old, new = GmmStats.zeros(gmm), GmmStats.zeros(gmm)
+            old.add(*aligned, phi)
+            new.add(*aligned, gmm.expand(y))
+            moved = rescale(diagonal(gmm), old, new)
+        scores, phi = moved.score(lattices.pairs, y)
+        weights = apply_criterion(criterion, lattices, scores.loglikes)
+        if origin is not None:
+            signed = GmmStats.zeros(gmm)
+            signed.add(scores, weights.signed, phi)
+            derivative = stats_derivative(diagonal(moved), signed, new)
+        direct = direct_differential(moved, y, [Weighted(scores, weights.signed)])
+        gradient = whole_differential(gmm, y, direct, aligned, derivative)
+        return float(weights.objectives.sum()), criterion.acoustic_scale * gradient
 
     return _apply(joined, compute)

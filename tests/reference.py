@@ -153,10 +153,10 @@ def high_dimensional(fmpe, x):
     """h, as a dense matrix."""
     ubm = fmpe.ubm
     each = gaussian_loglikes(ubm.weights, ubm.means, ubm.variances, x)
-    threshold = np.sort(each, axis=1)[:, -fmpe._selector.count, None]
+    threshold = np.sort(each, axis=1)[:, -fmpe.selector.count, None]
     posteriors = softmax(np.where(each >= threshold, each, -np.inf), axis=1)[:, :, None]
     offsets = (x[:, None] - ubm.means) / np.sqrt(ubm.variances)
-    parts = [offsets] * fmpe._offset_features + [np.full_like(posteriors, fmpe.post_scale)]
+    parts = [offsets] * fmpe.offset_features + [np.full_like(posteriors, fmpe.post_scale)]
     return (posteriors * np.concatenate(parts, axis=2)).reshape(len(x), -1)
 
 
@@ -173,7 +173,7 @@ def context_matrices(fmpe, frames):
 
 def fmpe_features(fmpe, x, projection=None, context_weights=None):
     z = high_dimensional(fmpe, x) @ (fmpe.projection if projection is None else projection)
-    weights = fmpe._context_weights if context_weights is None else context_weights
+    weights = fmpe.context_weights if context_weights is None else context_weights
     if weights is None:
         blocks = np.split(z, z.shape[1] // fmpe.dim, axis=1)
         raw = sum(
@@ -185,7 +185,7 @@ def fmpe_features(fmpe, x, projection=None, context_weights=None):
             np.eye(len(x), k=k - len(weights) // 2) @ z * row for k, row in enumerate(weights)
         )
         raw = mixed.reshape(len(x), -1, fmpe.dim).sum(axis=1)
-    return x + raw @ fmpe._scale.T
+    return x + raw @ fmpe.scale.T
 
 
 def slope(function, step=1e-5):

@@ -1,7 +1,13 @@
 """What earlier releases offered and stored. Never regenerate tests/stored: only add to it."""
 
+import importlib
 import inspect
+import json
+import os
+import pickle
 import re
+import shutil
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -44,7 +50,7 @@ def test_the_public_surface_only_grows(capsys):
         assert set(members) <= set(now[name]), name
 
 
-@pytest.mark.parametrize("path", sorted(STORED.glob("v*/*.*[el]")), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", sorted(STORED.glob("v*/*.*[pdn][el]")), ids=lambda path: path.name)
 def test_stored_files_give_what_they_gave(path):
     x = kaldiext.read_object(STORED / "input.txt")
     if path.suffix == ".jsonl":
@@ -65,3 +71,50 @@ def test_a_newer_or_damaged_file_is_refused(tmp_path):
     ):
         (tmp_path / "m").write_bytes(changed)
         assert message in cli("gmm-copy", tmp_path / "m", tmp_path / "n", check=False).stderr
+
+
+@pytest.mark.parametrize(
+    "line", (STORED / "imports.txt").read_text().splitlines(), ids=lambda line: line.split()[0]
+)
+def test_every_import_of_the_released_stubs_works(line):
+    module, *names = line.split()
+    if module == "kaldiext.torch":
+        pytest.importorskip("torch", reason="needs the torch extra")
+    for name in names:
+        found = attrgetter(name)(importlib.import_module(module))
+        if name in kaldiext.__all__ and module != "kaldiext._core":
+            assert found is getattr(kaldiext, name)
+
+
+def test_the_report_function_outlasts_the_folder_of_its_name():
+    importlib.import_module("kaldiext.report.page")
+    assert inspect.isfunction(kaldiext.report)
+
+
+def test_pickles_of_released_objects_open():
+    x, objects = (
+        kaldiext.read_object(STORED / "input.txt"),
+        pickle.loads((STORED / "v1/objects.pickle").read_bytes()),
+    )
+    wanted = kaldiext.AcousticModel.read(STORED / "v1/interrupted/ali/final.mdl").gmm
+    np.testing.assert_array_equal(objects.pop("diagonal").gmm.means, wanted.means)
+    for name, value in objects.items():
+        found = value.apply(x) if name.endswith(".fmpe") else value.gmm.loglikes(x)
+        wanted = kaldiext.read_object((STORED / "v1" / name).with_suffix(".txt"))
+        np.testing.assert_allclose(found, wanted, atol=1e-4)
+
+
+def test_a_released_run_that_was_interrupted_resumes(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(STORED / "v1/interrupted", tmp_path / "run", symlinks=True))
+    for name, (_, time) in json.loads(Path("out/checkpoint.json").read_text())["files"].items():
+        os.utime(f"out/{name}", ns=(time, time))  # Git does not keep these.
+    options = kaldiext.TrainFmpeOptions(
+        schedule="fmff", held_out=0, ubm_size=4, target_improvement=0.01, context_reach=8
+    )
+    kaldiext.train_fmpe("data", "lang", "ali", "auto", "lats", "out", options)
+    output = Path("out/log/train_fmpe.log").read_text()
+    assert "Resuming: 2 iterations" in output and "Iteration 1" not in output
+    objectives = [record["objective"] for record in read_metrics(Path("out"))]
+    np.testing.assert_allclose(objectives, np.loadtxt("objectives.txt"), atol=1e-5)
+    ours, theirs = (kaldiext.read_transform(name) for name in ("out/final.fmpe", "whole.fmpe"))
+    np.testing.assert_allclose(ours.projection, theirs.projection, atol=1e-4)

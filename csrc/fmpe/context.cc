@@ -2,8 +2,8 @@
 
 #include <algorithm>
 
-#include "base/error.h"
-#include "simd/dispatch.h"
+#include "runtime/error.h"
+#include "runtime/simd/dispatch.h"
 
 namespace kx {
 namespace {

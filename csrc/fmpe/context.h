@@ -6,7 +6,7 @@
 //   offset(t, i) = sum over k and contexts c of weights(k, c, i) * z(t + k, c, i).
 #pragma once
 
-#include "base/array.h"
+#include "runtime/array.h"
 
 namespace kx {
 

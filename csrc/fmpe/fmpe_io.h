@@ -1,7 +1,7 @@
 // Kaldi's .fmpe files and fMPE statistics.
 #pragma once
 
-#include "gmm/gmm_io.h"
+#include "models/gmm_io.h"
 
 namespace kx {
 

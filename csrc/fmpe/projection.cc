@@ -4,9 +4,9 @@
 #include <cmath>
 #include <numeric>
 
-#include "base/error.h"
-#include "io/numbers.h"
-#include "simd/dispatch.h"
+#include "io/streams/numbers.h"
+#include "runtime/error.h"
+#include "runtime/simd/dispatch.h"
 
 namespace kx {
 namespace {

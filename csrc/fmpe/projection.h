@@ -12,8 +12,8 @@
 
 #include <string_view>
 
-#include "base/array.h"
-#include "simd/kernels.h"
+#include "runtime/array.h"
+#include "runtime/simd/kernels.h"
 
 namespace kx {
 

@@ -3,7 +3,7 @@
 #include <cmath>
 #include <numeric>
 
-#include "simd/dispatch.h"
+#include "runtime/simd/dispatch.h"
 
 namespace kx {
 namespace {

@@ -1,7 +1,7 @@
 // Gaussian selection: the few Gaussians of a UBM that best explain each frame.
 #pragma once
 
-#include "gmm/scoring.h"
+#include "models/loglikes.h"
 
 namespace kx {
 

@@ -5,7 +5,7 @@
 // maximum), and then columns of bytes that interpolate between the knots.
 #pragma once
 
-#include "io/writer.h"
+#include "io/streams/writer.h"
 
 namespace kx {
 

@@ -1,7 +1,7 @@
 // Feature files of other toolkits. Both are big-endian.
 #pragma once
 
-#include "io/reader.h"
+#include "io/streams/reader.h"
 
 namespace kx {
 

@@ -1,7 +1,7 @@
 // Kaldi's vectors and matrices: float, double, compressed and text.
 #pragma once
 
-#include "io/writer.h"
+#include "io/streams/writer.h"
 
 namespace kx {
 

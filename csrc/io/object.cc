@@ -3,9 +3,9 @@
 #include <sys/stat.h>
 
 #include "io/foreign.h"
+#include "io/lattice_io.h"
 #include "io/matrix_io.h"
 #include "io/range.h"
-#include "lattice/lattice_io.h"
 
 namespace kx {
 namespace {

@@ -5,8 +5,8 @@
 #include <variant>
 
 #include "io/compressed.h"
+#include "io/lattice.h"
 #include "io/sequence_io.h"
-#include "lattice/lattice.h"
 
 namespace kx {
 

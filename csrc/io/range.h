@@ -1,7 +1,7 @@
 // The part of a matrix that a name such as "feats.ark:10[0:9]" selects.
 #pragma once
 
-#include "io/reader.h"
+#include "io/streams/reader.h"
 
 namespace kx {
 

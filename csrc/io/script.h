@@ -4,7 +4,7 @@
 #include <optional>
 #include <unordered_map>
 
-#include "io/reader.h"
+#include "io/streams/reader.h"
 
 namespace kx {
 

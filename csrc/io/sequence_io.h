@@ -1,7 +1,7 @@
 // Table objects that take one line as text: alignments, posteriors, selections and transcripts.
 #pragma once
 
-#include "io/writer.h"
+#include "io/streams/writer.h"
 
 namespace kx {
 

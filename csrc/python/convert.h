@@ -8,13 +8,14 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
-#include "base/array.h"
-#include "io/location.h"
+#include "io/streams/location.h"
+#include "runtime/array.h"
 
 namespace py = pybind11;
 
 namespace kx::python {
 
+using namespace py::literals;
 using NoGil = py::call_guard<py::gil_scoped_release>;
 
 // A str whose bytes need not be UTF-8: others pass through as lone surrogates.
@@ -90,6 +91,25 @@ struct Borrowed {
   }
 };
 
+// A result that Python gets as one of the named tuples that define_result has made.
+template <class... Fields>
+struct Named {
+  const char* type;
+  std::tuple<Fields...> fields;
+};
+
+template <class... Fields>
+Named<Fields...> named(const char* type, Fields... fields) {
+  return {type, {std::move(fields)...}};
+}
+
+inline py::handle this_module;
+
+inline void define_result(const char* type, const char* fields) {
+  this_module.attr(type) = py::module_::import("collections")
+                               .attr("namedtuple")(type, fields, "module"_a = "kaldiext._core");
+}
+
 void install_stream_hooks();
 void bind_tables(py::module_& module);
 void bind_models(py::module_& module);
@@ -100,27 +120,33 @@ void bind_features(py::module_& module);
 
 namespace pybind11::detail {
 
-template <class T>
-struct type_caster<kx::Span<T>> {
-  PYBIND11_TYPE_CASTER(kx::Span<T>, const_name("numpy.ndarray"));
+template <class View, class T, int kRank>
+struct view_caster {
+  PYBIND11_TYPE_CASTER(View, const_name("numpy.ndarray"));
   kx::python::Borrowed<T> held;
 
   bool load(handle source, bool) {
-    if (!held.load(source, 1)) return false;
-    value = {held.data, static_cast<size_t>(held.shape[0])};
+    if (!held.load(source, kRank)) return false;
+    if constexpr (kRank == 1) {
+      value = {held.data, static_cast<size_t>(held.shape[0])};
+    } else {
+      value = {held.data, held.shape[0], held.shape[1]};
+    }
     return true;
   }
 };
 
 template <class T>
-struct type_caster<kx::MatrixView<T>> {
-  PYBIND11_TYPE_CASTER(kx::MatrixView<T>, const_name("numpy.ndarray"));
-  kx::python::Borrowed<T> held;
+struct type_caster<kx::Span<T>> : view_caster<kx::Span<T>, T, 1> {};
+template <class T>
+struct type_caster<kx::MatrixView<T>> : view_caster<kx::MatrixView<T>, T, 2> {};
 
-  bool load(handle source, bool) {
-    if (!held.load(source, 2)) return false;
-    value = {held.data, held.shape[0], held.shape[1]};
-    return true;
+template <class... Fields>
+struct type_caster<kx::python::Named<Fields...>> {
+  static constexpr auto name = const_name("tuple");
+  static handle cast(kx::python::Named<Fields...> result, return_value_policy, handle) {
+    const object fields = pybind11::cast(std::move(result.fields));
+    return kx::python::this_module.attr(result.type)(*fields).release();
   }
 };
 

@@ -1,4 +1,4 @@
-#include "feat/frontend.h"
+#include "features/pipeline.h"
 #include "fmpe/context.h"
 #include "fmpe/fmpe_io.h"
 #include "fmpe/projection.h"
@@ -11,15 +11,21 @@ namespace {
 using Floats = MatrixView<const float>;
 using Ints = MatrixView<const int32_t>;
 
+auto to_result(Selection s) {
+  return named("Selection", std::move(s.gaussians), std::move(s.posteriors), s.total_loglike);
+}
+
 void bind_fmpe_files(py::module_& module) {
+  define_result("FmpeFile", "ubm contexts post_scale projection cholesky");
+  define_result("FmpeStatsFile", "parts checks");
   module.def(
       "read_fmpe",
       [](const Name& name) {
         FmpeFile f = read_one(name, read_fmpe);
-        return std::tuple(to_arrays(std::move(f.ubm)), f.contexts, f.post_scale,
-                          std::move(f.projection), std::move(f.cholesky));
+        return named("FmpeFile", to_arrays(std::move(f.ubm)), f.contexts, f.post_scale,
+                     std::move(f.projection), std::move(f.cholesky));
       },
-      NoGil());
+      NoGil(), "source"_a);
   module.def(
       "write_fmpe",
       [](const Name& name, const GmmViews& ubm, const std::string& contexts, float post_scale,
@@ -28,69 +34,78 @@ void bind_fmpe_files(py::module_& module) {
                             copy(cholesky)};
         write_one(name, binary, [&](Writer& writer) { write_fmpe(writer, fmpe); });
       },
-      NoGil());
+      NoGil(), "target"_a, "ubm"_a, "contexts"_a, "post_scale"_a, "projection"_a, "cholesky"_a,
+      "binary"_a);
   module.def(
       "read_fmpe_stats",
       [](const Name& name) {
         FmpeStatsFile stats = read_one(name, read_fmpe_stats);
-        return std::tuple(std::move(stats.parts), std::move(stats.checks));
+        return named("FmpeStatsFile", std::move(stats.parts), std::move(stats.checks));
       },
-      NoGil());
+      NoGil(), "source"_a);
   module.def(
       "write_fmpe_stats",
       [](const Name& name, Floats parts, MatrixView<const double> checks, bool binary) {
         write_one(name, binary,
                   [&](Writer& writer) { write_fmpe_stats(writer, {copy(parts), copy(checks)}); });
       },
-      NoGil());
+      NoGil(), "target"_a, "parts"_a, "checks"_a, "binary"_a);
 }
 
 }  // namespace
 
 void bind_features(py::module_& module) {
-  module.def("normalise", &normalise, NoGil());
-  module.def("add_deltas", &add_deltas, NoGil());
-  module.def("splice_and_project", &splice_and_project, NoGil());
+  define_result("Selection", "gaussians posteriors loglike");
+  define_result("Tap", "context offset weight");
+  module.def("normalise", &normalise, NoGil(), "x"_a, "scale"_a, "shift"_a);
+  module.def("add_deltas", &add_deltas, NoGil(), "x"_a, "order"_a, "window"_a);
+  module.def("splice_and_project", &splice_and_project, NoGil(), "x"_a, "left"_a, "right"_a,
+             "weights"_a, "bias"_a);
 
   module.def(
       "select_gaussians",
       [](const Scorer& ubm, const Expanded& x, int32_t n) {
-        Selection s = select_gaussians(ubm, x, n);
-        return std::tuple(std::move(s.gaussians), std::move(s.posteriors), s.total_loglike);
+        return to_result(select_gaussians(ubm, x, n));
       },
-      NoGil());
+      NoGil(), "ubm"_a, "phi"_a, "n"_a);
   module.def(
       "select_in_clusters",
       [](const Scorer& centres, const Scorer& clusters, const Expanded& x, int32_t searched,
-         int32_t n) {
-        Selection s = select_in_clusters(centres, clusters, x, searched, n);
-        return std::tuple(std::move(s.gaussians), std::move(s.posteriors), s.total_loglike);
+         int32_t n) { return to_result(select_in_clusters(centres, clusters, x, searched, n)); },
+      NoGil(), "centres"_a, "clusters"_a, "phi"_a, "searched"_a, "n"_a);
+  module.def(
+      "parse_contexts",
+      [](const std::string& text) {
+        std::vector<Named<int32_t, int32_t, float>> taps;
+        for (const Tap& tap : parse_contexts(text))
+          taps.push_back(named("Tap", tap.context, tap.offset, tap.weight));
+        return taps;
       },
-      NoGil());
-  module.def("parse_contexts", [](const std::string& text) {
-    std::vector<std::tuple<int32_t, int32_t, float>> taps;
-    for (const Tap& tap : parse_contexts(text))
-      taps.emplace_back(tap.context, tap.offset, tap.weight);
-    return taps;
-  });
-  module.def("collapse_contexts", &collapse_contexts, NoGil());
-  module.def("collapse_contexts_back", &collapse_contexts_back, NoGil());
-  module.def("accumulate_context_gradient", &accumulate_context_gradient, NoGil());
-  module.def("selected_loglikes", &selected_loglikes, NoGil());
-  module.def("accumulate_checks", &accumulate_checks, NoGil());
+      "text"_a);
+  module.def("collapse_contexts", &collapse_contexts, NoGil(), "z"_a, "weights"_a, "offsets"_a,
+             "dim"_a);
+  module.def("collapse_contexts_back", &collapse_contexts_back, NoGil(), "d"_a, "weights"_a,
+             "offsets"_a);
+  module.def("accumulate_context_gradient", &accumulate_context_gradient, NoGil(), "z"_a, "d"_a,
+             "offsets"_a, "total"_a);
+  module.def("selected_loglikes", &selected_loglikes, NoGil(), "gconsts"_a, "w"_a, "x"_a,
+             "gaussians"_a);
+  module.def("accumulate_checks", &accumulate_checks, NoGil(), "y"_a, "direct"_a, "indirect"_a,
+             "checks"_a);
 
   py::class_<Projection>(module, "Projection")
       .def(py::init([](Floats means, Floats inv_stds, float post_scale, const std::string& contexts,
                        bool offsets, bool whole_z) {
-        return Projection(copy(means), copy(inv_stds), post_scale, contexts, offsets, whole_z);
-      }))
+             return Projection(copy(means), copy(inv_stds), post_scale, contexts, offsets, whole_z);
+           }),
+           "means"_a, "inv_stds"_a, "post_scale"_a, "contexts"_a, "offsets"_a, "whole_z"_a)
       .def_property_readonly(
           "shape", [](const Projection& self) { return std::pair(self.rows(), self.cols()); })
       .def(
           "apply",
           [](const Projection& self, Floats m, Floats x, Span<const int32_t> begin, Ints gaussians,
              Floats posteriors) { return self.apply(m, {x, begin, gaussians, posteriors}); },
-          NoGil())
+          NoGil(), "m"_a, "x"_a, "offsets"_a, "gaussians"_a, "posteriors"_a)
       .def(
           "accumulate",
           [](const Projection& self, Floats x, Span<const int32_t> begin, Ints gaussians,
@@ -99,7 +114,8 @@ void bind_features(py::module_& module) {
             self.accumulate({x, begin, gaussians, posteriors}, d,
                             {gradient, magnitude, squares, counts});
           },
-          NoGil());
+          NoGil(), "x"_a, "offsets"_a, "gaussians"_a, "posteriors"_a, "d"_a, "gradient"_a,
+          "magnitude"_a, "squares"_a, "counts"_a);
   bind_fmpe_files(module);
 }
 

@@ -1,8 +1,8 @@
 // Diagonal GMMs as Python sees them: (offsets, gconsts, weights, means_invvars, inv_vars).
 #pragma once
 
-#include "gmm/gmm_io.h"
-#include "gmm/scoring.h"
+#include "models/gmm_io.h"
+#include "models/loglikes.h"
 #include "python/convert.h"
 
 // Python passes (array, products): 0 for none, 1 for squares and 2 for the outer product.
@@ -29,8 +29,8 @@ using GmmViews = std::tuple<Span<const int32_t>, Span<const float>, Span<const f
                             MatrixView<const float>, MatrixView<const float>>;
 
 inline auto to_arrays(DiagGmms&& gmms) {
-  return std::tuple(std::move(gmms.offsets), std::move(gmms.gconsts), std::move(gmms.weights),
-                    std::move(gmms.means_invvars), std::move(gmms.inv_vars));
+  return named("GmmArrays", std::move(gmms.offsets), std::move(gmms.gconsts),
+               std::move(gmms.weights), std::move(gmms.means_invvars), std::move(gmms.inv_vars));
 }
 
 inline DiagGmms from_arrays(const GmmViews& views) {

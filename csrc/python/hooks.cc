@@ -1,8 +1,8 @@
 // Lends the core gzip, from the zlib-ng package, and Python's signal handlers. That way a build
 // needs no system library.
-#include "base/error.h"
-#include "io/stream.h"
+#include "io/streams/stream.h"
 #include "python/convert.h"
+#include "runtime/error.h"
 
 namespace kx::python {
 namespace {

@@ -1,7 +1,7 @@
-#include "lattice/confusion.h"
-#include "lattice/forward_backward.h"
-#include "lattice/search.h"
+#include "criteria/forward_backward.h"
 #include "python/convert.h"
+#include "scoring/best_path.h"
+#include "scoring/confusion.h"
 
 namespace kx::python {
 namespace {
@@ -71,14 +71,21 @@ struct Restore {
   }
 };
 
+auto to_result(LatticeStats s) {
+  return named("LatticeStats", std::move(s.log_totals), std::move(s.accuracies),
+               std::move(s.slot_weights));
+}
+
 template <class Get>
 auto view_of(Get get) {
   return [get](py::object self) { return borrow(get(self.cast<const LatticeBatch&>()), self); };
 }
 
 void bind_lattice(py::module_& module) {
+  define_result("BestPath", "words transition_ids graph_cost acoustic_cost");
+  define_result("EditCounts", "insertions deletions substitutions");
   py::class_<Lattice>(module, "Lattice")
-      .def(py::init(&from_arcs))
+      .def(py::init(&from_arcs), "arcs"_a, "start"_a, "num_states"_a)
       .def_readonly("num_states", &Lattice::num_states)
       .def_readonly("start", &Lattice::start)
       .def_property_readonly("num_arcs", [](const Lattice& self) { return self.arcs.size(); })
@@ -96,10 +103,10 @@ void bind_lattice(py::module_& module) {
           [](Lattice& self, double graph_scale, double acoustic_scale) {
             trim_and_sort(self);
             Path path = best_path(self, graph_scale, acoustic_scale);
-            return std::tuple(std::move(path.words), std::move(path.ids), path.graph,
-                              path.acoustic);
+            return named("BestPath", std::move(path.words), std::move(path.ids), path.graph,
+                         path.acoustic);
           },
-          NoGil())
+          NoGil(), "graph_scale"_a, "acoustic_scale"_a)
       .def(
           "best_words",
           [](Lattice& self, const std::vector<std::pair<double, double>>& settings) {
@@ -110,15 +117,15 @@ void bind_lattice(py::module_& module) {
             }
             return words;
           },
-          NoGil());
-  module.def("edit_operations", &edit_operations, NoGil());
+          NoGil(), "settings"_a);
+  module.def("edit_operations", &edit_operations, NoGil(), "reference"_a, "hypothesis"_a);
   module.def(
       "edit_distance",
       [](Span<const int32_t> reference, Span<const int32_t> hypothesis) {
         const Edits edits = edit_distance(reference, hypothesis);
-        return std::tuple(edits.insertions, edits.deletions, edits.substitutions);
+        return named("EditCounts", edits.insertions, edits.deletions, edits.substitutions);
       },
-      NoGil());
+      NoGil(), "reference"_a, "hypothesis"_a);
 }
 
 void bind_compiler(py::module_& module) {
@@ -130,51 +137,59 @@ void bind_compiler(py::module_& module) {
       .value("STATE_FRAME", Accuracy::kStateFrame);
   py::class_<Lexicon>(module, "Lexicon")
       .def(py::init(
-          [](std::vector<int32_t> places, decltype(Lexicon::pronunciations) pronunciations) {
-            for (const auto& [word, spellings] : pronunciations) {
-              for (const auto& phones : spellings)
-                require(!phones.empty(), "word ", word, " has no phones");
-            }
-            return Lexicon{std::move(places), std::move(pronunciations)};
-          }))
+               [](std::vector<int32_t> places, decltype(Lexicon::pronunciations) pronunciations) {
+                 for (const auto& [word, spellings] : pronunciations) {
+                   for (const auto& phones : spellings)
+                     require(!phones.empty(), "word ", word, " has no phones");
+                 }
+                 return Lexicon{std::move(places), std::move(pronunciations)};
+               }),
+           "places"_a, "pronunciations"_a)
       .def(py::pickle(
           [](const Lexicon& self) { return py::make_tuple(self.places, self.pronunciations); },
           [](const py::tuple& parts) {
             return Lexicon{parts[0].cast<decltype(Lexicon::places)>(),
                            parts[1].cast<decltype(Lexicon::pronunciations)>()};
           }));
-  py::class_<Judge>(module, "Judge")
+  py::class_<AccuracyMeasure>(module, "AccuracyMeasure")
       .def(py::init([](const TransitionModel& model, Accuracy accuracy, double boost,
                        bool boost_states, double max_silence_error, bool count_silence,
                        bool one_silence_class, std::vector<int32_t> silence,
                        std::vector<std::pair<int32_t, int32_t>> phone_map, const Lexicon* lexicon) {
-             return Judge(model,
-                          {accuracy, boost, boost_states, max_silence_error, count_silence,
-                           one_silence_class, silence, phone_map, lexicon ? *lexicon : Lexicon()});
+             return AccuracyMeasure(
+                 model, {accuracy, boost, boost_states, max_silence_error, count_silence,
+                         one_silence_class, silence, phone_map, lexicon ? *lexicon : Lexicon()});
            }),
-           py::keep_alive<1, 2>());
+           py::keep_alive<1, 2>(), "model"_a, "accuracy"_a, "boost"_a, "boost_states"_a,
+           "max_silence_error"_a, "count_silence"_a, "one_silence_class"_a, "silence"_a,
+           "phone_map"_a, "lexicon"_a);
   py::class_<BatchCompiler>(module, "BatchCompiler")
-      .def(py::init<const TransitionModel*, const Judge*>(), py::keep_alive<1, 2>(),
-           py::keep_alive<1, 3>())
-      .def("add", &BatchCompiler::add, NoGil())
+      .def(py::init<const TransitionModel*, const AccuracyMeasure*>(), py::keep_alive<1, 2>(),
+           py::keep_alive<1, 3>(), "model"_a, "metric"_a)
+      .def("add", &BatchCompiler::add, NoGil(), "lattice"_a, "reference"_a, "transcript"_a,
+           "num_frames"_a)
       .def("finish", &BatchCompiler::finish, NoGil());
-  module.def("boost_lattice", &boost_lattice, NoGil());
+  module.def("boost_lattice", &boost_lattice, NoGil(), "model"_a, "metric"_a, "reference"_a,
+             "lattice"_a);
 }
 
 void bind_confusion(py::module_& module) {
+  define_result("ConfusionEntry", "word posterior start end");
+  define_result("ConfusionNetwork", "bins risk");
   py::class_<WordLattice>(module, "WordLattice")
       .def(py::init(
-          [](const Lattice& lattice, const TransitionModel* model, const Lexicon* lexicon) {
-            const py::gil_scoped_release release;
-            return WordLattice(lattice, model, lexicon);
-          }))
+               [](const Lattice& lattice, const TransitionModel* model, const Lexicon* lexicon) {
+                 const py::gil_scoped_release release;
+                 return WordLattice(lattice, model, lexicon);
+               }),
+           "lattice"_a, "model"_a, "lexicon"_a)
       .def(
           "penalised",
           [](WordLattice copy, double penalty) {
             for (auto& arc : copy.arcs) arc.graph += arc.word.label != 0 ? penalty : 0;
             return copy;
           },
-          NoGil());
+          NoGil(), "penalty"_a);
   module.def(
       "confusion_network",
       [](const std::vector<std::pair<const WordLattice*, double>>& lattices, double acoustic_scale,
@@ -182,18 +197,20 @@ void bind_confusion(py::module_& module) {
         std::vector<WeightedLattice> systems;
         for (const auto& [lattice, weight] : lattices) systems.push_back({lattice, weight});
         const ConfusionNetwork network = confusion_network(systems, acoustic_scale, minimise);
-        std::vector<std::vector<std::tuple<int32_t, double, double, double>>> bins;
+        std::vector<std::vector<Named<int32_t, double, double, double>>> bins;
         for (const auto& bin : network.bins) {
           bins.emplace_back();
           for (const auto& [word, posterior, start, end] : bin)
-            bins.back().emplace_back(word, posterior, start, end);
+            bins.back().push_back(named("ConfusionEntry", word, posterior, start, end));
         }
-        return std::pair(std::move(bins), network.risk);
+        return named("ConfusionNetwork", std::move(bins), network.risk);
       },
-      NoGil());
+      NoGil(), "systems"_a, "acoustic_scale"_a, "minimise"_a);
 }
 
 void bind_batch(py::module_& module) {
+  define_result("LatticeStats", "log_totals accuracies slot_weights");
+  define_result("PairWeights", "numerator denominator");
   py::class_<LatticeBatch>(module, "LatticeBatch")
       .def("__len__", &LatticeBatch::size)
       .def_property_readonly("pairs",
@@ -213,35 +230,31 @@ void bind_batch(py::module_& module) {
              double graph_scale) {
             return forward_backward(self, loglikes, acoustic_scale, graph_scale, true).slot_weights;
           },
-          NoGil())
+          NoGil(), "loglikes"_a, "acoustic_scale"_a, "graph_scale"_a)
       .def("reference_weights", &reference_weights, NoGil())
       .def(
           "forward_backward",
           [](const LatticeBatch& self, Span<const float> loglikes, double acoustic_scale,
              double graph_scale) {
-            LatticeStats s = forward_backward(self, loglikes, acoustic_scale, graph_scale);
-            return std::tuple(std::move(s.log_totals), std::move(s.accuracies),
-                              std::move(s.slot_weights));
+            return to_result(forward_backward(self, loglikes, acoustic_scale, graph_scale));
           },
-          NoGil())
+          NoGil(), "loglikes"_a, "acoustic_scale"_a, "graph_scale"_a)
       .def(
           "forward_backward_double",
           [](const LatticeBatch& self, Span<const double> loglikes, double acoustic_scale,
              double graph_scale) {
-            LatticeStats s = forward_backward_segments(self, self.index.segment_loglikes(loglikes),
-                                                       acoustic_scale, graph_scale);
-            return std::tuple(std::move(s.log_totals), std::move(s.accuracies),
-                              std::move(s.slot_weights));
+            return to_result(forward_backward_segments(self, self.index.segment_loglikes(loglikes),
+                                                       acoustic_scale, graph_scale));
           },
-          NoGil())
+          NoGil(), "loglikes"_a, "acoustic_scale"_a, "graph_scale"_a)
       .def(
           "pair_weights",
           [](const LatticeBatch& self, Span<const double> slot_weights, bool cancel,
              bool drop_frames) {
             PairWeights w = pair_weights(self, slot_weights, {cancel, drop_frames});
-            return std::tuple(std::move(w.numerator), std::move(w.denominator));
+            return named("PairWeights", std::move(w.numerator), std::move(w.denominator));
           },
-          NoGil())
+          NoGil(), "slots"_a, "cancel"_a, "drop_frames"_a)
       .def(
           "rescore",
           [](const LatticeBatch& self, Span<const float> loglikes, double old_scale,
@@ -252,26 +265,29 @@ void bind_batch(py::module_& module) {
               set_acoustic_costs(self, u, sums, old_scale, *lattices[u]);
             }
           },
-          NoGil())
+          NoGil(), "loglikes"_a, "old_scale"_a, "lattices"_a)
       .def("dump",
            [](py::object self) {
              Dump dump{py::list(), self};
              LatticeBatch::members(self.cast<const LatticeBatch&>(), std::ref(dump));
              return dump.parts;
            })
-      .def_static("restore", [](const py::list& arrays) {
-        std::vector<Borrowed<const uint8_t>> held(arrays.size());
-        std::vector<Span<const uint8_t>> parts;
-        for (size_t i = 0; i < held.size(); ++i) {
-          require(held[i].load(arrays[i], 1), "a cached batch of lattices is damaged");
-          parts.emplace_back(held[i].data, held[i].shape[0]);
-        }
-        const py::gil_scoped_release release;
-        LatticeBatch batch;
-        Restore restore{parts};
-        LatticeBatch::members(batch, std::ref(restore));
-        return batch;
-      });
+      .def_static(
+          "restore",
+          [](const py::list& arrays) {
+            std::vector<Borrowed<const uint8_t>> held(arrays.size());
+            std::vector<Span<const uint8_t>> parts;
+            for (size_t i = 0; i < held.size(); ++i) {
+              require(held[i].load(arrays[i], 1), "a cached batch of lattices is damaged");
+              parts.emplace_back(held[i].data, held[i].shape[0]);
+            }
+            const py::gil_scoped_release release;
+            LatticeBatch batch;
+            Restore restore{parts};
+            LatticeBatch::members(batch, std::ref(restore));
+            return batch;
+          },
+          "parts"_a);
 }
 
 }  // namespace

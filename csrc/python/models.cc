@@ -1,6 +1,6 @@
-#include "gmm/realign.h"
-#include "gmm/rivals.h"
+#include "criteria/frame_competitors.h"
 #include "python/gmm_arrays.h"
+#include "search/realign.h"
 
 namespace kx::python {
 namespace {
@@ -42,20 +42,25 @@ void bind_transitions(py::module_& module) {
                            self.num_pdfs(), " pdfs>");
            })
       .def(py::pickle(&to_bytes, &from_bytes));
-  module.def("transitions_to_bytes", &to_bytes);
-  module.def("transitions_from_bytes", &from_bytes);
-  module.def("check_transition_ids", &TransitionModel::check_ids);
+  module.def("transitions_to_bytes", &to_bytes, "model"_a);
+  module.def("transitions_from_bytes", &from_bytes, "data"_a);
+  module.def("check_transition_ids", &TransitionModel::check_ids, "model"_a, "ids"_a);
 }
 
 void bind_files(py::module_& module) {
+  define_result("GmmArrays", "offsets gconsts weights means_invvars inv_vars");
+  define_result("ModelFile", "transitions pdfs");
+  define_result("GmmStatsFile",
+                "offsets flags dim occupancy sums squares transition_counts loglike frames");
   module.def(
       "read_transitions",
       [](const Name& name) {
         return read_one(name, [](Reader& reader) { return TransitionModel(reader); });
       },
-      NoGil());
+      NoGil(), "source"_a);
   module.def(
-      "read_pdfs", [](const Name& name) { return to_arrays(read_one(name, read_pdfs)); }, NoGil());
+      "read_pdfs", [](const Name& name) { return to_arrays(read_one(name, read_pdfs)); }, NoGil(),
+      "source"_a);
   module.def(
       "read_model",
       [](const Name& name) {
@@ -64,24 +69,28 @@ void bind_files(py::module_& module) {
           DiagGmms gmms = read_pdfs(reader);
           require(gmms.size() == transitions.num_pdfs(), "the transition model has ",
                   transitions.num_pdfs(), " pdfs, but there are ", gmms.size(), " GMMs");
-          return std::tuple(std::move(transitions), to_arrays(std::move(gmms)));
+          return named("ModelFile", std::move(transitions), to_arrays(std::move(gmms)));
         });
       },
-      NoGil());
-  module.def("write_model", [](const Name& name, const TransitionModel* transitions,
-                               const std::optional<py::tuple>& pdfs, bool binary) {
-    std::optional<DiagGmms> gmms;
-    py::detail::make_caster<GmmViews> caster;
-    if (pdfs && !caster.load(*pdfs, true)) throw py::type_error("expected the arrays of a GMM");
-    const py::gil_scoped_release release;
-    if (pdfs) gmms = from_arrays(static_cast<GmmViews>(caster));
-    write_one(name, binary, [&](Writer& writer) {
-      if (transitions) transitions->write(writer);
-      if (gmms) write_pdfs(writer, *gmms);
-    });
-  });
+      NoGil(), "source"_a);
   module.def(
-      "read_gmm", [](const Name& name) { return to_arrays(read_one(name, read_gmm)); }, NoGil());
+      "write_model",
+      [](const Name& name, const TransitionModel* transitions, const std::optional<py::tuple>& pdfs,
+         bool binary) {
+        std::optional<DiagGmms> gmms;
+        py::detail::make_caster<GmmViews> caster;
+        if (pdfs && !caster.load(*pdfs, true)) throw py::type_error("expected the arrays of a GMM");
+        const py::gil_scoped_release release;
+        if (pdfs) gmms = from_arrays(static_cast<GmmViews>(caster));
+        write_one(name, binary, [&](Writer& writer) {
+          if (transitions) transitions->write(writer);
+          if (gmms) write_pdfs(writer, *gmms);
+        });
+      },
+      "target"_a, "transitions"_a, "pdfs"_a, "binary"_a);
+  module.def(
+      "read_gmm", [](const Name& name) { return to_arrays(read_one(name, read_gmm)); }, NoGil(),
+      "source"_a);
   module.def(
       "write_gmm",
       [](const Name& name, const GmmViews& views, bool binary) {
@@ -89,16 +98,16 @@ void bind_files(py::module_& module) {
         require(gmms.size() == 1, "only a single mixture can be written as a GMM");
         write_one(name, binary, [&](Writer& writer) { write_gmm(writer, gmms); });
       },
-      NoGil());
+      NoGil(), "target"_a, "gmm"_a, "binary"_a);
   module.def(
       "read_gmm_stats",
       [](const Name& name) {
         GmmStats s = read_one(name, read_gmm_stats);
-        return std::tuple(std::move(s.offsets), s.flags, s.dim, std::move(s.occupancy),
-                          std::move(s.sums), std::move(s.squares), std::move(s.transition_counts),
-                          s.total_loglike, s.total_frames);
+        return named("GmmStatsFile", std::move(s.offsets), s.flags, s.dim, std::move(s.occupancy),
+                     std::move(s.sums), std::move(s.squares), std::move(s.transition_counts),
+                     s.total_loglike, s.total_frames);
       },
-      NoGil());
+      NoGil(), "source"_a);
   module.def(
       "write_gmm_stats",
       [](const Name& name, Span<const int32_t> offsets, uint16_t flags, int32_t dim,
@@ -110,18 +119,22 @@ void bind_files(py::module_& module) {
                              copy(transitions), loglike,    frames};
         write_one(name, binary, [&](Writer& writer) { write_gmm_stats(writer, stats); });
       },
-      NoGil());
+      NoGil(), "target"_a, "offsets"_a, "flags"_a, "dim"_a, "occupancy"_a, "sums"_a, "squares"_a,
+      "transition_counts"_a, "loglike"_a, "frames"_a, "binary"_a);
 }
 
 void bind_scoring(py::module_& module) {
+  define_result("GroupedPairs", "pairs pair_of_id");
+  define_result("CompetitorWeights", "weights log_posterior");
   module.def(
-      "rival_weights",
+      "competitor_weights",
       [](const Pairs& pairs, Span<const float> loglikes, Span<const int32_t> aligned,
          Span<const float> log_priors, float scale, float least) {
-        RivalWeights result = rival_weights(pairs, loglikes, aligned, log_priors, scale, least);
-        return std::pair(std::move(result.weights), result.log_posterior);
+        CompetitorWeights result =
+            competitor_weights(pairs, loglikes, aligned, log_priors, scale, least);
+        return named("CompetitorWeights", std::move(result.weights), result.log_posterior);
       },
-      NoGil());
+      NoGil(), "pairs"_a, "loglikes"_a, "aligned"_a, "log_priors"_a, "scale"_a, "least"_a);
   py::class_<Pairs>(module, "Pairs")
       .def(
           py::init([](Span<const int32_t> offsets, Span<const int32_t> frames, int32_t num_frames) {
@@ -131,7 +144,8 @@ void bind_scoring(py::module_& module) {
             for (const int32_t frame : frames) outside |= frame < 0 || frame >= num_frames;
             require(!outside, "a pair's frame is out of range");
             return Pairs{num_frames, {copy(offsets), copy(frames)}};
-          }))
+          }),
+          "offsets"_a, "frames"_a, "num_frames"_a)
       .def("__len__", &Pairs::size)
       .def_property_readonly(
           "offsets", [](py::object self) { return borrow(self.cast<Pairs&>().frames.begin, self); })
@@ -143,32 +157,35 @@ void bind_scoring(py::module_& module) {
       [](const TransitionModel& model, Span<const int32_t> begin, Span<const int32_t> ids) {
         Buffer<int32_t> pair_of_id;
         Pairs pairs = group_pairs(model, begin, ids, pair_of_id);
-        return std::tuple(std::move(pairs), std::move(pair_of_id));
+        return named("GroupedPairs", std::move(pairs), std::move(pair_of_id));
       },
-      NoGil());
+      NoGil(), "model"_a, "offsets"_a, "ids"_a);
 
-  module.def("project_expanded", &project_expanded, NoGil());
-  module.def("realign", &realign, NoGil());
-  module.def("every_frame", &every_frame);
+  module.def("project_expanded", &project_expanded, NoGil(), "phi"_a, "weights"_a);
+  module.def("realign", &realign, NoGil(), "model"_a, "scorer"_a, "phi"_a, "alignment"_a,
+             "offsets"_a, "reach"_a);
+  module.def("every_frame", &every_frame, "frames"_a);
 
   py::class_<Scorer>(module, "Scorer")
-      .def(py::init(
-          [](Span<const int32_t> offsets, Span<const float> gconsts, MatrixView<const float> w) {
-            const py::gil_scoped_release release;
-            return Scorer(offsets, gconsts, w);
-          }))
-      .def("all_loglikes", &all_loglikes, NoGil());
+      .def(py::init([](Span<const int32_t> offsets, Span<const float> gconsts,
+                       MatrixView<const float> w) {
+             const py::gil_scoped_release release;
+             return Scorer(offsets, gconsts, w);
+           }),
+           "offsets"_a, "gconsts"_a, "w"_a)
+      .def("all_loglikes", &all_loglikes, NoGil(), "phi"_a);
   py::class_<Scores>(module, "Scores")
       .def(py::init([](const Scorer& scorer, const Pairs& pairs, const Expanded& phi) {
              const py::gil_scoped_release release;
              return std::make_unique<Scores>(scorer, pairs, phi);
            }),
-           py::keep_alive<1, 2>(), py::keep_alive<1, 3>())
+           py::keep_alive<1, 2>(), py::keep_alive<1, 3>(), "scorer"_a, "pairs"_a, "phi"_a)
       .def_property_readonly(
           "loglikes", [](py::object self) { return borrow(self.cast<Scores&>().loglikes(), self); })
-      .def("total", &Scores::total, NoGil())
-      .def("accumulate", &Scores::accumulate, NoGil())
-      .def("backpropagate", &Scores::backpropagate, NoGil());
+      .def("total", &Scores::total, NoGil(), "weights"_a)
+      .def("accumulate", &Scores::accumulate, NoGil(), "weights"_a, "phi"_a, "occupancy"_a,
+           "sums"_a)
+      .def("backpropagate", &Scores::backpropagate, NoGil(), "weights"_a, "rows"_a, "phi"_a);
 }
 
 }  // namespace

@@ -1,8 +1,8 @@
 // kaldiext._core: validates, converts and releases the GIL. kaldiext/_core.pyi describes it.
-#include "io/stream.h"
-#include "lattice/lattice.h"
+#include "io/lattice.h"
+#include "io/streams/stream.h"
 #include "python/convert.h"
-#include "simd/dispatch.h"
+#include "runtime/simd/dispatch.h"
 
 #ifdef __GLIBC__
 #include <malloc.h>
@@ -31,6 +31,7 @@ void keep_freed_memory() {
 
 PYBIND11_MODULE(_core, module) {
   using namespace kx;
+  using namespace py::literals;
   error_type = PyErr_NewExceptionWithDoc(
       "kaldiext.KaldiError", "Bad input. The message names the file, the key and the cause.",
       PyExc_ValueError, nullptr);
@@ -65,11 +66,13 @@ PYBIND11_MODULE(_core, module) {
     return names;
   });
   module.def("instruction_set", [] { return std::string(kernels().name); });
-  module.def("use_instruction_set", &use_kernels);
+  module.def("use_instruction_set", &use_kernels, "name"_a);
   module.def("keep_freed_memory", &keep_freed_memory);
   module.def(
       "zeros", [](uint32_t rows, uint32_t cols) { return Matrix<float>(rows, cols, 0.0f); },
-      python::NoGil());
+      python::NoGil(), "rows"_a, "cols"_a);
+
+  python::this_module = module;
 
   python::install_stream_hooks();
   python::bind_models(module);

@@ -103,9 +103,10 @@ WriteOptions write_options(int compression, bool compact) {
 void bind_readers(py::module_& module) {
   py::class_<TableReader>(module, "TableReader")
       .def(py::init([](const Name& name, ObjectKind kind, bool allow_pipes) {
-        return without_gil(
-            [&] { return std::make_unique<TableReader>(read_spec(name, allow_pipes), kind); });
-      }))
+             return without_gil(
+                 [&] { return std::make_unique<TableReader>(read_spec(name, allow_pipes), kind); });
+           }),
+           "source"_a, "kind"_a, "allow_pipes"_a)
       .def("next",
            [](TableReader& self) -> py::object {
              std::optional<Entry> entry = without_gil([&] { return self.next(); });
@@ -116,27 +117,33 @@ void bind_readers(py::module_& module) {
 
   py::class_<TableIndex>(module, "TableIndex")
       .def(py::init([](const Name& name, ObjectKind kind, bool allow_pipes) {
-        return without_gil(
-            [&] { return std::make_unique<TableIndex>(read_spec(name, allow_pipes), kind); });
-      }))
-      .def("find",
-           [](TableIndex& self, const Text& key) -> py::object {
-             std::optional<Object> object = without_gil([&] { return self.find(key.bytes); });
-             return object ? std::visit(ToPython{}, *object) : py::none();
-           })
+             return without_gil(
+                 [&] { return std::make_unique<TableIndex>(read_spec(name, allow_pipes), kind); });
+           }),
+           "source"_a, "kind"_a, "allow_pipes"_a)
+      .def(
+          "find",
+          [](TableIndex& self, const Text& key) -> py::object {
+            std::optional<Object> object = without_gil([&] { return self.find(key.bytes); });
+            return object ? std::visit(ToPython{}, *object) : py::none();
+          },
+          "key"_a)
       .def(
           "contains", [](TableIndex& self, const Text& key) { return self.contains(key.bytes); },
-          NoGil())
+          NoGil(), "key"_a)
       .def(
           "keys", [](TableIndex& self) { return texts(self.keys()); }, NoGil())
       .def(
           "take_warnings", [](TableIndex& self) { return texts(self.take_warnings()); }, NoGil())
       .def("finish", &TableIndex::finish, NoGil());
 
-  module.def("read_object", [](const Name& name, ObjectKind kind) {
-    Object object = without_gil([&] { return ObjectLoader(kind).load(name.input()); });
-    return std::visit(ToPython{}, object);
-  });
+  module.def(
+      "read_object",
+      [](const Name& name, ObjectKind kind) {
+        Object object = without_gil([&] { return ObjectLoader(kind).load(name.input()); });
+        return std::visit(ToPython{}, object);
+      },
+      "source"_a, "kind"_a);
   module.def(
       "read_text",
       [](const Name& name) {
@@ -144,39 +151,44 @@ void bind_readers(py::module_& module) {
         return Text{in_context([&] { return location.describe(); },
                                [&] { return Reader(location).rest(); })};
       },
-      NoGil());
+      NoGil(), "source"_a);
 }
 
 void bind_writers(py::module_& module) {
   py::class_<TableWriter>(module, "TableWriter")
-      .def(py::init(
-          [](const Name& name, const std::optional<Name>& script, int compression, bool compact) {
-            return without_gil([&] {
-              return std::make_unique<TableWriter>(write_spec(name, script),
-                                                   write_options(compression, compact));
-            });
-          }))
-      .def("write",
-           [](TableWriter& self, const Text& key, const py::object& value, ObjectKind kind) {
-             const Object object = from_python(value, kind);
-             without_gil([&] { self.write(key.bytes, object); });
-           })
+      .def(py::init([](const Name& name, const std::optional<Name>& script, int compression,
+                       bool compact) {
+             return without_gil([&] {
+               return std::make_unique<TableWriter>(write_spec(name, script),
+                                                    write_options(compression, compact));
+             });
+           }),
+           "target"_a, "script"_a, "compression"_a, "compact"_a)
+      .def(
+          "write",
+          [](TableWriter& self, const Text& key, const py::object& value, ObjectKind kind) {
+            const Object object = from_python(value, kind);
+            without_gil([&] { self.write(key.bytes, object); });
+          },
+          "key"_a, "value"_a, "kind"_a)
       .def("close", &TableWriter::close, NoGil());
 
-  module.def("write_object", [](const Name& name, const py::object& value, ObjectKind kind,
-                                bool binary, int compression) {
-    const Object object = from_python(value, kind);
-    const py::gil_scoped_release release;
-    write_file(name.output(), binary, [&](Writer& writer) {
-      write_object(writer, object, write_options(compression, true));
-    });
-  });
+  module.def(
+      "write_object",
+      [](const Name& name, const py::object& value, ObjectKind kind, bool binary, int compression) {
+        const Object object = from_python(value, kind);
+        const py::gil_scoped_release release;
+        write_file(name.output(), binary, [&](Writer& writer) {
+          write_object(writer, object, write_options(compression, true));
+        });
+      },
+      "target"_a, "value"_a, "kind"_a, "binary"_a, "compression"_a);
   module.def(
       "write_bytes",
       [](const Name& name, std::string_view bytes) {
         write_file(name.output(), true, [&](Writer& writer) { writer.text(bytes); });
       },
-      NoGil());
+      NoGil(), "target"_a, "data"_a);
 }
 
 }  // namespace

@@ -1,7 +1,7 @@
 // The libFuzzer harness. KALDIEXT_PARSER names the parser, as in tests/seeds.
 #include <cstdlib>
 
-#include "base/error.h"
+#include "runtime/error.h"
 #include "tests/parsers.h"
 
 extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {

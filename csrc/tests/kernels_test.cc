@@ -1,6 +1,8 @@
 // Each instruction set that this processor has, against plain loops in double precision.
-#include "simd/dispatch.h"
-#include "tests/check.h"
+#include <doctest/doctest.h>
+
+#include "runtime/simd/dispatch.h"
+#include "tests/support.h"
 
 using namespace kx;
 using namespace kx::test;
@@ -41,7 +43,7 @@ void check_gemm(const Kernels& kernels, int m, int n, int k, Mode mode, bool tra
     for (int j = 0; j < n; ++j) {
       double sum = mode == kBias ? bias.values[j] : mode == kAccumulate ? before.row(i)[j] : 0;
       for (int l = 0; l < k; ++l) sum += double{g.a[i * g.a_row + l * g.a_col]} * b.row(l)[j];
-      CHECK_NEAR(c.row(i)[j], sum, 1e-4);
+      CHECK(distance(c.row(i)[j], sum) <= 1e-4);
     }
     CHECK(c.row(i)[n] == before.row(i)[n]);
   }
@@ -49,7 +51,7 @@ void check_gemm(const Kernels& kernels, int m, int n, int k, Mode mode, bool tra
 
 }  // namespace
 
-TEST(gemm_matches_for_every_edge) {
+TEST_CASE("gemm matches for every edge") {
   for (const Kernels* kernels : all_kernels()) {
     for (int n = 1; n <= 180; n += n < 50 ? 1 : 13) {
       for (int m = 1; m <= 17; ++m)
@@ -59,7 +61,7 @@ TEST(gemm_matches_for_every_edge) {
   }
 }
 
-TEST(softmax_and_top_n_match) {
+TEST_CASE("softmax and top n match") {
   for (const Kernels* kernels : all_kernels()) {
     for (const int size : {2, 7, 8, 9, 61}) {
       const int rows = 37, width = padded(size);
@@ -74,21 +76,21 @@ TEST(softmax_and_top_n_match) {
       for (int i = 0; i < rows; ++i) {
         double total = 0;
         for (int j = 0; j < width; ++j) total += std::exp(double{scores.row(i)[j]});
-        CHECK_NEAR(totals[i], std::log(total), 2e-5);
+        CHECK(distance(totals[i], std::log(total)) <= 2e-5);
         for (int j = 0; j < width; ++j)
-          CHECK_NEAR(posteriors.row(i)[j], std::exp(double{scores.row(i)[j]}) / total, 2e-6);
+          CHECK(distance(posteriors.row(i)[j], std::exp(double{scores.row(i)[j]}) / total) <= 2e-6);
         std::vector<float> sorted(scores.row(i), scores.row(i) + width);
         std::sort(sorted.rbegin(), sorted.rend());
         for (const int rank : {0, 1}) {
-          CHECK(best_scores.row(i)[rank] == sorted[rank] &&
-                scores.row(i)[best.row(i)[rank]] == sorted[rank]);
+          CHECK((best_scores.row(i)[rank] == sorted[rank] &&
+                 scores.row(i)[best.row(i)[rank]] == sorted[rank]));
         }
       }
     }
   }
 }
 
-TEST(gathering_and_scattering_frames_match) {
+TEST_CASE("gathering and scattering frames match") {
   const int32_t index[] = {4, 0, 4, 2};
   for (const Kernels* kernels : all_kernels()) {
     for (const int dim : {1, 13, 39, 40}) {
@@ -99,17 +101,17 @@ TEST(gathering_and_scattering_frames_match) {
       for (int i = 0; i < 4; ++i) {
         for (int j = 0; j < dim; ++j) {
           const float value = y.row(index[i])[j];
-          CHECK(phi.row(i)[j] == value && phi.row(i)[dim + j] == value * value);
+          CHECK((phi.row(i)[j] == value && phi.row(i)[dim + j] == value * value));
           wanted.row(index[i])[j] += in.row(i)[j] + 2 * value * in.row(i)[dim + j];
         }
       }
       for (size_t i = 0; i < out.values.size(); ++i)
-        CHECK_NEAR(out.values[i], wanted.values[i], 1e-5);
+        CHECK(distance(out.values[i], wanted.values[i]) <= 1e-5);
     }
   }
 }
 
-TEST(outer_products_and_correlation_match) {
+TEST_CASE("outer products and correlation match") {
   for (const Kernels* kernels : all_kernels()) {
     for (const int dim : {1, 5, 9, 39, 40}) {
       const Matrix<float> y = random_matrix(7, dim, 1), b = random_matrix(3, dim, 2);
@@ -122,14 +124,14 @@ TEST(outer_products_and_correlation_match) {
           for (int j = 0; j <= i; ++j) CHECK(*product++ == y.row(t)[i] * y.row(t)[j]);
           double sum = 1;
           for (int k = 0; k < 3; ++k) sum += y.row(t + k)[i] * b.row(2 - k)[i];
-          CHECK_NEAR(out.row(t)[i], sum, 1e-5);
+          CHECK(distance(out.row(t)[i], sum) <= 1e-5);
         }
       }
     }
   }
 }
 
-TEST(context_expansion_matches_and_stays_inside_the_utterance) {
+TEST_CASE("context expansion matches and stays inside the utterance") {
   const Tap taps[] = {{0, 0, 1}, {1, -2, 0.5f}, {1, 3, -0.25f}};
   const Site sites[] = {{0, 0, 5}, {3, 3, 2}, {5, 5, 0}};
   for (const Kernels* kernels : all_kernels()) {
@@ -150,8 +152,8 @@ TEST(context_expansion_matches_and_stays_inside_the_utterance) {
         }
       }
       for (size_t i = 0; i < y.values.size(); ++i) {
-        CHECK_NEAR(y.values[i], wanted_y.values[i], 1e-5);
-        CHECK_NEAR(dz.values[i], wanted_dz.values[i], 1e-5);
+        CHECK(distance(y.values[i], wanted_y.values[i]) <= 1e-5);
+        CHECK(distance(dz.values[i], wanted_dz.values[i]) <= 1e-5);
         CHECK(magnitude.values[i] == std::abs(dz.values[i]));
       }
     }

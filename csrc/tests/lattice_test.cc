@@ -1,7 +1,9 @@
-#include "lattice/forward_backward.h"
-#include "lattice/lattice_io.h"
-#include "lattice/search.h"
-#include "tests/check.h"
+#include <doctest/doctest.h>
+
+#include "criteria/forward_backward.h"
+#include "io/lattice_io.h"
+#include "scoring/best_path.h"
+#include "tests/support.h"
 
 using namespace kx;
 using namespace kx::test;
@@ -25,10 +27,10 @@ Lattice parse(const std::string& lines) {
 
 LatticeStats run(Lattice lattice, const Buffer<int32_t>& reference, Accuracy accuracy) {
   const TransitionModel model = two_phones();
-  Comparison comparison;
-  comparison.accuracy = accuracy;
-  const Judge judge(model, comparison);
-  BatchCompiler compiler(&model, &judge);
+  AccuracyOptions options;
+  options.accuracy = accuracy;
+  const AccuracyMeasure metric(model, options);
+  BatchCompiler compiler(&model, &metric);
   compiler.add(lattice, reference, {}, -1);
   return forward_backward(compiler.finish(), {}, 1, 1);
 }
@@ -39,26 +41,29 @@ const double kRight = 1 / (1 + std::exp(-1.0));
 
 }  // namespace
 
-TEST(frame_accuracy_has_its_closed_form) {
+TEST_CASE("frame accuracy has its closed form") {
   const LatticeStats stats = run(parse(kTwoPaths), {2, 1, 4, 3}, Accuracy::kPhoneFrame);
-  CHECK_NEAR(stats.log_totals[0], -std::log(kRight), 1e-12);
-  CHECK_NEAR(stats.accuracies[0], 4 * kRight + 2 * (1 - kRight), 1e-12);
-  CHECK_NEAR(stats.slot_weights[2], 2 * kRight * (1 - kRight),
-             1e-12);  // The reference's third frame.
+  CHECK(distance(stats.log_totals[0], -std::log(kRight)) <= 1e-12);
+  CHECK(distance(stats.accuracies[0], 4 * kRight + 2 * (1 - kRight)) <= 1e-12);
+  CHECK(distance(stats.slot_weights[2], 2 * kRight * (1 - kRight)) <=
+        1e-12);  // The reference's third frame.
 }
 
-TEST(phone_accuracy_follows_phones_across_arcs) {
-  CHECK_NEAR(run(parse(kTwoPaths), {2, 1, 4, 3}, Accuracy::kPhone).accuracies[0],
-             2 * kRight + (1 - kRight), 1e-6);
+TEST_CASE("phone accuracy follows phones across arcs") {
+  CHECK(distance(run(parse(kTwoPaths), {2, 1, 4, 3}, Accuracy::kPhone).accuracies[0],
+                 2 * kRight + (1 - kRight)) <= 1e-6);
 }
 
-TEST(a_repeated_one_state_phone_splits_in_either_order) {
-  CHECK_NEAR(run(parse("0 0,0,2_1_2_1\n"), {2, 1, 2, 1}, Accuracy::kPhone).accuracies[0], 2, 1e-6);
-  CHECK_NEAR(run(parse("0 0,0,1_2_1_2\n"), {2, 1, 2, 1}, Accuracy::kPhone).accuracies[0], 2, 1e-6);
-  CHECK_NEAR(run(parse("0 0,0,2_1_2_1\n"), {1, 2, 1, 2}, Accuracy::kPhone).accuracies[0], 2, 1e-6);
+TEST_CASE("a repeated one state phone splits in either order") {
+  CHECK(distance(run(parse("0 0,0,2_1_2_1\n"), {2, 1, 2, 1}, Accuracy::kPhone).accuracies[0], 2) <=
+        1e-6);
+  CHECK(distance(run(parse("0 0,0,1_2_1_2\n"), {2, 1, 2, 1}, Accuracy::kPhone).accuracies[0], 2) <=
+        1e-6);
+  CHECK(distance(run(parse("0 0,0,2_1_2_1\n"), {1, 2, 1, 2}, Accuracy::kPhone).accuracies[0], 2) <=
+        1e-6);
 }
 
-TEST(every_format_keeps_the_best_path) {
+TEST_CASE("every format keeps the best path") {
   for (const bool binary : {true, false}) {
     for (const bool compact : {true, false}) {
       Reader reader = reader_of(
@@ -71,16 +76,20 @@ TEST(every_format_keeps_the_best_path) {
   }
 }
 
-TEST(unusable_lattices_say_why) {
-  CHECK_ERROR(run(parse(""), {2}, Accuracy::kNone), "empty");
-  CHECK_ERROR(run(parse("0 1 0 0,0,2\n1 0 0\n1\n"), {2}, Accuracy::kNone), "cycle");
-  CHECK_ERROR(run(parse("0 1 0 0,0,2\n"), {2}, Accuracy::kNone), "no complete path");
-  CHECK_ERROR(run(parse("0 nan,0,2\n"), {2}, Accuracy::kNone), "NaN");
-  CHECK_ERROR(run(parse("0 0,0,9\n"), {2}, Accuracy::kNone), "another system");
+TEST_CASE("unusable lattices say why") {
+  CHECK_THROWS_WITH_AS(run(parse(""), {2}, Accuracy::kNone), doctest::Contains("empty"), Error);
+  CHECK_THROWS_WITH_AS(run(parse("0 1 0 0,0,2\n1 0 0\n1\n"), {2}, Accuracy::kNone),
+                       doctest::Contains("cycle"), Error);
+  CHECK_THROWS_WITH_AS(run(parse("0 1 0 0,0,2\n"), {2}, Accuracy::kNone),
+                       doctest::Contains("no complete path"), Error);
+  CHECK_THROWS_WITH_AS(run(parse("0 nan,0,2\n"), {2}, Accuracy::kNone), doctest::Contains("NaN"),
+                       Error);
+  CHECK_THROWS_WITH_AS(run(parse("0 0,0,9\n"), {2}, Accuracy::kNone),
+                       doctest::Contains("another system"), Error);
 }
 
-TEST(edit_distance_counts_each_kind) {
+TEST_CASE("edit distance counts each kind") {
   const Edits edits =
       edit_distance(Buffer<int32_t>{1, 2, 3, 4, 5, 6}, Buffer<int32_t>{2, 3, 9, 5, 6, 7});
-  CHECK(edits.insertions == 1 && edits.deletions == 1 && edits.substitutions == 1);
+  CHECK((edits.insertions == 1 && edits.deletions == 1 && edits.substitutions == 1));
 }

@@ -1,14 +1,14 @@
 #include "tests/parsers.h"
 
+#include "criteria/forward_backward.h"
 #include "fmpe/fmpe_io.h"
 #include "fmpe/projection.h"
 #include "io/matrix_io.h"
 #include "io/object.h"
 #include "io/range.h"
 #include "io/script.h"
-#include "lattice/forward_backward.h"
-#include "lattice/search.h"
-#include "tests/check.h"
+#include "scoring/best_path.h"
+#include "tests/support.h"
 
 namespace kx::test {
 namespace {

@@ -1,9 +1,11 @@
 // Replays the fuzzer's seeds and findings. It is worth most under the sanitizers.
 #include "tests/parsers.h"
 
+#include <doctest/doctest.h>
+
 #include <filesystem>
 
-#include "tests/check.h"
+#include "tests/support.h"
 
 using namespace kx;
 using namespace kx::test;
@@ -19,20 +21,20 @@ void for_each_seed(Visit visit) {
       visit(parse, Reader(open_raw_source(Location::file(file.path()))).rest(), finding);
       ++count;
     }
-    CHECK_WITH(count > 0, name, " has no seeds");
+    CHECK_MESSAGE((count > 0), name, " has no seeds");
   }
 }
 
 }  // namespace
 
-TEST(seeds_parse_and_findings_throw_at_most_an_error) {
+TEST_CASE("seeds parse and findings throw at most an error") {
   for_each_seed([](auto parse, const std::string& bytes, bool finding) {
     const std::string error = error_of([&] { parse(bytes); });
-    CHECK_WITH(finding || error == "no error", error);
+    CHECK_MESSAGE((finding || error == "no error"), error);
   });
 }
 
-TEST(cut_and_damaged_seeds_throw_at_most_an_error) {
+TEST_CASE("cut and damaged seeds throw at most an error") {
   std::mt19937 random(1);
   int refused = 0;
   for_each_seed([&](auto parse, const std::string& bytes, bool) {

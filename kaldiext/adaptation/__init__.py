@@ -1,1 +1,1 @@
-"""Speaker adaptation, and projections of the features, by maximum likelihood."""
+"""fMLLR, MLLR and HLDA: their statistics, their updates and the speakers' transforms."""

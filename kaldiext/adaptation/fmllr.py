@@ -10,7 +10,7 @@ from kaldiext.models.diagonal import DiagGmm
 
 
 @dataclass(eq=False)
-class RowProblem:
+class TransformStats:
     """Q(W) = count log |det A| + sum over rows i of w_i . linear[i] - w_i' quadratic[i] w_i / 2.
 
     W is A, or A with one more column for an offset.
@@ -20,23 +20,28 @@ class RowProblem:
     linear: Array
     quadratic: Array
 
-    def __iadd__(self, other: "RowProblem") -> "RowProblem":
+    def __iadd__(self, other: "TransformStats") -> "TransformStats":
         self.count += other.count
         self.linear += other.linear
         self.quadratic += other.quadratic
         return self
 
     def value(self, matrix: Array) -> float:
+        """Q at W = `matrix`: a total log-likelihood, up to a constant, which is to be maximised."""
         logdet = np.linalg.slogdet(matrix[:, : len(matrix)])[1]
         square = np.einsum("ij,ijk,ik->", matrix, self.quadratic, matrix)
         return float(self.count * logdet + (matrix * self.linear).sum() - square / 2)
 
     def is_well_posed(self) -> bool:
+        """Whether there is data, and every row's quadratic term is safely positive definite."""
         values = np.linalg.eigvalsh(self.quadratic)
         return self.count > 0 and bool((values[:, 0] > 1e-9 * values[:, -1]).all())
 
     def solve(self, start: Array | None = None, sweeps: int = 20) -> Array:
-        """Each row's update is exact given the others, so Q never falls."""
+        """The W, shaped as `linear`, that maximises Q, from `start` or else the identity.
+
+        Each row's update is exact given the others, so Q never falls.
+        """
         dim, width = self.linear.shape
         matrix = np.eye(dim, width) if start is None else start.astype(np.float64)
         inverses = np.linalg.inv(self.quadratic)
@@ -55,23 +60,30 @@ class RowProblem:
         return matrix
 
 
-def fmllr_problem(gmm: DiagGmm, moments: Moments) -> RowProblem:
-    """For y = A x + b."""
-    return RowProblem(moments.count, gmm._linear.T @ moments.sums(), moments.scatters.copy())
+def fmllr_problem(gmm: DiagGmm, moments: Moments) -> TransformStats:
+    """The fMLLR statistics for y = A x + b, from frames x with their Gaussians' posteriors gamma.
+
+        linear[i] = sum of gamma mean[i] / variance[i] [x, 1]
+
+        quadratic[i] = sum of gamma / variance[i] [x, 1] [x, 1]'
+
+    Their shapes are (dim, dim + 1) and (dim, dim + 1, dim + 1).
+    """
+    return TransformStats(moments.count, gmm.linear.T @ moments.sums(), moments.scatters.copy())
 
 
-def model_problem(gmm: DiagGmm, counts: Array) -> RowProblem:
+def model_problem(gmm: DiagGmm, counts: Array) -> TransformStats:
     """The problem for counts[g] frames drawn exactly from each Gaussian. The identity solves it."""
     seen = np.flatnonzero(counts)
-    means, variances = (each[seen] for each in gmm._moments())
+    means, variances = (each[seen] for each in gmm.moments())
     weights = counts[seen, None] / variances
     quadratic = weighted_scatters(means, weights)
     diagonal = np.arange(gmm.dim)
     quadratic[:, diagonal, diagonal] += weights.T @ variances
-    return RowProblem(float(counts.sum()), (weights * means).T @ with_ones(means), quadratic)
+    return TransformStats(float(counts.sum()), (weights * means).T @ with_ones(means), quadratic)
 
 
-def variance_problem(gmm: DiagGmm, moments: Moments) -> RowProblem:
+def variance_problem(gmm: DiagGmm, moments: Moments) -> TransformStats:
     """For the full-variance transform: the covariance becomes inv(A) Sigma inv(A)'.
 
     That is the same as multiplying both the features and the means by A.
@@ -79,4 +91,4 @@ def variance_problem(gmm: DiagGmm, moments: Moments) -> RowProblem:
     identity = np.eye(gmm.dim)
     residual = np.hstack([identity, np.zeros((gmm.dim, 1)), -identity])
     quadratic = residual @ moments.joint(gmm, gmm.means) @ residual.T
-    return RowProblem(moments.count, np.zeros_like(identity), quadratic)
+    return TransformStats(moments.count, np.zeros_like(identity), quadratic)

@@ -6,7 +6,7 @@ to nuisance dimensions, with one Gaussian for all the data. With none of those, 
 
 import numpy as np
 
-from kaldiext.adaptation.fmllr import RowProblem
+from kaldiext.adaptation.fmllr import TransformStats
 from kaldiext.adaptation.moments import Moments, coefficients, weighted_scatters
 from kaldiext.base import Array
 from kaldiext.models.diagonal import DiagGmm
@@ -35,7 +35,7 @@ def complete(rows: Array, total: Array) -> Array:
     return np.vstack([rows, np.linalg.svd(rows @ total)[2][len(rows) :]])
 
 
-def hlda_problem(matrix: Array, gmm: DiagGmm, moments: Moments, total: Array) -> RowProblem:
+def hlda_problem(matrix: Array, gmm: DiagGmm, moments: Moments, total: Array) -> TransformStats:
     """The EM bound in A, with the model's variances held, and its means free to follow."""
     counts, size = moments.gaussians.occupancy, len(matrix)
     seen = counts > 1e-6
@@ -47,7 +47,7 @@ def hlda_problem(matrix: Array, gmm: DiagGmm, moments: Moments, total: Array) ->
     quadratic = np.concatenate(
         [within[:, :size, :size], moments.count * total / nuisance[:, None, None]]
     )
-    return RowProblem(moments.count, np.zeros_like(matrix), quadratic)
+    return TransformStats(moments.count, np.zeros_like(matrix), quadratic)
 
 
 def outside_loglike(matrix: Array, dim: int, total: Array) -> float:

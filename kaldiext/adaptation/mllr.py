@@ -19,7 +19,7 @@ class RegressionTree:
     @classmethod
     def build(cls, gmm: DiagGmm, classes: int) -> "RegressionTree":
         """Split the largest class in two by likelihood, until there are enough."""
-        means, variances = gmm._moments()
+        means, variances = gmm.moments()
         parents, leaves = [-1], np.zeros(gmm.num_gaussians, np.int32)
         for _ in range(min(classes, gmm.num_gaussians) - 1):
             node = int(np.bincount(leaves).argmax())
@@ -47,7 +47,7 @@ def estimate_mllr(
     A node with under `min_count` frames takes its parent's transform, and the root the identity.
     `prior_frames`, spread as the parent's data is, hold every node toward that transform.
     """
-    means, variances = gmm._moments()
+    means, variances = gmm.moments()
     nodes, dim = len(tree.parents), gmm.dim
     counts, linear, quadratic = (
         np.zeros(nodes),

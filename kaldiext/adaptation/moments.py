@@ -48,7 +48,7 @@ def with_ones(x: Array) -> Array:
 
 def coefficients(gmm: Mixtures) -> Array:
     """(Gaussians, basis size)."""
-    return -2 * gmm._w[:, gmm.dim :]
+    return -2 * gmm.parameters[:, gmm.dim :]
 
 
 @dataclass(eq=False)
@@ -62,7 +62,8 @@ class Moments:
     def zeros(cls, gmm: Mixtures, dim: int | None = None) -> "Moments":
         dim = dim or gmm.dim
         return cls(
-            np.zeros((gmm._w.shape[1] - gmm.dim, dim + 1, dim + 1)), GmmStats.zeros(gmm, dim)
+            np.zeros((gmm.parameters.shape[1] - gmm.dim, dim + 1, dim + 1)),
+            GmmStats.zeros(gmm, dim),
         )
 
     @property

@@ -9,9 +9,9 @@ from typing import Any, get_args
 
 from kaldiext.base import KaldiError
 from kaldiext.cli.commands import Command
+from kaldiext.io.arguments import CONFIG, STANDARD, parse_words
 from kaldiext.io.text import to_int
-from kaldiext.options import options_of, warn_of_inert
-from kaldiext.runtime.arguments import CONFIG, STANDARD, parse_words
+from kaldiext.runtime.options import options_of, warn_of_inert
 
 
 class UsageError(KaldiError):

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from types import FrameType
 from typing import NoReturn
 
-from kaldiext import progress
 from kaldiext.cli.commands import COMMANDS, GROUPS, Command
+from kaldiext.runtime import progress
 from kaldiext.version import __version__
 
 
@@ -22,7 +22,7 @@ class _Console(logging.Handler):
         self._command = command
 
     def emit(self, record: logging.LogRecord) -> None:
-        from kaldiext.io.characters import reveal
+        from kaldiext.runtime.characters import reveal
 
         if record.levelno > logging.INFO:
             label = f"kaldiext {self._command.name}: {record.levelname.lower()}: "
@@ -78,7 +78,7 @@ def _source_path_sh(logger: logging.Logger) -> None:
 def _execute(command: Command, words: list[str], logger: logging.Logger) -> int:
     from kaldiext import _core
     from kaldiext.cli.interface import Interface, UsageError
-    from kaldiext.parallel import one_blas_thread
+    from kaldiext.runtime.parallel import one_blas_thread
 
     interface = Interface(command)
     if {"--help", "-h", "--help=true"} & set(words):

@@ -7,16 +7,16 @@ from pathlib import Path
 from kaldiext import _core
 from kaldiext._core import Kind
 from kaldiext.base import about
+from kaldiext.experiment.lang import Words
 from kaldiext.io.tables import entries
 from kaldiext.io.text import job_files
-from kaldiext.lattice.confusion import Word
-from kaldiext.parallel import stream
+from kaldiext.runtime.journal import Journal
+from kaldiext.runtime.parallel import stream
+from kaldiext.runtime.skips import SkipLog
+from kaldiext.scoring.confusion import Word
 from kaldiext.scoring.filters import Transcripts
 from kaldiext.scoring.hypotheses import timed_lattice, words_at
 from kaldiext.scoring.sweep import Setting
-from kaldiext.skips import Skips
-from kaldiext.stages.lang import Words
-from kaldiext.training.journal import Journal
 
 #: A key, and the file and lattice of each system that has it.
 Group = tuple[str, dict[int, tuple[Path, _core.Lattice]]]
@@ -53,7 +53,7 @@ class Decodes:
     words: Words
     mbr: bool  #: Take the words of least expected error, and not the best path's.
     journal: Journal
-    skips: Skips = field(default_factory=lambda: Skips(warn=None))
+    skips: SkipLog = field(default_factory=lambda: SkipLog(warn=None))
     _partial: set[str] = field(default_factory=set)
 
     def hypotheses(self, settings: Sequence[Setting]) -> dict[Setting, Transcripts]:

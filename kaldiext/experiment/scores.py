@@ -10,20 +10,20 @@ from zlib_ng import zlib_ng
 
 from kaldiext import _core
 from kaldiext.base import KaldiError, about
+from kaldiext.experiment.lang import Words
 from kaldiext.experiment.lattices import Decodes
-from kaldiext.io.characters import quote
+from kaldiext.features.speakers import read_speakers
 from kaldiext.io.text import format_lists, read_text, to_seconds, write_lists, write_text
 from kaldiext.io.transcripts import read_transcripts
-from kaldiext.lattice.wer import Errors, report
-from kaldiext.options import POSITIVE, Option, Options, Range, given, ignore
-from kaldiext.parallel import each
+from kaldiext.runtime.characters import quote
+from kaldiext.runtime.journal import Journal
+from kaldiext.runtime.options import POSITIVE, Option, Options, Range, given, ignore
+from kaldiext.runtime.parallel import each
 from kaldiext.scoring.ctm import format_ctm, read_places
 from kaldiext.scoring.details import details
 from kaldiext.scoring.filters import Filter, Transcripts
 from kaldiext.scoring.sweep import Setting, Sweep, best_edge, beyond, characters
-from kaldiext.stages.lang import Words
-from kaldiext.training.journal import Journal
-from kaldiext.transforms.frontend import read_speakers
+from kaldiext.scoring.wer import Errors, report
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -99,7 +99,7 @@ def regroup(
             continue
         with TableWriter(target, kind) as writer:
             for key in keys:
-                writer._write_core(key, take(key))
+                writer.write_core(key, take(key))
 
 
 def write_speaker_transforms(

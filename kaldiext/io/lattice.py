@@ -31,38 +31,38 @@ class Lattice:
     def __init__(self, arcs: Iterable[Arc], start: int = 0) -> None:
         arcs = list(arcs)
         num_states = 1 + max((max(arc[0], arc[1] or 0) for arc in arcs), default=-1)
-        self._core = _core.Lattice(arcs, start if arcs else -1, num_states)
+        self.core = _core.Lattice(arcs, start if arcs else -1, num_states)
 
     @classmethod
-    def _wrap(cls, lattice: _core.Lattice) -> "Lattice":
+    def wrap(cls, lattice: _core.Lattice) -> "Lattice":
         self = cls.__new__(cls)
-        self._core = lattice
+        self.core = lattice
         return self
 
     @property
     def start(self) -> int | None:
         """The start state, or None if the lattice is empty."""
-        return self._core.start if self._core.start >= 0 else None
+        return self.core.start if self.core.start >= 0 else None
 
     @property
     def num_states(self) -> int:
-        return self._core.num_states
+        return self.core.num_states
 
     @property
     def num_frames(self) -> int:
-        return self._core.copy().num_frames()
+        return self.core.copy().num_frames()
 
     @property
     def arcs(self) -> list[Arc]:
         """The arcs and the final weights, ordered by source."""
-        return [Arc(*fields[:5], tuple(fields[5])) for fields in self._core.arcs()]
+        return [Arc(*fields[:5], tuple(fields[5])) for fields in self.core.arcs()]
 
     def best_path(self, acoustic_scale: float = 1.0, lm_scale: float = 1.0) -> BestPath:
         """The path of least lm_scale * graph cost + acoustic_scale * acoustic cost."""
-        return BestPath(*self._core.copy().best_path(lm_scale, acoustic_scale))
+        return BestPath(*self.core.copy().best_path(lm_scale, acoustic_scale))
 
     def __reduce__(self) -> tuple[type["Lattice"], tuple[list[Arc], int]]:
         return Lattice, (self.arcs, self.start or 0)
 
     def __repr__(self) -> str:
-        return f"<Lattice: {self.num_states} states, {self._core.num_arcs} arcs and final weights>"
+        return f"<Lattice: {self.num_states} states, {self.core.num_arcs} arcs and final weights>"

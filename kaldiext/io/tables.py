@@ -178,7 +178,7 @@ class TableWriter:
         check_key(key)
         with about(f"{self._target}, key {key!r}"):
             value = to_core(value, self._kind)
-        self._write_core(key, value)
+        self.write_core(key, value)
 
     __setitem__ = write
 
@@ -187,7 +187,7 @@ class TableWriter:
         for key, value in items.items() if isinstance(items, Mapping) else items:
             self.write(key, value)
 
-    def _write_core(self, key: str, value: Any) -> None:
+    def write_core(self, key: str, value: Any) -> None:
         with self._lock:
             if self._writer is None:
                 raise KaldiError(f"{self._target}: the table is closed")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from kaldiext import _core
 from kaldiext.base import KaldiError, Name
-from kaldiext.io.characters import LINE_BREAK, as_seen, quote, split_at_spaces
+from kaldiext.runtime.characters import LINE_BREAK, as_seen, quote, split_at_spaces
 
 _WORD = re.compile("[^ \t\v\f]+")
 

@@ -4,9 +4,9 @@ import re
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
-from kaldiext.io.characters import INVISIBLE, LINE_BREAK, SPACES
 from kaldiext.io.text import by_first_word, read_lines, split_line, spreadsheet_words
 from kaldiext.io.vocabulary import Vocabulary
+from kaldiext.runtime.characters import INVISIBLE, LINE_BREAK, SPACES
 
 _BLANK = re.compile(f"[{SPACES}]|{INVISIBLE.pattern}")
 

@@ -73,7 +73,7 @@ def sparse_posterior(offsets: Ints, ids: Ints, weights: Array, width: int = 0) -
 
 def from_core(value: Any, kind: Kind) -> Any:
     if kind == Kind.LATTICE:
-        return Lattice._wrap(value)
+        return Lattice.wrap(value)
     if kind == Kind.POSTERIOR:
         return sparse_posterior(*value)
     return pad_rows(*value) if kind == Kind.INT_ROWS else value
@@ -112,7 +112,7 @@ def to_core(value: Any, kind: Kind) -> Any:
     if kind == Kind.LATTICE:
         if not isinstance(value, Lattice):
             raise KaldiError(f"expected a Lattice, found {type(value).__name__}")
-        return value._core
+        return value.core
     if kind == Kind.POSTERIOR:
         return _posterior_parts(value)
     if kind == Kind.INT_ROWS:

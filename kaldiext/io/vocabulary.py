@@ -11,7 +11,7 @@ from itertools import product
 from typing import TypeVar
 
 from kaldiext.base import KaldiError, log
-from kaldiext.io.characters import INVISIBLE, RAW_BYTE, as_seen, oddity, quote, split_at_spaces
+from kaldiext.runtime.characters import INVISIBLE, RAW_BYTE, as_seen, oddity, quote, split_at_spaces
 
 V = TypeVar("V")
 
@@ -50,7 +50,7 @@ class Vocabulary:
             table.setdefault(look, []).append(word)
         return table
 
-    def _alike(self, word: str) -> list[str]:
+    def alike(self, word: str) -> list[str]:
         if word in self._words:
             return [word]
         look = as_seen(word)
@@ -60,16 +60,16 @@ class Vocabulary:
         """The sequences of known words that it may be. An invisible character may be a space."""
         pieces = [piece for piece in INVISIBLE.split(word) if piece]
         if word in self._words or not 1 < len(pieces) <= MOST_BREAKS + 1:
-            return {(known,) for known in self._alike(word)}
+            return {(known,) for known in self.alike(word)}
         found: set[tuple[str, ...]] = set()
         for gaps in product(("", " "), repeat=len(pieces) - 1):
             text = pieces[0] + "".join(map(str.__add__, gaps, pieces[1:]))
-            found.update(product(*map(self._alike, text.split(" "))))
+            found.update(product(*map(self.alike, text.split(" "))))
         return found
 
     def _resolve(self, token: str) -> list[str]:
         words: list[str] = []
-        for word in [token] if self._alike(token) else split_at_spaces(token):
+        for word in [token] if self.alike(token) else split_at_spaces(token):
             readings = sorted(self._readings(word))
             if len(readings) > 1:
                 first, second = (ascii(" ".join(reading)) for reading in readings[:2])
@@ -87,9 +87,9 @@ class Vocabulary:
             known = Vocabulary(self._words, self._name, encoding) if ours_are_raw else self
             read = {t: split_at_spaces(t if ours_are_raw else _decode(t, encoding)) for t in tokens}
             hits = {
-                token: [known._alike(word)[0] for word in words]
+                token: [known.alike(word)[0] for word in words]
                 for token, words in read.items()
-                if all(len(known._alike(word)) == 1 for word in words)
+                if all(len(known.alike(word)) == 1 for word in words)
             }
             candidates.append((sum(tokens[token] for token in hits), encoding, hits))
         count, encoding, hits = max(candidates, key=lambda candidate: candidate[0])
@@ -142,7 +142,7 @@ class Vocabulary:
         found = {}
         for name in (name for name in names if name not in self._words):
             words = split_at_spaces(name)
-            if len(alike := self._alike(words[0] if len(words) == 1 else name)) == 1:
+            if len(alike := self.alike(words[0] if len(words) == 1 else name)) == 1:
                 found[name] = alike[0]
         if found:
             name, known = next(iter(found.items()))

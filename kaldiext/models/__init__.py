@@ -1,1 +1,1 @@
-"""Acoustic models, their statistics and their updates."""
+"""Diagonal and SPAM mixtures, their statistics and their updates (ML, MAP and EBW)."""

@@ -1,6 +1,7 @@
 """An acoustic model: transitions, and a mixture for each pdf."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +30,13 @@ class AcousticModel:
                 f"but there are {self.gmm.num_pdfs} GMMs"
             )
 
+    def loglikes(self, features: Any) -> Array:
+        """log p(frame | pdf), unscaled, for a block of frames: (frames, pdfs) from (frames, dim).
+
+        This is all that a search needs of a model, beside its transitions.
+        """
+        return self.gmm.loglikes(features)
+
     @classmethod
     def read(cls, source: Name) -> "AcousticModel":
         """Read Kaldi's diagonal model, binary or text, or our SPAM model."""
@@ -36,13 +44,13 @@ class AcousticModel:
             transitions, arrays = _core.read_model(source)
         except _core.OwnFormat as error:
             return _parse_spam(source, error.data)
-        return cls(transitions, DiagGmm._from_arrays(arrays))
+        return cls(transitions, DiagGmm.from_arrays(arrays))
 
     def write(self, target: Name, *, binary: bool = True) -> None:
         """A SPAM model is written in our own format, which is always binary."""
         gmm = self.gmm
         if not isinstance(gmm, SpamGmm):
-            return _core.write_model(target, self.transitions, diagonal(gmm)._arrays(), binary)
+            return _core.write_model(target, self.transitions, diagonal(gmm).arrays(), binary)
         arrays: dict[str, Array] = {
             "transitions": np.frombuffer(_core.transitions_to_bytes(self.transitions), np.uint8)
         }
@@ -50,7 +58,7 @@ class AcousticModel:
             "offsets": gmm.offsets,
             "weights": gmm.weights,
             "means": gmm.means,
-            "coefficients": gmm._coefficients,
+            "coefficients": gmm.coefficients,
         }
         Bundle(
             _FORMAT, _VERSION, {}, arrays if gmm.basis is None else arrays | {"basis": gmm.basis}

@@ -6,7 +6,7 @@ from kaldiext import _core
 from kaldiext.base import Array, Ints
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.mixtures import PLAIN
-from kaldiext.parallel import blocks, each
+from kaldiext.runtime.parallel import blocks, each
 
 MERGE_LIMIT = 1600  # The most clusters that are merged pair by pair.
 FLAT_LIMIT = 2048  # More clusters than this are found in two levels.
@@ -22,10 +22,12 @@ def _merge(points: Array, counts: Array, labels: Ints, size: int) -> DiagGmm:
 
 def _assign(points: Array, centres: DiagGmm) -> Ints:
     """For each point, the centre that gives its data the highest likelihood, weights aside."""
-    scorer = _core.Scorer(centres.offsets, centres.gconsts - np.log(centres.weights), centres._w)
+    scorer = _core.Scorer(
+        centres.offsets, centres.gconsts - np.log(centres.weights), centres.parameters
+    )
 
     def best(rows: slice) -> Ints:
-        return _core.select_gaussians(scorer, (points[rows], PLAIN), 1)[0][:, 0]
+        return _core.select_gaussians(scorer, (points[rows], PLAIN), 1).gaussians[:, 0]
 
     return np.concatenate(blocks(best, len(points), 2048))
 
@@ -110,7 +112,7 @@ def merge_clusters(means: Array, variances: Array, counts: Array, labels: Ints) 
 def split_gaussians(gmm: DiagGmm, sizes: Ints, seed: int = 0) -> DiagGmm:
     """Grow each mixture to its size by halving its heaviest Gaussians, whose copies move apart."""
     random = np.random.default_rng(seed)
-    all_means, all_variances = gmm._moments()
+    all_means, all_variances = gmm.moments()
     parts = []
     for first, last, size in zip(gmm.offsets[:-1], gmm.offsets[1:], sizes, strict=True):
         weights, means, variances = (
@@ -137,7 +139,7 @@ def split_gaussians(gmm: DiagGmm, sizes: Ints, seed: int = 0) -> DiagGmm:
 
 def cluster_model(gmm: DiagGmm, pdf_counts: Array, size: int) -> DiagGmm:
     """One mixture of `size` Gaussians, from all of a model's. If it has too few, they are split."""
-    means, variances = gmm._moments()
+    means, variances = gmm.moments()
     counts = gmm.weights * np.repeat(pdf_counts, np.diff(gmm.offsets))
     # k-means alone leaves rare sounds without a cluster, so it stops early and merging does the
     # rest.

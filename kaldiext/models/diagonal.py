@@ -8,7 +8,7 @@ from kaldiext import _core
 from kaldiext.base import Array, Ints, KaldiError, Name
 from kaldiext.io.values import as_array
 from kaldiext.models.mixtures import SQUARES, Expanded, Mixtures, checked_offsets, frozen
-from kaldiext.parallel import blocks
+from kaldiext.runtime.parallel import blocks
 
 BLOCK = 1024  # Gaussians in one piece of an update.
 
@@ -26,13 +26,13 @@ class DiagGmm(Mixtures):
             raise KaldiError("the GMM's weights, means and variances differ in size")
         self.offsets = checked_offsets(offsets, len(weights))
         self.weights = frozen(weights.astype(np.float32))
-        self._linear = np.empty(means.shape, np.float32)
+        self.linear = np.empty(means.shape, np.float32)
         self._precisions = np.empty(means.shape, np.float32)
 
         def fill(rows: slice) -> None:
             with np.errstate(all="ignore"):
                 self._precisions[rows] = 1 / variances[rows]
-                self._linear[rows] = means[rows] / variances[rows]
+                self.linear[rows] = means[rows] / variances[rows]
 
         blocks(fill, len(weights), 2 * BLOCK)
         self.gconsts = frozen(self._compute_gconsts())
@@ -40,20 +40,20 @@ class DiagGmm(Mixtures):
             raise KaldiError("a Gaussian has a NaN, an infinity, or a negative weight or variance")
 
     @classmethod
-    def _from_arrays(cls, arrays: tuple[Array, ...]) -> "DiagGmm":
+    def from_arrays(cls, arrays: tuple[Array, ...]) -> "DiagGmm":
         """From Kaldi's own parameters, which are kept bit for bit."""
         self = cls.__new__(cls)
-        self.offsets, stored, self.weights, self._linear, self._precisions = map(frozen, arrays)
+        self.offsets, stored, self.weights, self.linear, self._precisions = map(frozen, arrays)
         computed = self._compute_gconsts()
         self.gconsts = frozen(np.where(np.isclose(stored, computed, 1e-5, 1e-4), stored, computed))
         return self
 
-    def _arrays(self) -> tuple[Ints, Array, Array, Array, Array]:
-        return self.offsets, self.gconsts, self.weights, self._linear, self._precisions
+    def arrays(self) -> tuple[Ints, Array, Array, Array, Array]:
+        return self.offsets, self.gconsts, self.weights, self.linear, self._precisions
 
     def _compute_gconsts(self) -> Array:
         def compute(rows: slice) -> Array:
-            linear, precisions = self._linear[rows], self._precisions[rows]
+            linear, precisions = self.linear[rows], self._precisions[rows]
             with np.errstate(all="ignore"):
                 terms = np.log(precisions) - linear * linear / precisions
                 total = terms.sum(axis=1, dtype=np.float64) - self.dim * np.log(2 * np.pi)
@@ -63,31 +63,31 @@ class DiagGmm(Mixtures):
 
     @property
     def dim(self) -> int:
-        return int(self._linear.shape[1])
+        return int(self.linear.shape[1])
 
-    def _moments(self, rows: slice = slice(None)) -> tuple[Array, Array]:
-        """New float64 arrays of some Gaussians' means and variances."""
+    def moments(self, rows: slice = slice(None)) -> tuple[Array, Array]:
+        """The means and variances of these Gaussians, as new float64 arrays of (Gaussians, dim)."""
         variances = np.reciprocal(self._precisions[rows], dtype=np.float64)
-        return self._linear[rows] * variances, variances
+        return self.linear[rows] * variances, variances
 
     @property
     def means(self) -> Array:  # type: ignore[override]
-        return frozen(self._moments()[0])
+        return frozen(self.moments()[0])
 
     @property
     def variances(self) -> Array:
-        return frozen(self._moments()[1])
+        return frozen(self.moments()[1])
 
-    def _parameters(self) -> Array:
-        return np.hstack([self._linear, -0.5 * self._precisions])
+    def _stack_parameters(self) -> Array:
+        return np.hstack([self.linear, -0.5 * self._precisions])
 
-    def _expand(self, y: Array) -> Expanded:
+    def expand(self, y: Array) -> Expanded:
         return y, SQUARES
 
-    def _backpropagate(self, scores: _core.Scores, weights: Array, rows: Array, y: Array) -> Array:
+    def backpropagate(self, scores: _core.Scores, weights: Array, rows: Array, y: Array) -> Array:
         return scores.backpropagate(weights, rows, (y, SQUARES))
 
-    def _with_means(self, means: Array, weights: Array | None = None) -> "DiagGmm":
+    def with_means(self, means: Array, weights: Array | None = None) -> "DiagGmm":
         return DiagGmm(
             self.weights if weights is None else weights, means, self.variances, self.offsets
         )
@@ -95,7 +95,7 @@ class DiagGmm(Mixtures):
     @classmethod
     def read(cls, source: Name) -> "DiagGmm":
         """Read one mixture: a .dubm file, or the UBM at the start of Kaldi's .fmpe file."""
-        return cls._from_arrays(_core.read_gmm(source))
+        return cls.from_arrays(_core.read_gmm(source))
 
     def write(self, target: Name, *, binary: bool = True) -> None:
-        _core.write_gmm(target, self._arrays(), binary)
+        _core.write_gmm(target, self.arrays(), binary)

@@ -8,17 +8,20 @@ from kaldiext.base import Array, Ints
 from kaldiext.models.diagonal import BLOCK, DiagGmm
 from kaldiext.models.mixtures import Mixtures, per_mixture
 from kaldiext.models.stats import GmmStats
-from kaldiext.parallel import blocks
+from kaldiext.runtime.parallel import blocks
 
 
 def model_stats(gmm: DiagGmm) -> GmmStats:
     """The statistics of one frame for each Gaussian, drawn exactly from it."""
-    means, variances = gmm._moments()
+    means, variances = gmm.moments()
     return GmmStats(gmm.offsets, np.ones(len(means)), np.hstack([means, variances + means**2]))
 
 
 def ismooth(stats: GmmStats, prior: GmmStats, tau: float) -> GmmStats:
-    """Add `tau` frames with the prior's moments to each Gaussian that the prior has data for."""
+    """I-smoothing: add `tau` frames with the prior's mean and variance to each Gaussian.
+
+    A Gaussian that the prior has no data for gets none.
+    """
     count = prior.occupancy
     return stats.plus(np.divide(tau, count, out=np.zeros_like(count), where=count != 0), prior)
 
@@ -53,17 +56,20 @@ def update_gaussians(
     variances: bool = True,
     exact_d: bool = False,
 ) -> GaussianUpdate:
-    """mean = (num sums - den sums + D mean) / (num count - den count + D), and likewise y^2.
+    """The Extended Baum-Welch (EBW) update of the means and variances, each (Gaussians, dim).
 
-    D is tau + e * den count, or twice the smallest safe D if that is more. Kaldi looks for the
-    safe D in steps of 10%, and unless `exact_d` the result is rounded up to its step.
+        mean = (num sum of y - den sum of y + D old mean) / (num count - den count + D)
+
+    The second moment is updated likewise. Both sets of statistics are positive, and neither has the
+    acoustic scale. D is tau + e * den count, or twice the smallest safe D if that is more. Kaldi
+    looks for the safe D in steps of 10%, and unless `exact_d` the result is rounded up to its step.
     `prior_frames` I-smooths the numerator toward the model itself, as ismooth would.
     """
     new_means = np.empty((gmm.num_gaussians, gmm.dim))
     new_variances = np.empty_like(new_means)
 
     def update(rows: slice) -> tuple[float, int]:
-        mean, var = gmm._moments(rows)
+        mean, var = gmm.moments(rows)
         num, den = numerator.occupancy[rows], denominator.occupancy[rows]
         count = num - den
         first, second = np.hsplit(numerator.sums[rows] - denominator.sums[rows], 2)
@@ -104,14 +110,20 @@ def update_gaussians(
 def update_means(
     gmm: Mixtures, weights: Array, numerator: GmmStats, denominator: GmmStats, e: float, tau: float
 ) -> tuple[Mixtures, float]:
-    """The same update for the means alone, which holds under any covariance, and its gain."""
+    """The EBW update of the means alone, which holds under any covariance.
+
+    D is tau + e * den count. It returns the model, with `weights` for its mixture weights, and the
+    gain of the auxiliary function without the acoustic scale.
+    """
     count, means, dim = numerator.occupancy - denominator.occupancy, gmm.means, gmm.dim
     total = np.maximum(count + tau + e * denominator.occupancy, np.maximum(abs(count), 1e-10))
     shift = (numerator.sums[:, :dim] - denominator.sums[:, :dim] - count[:, None] * means) / total[
         :, None
     ]
-    new = gmm._with_means(means + shift, weights)
-    return new, float(total @ (shift * (new._w[:, :dim] - gmm._w[:, :dim])).sum(axis=1)) / 2
+    new = gmm.with_means(means + shift, weights)
+    return new, float(
+        total @ (shift * (new.parameters[:, :dim] - gmm.parameters[:, :dim])).sum(axis=1)
+    ) / 2
 
 
 def update_weights(
@@ -148,5 +160,5 @@ def update_weights(
 
 
 def floor_variances(variances: Array, percentile: float) -> Array:
-    """Raise the variances in each dimension to that percentile of them."""
+    """Raise the variances, (Gaussians, dim), to at least that percentile of each dimension's."""
     return np.asarray(np.maximum(variances, np.percentile(variances, percentile, axis=0)))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kaldiext import _core
-from kaldiext.base import Array, Ints, KaldiError
+from kaldiext.base import Array, Ints, KaldiError, Parameters
 from kaldiext.io.values import as_array
 
 #: An array, and which of its products follow each row. The kernels take those as they go.
@@ -15,7 +15,7 @@ Expanded = tuple[Array, int]
 PLAIN, SQUARES, OUTER = 0, 1, 2  # None; the squares; the lower triangle of the outer product.
 
 
-class Mixtures(ABC):
+class Mixtures(Parameters, ABC):
     """One mixture or many, with loglike(g, y) = gconsts[g] + parameters[g] . expand(y).
 
     Mixture i has Gaussians offsets[i] to offsets[i + 1] - 1. Instances never change.
@@ -32,19 +32,19 @@ class Mixtures(ABC):
         """The dimension of the features."""
 
     @abstractmethod
-    def _parameters(self) -> Array:
+    def _stack_parameters(self) -> Array:
         """(Gaussians, expanded dimension), float32."""
 
     @abstractmethod
-    def _expand(self, y: Array) -> Expanded:
+    def expand(self, y: Array) -> Expanded:
         """The expanded features. Their first `dim` columns are y."""
 
     @abstractmethod
-    def _backpropagate(self, scores: _core.Scores, weights: Array, rows: Array, y: Array) -> Array:
+    def backpropagate(self, scores: _core.Scores, weights: Array, rows: Array, y: Array) -> Array:
         """d/dy of the sum over Gaussians of gamma * (rows[g] . expand(y)), with gamma fixed."""
 
     @abstractmethod
-    def _with_means(self, means: Array, weights: Array | None = None) -> "Mixtures":
+    def with_means(self, means: Array, weights: Array | None = None) -> "Mixtures":
         """A copy with the same covariances."""
 
     @property
@@ -56,33 +56,35 @@ class Mixtures(ABC):
         return len(self.weights)
 
     @cached_property
-    def _w(self) -> Array:
-        return self._parameters()
+    def parameters(self) -> Array:
+        """(Gaussians, expanded dimension). A diagonal model's row is [mean, -1/2] / variance."""
+        return self._stack_parameters()
 
     @cached_property
-    def _scorer(self) -> _core.Scorer:
-        return _core.Scorer(self.offsets, self.gconsts, self._w)
+    def scorer(self) -> _core.Scorer:
+        return _core.Scorer(self.offsets, self.gconsts, self.parameters)
 
-    def _check_dim(self, y: Array) -> None:
+    def check_dim(self, y: Array) -> None:
         if y.shape[1] != self.dim:
             raise KaldiError(
                 f"the features have dimension {y.shape[1]}, but the model has {self.dim}"
             )
 
-    def _score(self, pairs: _core.Pairs, y: Array) -> tuple[_core.Scores, Expanded]:
-        """The pairs' scores, and the expanded features."""
-        self._check_dim(y)
-        phi = self._expand(y)
-        return _core.Scores(self._scorer, pairs, phi), phi
+    def score(self, pairs: _core.Pairs, y: Array) -> tuple[_core.Scores, Expanded]:
+        """Score the (frame, pdf) pairs on the features y, (frames, dim).
+
+        The scores hold each pair's unscaled log-likelihood and its Gaussians' posteriors. The
+        expanded features come too, because statistics are sums of those.
+        """
+        self.check_dim(y)
+        phi = self.expand(y)
+        return _core.Scores(self.scorer, pairs, phi), phi
 
     def loglikes(self, features: Any) -> Array:
         """The log-likelihood of each frame under each mixture: (frames, pdfs), unscaled."""
         y = as_array(features, 2)
-        self._check_dim(y)
-        return self._scorer.all_loglikes(self._expand(y))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("_scorer", "_w")}
+        self.check_dim(y)
+        return self.scorer.all_loglikes(self.expand(y))
 
     def __repr__(self) -> str:
         sizes = f"{self.num_pdfs} pdfs, {self.num_gaussians} Gaussians, dimension {self.dim}"

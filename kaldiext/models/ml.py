@@ -8,7 +8,7 @@ from kaldiext.base import Array
 from kaldiext.models.diagonal import BLOCK, DiagGmm
 from kaldiext.models.mixtures import per_mixture
 from kaldiext.models.stats import GmmStats
-from kaldiext.parallel import blocks
+from kaldiext.runtime.parallel import blocks
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,13 @@ def ml_weights(old: Array, stats: GmmStats, floor: float = FLOORS.weight) -> Arr
 def ml_update(
     gmm: DiagGmm, stats: GmmStats, floors: Floors = FLOORS, weights: bool = True
 ) -> DiagGmm:
-    """The maximum-likelihood means and variances, and weights if `weights`."""
-    means, variances = gmm._moments()
+    """The maximum-likelihood model for these statistics.
+
+        mean = sum of y / count; variance = sum of y^2 / count - mean^2
+
+    A Gaussian with too few frames keeps its parameters. The weights change only if `weights`.
+    """
+    means, variances = gmm.moments()
     new_means, new_variances = stats.moments()
     enough = stats.occupancy > floors.occupancy
     means[enough] = new_means[enough]
@@ -48,7 +53,7 @@ def map_update(source: DiagGmm, stats: GmmStats, tau: float, flags: str = "mvw")
     Each mixture's weights likewise get `tau` frames. `flags` says which of the means, variances
     and weights change.
     """
-    old_means, old_variances = source._moments()
+    old_means, old_variances = source.moments()
     first, second = stats.halves()
     count = (stats.occupancy + tau)[:, None]
     means = (first + tau * old_means) / count if "m" in flags else old_means
@@ -66,9 +71,11 @@ def map_update(source: DiagGmm, stats: GmmStats, tau: float, flags: str = "mvw")
 def rescale(gmm: DiagGmm, old: GmmStats, new: GmmStats, floors: Floors = FLOORS) -> DiagGmm:
     """Shift each mean and scale each variance as the ML estimate moved from `old` to `new`.
 
+        mean += new ML mean - old ML mean; variance *= new ML variance / old ML variance
+
     This follows the features, and keeps whatever discriminative training has done to the model.
     """
-    means, variances = gmm._moments()
+    means, variances = gmm.moments()
 
     def update(rows: slice) -> None:
         (old_mean, old_var), (new_mean, new_var) = old.moments(rows), new.moments(rows)
@@ -92,7 +99,7 @@ def stats_derivative(
     """
 
     def derive(rows: slice) -> Array:
-        mean, var = gmm._moments(rows)
+        mean, var = gmm.moments(rows)
         count, (first, second) = signed.occupancy[rows, None], signed.halves(rows)
         centred = first - count * mean
         by_mean = centred / var

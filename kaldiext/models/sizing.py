@@ -9,7 +9,7 @@ from kaldiext.models.mixtures import per_mixture
 
 def collapse(gmm: DiagGmm) -> DiagGmm:
     """One Gaussian for each mixture, with its mean and variance."""
-    means, variances = gmm._moments()
+    means, variances = gmm.moments()
     weights = (gmm.weights / per_mixture(gmm.weights, gmm.offsets))[:, None]
     first, second = (
         np.add.reduceat(weights * m, gmm.offsets[:-1]) for m in (means, variances + means**2)
@@ -52,6 +52,6 @@ def choose(first: Array, a: DiagGmm, b: DiagGmm) -> DiagGmm:
     rows = np.repeat(starts - offsets[:-1], sizes) + np.arange(offsets[-1])
     weights, means, variances = (
         np.concatenate(pair)[rows]
-        for pair in zip((a.weights, *a._moments()), (b.weights, *b._moments()), strict=True)
+        for pair in zip((a.weights, *a.moments()), (b.weights, *b.moments()), strict=True)
     )
     return DiagGmm(weights, means, variances, offsets)

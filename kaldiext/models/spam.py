@@ -10,7 +10,7 @@ from kaldiext import _core
 from kaldiext.base import Array, KaldiError
 from kaldiext.io.values import as_array
 from kaldiext.models.mixtures import OUTER, PLAIN, Expanded, Mixtures, checked_offsets, frozen
-from kaldiext.parallel import blocks
+from kaldiext.runtime.parallel import blocks
 
 BLOCK = 256  # Gaussians whose matrices are worked on together.
 
@@ -55,10 +55,10 @@ class SpamGmm(Mixtures):
             raise KaldiError(
                 "the SPAM model's weights, means, coefficients and basis differ in size"
             )
-        self._coefficients = frozen((pack(given) if basis is None else given).astype(np.float64))
-        self._derive()
+        self.coefficients = frozen((pack(given) if basis is None else given).astype(np.float64))
+        self.derive()
 
-    def _derive(self) -> None:
+    def derive(self) -> None:
         def compute(rows: slice) -> Array:
             precisions, means = self.precisions(rows), self.means[rows]
             try:
@@ -74,7 +74,7 @@ class SpamGmm(Mixtures):
         derived = np.concatenate(blocks(compute, self.num_gaussians, BLOCK))
         if not (np.isfinite(derived).all() and (self.weights >= 0).all()):
             raise KaldiError("a Gaussian has a NaN, an infinity or a negative weight")
-        self._linear = derived[:, :-1]
+        self.linear = derived[:, :-1]
         with np.errstate(divide="ignore"):
             self.gconsts = frozen((np.log(self.weights) + derived[:, -1]).astype(np.float32))
 
@@ -85,48 +85,48 @@ class SpamGmm(Mixtures):
     def precisions(self, gaussians: slice = slice(None)) -> Array:
         """(Gaussians, dim, dim)."""
         if self.basis is None:
-            return unpack(self._coefficients[gaussians], self.dim)
-        return self.basis[0] + np.tensordot(self._coefficients[gaussians], self.basis[1:], 1)
+            return unpack(self.coefficients[gaussians], self.dim)
+        return self.basis[0] + np.tensordot(self.coefficients[gaussians], self.basis[1:], 1)
 
     @property
-    def _matrices(self) -> Array:
+    def matrices(self) -> Array:
         """The S_k that go with the quadratic features."""
         return (
-            unpack(np.eye(self._coefficients.shape[1]), self.dim)
+            unpack(np.eye(self.coefficients.shape[1]), self.dim)
             if self.basis is None
             else self.basis
         )
 
-    def _with_means(self, means: Array, weights: Array | None = None) -> "SpamGmm":
+    def with_means(self, means: Array, weights: Array | None = None) -> "SpamGmm":
         result = copy.copy(self)
         result.means = frozen(means.astype(np.float64))
         result.weights = self.weights if weights is None else frozen(weights.astype(np.float32))
-        result._derive()
+        result.derive()
         return result
 
-    def _parameters(self) -> Array:
+    def _stack_parameters(self) -> Array:
         tied = np.ones((self.num_gaussians, 0 if self.basis is None else 1))
-        return np.hstack([self._linear, -tied / 2, -self._coefficients / 2]).astype(np.float32)
+        return np.hstack([self.linear, -tied / 2, -self.coefficients / 2]).astype(np.float32)
 
     @cached_property
     def _expansion(self) -> Array:
         """From [y, lower triangle of y y'] to each y' S_k y."""
         return np.ascontiguousarray(
-            np.pad(pack(self._matrices).T, ((self.dim, 0), (0, 0))), np.float32
+            np.pad(pack(self.matrices).T, ((self.dim, 0), (0, 0))), np.float32
         )
 
-    def _expand(self, y: Array) -> Expanded:
+    def expand(self, y: Array) -> Expanded:
         if self.basis is None:
             return y, OUTER
         return np.hstack(
             [y, _core.project_expanded((y, OUTER), self._expansion)], dtype=np.float32
         ), PLAIN
 
-    def _backpropagate(self, scores: _core.Scores, weights: Array, rows: Array, y: Array) -> Array:
+    def backpropagate(self, scores: _core.Scores, weights: Array, rows: Array, y: Array) -> Array:
         by_phi = scores.backpropagate(
             weights, rows, (np.empty((len(y), rows.shape[1]), np.float32), PLAIN)
         )
-        gradient, matrices = by_phi[:, : self.dim].copy(), self._matrices.astype(np.float32)
+        gradient, matrices = by_phi[:, : self.dim].copy(), self.matrices.astype(np.float32)
         for first in range(0, len(y), 1024):
             part = slice(first, first + 1024)
             gradient[part] += 2 * np.einsum(

@@ -29,10 +29,15 @@ class GmmStats:
 
     @classmethod
     def zeros(cls, gmm: Mixtures, width: int | None = None) -> "GmmStats":
-        sums = np.zeros((gmm.num_gaussians, gmm._w.shape[1] if width is None else width))
+        sums = np.zeros((gmm.num_gaussians, gmm.parameters.shape[1] if width is None else width))
         return cls(gmm.offsets, np.zeros(gmm.num_gaussians), sums)
 
     def add(self, scores: _core.Scores, weights: Array, phi: Expanded) -> None:
+        """Add a batch. A Gaussian's gamma on a frame is the pair's weight times its own posterior.
+
+        `weights` has a number of either sign for each pair of `scores`. `phi` has a row for each
+        frame, and need not be the features that were scored.
+        """
         scores.accumulate(weights, phi, self.occupancy, self.sums)
 
     def halves(self, rows: slice = slice(None)) -> tuple[Array, Array]:
@@ -56,7 +61,7 @@ class GmmStats:
         return GmmStats(np.arange(len(self.offsets), dtype=np.int32), occupancy, sums)
 
     def check_fits(self, other: "GmmStats | Mixtures") -> None:
-        width = other.sums.shape[1] if isinstance(other, GmmStats) else other._w.shape[1]
+        width = other.sums.shape[1] if isinstance(other, GmmStats) else other.parameters.shape[1]
         if not np.array_equal(self.offsets, other.offsets) or self.sums.shape[1] != width:
             raise KaldiError(
                 f"the statistics are for {len(self.offsets) - 1} pdfs and {self.offsets[-1]} "

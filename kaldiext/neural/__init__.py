@@ -1,1 +1,1 @@
-"""Training neural feature transforms. Only these modules, and kaldiext.torch, import PyTorch."""
+"""Neural feature transforms. Applying one needs no PyTorch; training one does."""

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 
 from kaldiext.base import Array
-from kaldiext.transforms.base import Frames
-from kaldiext.transforms.network import Network, window_rows
+from kaldiext.features.transform import Frames
+from kaldiext.neural.network import Network, window_rows
 
 
 def check_device(name: str) -> torch.device:

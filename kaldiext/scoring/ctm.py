@@ -7,7 +7,7 @@ from typing import NamedTuple
 from kaldiext.base import KaldiError
 from kaldiext.io.text import read_rows, to_seconds
 from kaldiext.io.vocabulary import Vocabulary
-from kaldiext.lattice.confusion import Word
+from kaldiext.scoring.confusion import Word
 
 
 class Place(NamedTuple):

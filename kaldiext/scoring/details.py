@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from kaldiext.lattice.wer import Edit, align_words, resample
+from kaldiext.scoring.wer import Edit, align_words, resample
 
 GAP = "***"
 _NAMES = {"C": "correct", "S": "substitution", "I": "insertion", "D": "deletion"}

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 from kaldiext import _core
 from kaldiext.base import BadUtterance
-from kaldiext.lattice.confusion import Word, decode_words
+from kaldiext.scoring.confusion import Word, decode_words
 from kaldiext.scoring.sweep import Setting
 
 #: Each system's lattice of one utterance, with the system's weight.

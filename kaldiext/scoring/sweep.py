@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
-from kaldiext.lattice.wer import Errors, count_errors, total
 from kaldiext.scoring.filters import Transcripts
+from kaldiext.scoring.wer import Errors, count_errors, total
 
 LARGEST_WEIGHT = 100
 WIDENING = 5  # LM weights that are added at a time.

@@ -1,1 +1,1 @@
-"""Stages: experiment folders in, an experiment folder out."""
+"""One module for each command that works on folders: options, checks and a list of steps."""

@@ -1,1 +1,1 @@
-"""Passes over a corpus, and the one loop that schedules them."""
+"""The loop, its state and checkpoints, held-out control, and the passes and steps."""

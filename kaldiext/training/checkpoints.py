@@ -8,16 +8,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from kaldiext._core import Kind
+from kaldiext.adaptation.speakers import SpeakerTransforms
 from kaldiext.base import KaldiError, about
+from kaldiext.features.transform import Transform
+from kaldiext.fmpe.transform import Fmpe
 from kaldiext.io.tables import entries
 from kaldiext.io.text import read_text, to_int, write_text
 from kaldiext.models.acoustic import AcousticModel
 from kaldiext.training.state import TrainingState
 from kaldiext.training.system import System
-from kaldiext.transforms.base import Transform
-from kaldiext.transforms.files import read_transform
-from kaldiext.transforms.fmpe import Fmpe
-from kaldiext.transforms.speakers import SpeakerTransforms
+from kaldiext.training.transform_files import read_transform
 
 VERSION = 1  # Of checkpoint.json and of each line of metrics.jsonl.
 _SUFFIXES = ("mdl", "fmpe", "trans")
@@ -123,7 +123,7 @@ class Checkpoints:
         with about(self.folder / f"{iteration}.fmpe"):
             system = system.without(self._base)
         if self._ngselect and isinstance(system.transform, Fmpe):  # Our format stores its own.
-            system = replace(system, transform=system.transform._selecting(self._ngselect))
+            system = replace(system, transform=system.transform.selecting(self._ngselect))
         if (path := self.folder / f"{iteration}.trans").exists():
             return System(
                 system.model, SpeakerTransforms(dict(entries(path, Kind.MATRIX)), system.gmm.dim)
@@ -141,7 +141,7 @@ class Checkpoints:
         ]
         if whole:
             parts.append(
-                (whole._suffix, whole, old is not None and old.transform is system.transform)
+                (whole.suffix, whole, old is not None and old.transform is system.transform)
             )
         for suffix, part, shared in parts:
             path, earlier = (

@@ -7,21 +7,21 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldiext.base import Array
-from kaldiext.criteria import Criterion
+from kaldiext.corpus.corpus import Corpus
+from kaldiext.corpus.shard import HELD_OUT
+from kaldiext.criteria.criterion import Criterion
+from kaldiext.criteria.objective import Objective
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.mixtures import Mixtures, per_mixture
 from kaldiext.models.ml import FLOORS
-from kaldiext.training.corpus import Corpus
-from kaldiext.training.objective import Objective
 from kaldiext.training.passes import MlPass, ObjectivePass
-from kaldiext.training.shard import HELD_OUT
 from kaldiext.training.state import ControlState
 from kaldiext.training.step import Step, StepKind
 from kaldiext.training.system import System
 
 #: Held-out speakers are judged by their expected share of right states, with no boost, at about the
 #: acoustic scale of decoding. MMI's own objective on them goes on rising while the WER rises too.
-MONITOR = Criterion(accuracy="state-frame", acoustic_scale=0.065, count_silence=True)
+HELD_OUT_CRITERION = Criterion(accuracy="state-frame", acoustic_scale=0.065, count_silence=True)
 #: In lenient control, a rise in their errors of under this share is put up with.
 TOLERANCE = 0.05
 #: Lenient control's acoustic scale. At a lower one, forgetting handicaps the starting model so much
@@ -109,10 +109,10 @@ class Forgetting:
             return DiagGmm(
                 weights, gmm.means + self.shift, gmm.variances * self.variance_ratio, gmm.offsets
             )
-        return gmm._with_means(gmm.means + self.shift, weights)
+        return gmm.with_means(gmm.means + self.shift, weights)
 
 
-class Judgement(NamedTuple):
+class Decision(NamedTuple):
     verdict: Verdict
     before: float  #: The objective that `after` was set against.
     after: float
@@ -124,7 +124,11 @@ class HeldOutControl:
 
     def __init__(self, corpus: Corpus, rule: Rule) -> None:
         self._corpus, self._rule = corpus, rule
-        self._criterion = replace(MONITOR, acoustic_scale=SHARP_SCALE) if rule.lenient else MONITOR
+        self._criterion = (
+            replace(HELD_OUT_CRITERION, acoustic_scale=SHARP_SCALE)
+            if rule.lenient
+            else HELD_OUT_CRITERION
+        )
         self._first: System | None = None
         self._forgetting: Forgetting | None = None
 
@@ -176,7 +180,7 @@ class HeldOutControl:
         figures = {name: getattr(state, name) + shift for name in ("value", "first", "peak")}
         return replace(state, reestimated=True, **figures)
 
-    def judge(self, state: ControlState, step: Step, iteration: int, system: System) -> Judgement:
+    def judge(self, state: ControlState, step: Step, iteration: int, system: System) -> Decision:
         """`system` is what the step made, and would be stored as `iteration`."""
         before = self._rebased(state, step)
         value = self._measure(system, before.reestimated)
@@ -188,4 +192,4 @@ class HeldOutControl:
             )
         else:
             after = replace(before, best=iteration, value=value, peak=max(value, before.peak))
-        return Judgement(verdict, before.value, value, after)
+        return Decision(verdict, before.value, value, after)

@@ -7,12 +7,12 @@ from itertools import groupby
 
 import numpy as np
 
+from kaldiext.adaptation.unsupervised import VITERBI
 from kaldiext.base import Ints
-from kaldiext.lattice.wer import count_errors
-from kaldiext.training.adapting import VITERBI
-from kaldiext.training.control import MONITOR
-from kaldiext.training.objective import Additive
-from kaldiext.training.shard import Batch
+from kaldiext.corpus.shard import Batch
+from kaldiext.runtime.additive import Additive
+from kaldiext.scoring.wer import count_errors
+from kaldiext.training.control import HELD_OUT_CRITERION
 from kaldiext.training.system import System
 
 #: Speakers can show that a step helps only if they have this much speech, and this many phones
@@ -51,8 +51,10 @@ class EvidencePass:
 
     def add(self, batch: Batch, stats: Evidence) -> None:
         lattices = batch.lattices
-        scores, _ = self.system.gmm._score(lattices.pairs, batch.x)
-        slots = lattices.posteriors(scores.loglikes, VITERBI * MONITOR.acoustic_scale, VITERBI)
+        scores, _ = self.system.gmm.score(lattices.pairs, batch.x)
+        slots = lattices.posteriors(
+            scores.loglikes, VITERBI * HELD_OUT_CRITERION.acoustic_scale, VITERBI
+        )
         frames = np.repeat(np.arange(len(batch.x)), np.diff(lattices.slot_offsets))
         best = lattices.slot_ids[np.lexsort((-slots, frames))[lattices.slot_offsets[:-1]]]
         paths = zip(batch.speakers, batch.split(batch.alignment), batch.split(best), strict=True)

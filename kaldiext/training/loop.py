@@ -5,13 +5,13 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from kaldiext.corpus.corpus import Corpus
+from kaldiext.corpus.perturbation import Perturbation
 from kaldiext.io.text import write_text
 from kaldiext.training.checkpoints import Checkpoints
 from kaldiext.training.control import HeldOutControl, Verdict, step_size
-from kaldiext.training.corpus import Corpus
-from kaldiext.training.perturbation import Perturbation
 from kaldiext.training.state import TrainingState
-from kaldiext.training.step import Maximises, Outcome, Step, StepContext, StepKind
+from kaldiext.training.step import Maximises, Step, StepContext, StepKind, StepResult
 from kaldiext.training.system import System
 
 
@@ -21,8 +21,8 @@ class ObjectiveLog(NamedTuple):
     line: str  #: For objf.N.log.
 
 
-#: From an iteration's number, kind and outcome. Kaldi's scripts differ in how they scale things.
-LogFormat = Callable[[int, StepKind, Outcome], ObjectiveLog]
+#: From an iteration's number, kind and result. Kaldi's scripts differ in how they scale things.
+LogFormat = Callable[[int, StepKind, StepResult], ObjectiveLog]
 
 _VERDICTS = {
     Verdict.KEPT: "",
@@ -32,13 +32,13 @@ _VERDICTS = {
 
 
 def plain_log(kappa: float) -> LogFormat:
-    def describe(iteration: int, kind: StepKind, outcome: Outcome) -> ObjectiveLog:
-        totals = outcome.totals
+    def describe(iteration: int, kind: StepKind, result: StepResult) -> ObjectiveLog:
+        totals = result.totals
         line = f"Iteration {iteration} ({kind.label}): objf was {totals.mean:.6g},"
-        if outcome.gain is None:
+        if result.gain is None:
             return ObjectiveLog(totals.mean, None, f"{line} over {totals.frames:.0f} frames")
         scale = kappa if kind.maximises is Maximises.CRITERION else 1
-        change = scale * outcome.gain / max(totals.units, 1)
+        change = scale * result.gain / max(totals.units, 1)
         return ObjectiveLog(totals.mean, change, f"{line} predicted change {change:.4g}")
 
     return describe
@@ -60,6 +60,8 @@ class TrainingResult:
 
 @dataclass
 class Loop:
+    """Runs the steps in order. It owns the state, and saves a checkpoint after each step."""
+
     corpus: Corpus
     steps: Sequence[Step]
     checkpoints: Checkpoints
@@ -142,15 +144,15 @@ class Loop:
             return system
         journal.note(f"\nIteration {iteration}")
         self._perturb(position)
-        outcome = step(self.corpus, system, StepContext(iteration, state, size))
-        state = outcome.state or state
-        objective, predicted, line = self.log_format(iteration, step.kind, outcome)
+        result = step(self.corpus, system, StepContext(iteration, state, size))
+        state = result.state or state
+        objective, predicted, line = self.log_format(iteration, step.kind, result)
         record = {"iteration": iteration, "kind": step.kind.label, "source": source}
         record |= {"objective": objective, "predicted": predicted}
         kept, remark = True, ""
         if control and state.control:
             verdict, before, after, judged = control.judge(
-                state.control, step, iteration + 1, outcome.system
+                state.control, step, iteration + 1, result.system
             )
             state, kept = replace(state, control=judged), verdict is not Verdict.UNDONE
             record |= {"held_out_before": before, "held_out": after, "kept": kept}
@@ -158,13 +160,13 @@ class Loop:
         else:  # Control that a restart has carried over would pass this step by.
             state = replace(state, control=None)
         with journal.phase("write"):
-            saved.save(iteration + 1, outcome.system, (source, system))
+            saved.save(iteration + 1, result.system, (source, system))
             write_text(saved.folder / f"objf.{iteration}.log", line + "\n")
         seconds, self._state = journal.take_seconds(), state
         saved.records.append(
-            record | outcome.details | {"seconds": seconds, "memory": state.to_json()}
+            record | result.details | {"seconds": seconds, "memory": state.to_json()}
         )
         saved.commit(state)
         setup = sum(seconds.get(name, 0) for name in ("load", "setup"))
         journal.say(f"{line}{remark} ({sum(seconds.values()) - setup:.1f} s)")
-        return outcome.system if kept else system
+        return result.system if kept else system

@@ -6,15 +6,16 @@ import numpy as np
 
 from kaldiext import _core
 from kaldiext.base import Array
-from kaldiext.models.gradient import add_indirect, differential
+from kaldiext.corpus.shard import Batch, aligned_pairs
+from kaldiext.criteria.differential import Weighted, whole_differential
+from kaldiext.criteria.objective import Objective, Scored, Totals
+from kaldiext.features.transform import Transform
+from kaldiext.fmpe.stats import FmpeStats, Wanted
+from kaldiext.fmpe.transform import Fmpe
 from kaldiext.models.mixtures import Expanded
 from kaldiext.models.stats import GmmStats
-from kaldiext.training.objective import Additive, Objective, Scored, Totals
-from kaldiext.training.shard import Batch, aligned_pairs
+from kaldiext.runtime.additive import Additive
 from kaldiext.training.system import System
-from kaldiext.transforms.base import Transform
-from kaldiext.transforms.fmpe import Fmpe
-from kaldiext.transforms.fmpe_stats import FmpeStats, Wanted
 
 REACH = 2  # States that a frame may move by in realignment.
 
@@ -22,6 +23,7 @@ REACH = 2  # States that a frame may move by in realignment.
 def score(
     batch: Batch, system: System, objective: Objective, totals: Totals, cancel: bool = True
 ) -> Scored:
+    """Apply the objective to the batch under the system, and add its totals to `totals`."""
     scored = objective.apply(batch, system.gmm, batch.features(system.transform), cancel)
     totals += scored.totals
     return scored
@@ -33,16 +35,18 @@ def align(
     """The scores along the alignments, a weight of 1 for each, and the expanded features."""
     gmm, transitions, alignment = system.gmm, system.model.transitions, batch.alignment
     y = batch.features(system.transform)
-    gmm._check_dim(y)
-    phi = gmm._expand(y)
+    gmm.check_dim(y)
+    phi = gmm.expand(y)
     if realign:
-        alignment = _core.realign(transitions, gmm._scorer, phi, alignment, batch.offsets, REACH)
+        alignment = _core.realign(transitions, gmm.scorer, phi, alignment, batch.offsets, REACH)
     pairs, ones = aligned_pairs(transitions, alignment)
-    return _core.Scores(gmm._scorer, pairs, phi), ones, phi
+    return _core.Scores(gmm.scorer, pairs, phi), ones, phi
 
 
 @dataclass(frozen=True)
 class ObjectivePass:
+    """The objective alone, with no statistics."""
+
     system: System
     objective: Objective
 
@@ -55,6 +59,8 @@ class ObjectivePass:
 
 @dataclass(eq=False)
 class ModelStats(Additive):
+    """What EBW and the indirect differential need. None has the acoustic scale."""
+
     numerator: GmmStats  #: Less the denominator, if that is None.
     denominator: GmmStats | None
     ml: GmmStats | None
@@ -125,12 +131,12 @@ class GradientPass:
     kept_direct: str = ""
 
     @property
-    def _fmpe(self) -> Fmpe:
+    def fmpe(self) -> Fmpe:
         assert isinstance(self.system.transform, Fmpe)
         return self.system.transform
 
     def start(self) -> GradientStats:
-        return GradientStats(self._fmpe._new_stats(self.wanted))
+        return GradientStats(self.fmpe.new_stats(self.wanted))
 
     def add(self, batch: Batch, stats: GradientStats) -> None:
         def direct() -> Array:
@@ -138,13 +144,16 @@ class GradientPass:
 
         gradient = batch.memo("direct", self.kept_direct, direct) if self.kept_direct else direct()
         if self.derivative is not None:
-            y, (scores, ones, _) = (
-                batch.features(self._fmpe),
-                align(batch, self.system, self.realign),
+            y, aligned = batch.features(self.fmpe), align(batch, self.system, self.realign)
+            gradient = whole_differential(
+                self.system.gmm,
+                y,
+                gradient,
+                Weighted(*aligned[:2]),
+                self.derivative,
+                (y, stats.fmpe.checks),
             )
-            indirect = differential(self.system.gmm, scores, ones, self.derivative, y)
-            gradient = add_indirect(gradient, indirect, y, stats.fmpe.checks)
-        self._fmpe._accumulate(batch, gradient, stats.fmpe)
+        self.fmpe.accumulate_gradient(batch, gradient, stats.fmpe)
 
 
 @dataclass(frozen=True)
@@ -162,11 +171,9 @@ class MlPass:
 
     def add(self, batch: Batch, stats: GmmStats) -> None:
         scores, ones, phi = align(batch, self.system, self.realign)
-        stats.add(
-            scores,
-            ones,
-            self.system.gmm._expand(batch.features(self.retrain_on)) if self.retrain_on else phi,
-        )
+        if self.retrain_on:
+            phi = self.system.gmm.expand(batch.features(self.retrain_on))
+        stats.add(scores, ones, phi)
         stats.loglike += scores.total(ones)
         stats.frames += len(ones)
 
@@ -182,6 +189,6 @@ class PdfLoglikePass:
 
     def add(self, batch: Batch, stats: Array) -> None:
         pairs, _ = aligned_pairs(self.system.model.transitions, batch.alignment)
-        scores, _ = self.system.gmm._score(pairs, batch.features(self.system.transform))
+        scores, _ = self.system.gmm.score(pairs, batch.features(self.system.transform))
         running = np.concatenate([[0], np.cumsum(scores.loglikes, dtype=np.float64)])
         stats += np.diff(running[pairs.offsets]), np.diff(pairs.offsets)

@@ -9,11 +9,11 @@ import numpy as np
 
 from kaldiext.adaptation.fmllr import fmllr_problem
 from kaldiext.adaptation.moments import Moments
+from kaldiext.corpus.corpus import Corpus
+from kaldiext.corpus.perturbation import Perturbation
+from kaldiext.corpus.shard import Batch, aligned_pairs
 from kaldiext.models.acoustic import AcousticModel, diagonal
-from kaldiext.training.corpus import Corpus
-from kaldiext.training.perturbation import Perturbation
-from kaldiext.training.sat import SpeakerStats
-from kaldiext.training.shard import Batch, aligned_pairs
+from kaldiext.training.steps.sat import SpeakerStats
 
 MOST_SPEAKERS, LEAST_SPEAKERS = 64, 4
 ENOUGH_FRAMES, LEAST_FRAMES = 30000, 2000  # Of one speaker.
@@ -45,7 +45,7 @@ class _SpreadPass:
                 aligned_pairs(self.model.transitions, alignment),
                 Moments.zeros(gmm),
             )
-            moments.add(gmm, gmm._score(pairs, x)[0], ones, x)
+            moments.add(gmm, gmm.score(pairs, x)[0], ones, x)
             stats.add(speaker, fmllr_problem(gmm, moments), len(x))
 
 

@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-from kaldiext.training.corpus import Corpus
-from kaldiext.training.objective import Totals
+from kaldiext.corpus.corpus import Corpus
+from kaldiext.criteria.objective import Totals
 from kaldiext.training.state import TrainingState
 from kaldiext.training.system import System
 
@@ -42,7 +42,7 @@ class StepContext:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class StepResult:
     system: System
     totals: Totals  #: Before the update.
     #: The change in the total objective that the update predicts, without the acoustic scale.
@@ -57,7 +57,7 @@ class Step(ABC):
     kind: ClassVar[StepKind]
 
     @abstractmethod
-    def __call__(self, corpus: Corpus, system: System, context: StepContext) -> Outcome: ...
+    def __call__(self, corpus: Corpus, system: System, context: StepContext) -> StepResult: ...
 
     @property
     def floors_variances(self) -> bool:

@@ -1,16 +1,18 @@
-"""What training changes."""
+"""A system: the model and the transform that each step takes in and gives back."""
 
 from dataclasses import dataclass, replace
 
 from kaldiext.base import KaldiError
+from kaldiext.features.stack import Stack, stack
+from kaldiext.features.transform import Transform, same_transform
 from kaldiext.models.acoustic import AcousticModel
 from kaldiext.models.mixtures import Mixtures
-from kaldiext.transforms.base import Transform, same_transform
-from kaldiext.transforms.stack import Stack, stack
 
 
 @dataclass(frozen=True, eq=False)
 class System:
+    """An acoustic model, and the feature transform that comes before it, if any."""
+
     model: AcousticModel
     transform: Transform | None = None
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from kaldiext import _core
 from kaldiext.base import Array
+from kaldiext.corpus.corpus import Corpus
+from kaldiext.corpus.shard import Batch
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.ml import ml_update
 from kaldiext.models.stats import GmmStats
-from kaldiext.training.corpus import Corpus
-from kaldiext.training.shard import Batch
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class UbmPass:
         step = max(64, (1 << 20) // self.ubm.num_gaussians)  # Posteriors of 4 MB at a time.
         for first in range(0, len(x), step):
             rows = slice(first, first + step)
-            scores, phi = self.ubm._score(_core.every_frame(len(x[rows])), x[rows])
+            scores, phi = self.ubm.score(_core.every_frame(len(x[rows])), x[rows])
             stats.add(scores, weights[rows], phi)
             stats.loglike += scores.total(weights[rows])
         stats.frames += float(weights.sum(dtype=np.float64))

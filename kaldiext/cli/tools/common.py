@@ -8,12 +8,12 @@ import numpy as np
 
 from kaldiext import _core
 from kaldiext._core import Kind
-from kaldiext.base import Array, BadUtterance, Ints, KaldiError, log, offsets_of
+from kaldiext.base import Array, BadUtterance, Ints, KaldiError, about, log, offsets_of
+from kaldiext.features.pipeline import check_values
 from kaldiext.io.tables import Index, TableWriter, entries
 from kaldiext.io.values import KindName
-from kaldiext.options import NOT_NEGATIVE
-from kaldiext.skips import Skips, check_length
-from kaldiext.transforms.frontend import check_values
+from kaldiext.runtime.options import NOT_NEGATIVE
+from kaldiext.runtime.skips import SkipLog, check_length
 
 R = TypeVar("R")
 
@@ -30,22 +30,22 @@ class Lookup:
     """A table that goes with the one being read."""
 
     def __init__(self, source: str, kind: Kind, what: str) -> None:
-        self._index = Index(source, kind)
+        self.index = Index(source, kind)
         self._absent = f"it has no {what} in {source}"
 
     def __getitem__(self, key: str) -> Any:
-        value = self._index.find(key)
+        value = self.index.find(key)
         if value is None:
             raise BadUtterance(self._absent)
         return value
 
 
-class Run(ExitStack):
+class ToolRun(ExitStack):
     """One run of a tool over utterances. Its outputs appear only if it ends well."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.skips = Skips()
+        self.skips = SkipLog()
         self.done = 0
         self._lookups: list[Lookup] = []
 
@@ -57,7 +57,7 @@ class Run(ExitStack):
         """Takes the core's own objects. With no target, it drops them."""
         if not target:
             return lambda key, value: None
-        return self.enter_context(TableWriter(target, kind, **options))._write_core
+        return self.enter_context(TableWriter(target, kind, **options)).write_core
 
     def each(self, source: str, kind: Kind, work: Callable[[str, Any], R]) -> Iterator[R]:
         """work(key, value) for each entry, less those that it raises BadUtterance for.
@@ -71,7 +71,7 @@ class Run(ExitStack):
                 self.done += 1
             yield from result
         for lookup in self._lookups:
-            lookup._index.finish()
+            lookup.index.finish()
         log.info(f"Done {self.done} utterances, {len(self.skips)} skipped.")
         if not self.done:
             raise KaldiError(
@@ -82,6 +82,16 @@ class Run(ExitStack):
     def all(self, source: str, kind: Kind, work: Callable[[str, Any], object]) -> None:
         for _ in self.each(source, kind, work):
             pass
+
+
+def sum_files(read: Callable[[str], R], first: str, *others: str) -> R:
+    """The statistics of several files, added with two in memory at a time."""
+    total: Any = read(first)
+    for name in others:
+        part = read(name)
+        with about(name):
+            total += part
+    return total
 
 
 def checked_features(x: Array, dim: int, owner: str) -> Array:

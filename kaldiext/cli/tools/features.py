@@ -7,15 +7,15 @@ from typing import Annotated, Any, Literal
 from kaldiext import _core
 from kaldiext._core import Kind
 from kaldiext.base import Array, KaldiError
-from kaldiext.cli.tools.common import Binary, Run
-from kaldiext.io.characters import INVISIBLE, quote, split_at_spaces
+from kaldiext.cli.tools.common import Binary, ToolRun
 from kaldiext.io.tables import Index, entries
 from kaldiext.io.text import by_first_word
 from kaldiext.io.transcripts import part_key
 from kaldiext.io.vocabulary import Vocabulary
-from kaldiext.lattice.wer import Errors, count_errors, report
-from kaldiext.options import NoEffect, Range
+from kaldiext.runtime.characters import INVISIBLE, quote, split_at_spaces
+from kaldiext.runtime.options import NoEffect, Range
 from kaldiext.scoring.filters import Transcripts
+from kaldiext.scoring.wer import Errors, count_errors, report
 
 
 def _is_table(name: str) -> bool:
@@ -64,7 +64,7 @@ def copy_feats(
             feats_out, _core.read_object(feats_in, kind), Kind.MATRIX, binary, method
         )
         return
-    with Run() as run:
+    with ToolRun() as run:
         write = run.writer(feats_out, "matrix", compress=method)
         write_length = run.writer(write_num_frames, "int")
 

@@ -6,32 +6,34 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from kaldiext import _core
 from kaldiext._core import Kind
 from kaldiext.base import Array, Ints, KaldiError, about, log
 from kaldiext.cli.tools.common import (
     BATCH_FRAMES,
     Binary,
-    Run,
     Threads,
+    ToolRun,
     aligned_posterior,
     checked_features,
     checked_posterior,
     signed_pairs,
+    sum_files,
 )
 from kaldiext.cli.tools.selection import read_selection
+from kaldiext.criteria.differential import Weighted, direct_differential, whole_differential
+from kaldiext.features.pipeline import check_values
+from kaldiext.features.transform import Frames, Transform
+from kaldiext.fmpe.stats import FmpeStats, describe_checks
+from kaldiext.fmpe.transform import KALDI_CONTEXTS, Fmpe
+from kaldiext.fmpe.update import step
 from kaldiext.models.acoustic import AcousticModel
 from kaldiext.models.diagonal import DiagGmm
-from kaldiext.models.gradient import add_indirect, differential
 from kaldiext.models.stats import GmmStats
-from kaldiext.options import NOT_NEGATIVE, POSITIVE, NoEffect, Range, warn_no_effect
-from kaldiext.parallel import batches, stream, threads
-from kaldiext.skips import check_length
-from kaldiext.transforms.base import Frames, Transform
-from kaldiext.transforms.files import read_transform
-from kaldiext.transforms.fmpe import KALDI_CONTEXTS, Fmpe
-from kaldiext.transforms.fmpe_stats import FmpeStats, describe_checks
-from kaldiext.transforms.fmpe_update import step
-from kaldiext.transforms.frontend import check_values
+from kaldiext.runtime.options import NOT_NEGATIVE, POSITIVE, NoEffect, Range, warn_no_effect
+from kaldiext.runtime.parallel import batches, stream, threads
+from kaldiext.runtime.skips import check_length
+from kaldiext.training.transform_files import read_transform
 
 
 @dataclass(frozen=True)
@@ -44,13 +46,13 @@ class _Utterance:
 
 def _read_fmpe(name: str) -> Fmpe:
     transform = read_transform(name)
-    if not (isinstance(transform, Fmpe) and transform._fits_kaldi):
+    if not (isinstance(transform, Fmpe) and transform.fits_kaldi):
         raise KaldiError(f"{name}: this tool trains only transforms in Kaldi's format")
     return transform
 
 
 def _read_batches(
-    run: Run,
+    run: ToolRun,
     transform: Transform,
     features_in: str,
     gselect_in: str,
@@ -58,7 +60,7 @@ def _read_batches(
 ) -> Iterator[list[_Utterance]]:
     """Only a transform in Kaldi's format takes its selection from outside."""
     fmpe = (
-        transform if isinstance(transform, Fmpe) and transform._fits_kaldi and gselect_in else None
+        transform if isinstance(transform, Fmpe) and transform.fits_kaldi and gselect_in else None
     )
     selections = fmpe and run.lookup(gselect_in, Kind.INT_ROWS, "Gaussian selection")
 
@@ -81,7 +83,7 @@ def _join(transform: Transform, batch: list[_Utterance]) -> Frames:
         joined = np.full((len(frames.x), max(each.shape[1] for each in selections)), -1, np.int32)
         for rows, selection in zip(frames.split(joined), selections, strict=True):
             rows[:, : selection.shape[1]] = selection
-        transform._selector.impose(frames, joined)
+        transform.selector.impose(frames, joined)
     return frames
 
 
@@ -124,15 +126,15 @@ def fmpe_apply_transform(
     if not feat_wspecifier:
         gselect_rspecifier, feat_wspecifier = "", gselect_rspecifier
     transform = read_transform(fmpe_in, ngselect=ngselect)
-    if ngselect != 2 and not (isinstance(transform, Fmpe) and transform._fits_kaldi):
+    if ngselect != 2 and not (isinstance(transform, Fmpe) and transform.fits_kaldi):
         warn_no_effect("ngselect", f"{fmpe_in} records its own")
 
     def apply(batch: list[_Utterance]) -> list[tuple[_Utterance, Array]]:
         frames = _join(transform, batch)
-        y = transform._apply(frames) if add_to_features else transform._offsets(frames)
+        y = transform.forward(frames) if add_to_features else transform.offsets_for(frames)
         return list(zip(batch, frames.split(y), strict=True))
 
-    with Run() as run, threads(num_threads):
+    with ToolRun() as run, threads(num_threads):
         write = run.writer(feat_wspecifier, "matrix")
         for done in stream(
             apply, _read_batches(run, transform, feat_rspecifier, gselect_rspecifier)
@@ -169,8 +171,8 @@ def gmm_fmpe_acc_stats(
     if derivative:
         with about(model_derivative):
             derivative.check_fits(gmm)
-    stats, loglike, count = fmpe._new_stats(), 0.0, 0
-    with Run() as run:
+    stats, loglike, count = fmpe.new_stats(), 0.0, 0
+    with ToolRun() as run:
         posteriors = run.lookup(posteriors_rspecifier, Kind.POSTERIOR, "posteriors")
         references = run.lookup(alignments, Kind.INT_VECTOR, "alignment") if alignments else None
 
@@ -180,25 +182,19 @@ def gmm_fmpe_acc_stats(
 
         for batch in _read_batches(run, fmpe, feature_rspecifier, gselect_rspecifier, extra):
             frames = _join(fmpe, batch)
-            y = fmpe._apply(frames)
+            y = fmpe.forward(frames)
             pairs, positive, negative = signed_pairs(transitions, (item.extra[0] for item in batch))
-            scores = ml_scores = gmm._score(pairs, y)[0]
-            signed = positive - negative
-            gradient = differential(gmm, scores, signed, gmm._w, y)
-            if derivative:
-                if references:
-                    pairs, positive, _ = signed_pairs(
-                        transitions, (item.extra[1] for item in batch)
-                    )
-                    ml_scores = gmm._score(pairs, y)[0]
-                # Kaldi takes its scale check against x, where the paper has y.
-                gradient = add_indirect(
-                    gradient,
-                    differential(gmm, ml_scores, positive, derivative.sums, y),
-                    frames.x,
-                    stats.checks,
-                )
-            fmpe._accumulate(frames, gradient, stats)
+            scores, signed = gmm.score(pairs, y)[0], positive - negative
+            aligned = Weighted(scores, positive)
+            if derivative and references:
+                pairs, ones, _ = signed_pairs(transitions, (item.extra[1] for item in batch))
+                aligned = Weighted(gmm.score(pairs, y)[0], ones)
+            direct = direct_differential(gmm, y, [Weighted(scores, signed)])
+            checks = frames.x, stats.checks  # Kaldi checks against x, where the paper has y.
+            gradient = whole_differential(
+                gmm, y, direct, aligned, derivative.sums if derivative else None, checks
+            )
+            fmpe.accumulate_gradient(frames, gradient, stats)
             loglike, count = loglike + scores.total(signed), count + len(y)
     # Kaldi's scripts read this sentence, by the position of its words.
     log.info(
@@ -222,8 +218,8 @@ def fmpe_acc_stats(
     A gradient of twice the features' width is the direct differential, then the indirect one.
     """
     fmpe = _read_fmpe(fmpe_in)
-    stats = fmpe._new_stats()
-    with Run() as run:
+    stats = fmpe.new_stats()
+    with ToolRun() as run:
         gradients = run.lookup(feat_diff_rspecifier, Kind.MATRIX, "gradient")
 
         def extra(key: str, frames: int) -> Array:
@@ -240,19 +236,15 @@ def fmpe_acc_stats(
             totals = [item.extra[:, : fmpe.dim].copy() for item in batch]
             for item, total in zip(batch, totals, strict=True):
                 if item.extra.shape[1] > fmpe.dim:
-                    total[:] = add_indirect(total, item.extra[:, fmpe.dim :], item.x, stats.checks)
-            fmpe._accumulate(_join(fmpe, batch), np.concatenate(totals), stats)
+                    _core.accumulate_checks(item.x, total, item.extra[:, fmpe.dim :], stats.checks)
+                    total += item.extra[:, fmpe.dim :]
+            fmpe.accumulate_gradient(_join(fmpe, batch), np.concatenate(totals), stats)
     stats.write(stats_out, binary)
 
 
 def fmpe_sum_accs(accs_out: str, stats_in: str, *more_stats_in: str, binary: Binary = True) -> None:
     """Add files of fMPE statistics."""
-    total = FmpeStats.read(stats_in)
-    for name in more_stats_in:
-        stats = FmpeStats.read(name)
-        with about(name):
-            total += stats
-    total.write(accs_out, binary)
+    sum_files(FmpeStats.read, stats_in, *more_stats_in).write(accs_out, binary)
 
 
 def fmpe_est(
@@ -276,4 +268,4 @@ def fmpe_est(
         log.info(line)
     log.info(f"Objf impr (assuming linear) is {change.improvement:g}")  # Kaldi's scripts read this.
     log.info(f"{100 * change.sign_changes:g}% of matrix elements changed sign.")
-    fmpe._with(projection=change.new).write(fmpe_out, binary=binary)
+    fmpe.replaced(projection=change.new).write(fmpe_out, binary=binary)

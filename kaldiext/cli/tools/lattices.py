@@ -8,14 +8,20 @@ import numpy as np
 from kaldiext import _core
 from kaldiext._core import Kind
 from kaldiext.base import KaldiError, log
-from kaldiext.cli.tools.common import AcousticScale, LmScale, Run, SilencePhones, checked_features
-from kaldiext.criteria import Criterion, make_judge
-from kaldiext.io.characters import as_seen, split_at_spaces
+from kaldiext.cli.tools.common import (
+    AcousticScale,
+    LmScale,
+    SilencePhones,
+    ToolRun,
+    checked_features,
+)
+from kaldiext.criteria.criterion import Criterion, accuracy_measure
+from kaldiext.criteria.lattices import compile_one, rescore_batch
 from kaldiext.io.tables import entries
 from kaldiext.io.text import parse_id_list, read_fields, read_symbols
-from kaldiext.lattice.compile import compile_one, rescore_batch
 from kaldiext.models.acoustic import AcousticModel, read_transitions
-from kaldiext.options import FRACTION, NoEffect
+from kaldiext.runtime.characters import as_seen, split_at_spaces
+from kaldiext.runtime.options import FRACTION, NoEffect
 
 
 def lattice_copy(
@@ -32,7 +38,7 @@ def lattice_copy(
         raise KaldiError("give --include or --exclude, not both")
     firsts = [line[0] for line in read_fields(include or exclude)] if include or exclude else []
     listed = {*firsts, *(as_seen(word) for first in firsts for word in split_at_spaces(first)[:1])}
-    with Run() as run:
+    with ToolRun() as run:
         write = run.writer(lattice_wspecifier, "lattice", compact=write_compact)
         for key, lattice in entries(lattice_rspecifier, Kind.LATTICE):
             if (key in listed or as_seen(key) in listed) == bool(include):
@@ -58,7 +64,7 @@ def lattice_best_path(
         if word_symbol_table
         else {}
     )
-    with Run() as run:
+    with ToolRun() as run:
         write_words = run.writer(transcriptions_wspecifier, "alignment")
         write_ids = run.writer(alignments_wspecifier, "alignment")
 
@@ -100,16 +106,16 @@ def lattice_boost_ali(
     """Favour each lattice's wrong paths, for boosted MMI."""
     transitions = read_transitions(model)
     silence = parse_id_list(silence_phones, "--silence-phones")
-    judge = make_judge(
+    measure = accuracy_measure(
         Criterion(accuracy=None, boost=b, silence_phones=silence), transitions, max_silence
     )
-    with Run() as run:
+    with ToolRun() as run:
         alignments = run.lookup(ali_rspecifier, Kind.INT_VECTOR, "alignment")
         write = run.writer(lats_wspecifier, "lattice")
 
         def boost(key: str, lattice: _core.Lattice) -> None:
             if b:
-                _core.boost_lattice(transitions, judge, alignments[key], lattice)
+                _core.boost_lattice(transitions, measure, alignments[key], lattice)
             write(key, lattice)
 
         run.all(lats_rspecifier, Kind.LATTICE, boost)
@@ -125,7 +131,7 @@ def gmm_rescore_lattice(
 ) -> None:
     """Replace the lattices' acoustic costs with a model's."""
     model = AcousticModel.read(model_in)
-    with Run() as run:
+    with ToolRun() as run:
         features = run.lookup(feature_rspecifier, Kind.MATRIX, "features")
         write = run.writer(lattice_wspecifier, "lattice")
 

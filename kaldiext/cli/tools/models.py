@@ -8,12 +8,12 @@ import numpy as np
 from kaldiext import _core
 from kaldiext._core import Kind
 from kaldiext.base import Array, KaldiError, about, log
-from kaldiext.cli.tools.common import Binary, Run, checked_features
+from kaldiext.cli.tools.common import Binary, ToolRun, checked_features
 from kaldiext.models import ebw, ml
 from kaldiext.models.acoustic import AcousticModel, diagonal, read_transitions
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.stats import MEANS, VARIANCES, WEIGHTS, GmmStats, parse_flags
-from kaldiext.options import FRACTION, NOT_NEGATIVE, POSITIVE, NoEffect
+from kaldiext.runtime.options import FRACTION, NOT_NEGATIVE, POSITIVE, NoEffect
 
 MinVariance = Annotated[float, "the floor on variances", POSITIVE]
 MinOccupancy = Annotated[float, "a Gaussian with no more frames is left alone", NOT_NEGATIVE]
@@ -57,7 +57,7 @@ def gmm_copy(
         AcousticModel.read(model_in).write(model_out, binary=binary)
     elif copy_am:
         _core.write_model(
-            model_out, None, DiagGmm._from_arrays(_core.read_pdfs(model_in))._arrays(), binary
+            model_out, None, DiagGmm.from_arrays(_core.read_pdfs(model_in)).arrays(), binary
         )
     else:
         _core.write_model(model_out, read_transitions(model_in) if copy_tm else None, None, binary)
@@ -66,7 +66,7 @@ def gmm_copy(
 def gmm_compute_likes(model_in: str, features_rspecifier: str, likes_wspecifier: str) -> None:
     """Write every pdf's log-likelihood on every frame, as latgen-faster-mapped takes them."""
     gmm = AcousticModel.read(model_in).gmm
-    with Run() as run:
+    with ToolRun() as run:
         write = run.writer(likes_wspecifier, "matrix")
 
         def compute(key: str, x: Array) -> None:
@@ -142,7 +142,7 @@ def gmm_est_weights_ebw(
             min_count=min_num_count_weight_update,
             min_weight=min_gaussian_weight,
         )
-        model = replace(model, gmm=DiagGmm(weights, *gmm._moments(), gmm.offsets))
+        model = replace(model, gmm=DiagGmm(weights, *gmm.moments(), gmm.offsets))
         count = max(num.occupancy.sum() + weight_tau * gmm.num_pdfs, 1e-10)
         log.info(
             f"Overall auxf impr/frame from weight update is {gain / count:g} over {count:g} frames."

@@ -7,12 +7,12 @@ import numpy as np
 from kaldiext import _core
 from kaldiext._core import Kind
 from kaldiext.base import log
-from kaldiext.cli.tools.common import LmScale, Run, SilencePhones
-from kaldiext.criteria import Criterion, make_judge
+from kaldiext.cli.tools.common import LmScale, SilencePhones, ToolRun
+from kaldiext.criteria.criterion import Criterion, accuracy_measure
+from kaldiext.criteria.lattices import OWN_COSTS, compile_one, slot_posterior
 from kaldiext.io.text import parse_id_list, read_map, to_int
-from kaldiext.lattice.compile import OWN_COSTS, compile_one, slot_posterior
 from kaldiext.models.acoustic import read_transitions
-from kaldiext.options import POSITIVE, NoEffect
+from kaldiext.runtime.options import POSITIVE, NoEffect
 
 AcousticScale = Annotated[float, "scale of the acoustic costs", POSITIVE]
 OneSilenceClass = Annotated[bool, "any silence matches any other; tends to cut insertions"]
@@ -27,7 +27,7 @@ def lattice_to_post(
     lm_scale: LmScale = 1.0,
 ) -> None:
     """Write the posterior of each transition-id on each frame."""
-    with Run() as run:
+    with ToolRun() as run:
         write, write_loglike = (
             run.writer(posts_wspecifier, "posterior"),
             run.writer(loglikes_wspecifier, "float"),
@@ -56,13 +56,13 @@ def _minimum_error(
     model: str, alignments_in: str, lattices_in: str, target: str, criterion: Criterion
 ) -> None:
     transitions = read_transitions(model)
-    judge = make_judge(criterion, transitions)
-    with Run() as run:
+    measure = accuracy_measure(criterion, transitions)
+    with ToolRun() as run:
         alignments = run.lookup(alignments_in, Kind.INT_VECTOR, "alignment")
         write = run.writer(target, "posterior")
 
         def compute(key: str, lattice: _core.Lattice) -> tuple[float, int]:
-            batch = compile_one(transitions, lattice, judge, alignments[key])
+            batch = compile_one(transitions, lattice, measure, alignments[key])
             _, (accuracy,), weights = batch.forward_backward(
                 OWN_COSTS, criterion.acoustic_scale, criterion.lm_scale
             )

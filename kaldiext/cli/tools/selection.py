@@ -7,11 +7,11 @@ import numpy as np
 from kaldiext import _core
 from kaldiext._core import Kind
 from kaldiext.base import Array, BadUtterance, Ints, KaldiError, log
-from kaldiext.cli.tools.common import Lookup, Run, checked_features
+from kaldiext.cli.tools.common import Lookup, ToolRun, checked_features
 from kaldiext.io.values import pad_rows, unpad_rows
-from kaldiext.options import Range
-from kaldiext.skips import check_length
-from kaldiext.transforms.files import read_ubm
+from kaldiext.runtime.options import Range
+from kaldiext.runtime.skips import check_length
+from kaldiext.training.transform_files import read_ubm
 
 
 def read_selection(table: Lookup, key: str, frames: int, gaussians: int) -> Ints:
@@ -37,7 +37,7 @@ def gmm_gselect(
 ) -> None:
     """Write the likeliest Gaussians of a UBM on each frame, best first."""
     ubm = read_ubm(model_in)
-    with Run() as run:
+    with ToolRun() as run:
         earlier = run.lookup(gselect, Kind.INT_ROWS, "Gaussian selection") if gselect else None
         write, write_loglike = (
             run.writer(gselect_wspecifier, "gselect"),
@@ -47,10 +47,10 @@ def gmm_gselect(
         def select(key: str, x: Array) -> tuple[float, int]:
             checked_features(x, ubm.dim, model_in)
             if earlier is None:
-                best, _, loglike = _core.select_gaussians(ubm._scorer, ubm._expand(x), n)
+                best, _, loglike = _core.select_gaussians(ubm.scorer, ubm.expand(x), n)
             else:
                 candidates = read_selection(earlier, key, len(x), ubm.num_gaussians)
-                loglikes = _core.selected_loglikes(ubm.gconsts, ubm._w, x, candidates)
+                loglikes = _core.selected_loglikes(ubm.gconsts, ubm.parameters, x, candidates)
                 order = np.argsort(-loglikes, axis=1, kind="stable")[:, :n]
                 best = np.take_along_axis(candidates, order, 1)
                 kept = np.take_along_axis(loglikes, order, 1)

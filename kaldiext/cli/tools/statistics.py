@@ -12,21 +12,22 @@ from kaldiext.cli.tools.common import (
     Binary,
     Lookup,
     Posterior,
-    Run,
+    ToolRun,
     aligned_posterior,
     checked_features,
     checked_posterior,
     signed_pairs,
+    sum_files,
 )
 from kaldiext.models.acoustic import AcousticModel, diagonal
 from kaldiext.models.ebw import ismooth, model_stats
 from kaldiext.models.stats import MEANS, VARIANCES, WEIGHTS, GmmStats, parse_flags
-from kaldiext.options import NOT_NEGATIVE
-from kaldiext.parallel import batches
+from kaldiext.runtime.options import NOT_NEGATIVE
+from kaldiext.runtime.parallel import batches
 
 
 def _gather(
-    run: Run, model_in: str, features_in: str, table: Lookup, convert: Callable[..., Posterior]
+    run: ToolRun, model_in: str, features_in: str, table: Lookup, convert: Callable[..., Posterior]
 ) -> tuple[GmmStats, GmmStats, int]:
     """The statistics of the positive and of the negative weights, and the number of frames."""
     model = AcousticModel.read(model_in)
@@ -44,7 +45,7 @@ def _gather(
     ):
         xs, posteriors = zip(*batch, strict=True)
         pairs, *pair_weights = signed_pairs(transitions, posteriors)
-        scores, phi = gmm._score(pairs, np.concatenate(xs))
+        scores, phi = gmm.score(pairs, np.concatenate(xs))
         ids, signed = (np.concatenate([posterior[i] for posterior in posteriors]) for i in (1, 2))
         for stats, weights, sign in zip(both, pair_weights, (1, -1), strict=True):
             stats.add(scores, weights, phi)
@@ -66,7 +67,7 @@ def gmm_acc_stats_ali(
     binary: Binary = True,
 ) -> None:
     """Gather ML statistics along alignments."""
-    with Run() as run:
+    with ToolRun() as run:
         alignments = run.lookup(alignments_rspecifier, Kind.INT_VECTOR, "alignment")
         stats, _, frames = _gather(run, model_in, feature_rspecifier, alignments, aligned_posterior)
     log.info(
@@ -88,7 +89,7 @@ def gmm_acc_stats2(
 ) -> None:
     """Gather numerator statistics from positive posteriors, and denominator from negative."""
     flags = parse_flags(update_flags) | WEIGHTS
-    with Run() as run:
+    with ToolRun() as run:
         posteriors = run.lookup(posteriors_rspecifier, Kind.POSTERIOR, "posteriors")
         num, den, frames = _gather(run, model, feature_rspecifier, posteriors, checked_posterior)
     # Kaldi's scripts read this sentence, by the position of its words.
@@ -104,11 +105,7 @@ def gmm_acc_stats2(
 
 def gmm_sum_accs(stats_out: str, stats_in: str, *more_stats_in: str, binary: Binary = True) -> None:
     """Add files of GMM statistics."""
-    total = GmmStats.read(stats_in)
-    for name in more_stats_in:
-        stats = GmmStats.read(name)
-        with about(name):
-            total += stats
+    total = sum_files(GmmStats.read, stats_in, *more_stats_in)
     total.write(stats_out, binary)
     log.info(f"Summed {1 + len(more_stats_in)} stats, total count {total.frames:g}")
 

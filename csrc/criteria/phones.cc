@@ -1,0 +1,33 @@
+#include "criteria/phones.h"
+
+namespace kx {
+
+PhoneSplitter::PhoneSplitter(const TransitionModel& model, Span<const int32_t> alignment)
+    : model_(model) {
+  if (model.has_one_state_phones()) look_at(0, alignment);
+}
+
+PhoneSplitter::PhoneSplitter(const TransitionModel& model, const Graph& graph,
+                             const Segments& segments)
+    : model_(model) {
+  if (!model.has_one_state_phones()) return;
+  Buffer<int32_t> last_id(graph.num_states, 0);
+  for (const Edge& edge : graph.edges) {
+    const Span<const int32_t> ids = segments.list[edge.segment].ids;
+    look_at(last_id[edge.from], ids);
+    last_id[edge.to] = ids.empty() ? last_id[edge.from] : ids[ids.size() - 1];
+  }
+}
+
+void PhoneSplitter::look_at(int32_t previous, Span<const int32_t> ids) {
+  for (const int32_t id : ids) {
+    loops_first_ |= model_[id].loop && model_[id].state != model_[previous].state;
+    previous = id;
+  }
+}
+
+Timeline::Timeline(std::vector<Unit> units) : units_(std::move(units)) {
+  for (int32_t i = 0; i < length(units_); ++i) at_frame_.resize(units_[i].end, i);
+}
+
+}  // namespace kx

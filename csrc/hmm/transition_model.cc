@@ -1,0 +1,82 @@
+#include "hmm/transition_model.h"
+
+#include "io/matrix_io.h"
+
+namespace kx {
+
+TransitionModel::TransitionModel(Reader& reader) {
+  reader.expect("<TransitionModel>");
+  topology_ = read_topology(reader);
+  const std::string kind = reader.token();
+  if (kind != "<Triples>" && kind != "<Tuples>") Reader::unexpected("<Triples> or <Tuples>", kind);
+  for (int32_t left = reader.count("transition states", 15); left > 0; --left) {
+    Tuple tuple{reader.int32(), reader.int32(), reader.int32(), 0};
+    tuple.loop_pdf = kind == "<Tuples>" ? reader.int32() : tuple.forward_pdf;
+    add(tuple);
+  }
+  reader.expect("</" + kind.substr(1));
+  reader.expect("<LogProbs>");
+  log_probs_ = read_vector<float>(reader);
+  require(log_probs_.size() == transitions_.size(), "the model has ", num_ids(),
+          " transition-ids, but ", length(log_probs_) - 1, " probabilities");
+  reader.expect("</LogProbs>");
+  reader.expect("</TransitionModel>");
+}
+
+void TransitionModel::add(const Tuple& tuple) {
+  require(
+      tuple.phone > 0 && tuple.phone < phone_limit() && topology_.hmm_of_phone[tuple.phone] >= 0,
+      "phone ", tuple.phone, " has no topology");
+  const Topology::Hmm& hmm = topology_.hmms[topology_.hmm_of_phone[tuple.phone]];
+  require(tuple.hmm_state >= 0 && tuple.hmm_state < length(hmm), "phone ", tuple.phone,
+          " has no HMM state ", tuple.hmm_state);
+  for (const int32_t pdf : {tuple.forward_pdf, tuple.loop_pdf}) {
+    require(pdf >= 0 && pdf < kMaxPdfs, "pdf ", pdf, " is outside 0 to ", kMaxPdfs - 1);
+    num_pdfs_ = std::max(num_pdfs_, pdf + 1);
+  }
+  for (const auto& [next, probability] : hmm[tuple.hmm_state].transitions) {
+    require(num_ids() < kMaxTransitionIds, "there are over ", kMaxTransitionIds, " transition-ids");
+    const bool loop = next == tuple.hmm_state;
+    transitions_.push_back({loop ? tuple.loop_pdf : tuple.forward_pdf, tuple.phone, length(tuples_),
+                            loop, next + 1 == length(hmm)});
+    has_one_state_phones_ |= tuple.hmm_state == 0 && transitions_.back().final;
+  }
+  tuples_.push_back(tuple);
+}
+
+void TransitionModel::write(Writer& writer) const {
+  const auto line = [&](std::string_view token) {
+    writer.token(token);
+    writer.newline();
+  };
+  const bool triples = topology_.shares_loop_pdfs();
+  line("<TransitionModel>");
+  write_topology(writer, topology_);
+  writer.token(triples ? "<Triples>" : "<Tuples>");
+  writer.number(length(tuples_));
+  writer.newline();
+  for (const Tuple& tuple : tuples_) {
+    for (const int32_t value : {tuple.phone, tuple.hmm_state, tuple.forward_pdf})
+      writer.number(value);
+    if (!triples) writer.number(tuple.loop_pdf);
+    writer.newline();
+  }
+  line(triples ? "</Triples>" : "</Tuples>");
+  line("<LogProbs>");
+  write_vector<float>(writer, log_probs_);
+  line("</LogProbs>");
+  line("</TransitionModel>");
+}
+
+void TransitionModel::check_ids(Span<const int32_t> ids) const {
+  const uint32_t limit = num_ids();
+  const auto outside = [limit](int32_t id) { return static_cast<uint32_t>(id) - 1 >= limit; };
+  int any = 0;  // No early exit, so that the loop vectorises.
+  for (const int32_t id : ids) any |= outside(id);
+  if (any) {
+    fail("transition-id ", *std::find_if(ids.begin(), ids.end(), outside),
+         " is not among the model's ", num_ids(), ": it comes from another system");
+  }
+}
+
+}  // namespace kx

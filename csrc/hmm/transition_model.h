@@ -1,0 +1,47 @@
+// What each transition-id stands for. Ids count from 1; 0 is epsilon.
+#pragma once
+
+#include "hmm/topology.h"
+
+namespace kx {
+
+constexpr int32_t kMaxPdfs = 1 << 24;
+constexpr int32_t kMaxTransitionIds = 1 << 24;
+
+struct Transition {
+  int32_t pdf = -1;
+  int32_t phone = 0;
+  int32_t state = -1;  // The (phone, HMM state, pdfs) tuple that it leaves.
+  bool loop = false;   // A self-loop.
+  bool final = false;  // It enters the phone's final state.
+};
+
+class TransitionModel {
+ public:
+  explicit TransitionModel(Reader& reader);
+  void write(Writer& writer) const;
+
+  int32_t num_ids() const { return length(transitions_) - 1; }
+  int32_t num_pdfs() const { return num_pdfs_; }
+  int32_t phone_limit() const { return length(topology_.hmm_of_phone); }
+  // Whether some phone can end in the state that it starts in.
+  bool has_one_state_phones() const { return has_one_state_phones_; }
+  const Transition& operator[](int32_t id) const { return transitions_[id]; }
+  // Throws unless all are transition-ids of this model.
+  void check_ids(Span<const int32_t> ids) const;
+
+ private:
+  struct Tuple {
+    int32_t phone, hmm_state, forward_pdf, loop_pdf;
+  };
+  void add(const Tuple& tuple);
+
+  Topology topology_;
+  std::vector<Tuple> tuples_;
+  Buffer<float> log_probs_;
+  std::vector<Transition> transitions_{1};
+  int32_t num_pdfs_ = 0;
+  bool has_one_state_phones_ = false;
+};
+
+}  // namespace kx

@@ -1,0 +1,223 @@
+#include "models/loglikes.h"
+
+#include "runtime/simd/dispatch.h"
+
+namespace kx {
+namespace {
+
+constexpr int32_t kBlock = 48;  // Rows of phi that stay in the first-level cache together.
+
+struct Block {
+  int32_t pdf, rows;
+  int32_t remaining;  // How far `frames` goes on, into later blocks.
+  const int32_t* frames;
+  const float* gamma;  // A padded row for each.
+};
+
+void check_dim(const Scorer& scorer, const Expanded& phi) {
+  require(phi.dim() == scorer.dim(), "the expanded features have dimension ", phi.dim(),
+          ", but the model needs ", scorer.dim());
+}
+
+}  // namespace
+
+Scorer::Scorer(Span<const int32_t> offsets, Span<const float> gconsts, MatrixView<const float> w)
+    : dim_(w.cols), offsets_(offsets.begin(), offsets.end()), lanes_{0} {
+  check_offsets(offsets, gconsts.size(), "the mixtures' offsets");
+  require(w.rows == length(gconsts), "the gconsts and the parameters differ in number");
+  for (int32_t pdf = 0; pdf < num_pdfs(); ++pdf) {
+    require(size(pdf) > 0, "pdf ", pdf, " has no Gaussians");
+    lanes_.push_back(lanes_.back() + padded(size(pdf)));
+  }
+  gconsts_.assign(lanes_.back(), kLogZero);
+  panels_.assign(static_cast<size_t>(lanes_.back()) * dim_, 0.0f);
+  for (int32_t pdf = 0; pdf < num_pdfs(); ++pdf) {
+    float* panel = panels_.data() + static_cast<size_t>(lanes_[pdf]) * dim_;
+    for (int32_t g = 0; g < size(pdf); ++g) {
+      // A Gaussian of zero weight stays above the padding, so that selection never picks that.
+      gconsts_[lanes_[pdf] + g] = std::max(gconsts[first(pdf) + g], kLogZero / 2);
+      const float* row = w.row(first(pdf) + g);
+      for (size_t k = 0, stride = width(pdf); k < size_t(dim_); ++k) panel[k * stride + g] = row[k];
+    }
+  }
+}
+
+void Scorer::gaussian_loglikes(int32_t pdf, const float* phi, int32_t rows, float* out) const {
+  Gemm product{rows, width(pdf), dim_};
+  product.a = phi;
+  product.a_row = dim_;
+  product.b = panels_.data() + static_cast<size_t>(lanes_[pdf]) * dim_;
+  product.b_row = product.c_row = width(pdf);
+  product.c = out;
+  product.bias = &gconsts_[lanes_[pdf]];
+  kernels().gemm(product);
+}
+
+Scores::Scores(const Scorer& scorer, const Pairs& pairs, const Expanded& phi)
+    : scorer_(scorer), pairs_(pairs), loglikes_(pairs.size()), posterior_start_{0} {
+  require(pairs.num_pdfs() == scorer.num_pdfs(), "the transition model has ", pairs.num_pdfs(),
+          " pdfs, but there are ", scorer.num_pdfs(), " GMMs");
+  require(phi.rows.rows == pairs.num_frames, "there are ", phi.rows.rows,
+          " frames of features for ", pairs.num_frames, " frames");
+  check_dim(scorer, phi);
+  for (int32_t pdf = 0; pdf < scorer.num_pdfs(); ++pdf) {
+    posterior_start_.push_back(posterior_start_.back() +
+                               pairs.frames.row(pdf).size() * scorer.width(pdf));
+  }
+  posteriors_.resize(posterior_start_.back());
+  const FlushDenormals flush;
+  Matrix<float> block(kBlock, phi.dim());
+  float* out = posteriors_.data();
+  for (int32_t pdf = 0; pdf < scorer.num_pdfs(); ++pdf) {
+    const int32_t end = pairs.frames.begin[pdf + 1], width = scorer.width(pdf);
+    for (int32_t pair = pairs.frames.begin[pdf]; pair < end; pair += kBlock) {
+      const int32_t rows = std::min(kBlock, end - pair);
+      kernels().gather_frames(phi.rows.data, &pairs.frames.values[pair], rows, pairs.size() - pair,
+                              phi.rows.cols, phi.products, block.row(0));
+      scorer.gaussian_loglikes(pdf, block.row(0), rows, out);
+      kernels().softmax(out, rows, width, &loglikes_[pair]);
+      out += static_cast<size_t>(rows) * width;
+    }
+  }
+}
+
+double Scores::total(Span<const float> weights) const {
+  require(weights.size() == loglikes_.size(), "each pair needs one weight");
+  double sums[4] = {};  // Independent, so that the additions overlap.
+  size_t i = 0;
+  for (; i + 4 <= weights.size(); i += 4) {
+    for (size_t k = 0; k < 4; ++k) sums[k] += double{weights[i + k]} * loglikes_[i + k];
+  }
+  for (; i < weights.size(); ++i) sums[0] += double{weights[i]} * loglikes_[i];
+  return sums[0] + sums[1] + sums[2] + sums[3];
+}
+
+// Calls visit(block) for the pairs whose weight is not zero, a few of one pdf at a time.
+template <class Visit>
+void Scores::for_weighted_blocks(Span<const float> weights, Visit visit) const {
+  require(weights.size() == loglikes_.size(), "each pair needs one weight");
+  // Listing them all first lets a block fetch the frames of the next one early.
+  Buffer<int32_t> ranks(weights.size() + 1), frames(weights.size() + 1), ends;
+  Buffer<float> scales(weights.size() + 1), gamma;
+  int32_t total = 0;
+  for (int32_t pdf = 0; pdf < scorer_.num_pdfs(); ++pdf) {
+    const int32_t begin = pairs_.frames.begin[pdf], end = pairs_.frames.begin[pdf + 1];
+    for (int32_t pair = begin; pair < end; ++pair) {
+      ranks[total] = pair - begin;
+      frames[total] = pairs_.frames.values[pair];
+      scales[total] = weights[pair];
+      total += weights[pair] != 0;
+    }
+    ends.push_back(total);
+  }
+  const FlushDenormals flush;
+  for (int32_t pdf = 0, first = 0; pdf < scorer_.num_pdfs(); ++pdf) {
+    const int32_t width = scorer_.width(pdf);
+    if (gamma.size() < size_t{kBlock} * width) gamma.resize(size_t{kBlock} * width);
+    for (int32_t rows; first < ends[pdf]; first += rows) {
+      rows = std::min(kBlock, ends[pdf] - first);
+      kernels().gather_rows(&posteriors_[posterior_start_[pdf]], &ranks[first], &scales[first],
+                            rows, width, gamma.data());
+      visit(Block{pdf, rows, total - first, &frames[first], gamma.data()});
+    }
+  }
+}
+
+void Scores::accumulate(Span<const float> weights, const Expanded& phi, Span<double> occupancy,
+                        MatrixView<double> sums) const {
+  const int32_t dim = phi.dim();
+  require(phi.rows.rows == pairs_.num_frames && length(occupancy) == scorer_.num_gaussians() &&
+              sums.rows == scorer_.num_gaussians() && sums.cols == dim,
+          "the statistics do not fit the model and the features");
+  const Buffer<float> ones(kBlock, 1.0f);
+  Buffer<float> gathered(size_t{kBlock} * dim), part;
+  for_weighted_blocks(weights, [&](const Block& block) {
+    const int32_t first = scorer_.first(block.pdf), size = scorer_.size(block.pdf),
+                  width = scorer_.width(block.pdf);
+    part.resize(std::max<size_t>(part.size(), static_cast<size_t>(width) * dim));
+    kernels().gather_frames(phi.rows.data, block.frames, block.rows, block.remaining, phi.rows.cols,
+                            phi.products, gathered.data());
+    Gemm product{size, dim, block.rows};
+    product.a = block.gamma;
+    product.a_row = 1;
+    product.a_col = width;
+    product.b = gathered.data();
+    product.b_row = product.c_row = dim;
+    product.c = part.data();
+    kernels().gemm(product);
+    kernels().add_to_double(part.data(), static_cast<size_t>(size) * dim, sums.row(first));
+
+    Gemm count{1, width, block.rows};
+    count.a = ones.data();
+    count.b = block.gamma;
+    count.b_row = width;
+    count.c = part.data();
+    kernels().gemm(count);
+    kernels().add_to_double(part.data(), size, &occupancy[first]);
+  });
+}
+
+Matrix<float> Scores::backpropagate(Span<const float> weights, MatrixView<const float> rows,
+                                    const Expanded& phi) const {
+  require(rows.rows == scorer_.num_gaussians() && phi.rows.rows == pairs_.num_frames &&
+              phi.dim() == rows.cols && phi.products != Products::kOuter,
+          "the gradient does not fit the model and the features");
+  Matrix<float> out(phi.rows.rows, phi.rows.cols, 0.0f), part(kBlock, rows.cols);
+  for_weighted_blocks(weights, [&](const Block& block) {
+    Gemm product{block.rows, rows.cols, scorer_.size(block.pdf)};
+    product.a = block.gamma;
+    product.a_row = scorer_.width(block.pdf);
+    product.b = rows.row(scorer_.first(block.pdf));
+    product.b_row = product.c_row = rows.cols;
+    product.c = part.row(0);
+    kernels().gemm(product);
+    kernels().scatter_frames(part.row(0), block.frames, block.rows, block.remaining, out.cols,
+                             phi.products == Products::kSquares ? phi.rows.data : nullptr,
+                             out.row(0));
+  });
+  return out;
+}
+
+Matrix<float> project_expanded(const Expanded& phi, MatrixView<const float> weights) {
+  const bool plain = weights.size() == 0;
+  require(plain || weights.rows == phi.dim(), "the weights do not fit the expanded features");
+  Matrix<float> result(phi.rows.rows, plain ? phi.dim() : weights.cols), block(kBlock, phi.dim());
+  for (int32_t t = 0; t < result.rows; t += kBlock) {
+    const int32_t rows = std::min(kBlock, result.rows - t);
+    kernels().gather_frames(phi.rows.row(t), nullptr, rows, 0, phi.rows.cols, phi.products,
+                            plain ? result.row(t) : block.row(0));
+    constexpr int32_t kDepth = 128;
+    for (int32_t k = 0; !plain && k < phi.dim(); k += kDepth) {
+      Gemm product{rows, weights.cols, std::min(kDepth, phi.dim() - k)};
+      product.a = block.row(0) + k;
+      product.a_row = phi.dim();
+      product.b = weights.row(k);
+      product.b_row = product.c_row = weights.cols;
+      product.c = result.row(t);
+      product.accumulate = k > 0;
+      kernels().gemm(product);
+    }
+  }
+  return result;
+}
+
+Matrix<float> all_loglikes(const Scorer& scorer, const Expanded& phi) {
+  check_dim(scorer, phi);
+  Matrix<float> result(phi.rows.rows, scorer.num_pdfs()), block(kBlock, phi.dim());
+  Buffer<float> scores;
+  float totals[kBlock];
+  for (int32_t t = 0; t < result.rows; t += kBlock) {
+    const int32_t rows = std::min(kBlock, result.rows - t);
+    kernels().gather_frames(phi.rows.row(t), nullptr, rows, 0, phi.rows.cols, phi.products,
+                            block.row(0));
+    for (int32_t pdf = 0; pdf < scorer.num_pdfs(); ++pdf) {
+      scores.resize(size_t{kBlock} * scorer.width(pdf));
+      scorer.gaussian_loglikes(pdf, block.row(0), rows, scores.data());
+      kernels().softmax(scores.data(), rows, scorer.width(pdf), totals);
+      for (int32_t i = 0; i < rows; ++i) result.row(t + i)[pdf] = totals[i];
+    }
+  }
+  return result;
+}
+
+}  // namespace kx

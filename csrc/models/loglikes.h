@@ -1,0 +1,78 @@
+// Scoring, statistics and gradients for mixtures whose log-likelihoods are linear in expanded
+// features: loglike(g, t) = gconst[g] + w[g] . phi[t]. For a diagonal GMM, phi = [y, y^2].
+#pragma once
+
+#include "models/pairs.h"
+#include "runtime/simd/kernels.h"
+
+namespace kx {
+
+// phi is `rows`, followed by their products. Those are taken a block at a time and never stored,
+// which halves the memory that a diagonal model reads.
+struct Expanded {
+  MatrixView<const float> rows;
+  Products products;
+
+  int32_t dim() const {
+    const int32_t d = rows.cols;
+    return d + (products == Products::kOuter     ? d * (d + 1) / 2
+                : products == Products::kSquares ? d
+                                                 : 0);
+  }
+};
+
+// Mixtures laid out for the kernels.
+class Scorer {
+ public:
+  Scorer(Span<const int32_t> offsets, Span<const float> gconsts, MatrixView<const float> w);
+
+  int32_t num_pdfs() const { return length(offsets_) - 1; }
+  int32_t num_gaussians() const { return offsets_.back(); }
+  int32_t dim() const { return dim_; }
+  int32_t first(int32_t pdf) const { return offsets_[pdf]; }
+  int32_t size(int32_t pdf) const { return offsets_[pdf + 1] - offsets_[pdf]; }
+  int32_t width(int32_t pdf) const { return lanes_[pdf + 1] - lanes_[pdf]; }
+
+  // Writes a padded row of the Gaussians' log-likelihoods for each row of phi.
+  void gaussian_loglikes(int32_t pdf, const float* phi, int32_t rows, float* out) const;
+
+ private:
+  int32_t dim_;
+  Buffer<int32_t> offsets_, lanes_;  // Without and with padding.
+  Buffer<float> gconsts_;            // Padded.
+  Buffer<float> panels_;             // For each pdf, its w transposed: dim x width.
+};
+
+// Each pair's log-likelihood, and its Gaussians' posteriors. Borrows the scorer and the pairs.
+class Scores {
+ public:
+  Scores(const Scorer& scorer, const Pairs& pairs, const Expanded& phi);
+
+  const Buffer<float>& loglikes() const { return loglikes_; }
+  // The sum over pairs of weight * log-likelihood.
+  double total(Span<const float> weights) const;
+  // With gamma(g, t) = weights[pair] * posterior(g | pair):
+  // occupancy[g] += sum_t gamma(g, t), and sums[g] += sum_t gamma(g, t) phi[t].
+  void accumulate(Span<const float> weights, const Expanded& phi, Span<double> occupancy,
+                  MatrixView<double> sums) const;
+  // The gradient of sum_g gamma(g, t) rows[g] . phi[t] with respect to phi.rows, with gamma fixed.
+  Matrix<float> backpropagate(Span<const float> weights, MatrixView<const float> rows,
+                              const Expanded& phi) const;
+
+ private:
+  template <class Visit>
+  void for_weighted_blocks(Span<const float> weights, Visit visit) const;
+
+  const Scorer& scorer_;
+  const Pairs& pairs_;
+  Buffer<float> loglikes_, posteriors_;
+  std::vector<size_t> posterior_start_;  // For each pdf.
+};
+
+// phi times `weights`, or phi itself if there are none.
+Matrix<float> project_expanded(const Expanded& phi, MatrixView<const float> weights);
+
+// The log-likelihood of every frame under every pdf.
+Matrix<float> all_loglikes(const Scorer& scorer, const Expanded& phi);
+
+}  // namespace kx

@@ -1,0 +1,60 @@
+#include "runtime/simd/dispatch.h"
+
+#include <atomic>
+#include <cstdlib>
+
+#include "runtime/error.h"
+
+#ifdef KX_X86
+#include <xmmintrin.h>
+#endif
+
+namespace kx {
+
+extern const Kernels portable_kernels, avx2_kernels, avx512_kernels;
+
+namespace {
+
+std::atomic<const Kernels*> chosen{nullptr};
+
+}  // namespace
+
+std::vector<const Kernels*> available_kernels() {
+  std::vector<const Kernels*> result;
+#ifdef KX_X86
+  const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+  if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl")) {
+    result.push_back(&avx512_kernels);
+  }
+  if (avx2) result.push_back(&avx2_kernels);
+#endif
+  result.push_back(&portable_kernels);
+  return result;
+}
+
+void use_kernels(const std::string& name) {
+  std::string names;
+  for (const Kernels* candidate : available_kernels()) {
+    if (name == candidate->name) return chosen.store(candidate);
+    names += concat(names.empty() ? "" : ", ", candidate->name);
+  }
+  fail("KALDIEXT_ISA: this processor has no instruction set '", name, "'; it has ", names);
+}
+
+const Kernels& kernels() {
+  if (chosen.load() == nullptr) {
+    const char* name = std::getenv("KALDIEXT_ISA");
+    use_kernels(name && *name ? name : available_kernels().front()->name);
+  }
+  return *chosen.load();
+}
+
+#ifdef KX_X86
+FlushDenormals::FlushDenormals() : saved_(_mm_getcsr()) { _mm_setcsr(saved_ | 0x8040); }
+FlushDenormals::~FlushDenormals() { _mm_setcsr(saved_); }
+#else
+FlushDenormals::FlushDenormals() = default;
+FlushDenormals::~FlushDenormals() = default;
+#endif
+
+}  // namespace kx

@@ -1,0 +1,32 @@
+// Chooses the kernels for this processor.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "runtime/simd/kernels.h"
+
+namespace kx {
+
+// Those that the processor can run, best first.
+std::vector<const Kernels*> available_kernels();
+// The ones in use: the best, unless KALDIEXT_ISA or use_kernels() names others.
+const Kernels& kernels();
+void use_kernels(const std::string& name);
+
+inline int padded(int width) { return (width + kLanes - 1) / kLanes * kLanes; }
+
+// Treats denormal floats as zero while it lives. Products of small posteriors reach them, and some
+// processors then run many times slower.
+class FlushDenormals {
+ public:
+  FlushDenormals();
+  FlushDenormals(const FlushDenormals&) = delete;
+  FlushDenormals& operator=(const FlushDenormals&) = delete;
+  ~FlushDenormals();
+
+ private:
+  [[maybe_unused]] unsigned saved_ = 0;
+};
+
+}  // namespace kx

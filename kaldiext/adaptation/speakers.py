@@ -1,0 +1,54 @@
+"""An affine transform for each speaker."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from kaldiext.base import Array, Name
+from kaldiext.features.pipeline import affine
+from kaldiext.features.transform import Frames, Transform, new_token
+from kaldiext.io.tables import TableWriter
+
+
+def compose(outer: Array, inner: Array) -> Array:
+    """The transform that applies `inner` and then `outer`. The result has an offset column."""
+    dim = len(outer)
+    inner, outer = (np.pad(each, ((0, 0), (0, dim + 1 - each.shape[1]))) for each in (inner, outer))
+    return (outer @ np.vstack([inner, np.eye(1, dim + 1, dim)])).astype(np.float32)
+
+
+class SpeakerTransforms(Transform):
+    """y = A x + b, with [A b] for each speaker. A speaker who has none is left alone."""
+
+    suffix = "trans"
+
+    def __init__(self, matrices: Mapping[str, Array], dim: int) -> None:
+        self.matrices, self._dim, self.token = dict(matrices), dim, new_token()
+
+    @property
+    def dim(self) -> int:
+        return self._dim
+
+    @property
+    def is_identity(self) -> bool:
+        return not self.matrices
+
+    def of(self, speaker: str) -> Array:
+        return self.matrices.get(speaker, np.eye(self.dim, self.dim + 1, dtype=np.float32))
+
+    def then(self, updates: Mapping[str, Array]) -> "SpeakerTransforms":
+        changed = {
+            speaker: compose(update, self.of(speaker)) for speaker, update in updates.items()
+        }
+        return SpeakerTransforms(self.matrices | changed, self.dim)
+
+    def forward(self, frames: Frames) -> Array:
+        utterances = zip(frames.split(frames.x), frames.speakers, strict=True)
+        return np.concatenate([affine(x, self.of(speaker)) for x, speaker in utterances])
+
+    def offsets_for(self, frames: Frames) -> Array:
+        return self.forward(frames) - frames.x
+
+    def write(self, target: Name, *, binary: bool = True) -> None:
+        with TableWriter(target) as writer:
+            writer.write_all(sorted(self.matrices.items()))

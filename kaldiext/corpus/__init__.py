@@ -1,0 +1,1 @@
+"""Utterances in shards: loading, the cache, perturbation, and running passes over them."""

@@ -1,0 +1,92 @@
+"""The caches of a corpus: in memory up to a budget, and on disk past it.
+
+The files are private to one run of one stage, so they have no version.
+"""
+
+import os
+import pickle
+import re
+import threading
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kaldiext import _core
+from kaldiext.base import Array, KaldiError
+from kaldiext.runtime.limits import available_memory
+
+Value = Any  # An array, a tuple of arrays, or a LatticeBatch.
+
+
+def parse_size(text: str) -> int:
+    """Bytes, from "500M" or "1.5G". "auto" is a quarter of what we may use, at most 8G."""
+    if text == "auto":
+        return min(available_memory() // 4, 8 << 30)
+    match = re.fullmatch(r"([0-9]+\.?[0-9]*)([KMGT])(?:I?B)?|0", text.upper())
+    if not match:
+        raise KaldiError(f"--max-memory must be a size such as 500M or 4G, not {text!r}")
+    return int(float(match[1]) * 1024 ** (1 + "KMGT".index(match[2]))) if match[1] else 0
+
+
+def _parts(value: Value) -> list[Array]:
+    if isinstance(value, _core.LatticeBatch):
+        return value.dump()
+    return list(value) if isinstance(value, tuple) else [value]
+
+
+class Cache:
+    """One value for each name. A value is found only under the token that it was put with.
+
+    What came first stays in memory. Passes read everything in turn, so evicting would gain nothing.
+    """
+
+    def __init__(self, folder: Path, budget: int) -> None:
+        self._folder = folder
+        self._budget = self._free = budget
+        self._held: dict[str, tuple[str, Value, int]] = {}
+        self._lock = threading.Lock()
+
+    def put(self, name: str, value: Value, token: str = "") -> None:
+        parts = _parts(value)
+        size = sum(part.nbytes for part in parts)
+        with self._lock:
+            self._free += self._held.pop(name, ("", None, 0))[2]
+            if self._budget and size <= self._free:
+                self._free -= size
+                self._held[name] = token, value, size
+                return
+        head = token, type(value).__name__, [(part.dtype.str, part.shape) for part in parts]
+        path = self._folder / name
+        try:  # Writing over the old bytes is faster than allocating new pages for them.
+            with open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
+                pickle.dump(head, file)
+                for part in parts:
+                    file.write(np.ascontiguousarray(part).data if part.size else b"")
+        except OSError as error:
+            raise KaldiError(f"{path}: {error.strerror}") from None
+
+    def clear(self) -> None:
+        """Free the memory. What is on disk stays until a value of the same name replaces it."""
+        self._free = self._budget
+        self._held.clear()
+
+    def get(self, name: str, token: str = "") -> Value:
+        """The value, or None."""
+        held = self._held.get(name)
+        if held is not None:
+            return held[1] if held[0] == token else None
+        try:
+            file = (self._folder / name).open("rb")
+        except FileNotFoundError:
+            return None
+        with file:
+            stored, kind, layout = pickle.load(file)
+            if stored != token:
+                return None
+            parts = [np.empty(shape, dtype) for dtype, shape in layout]
+            if any(file.readinto(part.data) != part.nbytes for part in parts if part.size):
+                raise KaldiError(f"{self._folder / name}: the cache file is truncated")
+        if kind == "LatticeBatch":
+            return _core.LatticeBatch.restore(parts)
+        return tuple(parts) if kind == "tuple" else parts[0]

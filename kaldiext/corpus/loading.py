@@ -1,0 +1,217 @@
+"""Reading a corpus once: features are computed, and lattices compiled, into shards."""
+
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from zlib_ng import zlib_ng
+
+from kaldiext import _core
+from kaldiext._core import Kind
+from kaldiext.base import Array, BadUtterance, Ints, KaldiError
+from kaldiext.corpus.alignments import Alignments
+from kaldiext.corpus.cache import Cache
+from kaldiext.corpus.shard import HELD_OUT, TRAIN, Batch, Shard
+from kaldiext.criteria.criterion import Criterion, accuracy_measure
+from kaldiext.criteria.lattices import NO_REFERENCE
+from kaldiext.features.pipeline import Features
+from kaldiext.features.transform import Frames, Transform
+from kaldiext.io.tables import entries
+from kaldiext.runtime.additive import Additive, Keyed
+from kaldiext.runtime.parallel import batches, check_cancelled, each, num_threads
+from kaldiext.runtime.skips import SkipLog, check_length
+
+TYPICAL_FRAMES = 800  # Of an utterance, where no alignment tells.
+Item = tuple[str, _core.Lattice | None]
+
+
+@dataclass(frozen=True, eq=False)
+class CorpusSource:
+    """One data folder, with what goes with it. With no lattices, it is read in `jobs` pieces."""
+
+    data: Path
+    model_dir: Path
+    transform_dir: Path | None
+    transitions: _core.TransitionModel
+    dim: int | None  #: What the features must have.
+    alignments: Alignments | None = None
+    lattice_files: tuple[Path, ...] = ()
+    criterion: Criterion | None = None  #: What the lattices are compiled for, given alignments.
+    lexicon: _core.Lexicon | None = None  #: These two are for the word accuracy.
+    transcripts: dict[str, Ints] | None = None
+    jobs: int = 1
+    held_out: frozenset[str] = frozenset()  #: Speakers.
+    all_held_out: bool = False
+    held_out_criterion: Criterion | None = None  #: What held-out lattices are compiled for.
+    by_speaker: bool = False  #: Give each shard one speaker.
+    normalised_only: bool = False  #: Stop after CMVN.
+    base: Transform | None = None  #: Applied once, after the other steps.
+    only: frozenset[str] | None = None  #: The speakers to read; None means all.
+
+    @property
+    def num_jobs(self) -> int:
+        return len(self.lattice_files) or self.jobs
+
+    def features(self) -> Features:
+        return Features(self.data, self.model_dir, self.transform_dir)
+
+    def length(self, key: str) -> int:
+        return (self.alignments and self.alignments.length(key)) or TYPICAL_FRAMES
+
+
+@dataclass(eq=False)
+class Loaded(Additive):
+    """The result of reading some jobs of one source."""
+
+    shards: list[Shard] = field(default_factory=list)
+    skipped: Keyed[str] = field(default_factory=Keyed)
+    foreign: list[str] = field(default_factory=list)  #: Lattices of other data.
+
+
+@dataclass
+class _Job:
+    number: int
+    batches: Iterator[tuple[int, list[Item]]]
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    users: int = 0
+
+
+class Loader:
+    def __init__(self, source: CorpusSource, features: Features, name: str, cache: Cache) -> None:
+        self._source, self._features, self._name, self._cache = source, features, name, cache
+        self._measures = {
+            part: accuracy_measure(criterion, source.transitions, lexicon=source.lexicon)
+            if criterion and source.alignments
+            else None
+            for part, criterion in (
+                (TRAIN, source.criterion),
+                (HELD_OUT, source.held_out_criterion or source.criterion),
+            )
+        }
+        self._skips = SkipLog(warn=None)
+        self._foreign: list[str] = []
+
+    def load(self, jobs: list[int], shard_frames: int, advance: Callable[[int], None]) -> Loaded:
+        """A file is read by one thread at a time, but compiled by all that are free."""
+
+        def size(item: Item) -> int:
+            return self._source.length(item[0])
+
+        open_jobs = [_Job(j, enumerate(batches(self._items(j), size, shard_frames))) for j in jobs]
+        choosing = threading.Lock()
+        shards: list[Shard] = []
+
+        def work(_: int) -> None:
+            while True:
+                with choosing:
+                    if not open_jobs:
+                        return
+                    job = min(open_jobs, key=lambda job: job.users)
+                    job.users += 1
+                with job.lock:
+                    index, items = next(job.batches, (0, []))
+                with choosing:
+                    job.users -= 1
+                    if not items and job in open_jobs:
+                        open_jobs.remove(job)
+                groups: dict[tuple[str, str | None], list[Item]] = {}
+                for item in items:
+                    groups.setdefault(self._group(item[0]), []).append(item)
+                for rank, (group, chosen) in enumerate(groups.items()):
+                    shards.extend(
+                        self._build(job.number, f"{index:06}-{rank:04}", group[0], chosen)
+                    )
+                advance(len(items))
+
+        each(work, range(num_threads()))
+        return Loaded(
+            sorted(shards, key=lambda shard: shard.name), Keyed(self._skips.reasons), self._foreign
+        )
+
+    def _group(self, key: str) -> tuple[str, str | None]:
+        source, speaker = self._source, self._features.speakers.get(key)
+        part = HELD_OUT if source.all_held_out or speaker in source.held_out else TRAIN
+        return part, speaker if source.by_speaker else None
+
+    def _items(self, job: int) -> Iterator[Item]:
+        source, features = self._source, self._features
+        items: Iterator[Item]
+        if source.lattice_files:
+            items = entries(source.lattice_files[job], Kind.LATTICE)
+        else:
+            first, last = (len(features) * j // source.jobs for j in (job, job + 1))
+            items = ((key, None) for key in features.utterances[first:last])
+        for key, lattice in items:
+            check_cancelled()
+            if key not in features.speakers and key not in features:
+                self._foreign.append(key)
+            elif source.only is None or features.speakers.get(key) in source.only:
+                yield key, lattice
+
+    def _utterance(self, key: str) -> tuple[Array, Ints]:
+        source = self._source
+        alignment = source.alignments.get(key) if source.alignments else NO_REFERENCE
+        if alignment is None:
+            raise BadUtterance(
+                f"it has no alignment in {source.alignments and source.alignments.folder}"
+            )
+        x = (
+            self._features.normalised(key)
+            if source.normalised_only
+            else self._features.compute(key)
+        )
+        if source.dim not in (None, x.shape[1]):
+            raise KaldiError(
+                f"{source.data / 'feats.scp'}, key {key!r}: the features have dimension "
+                f"{x.shape[1]} "
+                f"after the steps that {source.model_dir} describes, but the model has {source.dim}"
+            )
+        if source.alignments:
+            check_length(len(x), len(alignment), "the alignment has")
+            if not 0 < alignment.min() <= alignment.max() <= source.transitions.num_ids:
+                raise KaldiError(
+                    f"{source.alignments.folder}/ali.*.gz, key {key!r}: a transition-id is "
+                    "not among "
+                    f"the model's {source.transitions.num_ids}: it comes from another system"
+                )
+        return x, alignment
+
+    def _transcript(self, key: str) -> Ints:
+        transcripts = self._source.transcripts
+        if transcripts is not None and key not in transcripts:
+            raise BadUtterance(f"it has no transcript in {self._source.data / 'text'}")
+        return NO_REFERENCE if transcripts is None else transcripts[key]
+
+    def _build(self, job: int, suffix: str, part: str, items: list[Item]) -> list[Shard]:
+        """One shard, or none if no utterance is usable."""
+        source = self._source
+        origin = source.lattice_files[job] if source.lattice_files else source.data / "feats.scp"
+        compiler = _core.BatchCompiler(source.transitions, self._measures[part])
+        keys, xs, alignments = [], [], []
+        for key, lattice in items:
+            check_cancelled()
+            with self._skips.utterance(origin, key):
+                x, alignment = self._utterance(key)
+                if lattice is not None:
+                    compiler.add(lattice, alignment, self._transcript(key), len(x))
+                keys.append(key)
+                xs.append(x)
+                alignments.append(alignment)
+        if not keys:
+            return []
+        name, frames = f"{self._name}-{job:05}-{suffix}", Frames.join(xs)
+        speakers = [self._features.speakers[key] for key in keys]
+        lattices = compiler.finish() if source.lattice_files else None
+        cost = 4 * len(frames.x) + (len(lattices.pairs) if lattices else 0)
+        self._cache.put(f"{name}.x", source.base.forward(frames) if source.base else frames.x)
+        if source.base and lattices:
+            self._cache.put(f"{name}.raw", frames.x)
+        digest = sum(
+            zlib_ng.crc32(x.data, zlib_ng.crc32(ascii((k, s)).encode()))
+            for x, k, s in zip(xs, keys, speakers, strict=True)
+        )
+        shard = Shard(name, part, keys, speakers, frames.offsets, cost, digest)
+        Batch(shard, self._cache).replace(np.concatenate(alignments), lattices)
+        return [shard]

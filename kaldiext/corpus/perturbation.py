@@ -1,0 +1,46 @@
+"""Making new speakers out of the training speakers.
+
+With few speakers, discriminative training learns their voices. So each utterance is put through a
+random affine transform, drawn with the spread that the speakers' own fMLLR transforms have. The
+alignments and the lattices stay as they are.
+"""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldiext.base import Array
+from kaldiext.features.pipeline import affine
+from kaldiext.features.transform import Frames, Transform
+
+
+@dataclass(frozen=True, eq=False)
+class Perturbation:
+    #: (speakers, dim, dim + 1): how each one's transform differs from the mean, already scaled.
+    directions: Array
+    seed: int
+    round: int = 0
+    #: A fixed transform under the trained one. It comes after the perturbation, so that training
+    #: sees the errors that it makes on new speakers.
+    base: Transform | None = None
+
+    @classmethod
+    def like(cls, transforms: Sequence[Array], strength: float, seed: int) -> "Perturbation":
+        deviations = np.array(transforms) - np.mean(transforms, axis=0)
+        return cls((strength / np.sqrt(len(transforms)) * deviations).astype(np.float32), seed)
+
+    @property
+    def token(self) -> str:
+        return f"/{self.seed}/{self.round}"
+
+    def apply(self, frames: Frames, keys: Sequence[str]) -> Array:
+        """An utterance's transform depends on its key, and not on how the corpus is split."""
+        identity, parts = np.eye(*self.directions.shape[1:], dtype=np.float32), []
+        for x, key in zip(frames.split(frames.x), keys, strict=True):
+            random = np.random.default_rng([self.seed, self.round, zlib.crc32(ascii(key).encode())])
+            mix = random.standard_normal(len(self.directions), np.float32)
+            parts.append(affine(x, identity + np.tensordot(mix, self.directions, 1)))
+        moved = Frames(np.concatenate(parts), frames.offsets, frames.speakers)
+        return self.base.forward(moved) if self.base else moved.x

@@ -1,0 +1,110 @@
+"""A shard: a few minutes of utterances, which one thread works on at a time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from kaldiext import _core
+from kaldiext.base import Array, Ints, KaldiError
+from kaldiext.corpus.cache import Cache
+from kaldiext.corpus.perturbation import Perturbation
+from kaldiext.criteria.lattices import Utterances
+from kaldiext.features.transform import Frames, Transform
+
+V = TypeVar("V")
+TRAIN, HELD_OUT = "train", "held-out"
+
+
+@dataclass(frozen=True, eq=False)
+class Shard:
+    """What is known of a shard without opening it."""
+
+    name: str
+    part: str  #: TRAIN or HELD_OUT.
+    keys: list[str]
+    speakers: list[str]
+    offsets: Ints
+    cost: int  #: In proportion to the work of a pass.
+    digest: int  #: Of the features, whatever their order.
+
+    @property
+    def frames(self) -> int:
+        return int(self.offsets[-1])
+
+
+class Batch(Utterances):
+    """An open shard. What it reads from the cache, it holds until it is dropped."""
+
+    def __init__(
+        self, shard: Shard, cache: Cache, perturbation: Perturbation | None = None
+    ) -> None:
+        super().__init__(None, shard.offsets, shard.speakers)
+        self.shard = shard
+        self._cache = cache
+        self._perturbation = perturbation if shard.part == TRAIN else None
+        self._lattices: _core.LatticeBatch | None = None
+
+    @property
+    def x(self) -> Array:
+        perturbation, keys = self._perturbation, self.shard.keys
+        if self._x is None and perturbation and perturbation.base:
+            raw = Frames(self._cache.get(f"{self.shard.name}.raw"), self.offsets, self.speakers)
+            self._x = self.memo("perturbed", "", lambda: perturbation.apply(raw, keys))
+        elif self._x is None and perturbation:
+            self._x = perturbation.apply(self.unperturbed(), keys)
+        elif self._x is None:
+            self._x = self._cache.get(f"{self.shard.name}.x")
+        return super().x
+
+    def unperturbed(self) -> "Batch":
+        return Batch(self.shard, self._cache) if self._perturbation else self
+
+    @property
+    def lattices(self) -> _core.LatticeBatch:
+        if self._lattices is None:
+            self._lattices = self._cache.get(f"{self.shard.name}.lattices", self.alignment_token)
+        if self._lattices is None:
+            raise KaldiError("this step needs lattices, and there are none for these alignments")
+        return self._lattices
+
+    @property
+    def alignment(self) -> Ints:
+        ids: Ints = self._cache.get(f"{self.shard.name}.alignment")
+        return ids
+
+    def replace(self, alignment: Ints, lattices: _core.LatticeBatch | None = None) -> None:
+        """Store another alignment for all later passes, with lattices compiled against it.
+
+        The old lattices hold accuracies against the old alignment, so they go if that changes.
+        """
+        self._cache.put(f"{self.shard.name}.alignment", alignment)
+        self._lattices = lattices
+        if lattices is not None:
+            self._cache.put(f"{self.shard.name}.lattices", lattices, self.alignment_token)
+
+    def memo(self, name: str, token: str, compute: Callable[[], V]) -> V:
+        token += self._perturbation.token if self._perturbation else ""
+
+        def stored() -> V:
+            value: V | None = self._cache.get(f"{self.shard.name}.{name}", token)
+            if value is None:
+                value = compute()
+                self._cache.put(f"{self.shard.name}.{name}", value, token)
+            return value
+
+        return super().memo(name, token, stored)
+
+    def features(self, transform: Transform | None) -> Array:
+        """y. The last transform's result is cached."""
+        if transform is None or transform.is_identity:
+            return self.x
+        return self.memo("y", transform.token, lambda: transform.forward(self))
+
+
+def aligned_pairs(transitions: _core.TransitionModel, alignment: Ints) -> tuple[_core.Pairs, Array]:
+    """The pairs of an alignment, and a weight of 1 for each."""
+    offsets = np.arange(len(alignment) + 1, dtype=np.int32)
+    pairs = _core.group_pairs(transitions, offsets, alignment).pairs
+    return pairs, np.ones(len(alignment), np.float32)

@@ -1,0 +1,74 @@
+"""Which utterances of a data folder were used, and what became of the rest."""
+
+from collections import Counter
+from collections.abc import Collection, Iterable
+from pathlib import Path
+
+from kaldiext.base import KaldiError
+from kaldiext.features.pipeline import Features
+from kaldiext.runtime.characters import quote
+from kaldiext.runtime.journal import Journal
+from kaldiext.runtime.skips import SHOWN, describe
+
+
+def check_skipped(source: object, skipped: dict[str, str], total: int, limit: float) -> None:
+    """Fail if `skipped`, with each key's reason, is all or over the share `limit` of `total`."""
+    if skipped and (len(skipped) == total or len(skipped) > limit * total):
+        key, reason = next(iter(skipped.items()))
+        raise KaldiError(
+            f"{source}: {len(skipped)} of {total} utterances cannot be used, and "
+            f"--max-skipped allows a share of {limit:g}. The first is {quote(key)}: {reason}"
+        )
+
+
+class SkippedUtterances:
+    """The utterances in feats.scp or utt2spk, or those of some speakers only."""
+
+    def __init__(
+        self, features: Features, max_skipped: float, only: Collection[str] | None = None
+    ) -> None:
+        keys = dict.fromkeys([*features, *features.speakers])
+        self.keys = [key for key in keys if only is None or features.speakers.get(key) in only]
+        self._data, self._limit = features.data, max_skipped
+        if not self.keys:
+            raise KaldiError(f"{self._data / 'feats.scp'}: there are no utterances")
+
+    def check_share(self, skipped: dict[str, str]) -> None:
+        check_skipped(self._data, skipped, len(self.keys), self._limit)
+
+    def settle(
+        self,
+        journal: Journal,
+        used: Iterable[str],
+        reasons: dict[str, str],
+        lattice_dir: Path | None = None,
+        foreign: Collection[str] = (),
+    ) -> None:
+        """Warn of each utterance that was not used, and fail if they are too many.
+
+        `foreign` lattices belong to other data. They are named, but do not count toward the limit,
+        so that a subset of the data can be trained on with the whole set's lattices.
+        """
+        counts = Counter(used)
+        for key, count in counts.items():
+            if count > 1:
+                raise KaldiError(f"{lattice_dir}: key {key!r} appears twice among the lattices")
+        absent = (
+            f"it has no lattice in {lattice_dir}"
+            if lattice_dir
+            else f"it has no features in {self._data}"
+        )
+        skipped = {key: reasons.get(key, absent) for key in self.keys if key not in counts}
+        for index, item in enumerate(skipped.items()):
+            (journal.warn if index < SHOWN else journal.note)(describe(*item))
+        if skipped:
+            listed = f"; {journal.path} names them all" if len(skipped) > SHOWN else ""
+            journal.warn(f"skipped {len(skipped)} of {len(self.keys)} utterances{listed}")
+        if foreign:
+            names = sorted(foreign)
+            journal.note("lattices with no features: " + " ".join(names))
+            journal.warn(
+                f"skipped {len(names)} lattices in {lattice_dir} that have no features in "
+                f"{self._data}: {', '.join(map(repr, names[:3]))}{', ...' if names[3:] else ''}"
+            )
+        self.check_share(skipped)

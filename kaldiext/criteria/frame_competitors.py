@@ -1,0 +1,82 @@
+"""Frame-level smoothing of a lattice criterion.
+
+A lattice holds only the errors that the first model came near to making. Training soon mends those,
+and then has little left to learn from. This term sets each frame's aligned pdf against the pdfs
+that sound most like the frame, whether or not any path of the lattice has them there.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from kaldiext import _core
+from kaldiext.base import Array, Ints
+from kaldiext.criteria.lattices import Utterances
+from kaldiext.features.transform import new_token
+from kaldiext.fmpe.selection import Selector
+from kaldiext.models.acoustic import AcousticModel, diagonal
+from kaldiext.models.diagonal import DiagGmm
+
+GAUSSIANS = 16  # Whose pdfs are a frame's competitors.
+SCALE = 0.3  # Of the log-likelihoods. One frame is far less redundant than a run of them.
+LEAST = 2e-3
+
+
+@dataclass(frozen=True, eq=False)
+class FrameCompetitors:
+    """For each frame, the pdfs of the Gaussians that the starting model finds likeliest there."""
+
+    transitions: _core.TransitionModel
+    selector: Selector  #: Over all the Gaussians of the model that training started from.
+    ids: Ints  #: For each of those, some transition-id of its pdf.
+    log_priors: Array
+    token: str = field(default_factory=new_token)
+
+    @classmethod
+    def of(cls, model: AcousticModel, pdf_counts: Array) -> "FrameCompetitors":
+        gmm, transitions = diagonal(model.gmm), model.transitions
+        id_of_pdf = np.ones(gmm.num_pdfs, np.int32)
+        id_of_pdf[transitions.pdfs[1:]] = np.arange(1, transitions.num_ids + 1)
+        pooled = DiagGmm(np.maximum(gmm.weights, 1e-10), *gmm.moments())
+        selector, order = Selector.two_level(
+            pooled, GAUSSIANS, min(gmm.num_gaussians // 48 + 1, 1024), 12
+        )
+        ids = np.repeat(id_of_pdf, np.diff(gmm.offsets))[order]
+        return cls(transitions, selector, ids, np.log(pdf_counts + 1).astype(np.float32))
+
+    def pairs(self, batch: Utterances) -> tuple[_core.Pairs, Ints]:
+        """The aligned pdf and its competitors on every frame, and which pair is the aligned one."""
+        clean = batch.unperturbed()
+
+        def find() -> tuple[Ints, Ints, Ints]:
+            alignment, best = clean.alignment, self.selector.compute(clean.x)[0]
+            ids = np.column_stack(
+                [alignment, np.where(best >= 0, self.ids[best], alignment[:, None])]
+            )
+            offsets = np.arange(0, ids.size + 1, ids.shape[1], dtype=np.int32)
+            pairs, pair_of_id = _core.group_pairs(self.transitions, offsets, ids.ravel())
+            return pairs.offsets, pairs.frames, pair_of_id[offsets[:-1]]
+
+        offsets, frames, aligned = clean.memo(
+            "competitors", self.token + clean.alignment_token, find
+        )
+        return _core.Pairs(offsets, frames, len(aligned)), aligned
+
+    def start(self) -> int:
+        return 0
+
+    def add(self, batch: Utterances, stats: int) -> None:
+        """As a pass, it finds every frame's competitors ahead of training."""
+        self.pairs(batch)
+
+    def weigh(self, pairs: _core.Pairs, aligned: Ints, loglikes: Array) -> tuple[Array, float]:
+        """A weight for each pair, and the term's value.
+
+        On a frame, a pdf's posterior is in proportion to prior * exp(SCALE * loglike). The value is
+        the sum over frames of the aligned pdf's log-posterior, divided by SCALE. A weight is its
+        derivative by the pair's log-likelihood: 1 for the aligned pdf, less the posterior.
+        """
+        weights, log_posterior = _core.competitor_weights(
+            pairs, loglikes, aligned, self.log_priors, SCALE, LEAST
+        )
+        return weights, log_posterior / SCALE

@@ -1,0 +1,82 @@
+"""Writing data folders."""
+
+import os
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+
+from kaldiext.experiment import outputs
+from kaldiext.features.speakers import read_speakers
+from kaldiext.io.text import (
+    read_lines_by_key,
+    read_map,
+    read_text,
+    write_text,
+)
+
+_BY_UTTERANCE = ("feats.scp", "utt2num_frames", "utt2dur")
+_BY_SPEAKER = ("cmvn.scp", "spk2gender")
+
+
+def kaldi_order(keys: Iterable[str]) -> list[str]:
+    return sorted(keys, key=lambda key: key.encode("utf-8", "surrogateescape"))
+
+
+def write_subsets(target: Path, parts: list[tuple[Path, set[str]]], text: dict[str, str]) -> None:
+    """The lines of each folder for its own utterances and their speakers, sorted as Kaldi needs."""
+
+    def write(name: str, lines: dict[str, str]) -> None:
+        write_text(target / name, "".join(f"{key} {lines[key]}\n" for key in kaldi_order(lines)))
+
+    target.mkdir(parents=True, exist_ok=True)
+    outputs.remove(target, outputs.DATA)
+    owners = [
+        {key: speaker for key, speaker in read_speakers(folder).items() if key in keys}
+        for folder, keys in parts
+    ]
+    speakers = [set(each.values()) for each in owners]
+    write("utt2spk", {key: speaker for each in owners for key, speaker in each.items()})
+    for name in (*_BY_UTTERANCE, *_BY_SPEAKER):
+        if all((folder / name).exists() for folder, _ in parts):
+            lines: dict[str, str] = {}
+            for (folder, keys), own in zip(parts, speakers, strict=True):
+                wanted = own if name in _BY_SPEAKER else keys
+                lines |= {
+                    key: line
+                    for key, line in read_lines_by_key(folder / name).items()
+                    if key in wanted
+                }
+            write(name, lines)
+    write("text", text)
+    by_speaker: dict[str, list[str]] = {}
+    for key, speaker in read_map(target / "utt2spk").items():
+        by_speaker.setdefault(speaker, []).append(key)
+    write("spk2utt", {speaker: " ".join(keys) for speaker, keys in by_speaker.items()})
+
+
+def write_with_features(target: Path, source: Path, scripts: Iterable[Path]) -> None:
+    """A copy of the data folder `source`, whose features are those that the scripts list."""
+    for path in source.iterdir():
+        if path.is_file() and path.name not in ("feats.scp", "cmvn.scp") and path.name[0] != ".":
+            outputs.copy_file(path, target / path.name)
+    write_text(target / "feats.scp", "".join(map(read_text, scripts)))
+
+
+def _suffix(fea_dir: Path, target: Path) -> str:
+    """Of the archives' names. It is empty, as in Kaldi, unless other data still uses those."""
+    marker = fea_dir / "feats_fmmi.owner"
+    owner = Path(read_text(marker)) if marker.exists() else target
+    if owner != target and (owner / "feats.scp").exists():
+        return f"_{zlib.crc32(os.fsencode(target)):08x}"
+    write_text(marker, str(target))
+    return ""
+
+
+def clear_for_features(target: Path, fea_dir: Path) -> str:
+    """Remove the data folder's files and its archives. Returns the suffix for the new archives."""
+    for folder in (target, fea_dir):
+        folder.mkdir(parents=True, exist_ok=True)
+    suffix = _suffix(fea_dir, target.resolve())
+    outputs.remove(target, outputs.DATA)
+    outputs.remove(fea_dir, [rf"feats_fmmi{suffix}\.N\.(ark|scp)", rf"gselect{suffix}\.N\.gz"])
+    return suffix

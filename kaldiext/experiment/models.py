@@ -1,0 +1,55 @@
+"""Folders that hold a model, and the files that describe its features."""
+
+from pathlib import Path
+
+import numpy as np
+
+from kaldiext import _core
+from kaldiext.base import KaldiError
+from kaldiext.experiment.outputs import UBM, copy_file
+from kaldiext.experiment.workspace import Workspace
+from kaldiext.features.pipeline import FEATURE_FILES
+from kaldiext.features.spliced import Spliced
+from kaldiext.io.tables import write_object
+from kaldiext.io.text import write_text
+from kaldiext.models.acoustic import read_transitions
+from kaldiext.models.diagonal import DiagGmm
+
+
+def model_dir_of(decode_dir: Path) -> Path:
+    """As in Kaldi, the model is in the decoding folder's parent."""
+    return decode_dir.parent if decode_dir.name not in ("", "..") else decode_dir.resolve().parent
+
+
+def check_same_tree(transitions: _core.TransitionModel, path: Path, other: Path) -> None:
+    """Transition-ids made with the model `other` must mean the same under this one."""
+    theirs = read_transitions(other)
+    if not (
+        np.array_equal(transitions.pdfs, theirs.pdfs)
+        and np.array_equal(transitions.phones, theirs.phones)
+    ):
+        raise KaldiError(
+            f"{path}: its transition-ids are not those of {other}: it comes from another system"
+        )
+
+
+def copy_description(source: Path, target: Path, *more: str) -> None:
+    """Copy what decoders expect beside a model, and then the files `more`, where they exist."""
+    for name in ("tree", "final.occs", "final.alimdl", "ngselect", *FEATURE_FILES, *more):
+        copy_file(source / name, target / name)
+
+
+def write_projection(folder: Path, projection: Spliced) -> None:
+    """In place of whatever deltas or LDA the folder describes."""
+    write_object(folder / "final.mat", projection.matrix)
+    options = f"--left-context={projection.left} --right-context={projection.right}\n"
+    write_text(folder / "splice_opts", options)
+    (folder / "delta_opts").unlink(missing_ok=True)
+
+
+def publish_ubm(space: Workspace, ubm: DiagGmm, ali_dir: Path, lang: Path, jobs: int) -> None:
+    staged = space.staging()
+    copy_file(ali_dir / "final.mat", staged / "final.mat")
+    copy_file(lang / "phones.txt", staged / "phones.txt")
+    space.publish(UBM, staged, jobs)
+    ubm.write(space.folder / "final.dubm")

@@ -1,0 +1,179 @@
+"""A stage's output folder, while the stage runs."""
+
+import errno
+import fcntl
+import os
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from zlib_ng import zlib_ng
+
+from kaldiext import _core
+from kaldiext.base import KaldiError, Name
+from kaldiext.corpus.alignments import Alignments
+from kaldiext.corpus.cache import Cache, parse_size
+from kaldiext.corpus.cluster import ClusterCorpus
+from kaldiext.corpus.corpus import Corpus, LocalCorpus
+from kaldiext.experiment import outputs
+from kaldiext.io.text import job_files, write_text
+from kaldiext.runtime.jobs import JobArray
+from kaldiext.runtime.journal import Journal
+from kaldiext.runtime.launcher import is_local
+from kaldiext.runtime.options import FRACTION, NOT_NEGATIVE, Options, ignore
+from kaldiext.runtime.parallel import check_cancelled, each, threads
+from kaldiext.version import __version__
+
+
+@dataclass(frozen=True, kw_only=True)
+class StageOptions(Options):
+    """How a stage runs. None of these changes its result beyond rounding."""
+
+    cmd: Annotated[
+        str, "queue.pl, slurm.pl or the like, to run passes as jobs; run.pl uses threads here"
+    ] = "run.pl"
+    num_threads: Annotated[
+        int, "threads; 0 is every core, or one for each job of --cmd", NOT_NEGATIVE
+    ] = 0
+    max_memory: Annotated[
+        str,
+        "memory for caches, such as 2G; past it they go to disk. auto: a quarter of it all, "
+        "at most 8G",
+    ] = "auto"
+    max_skipped: Annotated[
+        float, "fail if a larger share of the utterances is unusable", FRACTION
+    ] = 0.2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        parse_size(self.max_memory)
+
+
+def runs_here(options: StageOptions, why: str) -> None:
+    """For a stage that sends out no jobs."""
+    if not is_local(options.cmd):
+        ignore(options, why, "cmd")
+
+
+def streams(options: StageOptions) -> None:
+    """For a stage that reads each utterance once."""
+    ignore(options, "this run keeps no caches", "max_memory")
+
+
+def require_files(*paths: Path) -> None:
+    for path in paths:
+        if not path.is_file():
+            raise KaldiError(f"{path}: no such file")
+
+
+def _checksum(path: Path) -> int:
+    checksum = 0
+    if path.exists():
+        with path.open("rb") as file:
+            while block := file.read(1 << 20):
+                check_cancelled()
+                checksum = zlib_ng.crc32(block, checksum)
+    return checksum
+
+
+@dataclass(frozen=True)
+class Workspace:
+    name: str
+    folder: Path
+    logs: Path
+    options: StageOptions
+    journal: Journal
+    #: For files that do not outlive the run. Each run has its own, because the jobs of a run that
+    #: was killed may still be writing to theirs.
+    work: Path
+
+    def corpus(self, local: bool = False) -> Corpus:
+        """An empty corpus, on threads or on the cluster as the options say."""
+        if local or is_local(self.options.cmd):
+            return LocalCorpus(self.journal, Cache(self.work, parse_size(self.options.max_memory)))
+        return ClusterCorpus(self.journal, self.jobs)
+
+    @property
+    def jobs(self) -> JobArray:
+        return JobArray(self.options.cmd, self.work, self.logs, self.options.num_threads or 1)
+
+    def publish(self, owned: Iterable[str], staged: Path, jobs: int) -> None:
+        """Remove all that the stage owns in its folder, and move the files of `staged` there."""
+        write_text(staged / "num_jobs", f"{jobs}\n")
+        outputs.remove(self.folder, owned)
+        for path in sorted(staged.iterdir()):
+            path.replace(self.folder / path.name)
+
+    def staging(self) -> Path:
+        """An empty folder, for files that are to be published together."""
+        folder = self.work / os.urandom(6).hex()
+        folder.mkdir()
+        return folder
+
+    def alignments(self, folder: Path, name: str = "alignments") -> Alignments:
+        with self.journal.phase("load"):
+            return Alignments(job_files(folder, "ali.{}.gz"), self.work / name)
+
+    def settings(self) -> dict[str, Any]:
+        """The options that can change the result. Files count by their content, elsewhere."""
+        return {
+            name: value
+            for name, value in asdict(self.options).items()
+            if not (hasattr(StageOptions, name) or name.endswith("_dir") or "valid_" in name)
+        }
+
+    def checksums(self, files: Iterable[Path]) -> list[int]:
+        with self.journal.phase("load"):
+            return each(_checksum, files)
+
+
+@contextmanager
+def _lock(folder: Path, journal: Journal) -> Iterator[None]:
+    """The system frees the lock when its process ends, however that happens."""
+    with (folder / ".lock").open("a") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in (errno.EWOULDBLOCK, errno.EACCES):
+                raise KaldiError(f"{folder}: another kaldiext run is using this folder") from None
+            journal.warn(
+                f"{folder}: cannot lock the folder ({error.strerror}); start no second run in it"
+            )
+        yield
+
+
+def _clean(folder: Path) -> None:
+    shutil.rmtree(folder / ".work", ignore_errors=True)
+    for partial in folder.glob(".*.partial"):
+        partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def workspace(
+    name: str, target: Name, options: StageOptions, inputs: Iterable[Path], logs: str = "log"
+) -> Iterator[Workspace]:
+    """Make and lock the output folder, start the threads, and tidy up after."""
+    folder = Path(target)
+    try:
+        outputs.check_apart(folder, inputs)
+        (folder / logs).mkdir(parents=True, exist_ok=True)
+        journal = Journal(folder / logs / f"{name}.log")
+        with _lock(folder, journal):
+            _clean(folder)
+            try:
+                work = folder / ".work" / os.urandom(6).hex()
+                work.mkdir(parents=True)
+                journal.note(
+                    f"kaldiext {__version__} ({_core.instruction_set()}): {name} {options}"
+                )
+                with threads(options.num_threads):
+                    yield Workspace(name, folder, folder / logs, options, journal, work)
+            finally:
+                _clean(folder)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise KaldiError(f"{error.filename or folder}: {error.strerror}") from None

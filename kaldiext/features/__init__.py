@@ -1,0 +1,1 @@
+"""CMVN, deltas and splicing, and what all feature transforms share."""

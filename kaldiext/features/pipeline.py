@@ -1,0 +1,217 @@
+"""From a data folder to model features, as an experiment folder describes them."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import numpy as np
+
+from kaldiext import _core
+from kaldiext._core import Kind
+from kaldiext.base import Array, BadUtterance, KaldiError, Name, about
+from kaldiext.features.speakers import read_speaker_transforms, read_speakers
+from kaldiext.io.arguments import parse_words
+from kaldiext.io.tables import Index, check_key
+from kaldiext.io.text import parse_id_list, read_text
+from kaldiext.io.values import as_array
+from kaldiext.runtime.options import NOT_NEGATIVE, Options, Range, names_of, options_of, split_words
+
+#: What describes a folder's features; a stage copies those that exist.
+FEATURE_FILES = ("final.mat", "cmvn_opts", "splice_opts", "delta_opts")
+LARGEST_VALUE = 1e8  # Squares of features must stay far inside float32.
+
+Parsed = TypeVar("Parsed", bound=Options)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _CmvnOptions(Options):
+    norm_means: Annotated[bool, ""] = True
+    norm_vars: Annotated[bool, ""] = False
+    skip_dims: Annotated[str, ""] = ""
+    reverse: Annotated[bool, ""] = False
+    utt2spk: Annotated[str, ""] = ""  # Kaldi's scripts give the data's own after it, and that wins.
+
+
+@dataclass(frozen=True, kw_only=True)
+class _SpliceOptions(Options):
+    left_context: Annotated[int, "", Range(0, 1000)] = 4
+    right_context: Annotated[int, "", Range(0, 1000)] = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class _DeltaOptions(Options):
+    delta_order: Annotated[int, "", Range(0, 999)] = 2
+    delta_window: Annotated[int, "", Range(1, 999)] = 2
+    truncate: Annotated[int, "keep this many dimensions first; 0 keeps all", NOT_NEGATIVE] = 0
+
+
+def _read_options(path: Path, kind: type[Parsed]) -> Parsed:
+    text = read_text(path) if path.exists() else ""
+    with about(path):
+        values, rest = parse_words(options_of(kind), split_words(text))
+        if rest:
+            raise KaldiError(f"{rest[0]!r} is not an option of the form --name=value")
+        return kind(**{name: values[name] for name in names_of(kind) if name in values})
+
+
+def check_values(x: Array, what: str = "the features") -> None:
+    """Raises BadUtterance unless the matrix can be trained on."""
+    if not x.size:
+        raise BadUtterance(f"{what} are empty")
+    if not -LARGEST_VALUE < x.min() <= x.max() < LARGEST_VALUE:
+        raise BadUtterance(f"{what} hold NaN or infinite values, or values past {LARGEST_VALUE:g}")
+
+
+def affine(x: Array, matrix: Array, left: int = 0, right: int = 0) -> Array:
+    """Splice x, (frames, dim), over `left` and `right` frames, and multiply by a Kaldi transform.
+
+    The matrix is (new dim, spliced dim), or has one more column for an offset. Frames past either
+    end repeat the first or the last.
+    """
+    width = x.shape[1] * (left + 1 + right)
+    if matrix.shape[1] not in (width, width + 1):
+        raise KaldiError(
+            f"the transform is {matrix.shape[0]} x {matrix.shape[1]}, "
+            f"but the features that reach it have dimension {width}"
+        )
+    return _core.splice_and_project(x, left, right, matrix[:, :width].T, matrix[:, width:].ravel())
+
+
+class Features(Mapping[str, Array]):
+    """Each utterance's features as a model sees them, before any fMPE transform.
+
+    CMVN comes first, then deltas, or splicing and final.mat if `model_dir` has that, and then the
+    speakers' transforms from `transform_dir`. Arrays are float32. Threads can share it, and it
+    can be pickled for other processes.
+    """
+
+    def __init__(
+        self,
+        data: Name,
+        model_dir: Name,
+        transform_dir: Name | None = None,
+        *,
+        allow_pipes: bool = True,
+    ) -> None:
+        self.data, self.model_dir = Path(data), Path(model_dir)
+        if not self.model_dir.is_dir():
+            raise KaldiError(f"{model_dir}: no such folder")
+        if (self.model_dir / "online_cmvn").exists():
+            raise KaldiError(f"{self.model_dir / 'online_cmvn'}: online CMVN is not supported")
+        self._stored = Index(self.data / "feats.scp", Kind.MATRIX, allow_pipes)
+        self.utterances = self._stored.keys()
+        #: The speaker of each utterance.
+        self.speakers = read_speakers(self.data)
+        self._cmvn = _read_options(self.model_dir / "cmvn_opts", _CmvnOptions)
+        self.splice = _read_options(self.model_dir / "splice_opts", _SpliceOptions)
+        self.deltas = _read_options(self.model_dir / "delta_opts", _DeltaOptions)
+        if self._cmvn.norm_vars and not self._cmvn.norm_means:
+            raise KaldiError(f"{self.model_dir / 'cmvn_opts'}: --norm-vars needs --norm-means")
+        if self._cmvn.norm_means:
+            self._stats = Index(self.data / "cmvn.scp", Kind.DOUBLE_MATRIX, allow_pipes)
+        self._normalisers: dict[str, tuple[Array, Array]] = {}
+        self.lda = None
+        if (self.model_dir / "final.mat").exists():  # Column order makes affine's transpose free.
+            self.lda = np.asfortranarray(
+                _core.read_object(self.model_dir / "final.mat", Kind.MATRIX)
+            )
+        self.transform_dir = None if transform_dir is None else Path(transform_dir)
+        self.transforms = (
+            read_speaker_transforms(self.transform_dir) if self.transform_dir else None
+        )
+
+    def _normaliser(self, speaker: str) -> tuple[Array, Array]:
+        """The scale and the shift."""
+        if speaker in self._normalisers:
+            return self._normalisers[speaker]
+        stats = self._stats.find(speaker)
+        where = f"{self.data / 'cmvn.scp'}, key {speaker!r}"
+        if stats is None:
+            raise BadUtterance(f"{where}: the speaker has no CMVN statistics")
+        if len(stats) not in ((2,) if self._cmvn.norm_vars else (1, 2)):
+            raise KaldiError(f"{where}: CMVN statistics have two rows, not {len(stats)}")
+        if not (np.isfinite(stats).all() and stats[0, -1] >= 1):
+            raise BadUtterance(f"{where}: the CMVN statistics are NaN, infinite or of no frames")
+        mean, *square = stats[:, :-1] / stats[0, -1]
+        std = (
+            np.sqrt(np.maximum(square[0] - mean**2, 1e-20))
+            if self._cmvn.norm_vars
+            else mean * 0 + 1
+        )
+        for dim in parse_id_list(self._cmvn.skip_dims, self.model_dir / "cmvn_opts"):
+            if dim >= len(mean):
+                raise KaldiError(
+                    f"{self.model_dir / 'cmvn_opts'}: there is no dimension {dim} to skip"
+                )
+            mean[dim], std[dim] = 0, 1
+        scale, shift = (std, mean) if self._cmvn.reverse else (1 / std, -mean / std)
+        self._normalisers[speaker] = scale.astype(np.float32), shift.astype(np.float32)
+        return self._normalisers[speaker]
+
+    def normalised(self, key: str, stored: Array | None = None) -> Array:
+        """After CMVN alone."""
+        x: Array | None = self._stored.find(key) if stored is None else stored
+        if x is None:
+            raise BadUtterance(f"it has no features in {self.data / 'feats.scp'}")
+        if key not in self.speakers:
+            raise BadUtterance(f"it has no speaker in {self.data / 'utt2spk'}")
+        check_values(x)
+        if not self._cmvn.norm_means:
+            return x
+        normaliser = self._normaliser(self.speakers[key])
+        with about(f"{self.data / 'feats.scp'}, key {key!r}"):
+            return _core.normalise(x, *normaliser)
+
+    def compute(self, key: str, stored: Array | None = None) -> Array:
+        """Raises BadUtterance for a fault of this utterance alone."""
+        x = self.normalised(key, stored)
+        if self.lda is None:
+            with about(f"{self.model_dir / 'delta_opts'}, for key {key!r}"):
+                x = self._add_deltas(x)
+        else:
+            with about(f"{self.model_dir / 'final.mat'}, for key {key!r}"):
+                x = affine(x, self.lda, self.splice.left_context, self.splice.right_context)
+        if self.transforms is not None:
+            speaker = self.speakers[key]
+            matrix = self.transforms.get(speaker, self.transforms.get(key))
+            if matrix is None:
+                raise BadUtterance(f"speaker {speaker!r} has no transform in {self.transform_dir}")
+            with about(f"{self.transform_dir}/trans.*, key {speaker!r}"):
+                x = affine(x, matrix)
+        check_values(x, "the transformed features")
+        return x
+
+    def _add_deltas(self, x: Array) -> Array:
+        deltas = self.deltas
+        if deltas.truncate > x.shape[1]:
+            raise KaldiError(f"--truncate is {deltas.truncate}, but the dimension is {x.shape[1]}")
+        kept = x[:, : deltas.truncate or None]
+        return _core.add_deltas(kept, deltas.delta_order, deltas.delta_window)
+
+    def __getitem__(self, key: str) -> Array:
+        check_key(key)
+        if key not in self:
+            raise KeyError(key)
+        with about(f"utterance {key!r}"):
+            return self.compute(key)
+
+    def process(self, stored: Iterable[tuple[str, Any]]) -> Iterator[tuple[str, Array]]:
+        """The same steps on (key, matrix) pairs from elsewhere, in place of those in feats.scp."""
+        for key, matrix in stored:
+            check_key(key)
+            with about(f"utterance {key!r}"):
+                x = self.compute(key, as_array(matrix, 2))
+            yield key, x
+
+    def __contains__(self, key: Any) -> bool:
+        return key in self._stored
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.utterances)
+
+    def __len__(self) -> int:
+        return len(self.utterances)
+
+    def __repr__(self) -> str:
+        return f"<Features: {len(self)} utterances of {self.data}, as in {self.model_dir}>"

@@ -1,0 +1,39 @@
+"""Deltas and LDA as one matrix on spliced frames."""
+
+import numpy as np
+
+from kaldiext.base import Array
+from kaldiext.features.pipeline import affine
+from kaldiext.features.transform import Frames, Transform, new_token
+
+
+class Spliced(Transform):
+    """What splice_opts and final.mat describe."""
+
+    def __init__(self, matrix: Array, left: int, right: int) -> None:
+        self.matrix, self.left, self.right = np.asfortranarray(matrix, np.float32), left, right
+        self.token = new_token()
+
+    @classmethod
+    def deltas(cls, dim: int, order: int, window: int, truncate: int = 0) -> "Spliced":
+        slope = np.arange(-window, window + 1) / (2 * np.square(np.arange(window + 1)).sum())
+        filters, reach = [np.ones(1)], order * window
+        for _ in range(order):
+            filters.append(np.convolve(filters[-1], slope))
+        taps = np.array([np.pad(each, reach - len(each) // 2) for each in filters])
+        return cls(np.kron(taps, np.eye(truncate or dim, dim)), reach, reach)
+
+    def then(self, matrix: Array) -> "Spliced":
+        return Spliced(matrix @ self.matrix, self.left, self.right)
+
+    @property
+    def dim(self) -> int:
+        return len(self.matrix)
+
+    def forward(self, frames: Frames) -> Array:
+        return np.concatenate(
+            [affine(x, self.matrix, self.left, self.right) for x in frames.split(frames.x)]
+        )
+
+    def offsets_for(self, frames: Frames) -> Array:
+        raise NotImplementedError("a projection has no offsets")

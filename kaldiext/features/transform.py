@@ -1,0 +1,127 @@
+"""What all feature transforms share."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from kaldiext.base import Array, Ints, KaldiError, Name, Parameters, offsets_of
+from kaldiext.io.bundle import Bundle
+from kaldiext.io.values import as_array
+from kaldiext.runtime.parallel import batches
+
+V = TypeVar("V")
+Layer = tuple[dict[str, Any], dict[str, Array]]  # A header, and arrays.
+FORMAT, VERSION = "feature transform", 1
+
+
+class Frames:
+    """Utterances laid end to end: utterance i is x[offsets[i] : offsets[i + 1]]."""
+
+    def __init__(self, x: Array | None, offsets: Ints, speakers: Sequence[str] = ()) -> None:
+        self._x = x
+        self.offsets = offsets
+        self.speakers = speakers  #: Of each utterance, where they are known.
+        self._memos: dict[str, tuple[str, Any]] = {}
+
+    @property
+    def x(self) -> Array:
+        assert self._x is not None
+        return self._x
+
+    @staticmethod
+    def join(utterances: Sequence[Array], speakers: Sequence[str] = ()) -> "Frames":
+        x = np.concatenate(utterances, dtype=np.float32)
+        return Frames(x, offsets_of([len(utterance) for utterance in utterances]), speakers)
+
+    def split(self, rows: Array) -> list[Array]:
+        """Anything with a row for each frame, by utterance."""
+        return np.split(rows, self.offsets[1:-1])
+
+    def memo(self, name: str, token: str, compute: Callable[[], V]) -> V:
+        """compute(), or its earlier result if `name` was last asked for with the same token."""
+        if name not in self._memos or self._memos[name][0] != token:
+            self._memos[name] = token, compute()
+        value: V = self._memos[name][1]
+        return value
+
+
+def new_token() -> str:
+    return os.urandom(12).hex()
+
+
+class Transform(Parameters, ABC):
+    """y = x + offsets, where the offsets depend on the frames around x. Instances never change.
+
+    A subclass sets `token`, and implements `dim` and `offsets_for`. To be stored in our format it
+    also implements `stored_layers`, and is added to training/transform_files.py.
+    """
+
+    token: str  #: Names this instance, and its copies in other processes, to the caches.
+    suffix = "fmpe"  #: Of its file in an experiment folder.
+
+    @property
+    @abstractmethod
+    def dim(self) -> int:
+        """The dimension of the features."""
+
+    @abstractmethod
+    def offsets_for(self, frames: Frames) -> Array:
+        """A new float32 array of y - x."""
+
+    def stored_layers(self) -> list[Layer]:
+        """What our own format stores."""
+        raise NotImplementedError
+
+    def write(self, target: Name, *, binary: bool = True) -> None:
+        """Write the transform: in Kaldi's format if it fits that, and else in ours, which is
+        binary."""
+        headers, arrays = zip(*self.stored_layers(), strict=True)
+        named = {
+            f"{i}/{name}": array for i, layer in enumerate(arrays) for name, array in layer.items()
+        }
+        Bundle(FORMAT, VERSION, {"layers": headers}, named).write(target)
+
+    @property
+    def is_identity(self) -> bool:
+        return False
+
+    def check_dim(self, x: Array) -> None:
+        if x.shape[1] != self.dim:
+            raise KaldiError(
+                f"the features have dimension {x.shape[1]}, but the transform has {self.dim}"
+            )
+
+    def forward(self, frames: Frames) -> Array:
+        """The transformed features y of a batch, (frames, dim) in float32."""
+        self.check_dim(frames.x)
+        if self.is_identity:
+            return frames.x
+        y = self.offsets_for(frames)
+        y += frames.x
+        return y
+
+    def apply(self, features: Any) -> Array:
+        """The transformed features of one utterance, (frames, dim) in float32."""
+        return self.forward(Frames.join([as_array(features, 2)]))
+
+    def apply_all(
+        self, source: Mapping[str, Any] | Iterable[tuple[str, Any]]
+    ) -> Iterator[tuple[str, Array]]:
+        """Transform a mapping, or (key, features) pairs. Batching makes it faster than apply."""
+        pairs = source.items() if isinstance(source, Mapping) else source
+        for batch in batches(pairs, lambda pair: len(pair[1]), 32768):
+            xs = [as_array(x, 2) for _, x in batch]
+            for x in xs:
+                self.check_dim(x)
+            frames = Frames.join(xs)
+            yield from zip(
+                (key for key, _ in batch), frames.split(self.forward(frames)), strict=True
+            )
+
+
+def same_transform(a: Transform, b: Transform) -> bool:
+    ours, theirs = ([x for _, arrays in t.stored_layers() for x in arrays.values()] for t in (a, b))
+    return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))

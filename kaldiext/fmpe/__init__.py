@@ -1,0 +1,1 @@
+"""fMPE: the transform, its Gaussian selection, its gradient statistics and its update."""

@@ -1,0 +1,114 @@
+"""Reading options from words and from --config files, as Kaldi's programs and scripts do."""
+
+from pathlib import Path
+from typing import Any
+
+from kaldiext.base import KaldiError, about, log
+from kaldiext.io.text import read_text
+from kaldiext.runtime.characters import as_seen
+from kaldiext.runtime.options import (
+    NoEffect,
+    Option,
+    lookup,
+    parse_flag,
+    split_words,
+    unknown_option,
+)
+
+CONFIG = Option(
+    "config", str, "", "read options from this file, or several; the command line overrides them"
+)
+#: Every Kaldi program takes these.
+STANDARD = [
+    Option(
+        "print_args",
+        bool,
+        False,
+        "",
+        no_effect=NoEffect("the command line is never printed", lambda o: o.print_args),
+    ),
+    Option(
+        "verbose", int, 0, "", no_effect=NoEffect("there is one level of log", lambda o: o.verbose)
+    ),
+]
+
+
+def parse_words(
+    options: list[Option], words: list[str], script: str = ""
+) -> tuple[dict[str, Any], list[str]]:
+    """The values of the options that are given, and the positional arguments.
+
+    A program takes --name=value. A script, whose name is `script`, also takes --name value.
+    Later config files override earlier ones, and the words override them all.
+    """
+    known = [*options, CONFIG, *([] if script else STANDARD)]
+    pairs: list[tuple[str, Any]] = []
+    positional: list[str] = []
+    remaining = iter(words)
+    for word in remaining:
+        if word == "--":
+            positional += remaining
+        elif not as_seen(word).startswith("--"):
+            positional.append(word)
+        elif "=" in word or not script:
+            pairs.append(parse_flag(known, word))
+        elif (option := lookup(known, word)) is None:
+            raise unknown_option(known, word)
+        elif (text := next(remaining, None)) is None or (
+            text[:2] == "--" and option.kind is not str
+        ):
+            raise KaldiError(
+                f"{word} needs a value" + (", true or false" if option.kind is bool else "")
+            )
+        else:
+            pairs.append((option.name, option.parse(text)))
+    values: dict[str, Any] = {}
+    known.remove(CONFIG)
+    for name, path in pairs:
+        if name == "config" and path:
+            values |= _read_config(known, path, script)
+    return values | {name: value for name, value in pairs if name != "config"}, positional
+
+
+def _flags(line: str) -> list[str]:
+    """A program's config has one option a line, whose value may hold spaces, quotes and the like.
+
+    A line that a shell would split into nothing but options is taken that way.
+    """
+    try:
+        words = [word.rstrip(";") for word in split_words(line)]
+    except KaldiError:
+        words = [""]
+    plain = all(as_seen(word).startswith("--") for word in words)
+    return words if plain else [line.partition("#")[0].strip()]
+
+
+def _read_config(options: list[Option], name: str, script: str) -> dict[str, Any]:
+    """Lines of --name=value, as programs take them, or of name=value, as scripts do."""
+    values: dict[str, Any] = {}
+    pending, lines = "", read_text(Path(name)).split("\n")
+    with about(name):
+        for line in [*lines, "--"]:
+            if not as_seen(line).lstrip().startswith("--"):
+                pending += line + "\n"  # A quoted value of a script may span lines.
+                continue
+            flags = [*_assignments(options, pending, name, script), *_flags(line)]
+            values.update(parse_flag(options, flag) for flag in flags if flag != "--")
+            pending = ""
+    return values
+
+
+def _assignments(options: list[Option], text: str, source: str, script: str) -> list[str]:
+    flags = []
+    for word in (word.rstrip(";") for word in split_words(text)):
+        variable, equals, _ = word.partition("=")
+        if word in ("", "export"):
+            continue
+        if "$" in word or "`" in word or not (equals or word.startswith("--")):
+            raise KaldiError(f"{word!r} is not a plain name=value; the file is read, not run")
+        if script and not lookup(options, variable):
+            # Recipes share one config between scripts, each of which reads its own part.
+            log.warning(f"{source}: {script} has no option {variable}; it is ignored")
+        else:
+            flags.append("--" + word.removeprefix("--"))
+    return flags

@@ -1,1 +1,0 @@
-"""Lattices, and what is computed from them alone."""

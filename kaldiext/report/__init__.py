@@ -1,0 +1,1 @@
+"""The HTML page on how training and decoding went."""

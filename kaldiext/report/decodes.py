@@ -1,0 +1,52 @@
+"""The scored decodes inside an experiment."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from kaldiext.base import KaldiError
+from kaldiext.experiment.scores import model_checksum
+from kaldiext.io.text import read_lists, to_int
+from kaldiext.scoring.wer import bootstrap
+
+
+@dataclass(frozen=True)
+class Decode:
+    name: str
+    data: str
+    iteration: int | None
+    wer: float
+    low: float
+    high: float
+
+
+def read_decodes(folder: Path) -> list[Decode]:
+    """The scored decoding folders inside an experiment."""
+    found = []
+    for path in sorted(folder.glob("*/scoring/per_utt")):
+        decode = path.parent.parent
+        rows = [[to_int(text, path) for text in row] for row in read_lists(path).values()]
+        if not rows or {len(row) for row in rows} != {2}:
+            raise KaldiError(f"{path}: expected a key, its errors and its words on each line")
+        errors, words = np.array(rows).T
+        origin = (
+            read_lists(decode / "scoring/origin") if (decode / "scoring/origin").exists() else {}
+        )
+        iteration = re.fullmatch(r"([0-9]+)\.mdl", "".join(origin.get("model", [])))
+        name, model = decode.name, folder / "".join(origin.get("model", []))
+        if "checksum" in origin and origin["checksum"] != [model_checksum(model)]:
+            name, iteration = f"{name} (of a model that has since been replaced)", None
+        data = " ".join(origin.get("data", [decode.name]))
+        wer = 100 * errors.sum() / max(words.sum(), 1)
+        found.append(
+            Decode(
+                name,
+                data,
+                int(iteration[1]) if iteration else None,
+                wer,
+                *bootstrap(errors, words),
+            )
+        )
+    return found

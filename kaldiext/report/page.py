@@ -1,0 +1,98 @@
+"""One self-contained HTML page, with a section for each experiment."""
+
+import html
+import json
+from pathlib import Path
+from typing import Any
+
+from kaldiext.base import KaldiError
+from kaldiext.report.charts import charts
+from kaldiext.report.decodes import read_decodes
+from kaldiext.training.checkpoints import read_metrics
+
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #1d2430; max-width: 1180px;
+  margin: 2em auto; padding: 0 1em }
+h2 { border-bottom: 1px solid #ccd; margin-top: 2em; overflow-wrap: anywhere }
+.charts { display: grid; grid-template-columns: repeat(auto-fill, minmax(350px, 1fr)); gap: 1em }
+figure { margin: 0 } figcaption { font-weight: 600 } figcaption small { display: block;
+  font-weight: 400; color: #556 }
+svg { width: 100%; height: auto }
+table { border-collapse: collapse; margin: 1em 0 } th, td { padding: .2em .8em;
+  text-align: right; border-bottom: 1px solid #e3e5ea }
+th:first-child, td:first-child { text-align: left }
+"""
+
+
+def _table(head: list[str], rows: list[list[Any]]) -> str:
+    def cell(value: Any) -> str:
+        return html.escape(
+            "" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+        )
+
+    lines = [
+        "".join(f"<{tag}>{cell(value)}</{tag}>" for value in row)
+        for tag, row in [("th", head), *(("td", row) for row in rows)]
+    ]
+    return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+
+
+def _section(folder: Path) -> str:
+    records, decodes = read_metrics(folder), read_decodes(folder)
+    if not records and not decodes:
+        raise KaldiError(f"{folder}: it has no metrics.jsonl and no scored decode to report on")
+    parts = [f"<h2>{html.escape(str(folder))}</h2>"]
+    if (folder / "final.mdl").is_symlink():
+        parts.append(f"<p>final.mdl is {html.escape(str((folder / 'final.mdl').readlink()))}.</p>")
+    try:
+        figures = (
+            f"<figure><figcaption>{title}<small>{note}</small></figcaption>{svg}</figure>"
+            for title, note, svg in charts(records, decodes)
+        )
+        parts.append(f'<div class="charts">{"".join(figures)}</div>')
+        rows = [
+            [
+                r["iteration"],
+                r["kind"],
+                r["objective"],
+                r["predicted"],
+                r.get("held_out"),
+                {True: "kept", False: "undone"}.get(r.get("kept", "")),
+                sum(r["seconds"].values()),
+            ]
+            for r in records
+        ]
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise KaldiError(
+            f"{folder / 'metrics.jsonl'}: a record is damaged ({json.dumps(str(error))})"
+        ) from None
+    if rows:
+        parts.append(
+            _table(
+                [
+                    "Iteration",
+                    "Updates",
+                    "Objective before",
+                    "Predicted change",
+                    "Held-out after",
+                    "Step",
+                    "Seconds",
+                ],
+                rows,
+            )
+        )
+    if decodes:
+        scores = [
+            [d.name, d.data, d.iteration, f"{d.wer:.2f}", f"{d.low:.2f} to {d.high:.2f}"]
+            for d in decodes
+        ]
+        parts.append(_table(["Decode", "Data", "Model", "WER (%)", "95% interval"], scores))
+    return "\n".join(parts)
+
+
+def page(folders: list[Path]) -> str:
+    head = (
+        '<!doctype html>\n<html lang="en"><meta charset="utf-8"><meta name="viewport" '
+        f'content="width=device-width"><title>kaldiext report</title><style>{_STYLE}</style>'
+    )
+    return "\n".join([head, "<h1>kaldiext report</h1>", *map(_section, folders), "</html>\n"])

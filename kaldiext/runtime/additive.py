@@ -1,0 +1,40 @@
+"""What passes return: results that add, so that threads and jobs can each make a part."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any, TypeVar
+
+from kaldiext.base import KaldiError
+
+V = TypeVar("V")
+A = TypeVar("A", bound="Additive")
+
+
+@dataclass(eq=False)
+class Additive:
+    """Statistics that add field by field. A field of None is not being gathered."""
+
+    def __iadd__(self: A, other: A) -> A:
+        for name in (each.name for each in fields(self)):
+            value: Any = getattr(self, name)
+            if value is not None:
+                value += getattr(other, name)
+                setattr(self, name, value)
+        return self
+
+
+class Keyed(dict[str, V]):
+    """A table by utterance or speaker. Parts add by joining, and no key may be in two of them."""
+
+    def __iadd__(self, other: "Keyed[V]") -> "Keyed[V]":
+        if both := other.keys() & self.keys():
+            raise KaldiError(f"key {min(both)!r} appears twice")
+        self.update(other)
+        return self
+
+
+def add_up(parts: Sequence[Any]) -> Any:
+    total = parts[0]
+    for part in parts[1:]:
+        total += part
+    return total

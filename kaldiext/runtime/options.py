@@ -1,0 +1,203 @@
+"""Options, each declared once as `name: Annotated[type, "help", limits] = default`.
+
+That is a field of a stage's dataclass, or a keyword-only parameter of a tool's function. The
+command line, --help and validation are all derived from it.
+"""
+
+import inspect
+import math
+import shlex
+import types
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, fields
+from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
+
+from kaldiext.base import KaldiError, log
+from kaldiext.runtime.characters import INVISIBLE, SPACES, as_seen
+
+T = TypeVar("T", bound="Options")
+
+
+@dataclass(frozen=True)
+class Range:
+    """Limits on a number. `low` itself is allowed unless `strict`."""
+
+    low: float
+    high: float = math.inf
+    strict: bool = False
+
+    def __contains__(self, value: float) -> bool:
+        return (value > self.low if self.strict else value >= self.low) and value <= self.high
+
+    def __str__(self) -> str:
+        lower = f"above {self.low:g}" if self.strict else f"at least {self.low:g}"
+        return lower if self.high == math.inf else f"{lower} and at most {self.high:g}"
+
+
+@dataclass(frozen=True)
+class Alias:
+    """Another spelling on the command line."""
+
+    name: str
+
+
+@dataclass(frozen=True)
+class NoEffect:
+    """The option is accepted so that Kaldi's command lines work, and giving it draws a warning.
+
+    With `when`, that holds only if `when` is true of the command's options and arguments.
+    """
+
+    reason: str
+    when: Callable[[Any], object] | None = None
+
+
+POSITIVE = Range(0, strict=True)
+NOT_NEGATIVE = Range(0)
+FRACTION = Range(0, 1)
+
+_BOOLEANS = {"true": True, "t": True, "1": True, "false": False, "f": False, "0": False}
+
+
+@dataclass(frozen=True)
+class Option:
+    name: str
+    kind: Any  # bool, int, float or str
+    default: Any
+    help: str
+    choices: tuple[str, ...] = ()
+    limits: Range | None = None
+    aliases: tuple[str, ...] = ()
+    optional: bool = False
+    no_effect: NoEffect | None = None
+
+    @property
+    def flag(self) -> str:
+        return "--" + self.name.replace("_", "-")
+
+    def parse(self, text: str) -> Any:
+        if self.kind is not str or self.choices:
+            text = as_seen(text).strip()
+        if self.optional and not text:
+            return None
+        try:
+            value = _BOOLEANS[text.lower()] if self.kind is bool else self.kind(text)
+        except (KeyError, ValueError):
+            wanted = {bool: "true or false", int: "a whole number", float: "a number"}[self.kind]
+            raise KaldiError(f"{self.flag} must be {wanted}, not {text!r}") from None
+        self.check(value)
+        return value
+
+    def check(self, value: Any) -> None:
+        if value is None and self.optional:
+            return
+        if self.choices and value not in self.choices:
+            raise KaldiError(f"{self.flag} must be one of {', '.join(self.choices)}, not {value!r}")
+        if self.kind is bool and not isinstance(value, bool):
+            raise KaldiError(f"{self.flag} must be true or false, not {value!r}")
+        if self.kind is int and not hasattr(value, "__index__"):
+            raise KaldiError(f"{self.flag} must be a whole number, not {value!r}")
+        if self.kind is float and not (hasattr(value, "__float__") and math.isfinite(value)):
+            raise KaldiError(f"{self.flag} must be a finite number, not {value!r}")
+        if self.limits and value not in self.limits:
+            raise KaldiError(f"{self.flag} must be {self.limits}, not {value}")
+
+
+def options_of(declaration: Callable[..., Any]) -> list[Option]:
+    """The options that a dataclass or a function declares."""
+    found = []
+    for parameter in inspect.signature(declaration).parameters.values():
+        if get_origin(parameter.annotation) is not Annotated:
+            continue
+        kind, text, *extras = get_args(parameter.annotation)
+        optional = get_origin(kind) in (Union, types.UnionType)
+        if optional:
+            kind = get_args(kind)[0]
+        choices = get_args(kind) if get_origin(kind) is Literal else ()
+        limits = next((extra for extra in extras if isinstance(extra, Range)), None)
+        aliases = tuple(extra.name for extra in extras if isinstance(extra, Alias))
+        kind = str if choices else kind
+        name, default = parameter.name, parameter.default
+        inert = next((extra for extra in extras if isinstance(extra, NoEffect)), None)
+        found.append(Option(name, kind, default, text, choices, limits, aliases, optional, inert))
+    return found
+
+
+def lookup(options: list[Option], name: str) -> Option | None:
+    """The option that `name` spells, with - or _ and in either case."""
+    key = as_seen(name).lstrip("-").replace("-", "_").lower()
+    return next((o for o in options if key == o.name.lower() or key in o.aliases), None)
+
+
+def unknown_option(options: list[Option], name: str) -> KaldiError:
+    import difflib
+
+    flags = [option.flag for option in options]
+    close = difflib.get_close_matches("--" + name.lstrip("-").replace("_", "-"), flags, 1)
+    return KaldiError(f"unknown option {name}" + (f"; did you mean {close[0]}?" if close else ""))
+
+
+def split_words(text: str) -> list[str]:
+    """Words as a shell would split them, without comments. Unicode spaces part them too."""
+    lexer = shlex.shlex(text, posix=True)
+    lexer.whitespace, lexer.whitespace_split = lexer.whitespace + SPACES, True
+    try:
+        return [word for word in lexer if not INVISIBLE.fullmatch(word)]
+    except ValueError as error:
+        raise KaldiError(f"cannot split {text!r} into words: {error}") from None
+
+
+def parse_flag(options: list[Option], word: str) -> tuple[str, Any]:
+    """One --name=value, as Kaldi's programs take it. A bare --name turns a switch on."""
+    name, equals, text = word.partition("=")
+    option = lookup(options, name) if as_seen(name).startswith("--") else None
+    if option is None:
+        raise unknown_option(options, name)
+    if not equals and option.kind is not bool:
+        raise KaldiError(f"{name} needs a value, as in {name}=VALUE")
+    return option.name, option.parse(text.strip() if equals else "true")
+
+
+def warn_no_effect(name: str, reason: str) -> None:
+    log.warning(f"--{name.replace('_', '-')} has no effect: {reason}")
+
+
+def warn_of_inert(options: list[Option], given: Collection[str], values: object) -> None:
+    """Warn of each option in `given` that is declared to have no effect beside these values."""
+    for option in options:
+        inert = option.no_effect
+        if inert and option.name in given and (inert.when is None or inert.when(values)):
+            warn_no_effect(option.name, inert.reason)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """A dataclass of options, checked when it is made."""
+
+    def __new__(cls: type[T], **named: Any) -> T:
+        self = object.__new__(cls)
+        if len(named) < len(fields(cls)):  # dataclasses.replace names them all, chosen or not.
+            object.__setattr__(self, "_named", frozenset(named))
+        return self
+
+    def __post_init__(self) -> None:
+        options = options_of(type(self))
+        for option in options:
+            option.check(getattr(self, option.name))
+        warn_of_inert(options, given(self), self)
+
+
+def given(options: Options) -> set[str]:
+    """The options that the user chose, by naming them or by changing them from their defaults."""
+    changed = {f.name for f in fields(options) if getattr(options, f.name) != f.default}
+    return changed | vars(options).get("_named", frozenset())
+
+
+def ignore(options: Options, reason: str, *names: str) -> None:
+    """Warn of those of `names` that were given, because in this run they have no effect."""
+    for name in sorted(given(options).intersection(names)):
+        warn_no_effect(name, reason)
+
+
+def names_of(options: type[Options]) -> list[str]:
+    return [field.name for field in fields(options)]

@@ -1,0 +1,125 @@
+"""Threads. The kernels and NumPy release the GIL, so plain Python threads use every core."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from kaldiext.runtime.limits import available_cores
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+@dataclass(frozen=True)
+class _Pool:
+    executor: ThreadPoolExecutor
+    size: int
+
+
+class _Abandoned(Exception):
+    """Another task failed, or the user interrupted."""
+
+
+# Worker threads do not inherit it, so work that they start runs in place and cannot deadlock.
+_pool: ContextVar[_Pool | None] = ContextVar("pool", default=None)
+_worker = threading.local()
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    """Limit the BLAS libraries that are loaded by now. Their threads would compete with ours."""
+    return threadpool_limits(1, user_api="blas")
+
+
+@contextmanager
+def threads(count: int) -> Iterator[None]:
+    """Run this module's functions on `count` threads inside the block; 0 means every core."""
+    size = count or available_cores()
+    executor = ThreadPoolExecutor(size, "kaldiext")
+    token = _pool.set(_Pool(executor, size))
+    with one_blas_thread():
+        try:
+            yield
+        finally:
+            _pool.reset(token)
+            executor.shutdown(cancel_futures=True)
+
+
+def num_threads() -> int:
+    pool = _pool.get()
+    return pool.size if pool else 1
+
+
+def check_cancelled() -> None:
+    """End the calling task if its results are no longer wanted. Long tasks call this often."""
+    stop = getattr(_worker, "stop", None)
+    if stop is not None and stop.is_set():
+        raise _Abandoned
+
+
+def each(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """`function` of every item, in order. The first failure stops the rest."""
+    pool = _pool.get()
+    if pool is None:
+        return [function(item) for item in items]
+    stop = threading.Event()
+
+    def task(item: T) -> R:
+        _worker.stop = stop
+        try:
+            check_cancelled()
+            return function(item)
+        finally:
+            _worker.stop = None
+
+    futures: list[Future[R]] = []
+    try:
+        futures.extend(pool.executor.submit(task, item) for item in items)
+        done, _ = wait(futures, return_when=FIRST_EXCEPTION)
+        for future in futures:
+            if future in done:
+                future.result()
+        return [future.result() for future in futures]
+    finally:
+        stop.set()
+        wait(futures)
+
+
+def blocks(function: Callable[[slice], R], size: int, step: int) -> list[R]:
+    """`function` of consecutive slices of range(size). Small blocks keep NumPy in the cache."""
+    return each(function, (slice(i, min(i + step, size)) for i in range(0, size, step)))
+
+
+def stream(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+    """`function` of every item, in order, reading only a little ahead."""
+    pool = _pool.get()
+    if pool is None or pool.size == 1:
+        yield from map(function, items)
+        return
+    pending: deque[Future[R]] = deque()
+    for item in items:
+        pending.append(pool.executor.submit(function, item))
+        if len(pending) > pool.size:
+            yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()
+
+
+def batches(items: Iterable[T], size: Callable[[T], int], limit: int) -> Iterator[list[T]]:
+    """Consecutive items, grouped until their sizes reach `limit`."""
+    batch: list[T] = []
+    total = 0
+    for item in items:
+        batch.append(item)
+        total += size(item)
+        if total >= limit:
+            yield batch
+            batch, total = [], 0
+    if batch:
+        yield batch

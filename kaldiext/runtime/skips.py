@@ -1,0 +1,51 @@
+"""Utterances that are passed over: counted, named, and limited."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from kaldiext.base import BadUtterance, KaldiError, log
+from kaldiext.runtime.characters import quote
+
+SHOWN = 20  # A stage names this many in warnings, and all of them in its log.
+
+
+class SkipLog:
+    def __init__(self, warn: Callable[[str], None] | None = log.warning) -> None:
+        self.reasons: dict[str, str] = {}
+        self._warn = warn
+
+    def __len__(self) -> int:
+        return len(self.reasons)
+
+    def add(self, key: str, reason: str) -> None:
+        if self._warn and self.reasons.get(key) != reason:
+            self._warn(describe(key, reason))
+        self.reasons[key] = reason
+
+    @contextmanager
+    def utterance(self, source: object, key: str) -> Iterator[None]:
+        """A fault of this utterance alone skips the rest of the block.
+
+        Others name it and go on up.
+        """
+        try:
+            yield
+        except BadUtterance as error:
+            self.add(key, f"{error} (reading {source})")
+        except KaldiError as error:
+            if repr(key) in str(error):
+                raise
+            raise type(error)(f"{source}, key {key!r}: {error}") from None
+
+
+def describe(key: str, reason: str) -> str:
+    return f"skipped utterance {quote(key)}: {reason}"
+
+
+def check_length(frames: int, other: int, what: str) -> None:
+    """Raises BadUtterance unless `what`, which has `other` frames, is as long as the features."""
+    if frames != other:
+        shorter, longer = sorted((frames, other))
+        threefold = abs(longer - 3 * shorter) <= 3 + longer // 20
+        hint = " (was one made with frame subsampling?)" if threefold else ""
+        raise BadUtterance(f"the features have {frames} frames, but {what} {other}{hint}")

@@ -1,0 +1,1 @@
+"""Stages that decode, rescore and combine."""

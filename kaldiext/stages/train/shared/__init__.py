@@ -1,0 +1,1 @@
+"""What the training stages have in common."""

@@ -1,0 +1,204 @@
+"""From checked inputs to a finished experiment folder, for every stage with a lattice criterion."""
+
+import hashlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+
+from kaldiext.base import KaldiError, Name
+from kaldiext.corpus.corpus import Corpus
+from kaldiext.corpus.loading import CorpusSource
+from kaldiext.corpus.perturbation import Perturbation
+from kaldiext.corpus.shard import HELD_OUT
+from kaldiext.criteria.criterion import Criterion
+from kaldiext.experiment.inputs import Inputs
+from kaldiext.experiment.outputs import clear_model
+from kaldiext.experiment.workspace import StageOptions, Workspace, require_files, workspace
+from kaldiext.features.transform import Transform
+from kaldiext.fmpe.transform import Fmpe
+from kaldiext.io.text import job_files
+from kaldiext.runtime.options import Range, given, ignore
+from kaldiext.stages.train.shared.held_out import (
+    load_with_held_out,
+    load_with_validation,
+    speakers_of_gender,
+)
+from kaldiext.training.checkpoints import Checkpoints, Fingerprint, read_ngselect
+from kaldiext.training.control import HELD_OUT_CRITERION, HeldOutControl, Rule
+from kaldiext.training.loop import LogFormat, Loop, TrainingResult
+from kaldiext.training.step import Step
+from kaldiext.training.system import System
+
+#: Goes into every fingerprint. Change it only when earlier checkpoints must no longer resume.
+_METHODS = "0.1.0"
+#: For a transform, the options that are built into it, which a restart therefore cannot change.
+Design = Callable[[Transform], Mapping[str, Any]]
+
+HeldOut = Annotated[
+    float,
+    "share of the speakers to set aside; a step that harms them is undone. 0 turns that off",
+    Range(0, 0.33),
+]
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainingOptions(StageOptions):
+    stage: Annotated[int, "start at this iteration, from its files in the output folder"] = 0
+    held_out: HeldOut = 0.0
+    valid_data: Annotated[
+        str, "a data folder to control training with, in place of set-aside speakers"
+    ] = ""
+    valid_ali: Annotated[str, "its alignments, and its speakers' transforms for a SAT model"] = ""
+    valid_lats: Annotated[str, "its denominator lattices"] = ""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if len({bool(self.valid_data), bool(self.valid_ali), bool(self.valid_lats)}) > 1:
+            raise KaldiError("--valid-data, --valid-ali and --valid-lats go together")
+        if self.valid_data:
+            ignore(self, "--valid-data takes its place", "held_out")
+
+
+CONTROL_OPTIONS = ("held_out", "valid_data", "valid_ali", "valid_lats")
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(ascii(parts).encode()).hexdigest()
+
+
+def ubm_design(transform: Transform) -> dict[str, object]:
+    assert isinstance(transform, Fmpe)
+    return {"<ubm-dir>": np.sort(transform.ubm.means, axis=0)}  # Selection may reorder them.
+
+
+@dataclass
+class Training:
+    """A stage whose corpus is loaded."""
+
+    space: Workspace
+    inputs: Inputs
+    options: TrainingOptions
+    corpus: Corpus
+    criterion: Criterion | None
+    files: list[Path] = field(default_factory=list)  #: More that the result depends on.
+
+    def run(
+        self,
+        system: System,
+        steps: Sequence[Step],
+        log_format: LogFormat,
+        ngselect: int | None = None,
+        perturbation: Perturbation | None = None,
+        alignments: bool = False,
+        finish: Callable[[System], None] | None = None,
+        design: Design = lambda transform: {},
+    ) -> TrainingResult:
+        first, folder = max(self.options.stage, 0), self.space.folder
+        if first > len(steps):
+            raise KaldiError(f"--stage is {first}, but there are only {len(steps)} iterations")
+        checkpoints = Checkpoints(folder, self._fingerprint(), self.inputs.base, ngselect)
+        if first > 0 and system.transform:
+            path = folder / f"{first}.{system.transform.suffix}"
+            require_files(path)
+            self._check_design(path, checkpoints.load(first).transform, system.transform, design)
+        ngselect = ngselect or (read_ngselect(folder) if first > 0 else None)
+        clear_model(folder, keep_iterations=True)
+        self.inputs.carry_over(folder, ngselect, alignments)
+        control = None
+        if self.corpus.part(HELD_OUT):
+            generalises = bool(perturbation) or any(step.floors_variances for step in steps)
+            lenient = bool(self.criterion and self.criterion.accuracy and generalises)
+            control = HeldOutControl(self.corpus, Rule(not self.options.valid_data, lenient))
+        lengths = ("stage", "schedule", "num_iters", "mpe_iters")
+        settings = _digest({k: v for k, v in self.space.settings().items() if k not in lengths})
+        loop = Loop(
+            self.corpus,
+            steps,
+            checkpoints,
+            log_format,
+            settings[:16],
+            control,
+            perturbation,
+            finish,
+        )
+        return loop.run(system, first)
+
+    def _fingerprint(self) -> Fingerprint:
+        space, lang = self.space, self.inputs.lang
+        checksums = space.checksums(self.inputs.files() + self.files)
+        features = sum(shard.digest for shard in self.corpus.shards)
+        main = _digest(
+            _METHODS, space.name, space.settings(), checksums, features, (self.criterion,)
+        )
+        valid = [Path(self.options.valid_data, "text")] if self.options.valid_data else []
+        held_out = sum(shard.digest for shard in self.corpus.part(HELD_OUT))
+        return Fingerprint(
+            main,
+            _digest(lang.silence, held_out, space.checksums([lang.folder / "oov.int", *valid])),
+        )
+
+    def _check_design(
+        self, path: Path, stored: Transform | None, wanted: Transform, design: Design
+    ) -> None:
+        if stored is None or type(stored) is not type(wanted):
+            raise KaldiError(f"{path}: it is not the kind of transform that this run trains")
+        found, chosen = design(stored), given(self.options)
+        for name, value in design(wanted).items():
+            if isinstance(value, np.ndarray):
+                if value.shape != found[name].shape or not np.allclose(
+                    found[name], value, 1e-3, 1e-3
+                ):
+                    raise KaldiError(f"{path}: it has another {name}, which --stage cannot change")
+            elif found[name] != value:
+                what = f"{path}: it was made with --{name.replace('_', '-')} {found[name]}"
+                if name in chosen:
+                    raise KaldiError(f"{what}, which --stage cannot change to {value}")
+                self.space.journal.warn(f"{what}, and keeps that")
+
+
+@contextmanager
+def training(
+    name: str,
+    inputs: Inputs,
+    exp_dir: Name,
+    options: TrainingOptions,
+    criterion: Criterion | None,
+    folders: Sequence[Path] = (),
+    local: bool = False,
+    shard_frames: int = 0,
+    gender: str = "",
+    **changes: Any,
+) -> Iterator[Training]:
+    """`folders` are further inputs, and `changes` are to the fields of each CorpusSource.
+
+    With a `gender`, only speakers of that gender are trained on, and judged by.
+    """
+    valid = [
+        Path(name)
+        for name in (options.valid_data, options.valid_ali, options.valid_lats)
+        if name and criterion
+    ]
+    files = [*job_files(valid[1], "ali.{}.gz"), *job_files(valid[2], "lat.{}.gz")] if valid else []
+    with workspace(name, exp_dir, options, [*inputs.folders, *folders, *valid]) as space:
+        if options.stage > 0:
+            require_files(space.folder / f"{options.stage}.mdl")
+        only = speakers_of_gender(inputs.data, gender) if gender else None
+        sources = inputs.sources(
+            space, criterion, held_out_criterion=HELD_OUT_CRITERION, only=only, **changes
+        )
+        corpus = space.corpus(local)
+
+        def load(sources: Sequence[CorpusSource]) -> None:
+            corpus.load(sources, options.max_skipped, shard_frames)
+
+        if criterion and valid:
+            load_with_validation(space, inputs, corpus, load, sources, valid, gender)
+        elif criterion and options.held_out:
+            load_with_held_out(inputs, corpus, load, sources, options.held_out)
+        else:
+            load(sources)
+        yield Training(space, inputs, options, corpus, criterion, files)

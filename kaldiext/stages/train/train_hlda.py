@@ -1,0 +1,129 @@
+"""HLDA and MLLT."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+import numpy as np
+
+from kaldiext.adaptation import hlda
+from kaldiext.base import Array, KaldiError, Name
+from kaldiext.corpus.corpus import Corpus
+from kaldiext.corpus.shard import Batch
+from kaldiext.experiment.inputs import Inputs
+from kaldiext.experiment.models import write_projection
+from kaldiext.experiment.workspace import StageOptions, workspace
+from kaldiext.features.pipeline import Features
+from kaldiext.features.spliced import Spliced
+from kaldiext.models.acoustic import AcousticModel, diagonal
+from kaldiext.models.diagonal import DiagGmm
+from kaldiext.models.ml import ml_update
+from kaldiext.runtime.options import NOT_NEGATIVE, Range, ignore
+from kaldiext.training.hlda import ClassPass, HldaPass
+from kaldiext.training.passes import MlPass
+from kaldiext.training.system import System
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainHldaOptions(StageOptions):
+    input: Annotated[
+        Literal["auto", "deltas", "spliced", "same"],
+        "what is projected. same is the model's own features, which gives MLLT; auto is "
+        "deltas for a "
+        "system with deltas, and else spliced",
+    ] = "auto"
+    dim: Annotated[int, "the dimension to project to; 0 keeps the model's", NOT_NEGATIVE] = 0
+    delta_order: Annotated[int, "deltas: the highest derivative", Range(0, 8)] = 3
+    context: Annotated[
+        int | None,
+        "spliced: frames on either side; by default the system's own, or 4",
+        Range(0, 20),
+    ] = None
+    num_iters: Annotated[
+        int, "updates of the projection, each followed by the model's", Range(1)
+    ] = 8
+
+
+def _spaces(features: Features, width: int, options: TrainHldaOptions) -> tuple[Spliced, Spliced]:
+    """The model's own features, and those to be projected. `width` is the stored dimension."""
+    left, right, lda = features.splice.left_context, features.splice.right_context, features.lda
+    deltas = features.deltas
+
+    def with_deltas(order: int) -> Spliced:
+        return Spliced.deltas(width, order, deltas.delta_window, deltas.truncate)
+
+    own = with_deltas(deltas.delta_order) if lda is None else Spliced(lda, left, right)
+    chosen = options.input if options.input != "auto" else "deltas" if lda is None else "spliced"
+    for kind, name in (("deltas", "delta_order"), ("spliced", "context")):
+        if chosen != kind:
+            ignore(options, f"it is for --input {kind}", name)
+    if chosen != "spliced":
+        return own, own if chosen == "same" else with_deltas(options.delta_order)
+    if options.context is not None:
+        left = right = options.context
+    return own, Spliced(np.eye(width * (left + 1 + right)), left, right)
+
+
+def _retrain(corpus: Corpus, system: System, transform: Spliced) -> System:
+    """The model for other features, from this one's Gaussian posteriors."""
+    stats = corpus.run(MlPass(system, transform), "statistics")
+    # A Gaussian with too little data of its own gets its mixture's mean and the global variance.
+    pooled = stats.pooled()
+    means = np.repeat(pooled.moments()[0], np.diff(stats.offsets), axis=0)
+    first, second = np.split(stats.sums.sum(axis=0) / stats.occupancy.sum(), 2)
+    fallback = DiagGmm(
+        system.gmm.weights, means, np.broadcast_to(second - first**2, means.shape), stats.offsets
+    )
+    return System(AcousticModel(system.model.transitions, ml_update(fallback, stats)), transform)
+
+
+def _first_matrix(corpus: Corpus, system: System, source: Spliced, dim: int) -> tuple[Array, Array]:
+    """The system's own projection if `source` holds it, and else LDA. Also the total covariance."""
+    stats = corpus.run(ClassPass(system, source), "statistics")
+    total = hlda.covariance(stats.total)
+    if np.linalg.cond(total / np.outer(*[np.sqrt(np.diag(total) + 1e-30)] * 2)) > 1e10:
+        raise KaldiError(
+            "the features to be projected depend linearly on each other; use less context"
+        )
+    rows = np.linalg.solve(stats.total, stats.cross)[:-1].T
+    sample = Batch(corpus.shards[0], corpus.cache)
+    residual = source.then(rows).forward(sample) - sample.features(system.transform)
+    exact = dim == len(rows) and residual.std(axis=0).max() < 1e-3
+    return hlda.complete(rows, total) if exact else hlda.lda(stats.classes, total), total
+
+
+def train_hlda(
+    data: Name, lang: Name, ali_dir: Name, exp_dir: Name, options: TrainHldaOptions | None = None
+) -> AcousticModel:
+    """Estimate an HLDA projection of deltas or spliced frames, and the model that goes with it."""
+    options, inputs = options or TrainHldaOptions(), Inputs(data, lang, ali_dir)
+    if inputs.adapted:
+        raise KaldiError(
+            f"{inputs.ali_dir}: the model takes speaker-transformed features; train HLDA before SAT"
+        )
+    dim = options.dim or diagonal(inputs.model.gmm).dim
+    with workspace("train_hlda", exp_dir, options, inputs.folders) as space:
+        corpus = space.corpus()
+        corpus.load(inputs.sources(space, dim=None, normalised_only=True), options.max_skipped)
+        width = Batch(corpus.shards[0], corpus.cache).x.shape[1]
+        own, source = _spaces(Features(inputs.data, inputs.ali_dir), width, options)
+        if dim > source.dim:
+            raise KaldiError(
+                f"--dim is {dim}, but the features to be projected have only {source.dim}"
+            )
+        system = System(inputs.model, own)
+        matrix, total = _first_matrix(corpus, system, source, dim)
+        system = _retrain(corpus, system, source.then(matrix[:dim]))
+        for iteration in range(options.num_iters):
+            moments = corpus.run(HldaPass(system, source), "statistics")
+            loglike = moments.gaussians.loglike / moments.count + hlda.outside_loglike(
+                matrix, dim, total
+            )
+            space.journal.say(
+                f"Iteration {iteration}: log-likelihood per frame in {source.dim} dimensions was "
+                f"{loglike:.4f}"
+            )
+            matrix = hlda.hlda_problem(matrix, diagonal(system.gmm), moments, total).solve(matrix)
+            system = _retrain(corpus, system, source.then(matrix[:dim]))
+        with inputs.replacing(space.folder, system.model):
+            write_projection(space.folder, source.then(matrix[:dim]))
+        return system.model

@@ -1,0 +1,132 @@
+"""The steps that update the model."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from kaldiext.corpus.corpus import Corpus
+from kaldiext.criteria.objective import Objective, Totals
+from kaldiext.models import ebw
+from kaldiext.models.acoustic import diagonal
+from kaldiext.models.diagonal import DiagGmm
+from kaldiext.models.mixtures import Mixtures
+from kaldiext.models.ml import map_update, ml_update
+from kaldiext.models.stats import GmmStats
+from kaldiext.training.passes import MlPass, ModelStats, StatsPass
+from kaldiext.training.step import Step, StepContext, StepKind, StepResult
+from kaldiext.training.system import System
+
+
+@dataclass(frozen=True, kw_only=True)
+class EbwStep(Step):
+    """One Extended Baum-Welch (EBW) iteration. A SPAM model keeps its covariances."""
+
+    objective: Objective
+    tau: float = 400.0
+    #: What the `tau` frames of I-smoothing are drawn from: the model, or its ML, MMI or ML-MAP
+    #: update. "d" adds tau to D instead, as Kaldi's MMI scripts do; that differs from "model" only
+    #: where D must be raised.
+    prior: Literal["model", "ml", "mmi", "map", "d"] = "model"
+    weight_tau: float = 10.0
+    cancel: bool = True
+    e: float = 2.0
+    exact_d: bool = False
+    #: A percentile. A step that held-out control has shortened leaves it out.
+    variance_floor: float = 0.0
+    map_source: DiagGmm | None = None  #: For the "map" prior, with its `map_tau`.
+    map_tau: float = 10.0
+    kind = StepKind.MODEL
+
+    @property
+    def floors_variances(self) -> bool:
+        return self.variance_floor > 0
+
+    def __call__(self, corpus: Corpus, system: System, context: StepContext) -> StepResult:
+        ml, mmi = self.prior in ("ml", "mmi", "map"), self.prior == "mmi"
+        stats = corpus.run(
+            StatsPass(system, self.objective, True, ml, mmi, self.cancel), "statistics"
+        )
+        assert stats.denominator
+        gmm, counts = system.gmm, (stats.numerator.occupancy, stats.denominator.occupancy)
+        corpus.journal.note(
+            f"numerator count {counts[0].sum():.6g}, denominator count {counts[1].sum():.6g}"
+        )
+        with corpus.journal.phase("update"):
+            weights, weight_gain = ebw.update_weights(
+                gmm.weights, gmm.offsets, *counts, tau=self.weight_tau / context.size
+            )
+            new: Mixtures
+            if isinstance(gmm, DiagGmm):
+                update = self._update_gaussians(gmm, stats, stats.denominator, context.size)
+                variances = (
+                    ebw.floor_variances(update.variances, self.variance_floor)
+                    if self.variance_floor and context.size == 1
+                    else update.variances
+                )
+                new, gain = (
+                    DiagGmm(weights, update.means, variances, gmm.offsets),
+                    update.improvement,
+                )
+                corpus.journal.note(
+                    f"D was raised for {update.raised} of {gmm.num_gaussians} Gaussians"
+                )
+            else:
+                new, gain = ebw.update_means(
+                    gmm,
+                    weights,
+                    stats.numerator,
+                    stats.denominator,
+                    self.e / context.size,
+                    self.tau / context.size,
+                )
+        return StepResult(
+            system.with_gmm(new), stats.totals, gain + weight_gain, {"weight_gain": weight_gain}
+        )
+
+    def _update_gaussians(
+        self, gmm: DiagGmm, stats: ModelStats, denominator: GmmStats, size: float
+    ) -> ebw.GaussianUpdate:
+        prior = stats.ml
+        if prior and stats.mmi_denominator:
+            estimate = ebw.update_gaussians(
+                gmm, ebw.ismooth(prior, prior, 100), stats.mmi_denominator, e=self.e
+            )
+            prior = ebw.model_stats(
+                DiagGmm(gmm.weights, estimate.means, estimate.variances, gmm.offsets)
+            )
+        elif prior and self.map_source:
+            prior = prior.plus(self.map_tau, ebw.model_stats(self.map_source))
+        extra = self.tau * (
+            1 / size - 1
+        )  # A shorter step stays nearer the model, whatever the prior.
+        return ebw.update_gaussians(
+            gmm,
+            ebw.ismooth(stats.numerator, prior, self.tau) if prior else stats.numerator,
+            denominator,
+            e=self.e / size,
+            tau=self.tau if self.prior == "d" else 0,
+            prior_frames=extra + (self.tau if self.prior == "model" else 0),
+            exact_d=self.exact_d,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class MlStep(Step):
+    """One iteration of EM along the alignments: ML, or MAP from `source` if there is one."""
+
+    source: DiagGmm | None = None
+    tau: float = 10.0
+    update_flags: str = "mvw"  #: For MAP.
+    kind = StepKind.ML_MODEL
+
+    def __call__(self, corpus: Corpus, system: System, context: StepContext) -> StepResult:
+        stats = corpus.run(MlPass(system), "statistics")
+        with corpus.journal.phase("update"):
+            gmm = diagonal(system.gmm)
+            new = (
+                map_update(self.source, stats, self.tau, self.update_flags)
+                if self.source
+                else ml_update(gmm, stats)
+            )
+        return StepResult(
+            system.with_gmm(new), Totals(stats.loglike, stats.frames, stats.frames), None
+        )

@@ -1,0 +1,50 @@
+"""Reading any transform."""
+
+from kaldiext import _core
+from kaldiext.base import KaldiError, Name
+from kaldiext.features.stack import Stack
+from kaldiext.features.transform import FORMAT, VERSION, Transform
+from kaldiext.fmpe.transform import Fmpe
+from kaldiext.io.bundle import Bundle, contents
+from kaldiext.models.diagonal import DiagGmm
+from kaldiext.neural.network import Network
+
+
+def _own_format(source: Name, error: _core.OwnFormat) -> Transform:
+    with contents(source):
+        bundle = Bundle.parse(error.data, FORMAT, VERSION)
+        parts: list[Transform] = []
+        for index, header in enumerate(bundle.header["layers"]):
+            prefix = f"{index}/"
+            arrays = {
+                k.removeprefix(prefix): a for k, a in bundle.arrays.items() if k.startswith(prefix)
+            }
+            if header["type"] not in ("fmpe", "network"):
+                raise KaldiError(
+                    f"a layer has the unknown type {header['type']!r}: upgrade kaldiext"
+                )
+            parts.append((Fmpe if header["type"] == "fmpe" else Network).from_layer(header, arrays))
+        return parts[0] if len(parts) == 1 else Stack(parts)
+
+
+def read_transform(source: Name, *, ngselect: int = 2) -> Transform:
+    """Read a .fmpe file, in Kaldi's format or ours.
+
+    Kaldi's format does not record `ngselect`, which must be what training used.
+    """
+    try:
+        return Fmpe.from_kaldi(_core.read_fmpe(source), ngselect)
+    except _core.OwnFormat as error:
+        return _own_format(source, error)
+
+
+def read_ubm(source: Name) -> DiagGmm:
+    """A UBM, or the one that a transform starts with."""
+    try:
+        return DiagGmm.read(source)
+    except _core.OwnFormat as error:
+        transform = _own_format(source, error)
+    first = transform.parts[0] if isinstance(transform, Stack) else transform
+    if not isinstance(first, Fmpe):
+        raise KaldiError(f"{source}: this transform is a network, and has no Gaussians to select")
+    return first.ubm
