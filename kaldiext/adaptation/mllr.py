@@ -49,11 +49,9 @@ def estimate_mllr(
     """
     means, variances = gmm.moments()
     nodes, dim = len(tree.parents), gmm.dim
-    counts, linear, quadratic = (
-        np.zeros(nodes),
-        np.zeros((nodes, dim, dim + 1)),
-        np.zeros((nodes, dim, dim + 1, dim + 1)),
-    )
+    counts = np.zeros(nodes)
+    linear = np.zeros((nodes, dim, dim + 1))
+    quadratic = np.zeros((nodes, dim, dim + 1, dim + 1))
     for node in reversed(range(nodes)):
         members = np.flatnonzero((tree.leaves == node) & (stats.occupancy > 0))
         occupancy, precisions = stats.occupancy[members, None], 1 / variances[members]

@@ -93,11 +93,9 @@ class Moments:
         """For each k, the sum of gamma coefficient[k] z z', where z = [x, 1, the Gaussian's
         mean]."""
         seen = np.flatnonzero(self.gaussians.occupancy)
-        sums, means, scales = (
-            self.sums()[seen],
-            means[seen],
-            coefficients(gmm)[seen].astype(np.float64),
-        )
+        sums = self.sums()[seen]
+        means = means[seen]
+        scales = coefficients(gmm)[seen].astype(np.float64)
         both = np.hstack([sums, sums[:, -1:] * means])
         size = sums.shape[1]
         joint = np.empty((len(self.scatters), both.shape[1], both.shape[1]))

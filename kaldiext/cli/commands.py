@@ -36,11 +36,9 @@ _EXAMPLES = {
             ),
         },
         "stages.prepare": {
-            "select_confident": "data/dev data/lang exp/fmpe/decode_dev data/self exp/self_ali",
+            "select_confident": "data/dev data/lang exp/fmpe/decode_dev data/self exp/self_ali"
         },
-        "stages": {
-            "report": "exp/fmpe",
-        },
+        "stages": {"report": "exp/fmpe"},
     },
     "Kaldi's stages": {
         "stages.train": {
@@ -51,18 +49,14 @@ _EXAMPLES = {
             "train_mmi_fmmi_indirect": f"{_DATA} exp/dubm exp/tri2_denlats exp/fmmi",
             "train_diag_ubm": f"400 {_DATA} exp/dubm",
         },
-        "stages.decode": {
-            "decode_fmmi": "--nj 2 exp/tri2/graph data/dev exp/fmpe/decode_dev",
-        },
-        "stages.prepare": {
-            "make_fmmi_feats": "data/fmpe data/train exp/fmpe exp/fmpe/dump feats",
-        },
+        "stages.decode": {"decode_fmmi": "--nj 2 exp/tri2/graph data/dev exp/fmpe/decode_dev"},
+        "stages.prepare": {"make_fmmi_feats": "data/fmpe data/train exp/fmpe exp/fmpe/dump feats"},
     },
     "Tools for features and words": {
         "cli.tools.features": {
             "copy-feats": "--compress=true ark:in.ark ark,scp:out.ark,out.scp",
             "compute-wer": "--mode=present ark:data/dev/text ark:hyp.txt",
-        },
+        }
     },
     "Tools for lattices": {
         "cli.tools.lattices": {
@@ -106,9 +100,7 @@ _EXAMPLES = {
             "fmpe-est": "--learning-rate=0.02 0.fmpe all.fmpe_acc 1.fmpe",
             "fmpe-apply-transform": "1.fmpe ark:feats.ark ark:gselect.ark ark:out.ark",
         },
-        "cli.tools.selection": {
-            "gmm-gselect": "--n=2 0.fmpe ark:feats.ark ark:gselect.ark",
-        },
+        "cli.tools.selection": {"gmm-gselect": "--n=2 0.fmpe ark:feats.ark ark:gselect.ark"},
     },
 }
 GROUPS = {

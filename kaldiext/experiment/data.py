@@ -7,12 +7,7 @@ from pathlib import Path
 
 from kaldiext.experiment import outputs
 from kaldiext.features.speakers import read_speakers
-from kaldiext.io.text import (
-    read_lines_by_key,
-    read_map,
-    read_text,
-    write_text,
-)
+from kaldiext.io.text import read_lines_by_key, read_map, read_text, write_text
 
 _BY_UTTERANCE = ("feats.scp", "utt2num_frames", "utt2dur")
 _BY_SPEAKER = ("cmvn.scp", "spk2gender")

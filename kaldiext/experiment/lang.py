@@ -8,14 +8,7 @@ import numpy as np
 from kaldiext._core import Lexicon, TransitionModel
 from kaldiext.base import Ints, KaldiError
 from kaldiext.features.speakers import read_speakers
-from kaldiext.io.text import (
-    parse_id_list,
-    read_lines,
-    read_map,
-    read_symbols,
-    read_text,
-    to_int,
-)
+from kaldiext.io.text import parse_id_list, read_lines, read_map, read_symbols, read_text, to_int
 from kaldiext.io.transcripts import read_transcripts
 from kaldiext.io.vocabulary import Vocabulary
 from kaldiext.runtime.characters import as_seen, split_at_spaces

@@ -115,11 +115,9 @@ def split_gaussians(gmm: DiagGmm, sizes: Ints, seed: int = 0) -> DiagGmm:
     all_means, all_variances = gmm.moments()
     parts = []
     for first, last, size in zip(gmm.offsets[:-1], gmm.offsets[1:], sizes, strict=True):
-        weights, means, variances = (
-            gmm.weights[first:last].copy(),
-            all_means[first:last],
-            all_variances[first:last],
-        )
+        weights = gmm.weights[first:last].copy()
+        means = all_means[first:last]
+        variances = all_variances[first:last]
         while len(weights) < size:
             heavy = np.argsort(-weights, kind="stable")[: size - len(weights)]
             heavy = heavy[weights[heavy] >= weights[heavy[0]] / 2]
@@ -127,10 +125,8 @@ def split_gaussians(gmm: DiagGmm, sizes: Ints, seed: int = 0) -> DiagGmm:
             weights[heavy] /= 2
             means[heavy] -= step
             weights = np.append(weights, weights[heavy])
-            means, variances = (
-                np.vstack([means, means[heavy] + 2 * step]),
-                np.vstack([variances, variances[heavy]]),
-            )
+            means = np.vstack([means, means[heavy] + 2 * step])
+            variances = np.vstack([variances, variances[heavy]])
         parts.append((weights, means, variances))
     offsets = np.cumsum([0, *(len(part[0]) for part in parts)])
     weights, means, variances = map(np.concatenate, zip(*parts, strict=True))

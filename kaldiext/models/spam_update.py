@@ -151,10 +151,8 @@ def fit_coefficients(
             old_gradient, old_norm = gradient, (scaled * gradient).sum(axis=1) + 1e-300
             change = (direction @ flat).reshape(covariances.shape)
             product = inverses @ change
-            slope, curvature = (
-                (gradient * direction).sum(axis=1),
-                np.einsum("gij,gji->g", product, product) + 1e-300,
-            )
+            slope = (gradient * direction).sum(axis=1)
+            curvature = np.einsum("gij,gji->g", product, product) + 1e-300
             # The score is self-concordant: this damped step stays positive definite, and gains.
             length = slope / curvature / (1 + abs(slope) / np.sqrt(curvature))
             values += length[:, None] * direction

@@ -18,11 +18,9 @@ class Trainable(torch.nn.Module):
 
     def __init__(self, network: Network, spread: Array, dropout: float, device: str) -> None:
         super().__init__()
-        self._context, self._activation, self._dropout = (
-            network.context,
-            network.activation,
-            dropout,
-        )
+        self._context = network.context
+        self._activation = network.activation
+        self._dropout = dropout
         self._device = torch.device(device)
         self._spread = spread.astype(np.float32)
         self._tiled = np.tile(self._spread, 2 * network.context + 1)[:, None]

@@ -42,11 +42,7 @@ def read_decodes(folder: Path) -> list[Decode]:
         wer = 100 * errors.sum() / max(words.sum(), 1)
         found.append(
             Decode(
-                name,
-                data,
-                int(iteration[1]) if iteration else None,
-                wer,
-                *bootstrap(errors, words),
+                name, data, int(iteration[1]) if iteration else None, wer, *bootstrap(errors, words)
             )
         )
     return found

@@ -144,10 +144,8 @@ class Checkpoints:
                 (whole.suffix, whole, old is not None and old.transform is system.transform)
             )
         for suffix, part, shared in parts:
-            path, earlier = (
-                self.folder / f"{iteration}.{suffix}",
-                self.folder / f"{number}.{suffix}",
-            )
+            path = self.folder / f"{iteration}.{suffix}"
+            earlier = self.folder / f"{number}.{suffix}"
             if shared:
                 link(path, os.readlink(earlier) if earlier.is_symlink() else earlier.name)
             else:

@@ -41,10 +41,8 @@ class _SpreadPass:
             (u for u in utterances if u[0] in self.keys), lambda utterance: utterance[1]
         ):
             x, alignment = map(np.concatenate, list(zip(*run, strict=True))[2:])
-            (pairs, ones), moments = (
-                aligned_pairs(self.model.transitions, alignment),
-                Moments.zeros(gmm),
-            )
+            pairs, ones = aligned_pairs(self.model.transitions, alignment)
+            moments = Moments.zeros(gmm)
             moments.add(gmm, gmm.score(pairs, x)[0], ones, x)
             stats.add(speaker, fmllr_problem(gmm, moments), len(x))
 

@@ -44,10 +44,7 @@ class UbmPass:
 
 
 def em_iteration(
-    corpus: Corpus,
-    ubm: DiagGmm,
-    id_weights: Array | None = None,
-    share: float = 1.0,
+    corpus: Corpus, ubm: DiagGmm, id_weights: Array | None = None, share: float = 1.0
 ) -> tuple[DiagGmm, float]:
     """The new UBM, and the old one's log-likelihood per frame, from about `share` of the frames."""
     stats = corpus.run(UbmPass(ubm, id_weights, round(1 / share)), "ubm")

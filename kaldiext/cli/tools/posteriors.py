@@ -28,10 +28,8 @@ def lattice_to_post(
 ) -> None:
     """Write the posterior of each transition-id on each frame."""
     with ToolRun() as run:
-        write, write_loglike = (
-            run.writer(posts_wspecifier, "posterior"),
-            run.writer(loglikes_wspecifier, "float"),
-        )
+        write = run.writer(posts_wspecifier, "posterior")
+        write_loglike = run.writer(loglikes_wspecifier, "float")
 
         def compute(key: str, lattice: _core.Lattice) -> tuple[float, float, int]:
             batch = compile_one(None, lattice)

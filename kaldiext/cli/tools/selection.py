@@ -39,10 +39,8 @@ def gmm_gselect(
     ubm = read_ubm(model_in)
     with ToolRun() as run:
         earlier = run.lookup(gselect, Kind.INT_ROWS, "Gaussian selection") if gselect else None
-        write, write_loglike = (
-            run.writer(gselect_wspecifier, "gselect"),
-            run.writer(write_likes, "float"),
-        )
+        write = run.writer(gselect_wspecifier, "gselect")
+        write_loglike = run.writer(write_likes, "float")
 
         def select(key: str, x: Array) -> tuple[float, int]:
             checked_features(x, ubm.dim, model_in)

@@ -142,11 +142,9 @@ def rescore(
     """Rescore lattices with the system in the parent of <decode-dir>, and print the best WER."""
     options = options or RescoreOptions()
     data, source_dir, model_dir = Path(data), Path(source_dir), model_dir_of(Path(decode_dir))
-    files, system, language = (
-        job_files(source_dir, "lat.{}.gz"),
-        open_system(model_dir, options),
-        Lang(Path(lang)),
-    )
+    files = job_files(source_dir, "lat.{}.gz")
+    system = open_system(model_dir, options)
+    language = Lang(Path(lang))
     transitions = system.model.transitions
     language.check(
         transitions, model_dir / f"{options.iter}.mdl", model_dir, model_dir_of(source_dir)
@@ -161,10 +159,8 @@ def rescore(
         features = open_features(
             data, model_dir, options, ", or --adapt fmllr" if can_start else ""
         )
-    unused, lexicon = (
-        SkippedUtterances(features, options.max_skipped),
-        language.lexicon() if options.ctm else None,
-    )
+    unused = SkippedUtterances(features, options.max_skipped)
+    lexicon = language.lexicon() if options.ctm else None
     speakers = SpeakerSystems(system, features, model_dir, options)
     source = None
     if options.adapt != "none":

@@ -46,10 +46,8 @@ def score_combine(
     words, lexicon = Words(Path(lang)), Lang(Path(lang)).lexicon() if options.ctm else None
     models = [read_transitions(model_dir_of(folder) / "final.mdl") for folder in folders if lexicon]
     with workspace("score_combine", target, options, [Path(data), Path(lang), *folders]) as space:
-        scorer, skips = (
-            Scorer(Path(data), words, options, space.journal),
-            SkipLog(space.journal.warn),
-        )
+        scorer = Scorer(Path(data), words, options, space.journal)
+        skips = SkipLog(space.journal.warn)
         decodes = Decodes(folders, weights, words, True, space.journal, skips)
 
         def replace_outputs(keys: list[str]) -> None:

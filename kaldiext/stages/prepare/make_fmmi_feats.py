@@ -29,12 +29,10 @@ def make_fmmi_feats(
 ) -> Path:  # fmt: skip
     """Write a copy of a data folder whose features are the transformed ones."""
     options = options or MakeFmmiFeatsOptions()
-    target, source, gmm_dir, fea_dir = (
-        Path(tgt_data_dir),
-        Path(src_data_dir),
-        Path(gmm_dir),
-        Path(fea_dir).resolve(),
-    )
+    target = Path(tgt_data_dir)
+    source = Path(src_data_dir)
+    gmm_dir = Path(gmm_dir)
+    fea_dir = Path(fea_dir).resolve()
     require_files(gmm_dir / f"{options.iter}.fmpe")
     if target.resolve() == source.resolve():
         raise KaldiError(f"{target}: the output folder is also an input; choose another")

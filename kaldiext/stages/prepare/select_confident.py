@@ -63,11 +63,9 @@ def select_confident(
     """
     options = options or SelectConfidentOptions()
     data, decode_dir, new_data = Path(data), Path(decode_dir), Path(new_data_dir)
-    model_dir, words, known = (
-        model_dir_of(decode_dir),
-        Words(Path(lang)),
-        read_speakers(data),
-    )
+    model_dir = model_dir_of(decode_dir)
+    words = Words(Path(lang))
+    known = read_speakers(data)
     require_files(model_dir / "final.mdl", data / "feats.scp")
     added = [Path(name) for name in (options.add_data, options.add_ali, options.add_lats) if name]
     if new_data.resolve() in (folder.resolve() for folder in (data, *added)):

@@ -220,10 +220,8 @@ def train_fmpe(
                 inputs.model,
                 _transform(ubms[0] if ubms else _build_ubm(run, options), gmm, options),
             )
-            objective, perturbation = (
-                options.make_objective(run, criterion),
-                options.make_perturbation(run),
-            )
+            objective = options.make_objective(run, criterion)
+            perturbation = options.make_perturbation(run)
         kinds: dict[str, Step] = {
             "f": _feature_step(objective, options),
             "m": options.make_model_step(objective),

@@ -88,10 +88,8 @@ def train_mixtures(
                 loglikes = corpus.run(PdfLoglikePass(system_of(gmm)), "statistics")[0]
                 scores = sizing.bic(gmm, loglikes, counts, options.penalty)
                 # A state stops growing once it is twice its best size so far.
-                best, best_scores = (
-                    sizing.choose(scores > best_scores, gmm, best),
-                    np.maximum(scores, best_scores),
-                )
+                best = sizing.choose(scores > best_scores, gmm, best)
+                best_scores = np.maximum(scores, best_scores)
                 wanted = np.maximum(
                     np.diff(gmm.offsets), np.minimum(wanted, 2 * np.diff(best.offsets) + 1)
                 )

@@ -5,13 +5,7 @@ from pathlib import Path
 
 from kaldiext.base import Name
 from kaldiext.experiment.inputs import Inputs
-from kaldiext.stages.train.shared.kaldi import (
-    FmmiOptions,
-    LearningRate,
-    Schedule,
-    Tau,
-    train_fmmi,
-)
+from kaldiext.stages.train.shared.kaldi import FmmiOptions, LearningRate, Schedule, Tau, train_fmmi
 from kaldiext.training.loop import TrainingResult
 
 
@@ -27,8 +21,6 @@ def train_mmi_fmmi_indirect(
     options: TrainMmiFmmiIndirectOptions | None = None,
 ) -> TrainingResult:  # fmt: skip
     """Feature-space MMI with the indirect differential, in turns with MMI."""
-    inputs, options = (
-        Inputs(data, lang, ali_dir, [denlat_dir]),
-        options or TrainMmiFmmiIndirectOptions(),
-    )
+    inputs = Inputs(data, lang, ali_dir, [denlat_dir])
+    options = options or TrainMmiFmmiIndirectOptions()
     return train_fmmi(inputs, Path(ubm_dir), exp_dir, options, weight_tau=0.0, indirect=True)

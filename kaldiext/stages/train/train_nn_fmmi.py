@@ -155,10 +155,8 @@ def train_nn_fmmi(
         "train_nn_fmmi", inputs, exp_dir, options, criterion, local=True, shard_frames=SHARD_FRAMES
     ) as run:
         with run.space.journal.phase("setup"):
-            objective, perturbation = (
-                options.make_objective(run, criterion),
-                options.make_perturbation(run),
-            )
+            objective = options.make_objective(run, criterion)
+            perturbation = options.make_perturbation(run)
             network, steps = _plan(run, options, teacher, objective)
 
         def design(stored: Transform) -> dict[str, object]:

@@ -62,10 +62,8 @@ class EbwStep(Step):
                     if self.variance_floor and context.size == 1
                     else update.variances
                 )
-                new, gain = (
-                    DiagGmm(weights, update.means, variances, gmm.offsets),
-                    update.improvement,
-                )
+                new = DiagGmm(weights, update.means, variances, gmm.offsets)
+                gain = update.improvement
                 corpus.journal.note(
                     f"D was raised for {update.raised} of {gmm.num_gaussians} Gaussians"
                 )

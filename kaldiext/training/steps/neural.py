@@ -122,10 +122,8 @@ class PretrainStep(_Settings):
                     np.concatenate(part) for part in zip(*each(read, group), strict=True)
                 )
                 lengths = np.concatenate([np.diff(shard.offsets) for shard in group])
-                (x, windows), wanted = (
-                    module.inputs(Frames(xs, offsets_of(lengths))),
-                    module.tensor(targets),
-                )
+                x, windows = module.inputs(Frames(xs, offsets_of(lengths)))
+                wanted = module.tensor(targets)
                 for rows in torch.split(torch.randperm(len(xs)).to(x.device), MINIBATCH):
                     loss = (module(x, windows[rows]) - wanted[rows]).square().sum()
                     if optimiser:
