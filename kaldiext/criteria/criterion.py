@@ -68,7 +68,7 @@ def accuracy_measure(
 ) -> _core.AccuracyMeasure:
     """The part of a criterion that is compiled into the lattices: each arc's accuracy and boost.
 
-    The phone accuracy itself is AccuracyMeasure::phone_accuracy, in csrc/criteria/accuracy.cc.
+    The formula of the phone accuracy is Timeline::accuracy, in csrc/criteria/phones.h.
     """
     if criterion.accuracy == "word" and lexicon is None:
         raise KaldiError(

@@ -36,7 +36,8 @@ def indirect_differential(gmm: Mixtures, y: Array, aligned: Weighted, derivative
 
     `aligned` weights the pairs of the alignment, and `derivative` is models.ml.stats_derivative:
     (Gaussians, 2 dim), by the sums of y and then of y^2. Frame t gets the sum over Gaussians of
-    weight * posterior * (dF/d(sum of y) + 2 y[t] dF/d(sum of y^2)).
+    weight * posterior * (dF/d(sum of y) + 2 y[t] dF/d(sum of y^2)). Scores::backpropagate, in
+    csrc/models/loglikes.cc, takes that sum.
     """
     return gmm.backpropagate(*aligned, derivative, y)
 

@@ -74,11 +74,11 @@ def update_gaussians(
         count = num - den
         first, second = np.hsplit(numerator.sums[rows] - denominator.sums[rows], 2)
         centred = first - count[:, None] * mean
-        second = second - mean * (first + centred)
+        second = second - mean * (first + centred)  # Both are now about the old mean.
         if prior_frames:
             count, second = count + prior_frames, second + prior_frames * var
 
-        half = (tau + e * den) / 2
+        half = (tau + e * den) / 2  # Half of D, which is what must reach the smallest safe D.
         half = np.where(half + count > 0, half, 1e-10 - 1.0001 * count)
         safe = smallest_safe_d(count, centred, second, var) if variances else -count
         raised = safe >= half

@@ -95,7 +95,8 @@ def stats_derivative(
     """dF with respect to the ML sums of y and y^2, through the model update: (Gaussians, 2 dim).
 
     `signed` is the numerator less the denominator, so the result leaves out the acoustic scale.
-    The update is `rescale`, or else `ml_update`. These are the fMPE paper's equations 9, 11 and 13.
+    The update is `rescale`, or else `ml_update`. These are the derivatives that the fMPE paper's
+    equation 9 needs: its equations 11 and 13.
     """
 
     def derive(rows: slice) -> Array:
