@@ -3,4 +3,6 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 . tools/venv.sh test
+# Tests start hundreds of commands, which need not each compile the package.
+python -m compileall -q kaldiext
 exec python -m pytest "$@"
