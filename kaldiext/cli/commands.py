@@ -74,6 +74,12 @@ _EXAMPLES = {
         },
     },
     "Tools for models": {
+        "cli.tools.statistics": {
+            "gmm-acc-stats-ali": "final.mdl ark:feats.ark ark:ali.ark ml.acc",
+            "gmm-acc-stats2": "final.mdl ark:feats.ark ark:1.post num.acc den.acc",
+            "gmm-sum-accs": "all.acc num.acc den.acc",
+            "gmm-ismooth-stats": "--tau=100 ml.acc num.acc smoothed.acc",
+        },
         "cli.tools.models": {
             "gmm-copy": "--binary=false final.mdl final.txt",
             "gmm-compute-likes": "final.mdl ark:feats.ark ark:likes.ark",
@@ -82,14 +88,9 @@ _EXAMPLES = {
             "gmm-get-stats-deriv": "final.mdl num.acc den.acc ml.acc deriv.acc",
             "gmm-est-rescale": "final.mdl ml.acc smoothed.acc rescaled.mdl",
         },
-        "cli.tools.statistics": {
-            "gmm-acc-stats-ali": "final.mdl ark:feats.ark ark:ali.ark ml.acc",
-            "gmm-acc-stats2": "final.mdl ark:feats.ark ark:1.post num.acc den.acc",
-            "gmm-sum-accs": "all.acc num.acc den.acc",
-            "gmm-ismooth-stats": "--tau=100 ml.acc num.acc smoothed.acc",
-        },
     },
     "Tools for fMPE": {
+        "cli.tools.selection": {"gmm-gselect": "--n=2 final.dubm ark:feats.ark ark:gselect.ark"},
         "cli.tools.fmpe": {
             "fmpe-init": "final.dubm 0.fmpe",
             "gmm-fmpe-acc-stats": (
@@ -100,7 +101,6 @@ _EXAMPLES = {
             "fmpe-est": "--learning-rate=0.02 0.fmpe all.fmpe_acc 1.fmpe",
             "fmpe-apply-transform": "1.fmpe ark:feats.ark ark:gselect.ark ark:out.ark",
         },
-        "cli.tools.selection": {"gmm-gselect": "--n=2 0.fmpe ark:feats.ark ark:gselect.ark"},
     },
 }
 GROUPS = {
