@@ -3,6 +3,10 @@ import shutil
 import signal
 from pathlib import Path
 
+# Tests run side by side. Threads that spin while they wait then make some ten times slower.
+os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+
 import pytest
 from hypothesis import HealthCheck, settings
 from support import DEMO, SHARED, copy_subset

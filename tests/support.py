@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from forked import run_forked
 
 import kaldiext
 
@@ -19,13 +20,14 @@ TEST = ("data/test", "data/lang", "exp/tri2/decode_test")
 
 
 def cli(*words, check=True, **options):
-    result = subprocess.run(
-        [*KALDIEXT, *map(str, words)],
-        capture_output=True,
-        text=True,
-        errors="surrogateescape",
-        **options,
-    )
+    """Any option of subprocess.run, such as `env`, also gets the command a new interpreter."""
+    words = [str(word) for word in words]
+    if options:
+        result = subprocess.run(
+            [*KALDIEXT, *words], capture_output=True, text=True, errors="surrogateescape", **options
+        )
+    else:
+        result = run_forked(words)
     assert "Traceback" not in result.stderr, result.stderr
     assert (result.returncode == 0) == check, result.stdout + result.stderr
     return result

@@ -164,7 +164,7 @@ def test_jobs_import_nothing_from_the_recipes_folder(small, monkeypatch):
 
 def test_python_m_kaldiext_ignores_the_recipes_modules_too(small):
     Path("random.py").write_text("raise SystemExit('imported from the recipe')\n")
-    assert "objf was" in cli("train_mpe", "--num-iters=1", *TRAIN, LATS, "out").stdout
+    assert "objf was" in cli("train_mpe", "--num-iters=1", *TRAIN, LATS, "out", cwd=".").stdout
 
 
 def test_a_job_that_outlives_a_killed_run_cannot_serve_old_features_to_the_next(small):
