@@ -17,7 +17,7 @@ kaldiext_venv() {
   python -m pip install -q "setuptools>=77" "pybind11>=2.12" "cmake>=3.18" ninja &&
     KALDIEXT_BUILD_DIR=$root/build/python \
       python -m pip install -q --no-build-isolation -e "$root${extras:+[$extras]}" &&
-    touch "$stamp" "$root/.venv/installed-"
+    for extras in "$extras" "" "$@"; do touch "$root/.venv/installed-$extras"; done
 }
 
 kaldiext_venv "$@"
