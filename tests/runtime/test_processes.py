@@ -90,13 +90,13 @@ def test_a_closed_pipe_ends_a_command_quietly(small, words):
     assert not Path("out/.work").exists()
 
 
-def test_blas_has_one_thread_inside_a_stage_and_its_own_again_after(small, caplog):
+def test_blas_has_one_thread_inside_a_stage_and_its_own_again_after(small, caplog, monkeypatch):
     def blas_threads():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
     seen = []
     caplog.set_level("INFO")
-    caplog.handler.addFilter(lambda record: seen.append(blas_threads()))
+    monkeypatch.setattr(caplog.handler, "filters", [lambda record: seen.append(blas_threads())])
     with threadpool_limits(2, "blas"):
         before = blas_threads()
         kaldiext.train_mpe(*TRAIN, LATS, "out", kaldiext.TrainMpeOptions(num_iters=1))
