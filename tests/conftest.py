@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import signal
@@ -22,6 +23,10 @@ settings.register_profile(
 settings.load_profile("seeded")
 # A run in the background starts with Ctrl-C ignored, and its commands would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # The collector need not search PyTorch's modules again and again.
 
 
 @pytest.fixture

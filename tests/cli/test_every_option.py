@@ -290,6 +290,7 @@ def state_of(folder):
 def test_every_option(name, request, tmp_path, monkeypatch, capfd):
     if name == "train_nn_fmmi":
         pytest.importorskip("torch", reason="needs the torch extra")
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")  # Runs this small are quickest on one thread.
     command, resources = COMMANDS[name], []
     inputs = request.getfixturevalue("stage_inputs" if command.is_stage else "tool_inputs")
     monkeypatch.chdir(shutil.copytree(inputs, tmp_path / "inputs", symlinks=True))
