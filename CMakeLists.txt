@@ -32,6 +32,8 @@ file(GLOB_RECURSE core_sources CONFIGURE_DEPENDS RELATIVE ${PROJECT_SOURCE_DIR} 
 list(FILTER core_sources EXCLUDE REGEX "^csrc/(python/|tests/|runtime/simd/kernels)")
 add_library(kaldiext_core STATIC ${core_sources})
 target_include_directories(kaldiext_core PUBLIC csrc)
+target_precompile_headers(kaldiext_core PRIVATE
+  <algorithm> <cmath> <functional> <map> <memory> <numeric> <optional> <sstream> <unordered_map>)
 find_package(Threads REQUIRED)
 target_link_libraries(kaldiext_core PUBLIC Threads::Threads)
 
@@ -72,7 +74,9 @@ if(KALDIEXT_PYTHON)
   file(GLOB binding_sources CONFIGURE_DEPENDS csrc/python/*.cc)
   pybind11_add_module(_core NO_EXTRAS ${binding_sources})
   target_link_libraries(_core PRIVATE kaldiext_core)
-  target_compile_options(_core PRIVATE -O2)
+  # The bindings hold no inner loops. They compile fastest lightly optimised, and a few at a time.
+  target_compile_options(_core PRIVATE -O1)
+  set_target_properties(_core PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 4)
   target_precompile_headers(_core PRIVATE <pybind11/numpy.h> <pybind11/stl.h>)
 endif()
 

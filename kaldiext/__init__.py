@@ -23,6 +23,7 @@ _MODULES = {
     "models.diagonal": ["DiagGmm"],
     "models.spam": ["SpamGmm"],
     "experiment.scores": ["ScoringResult"],
+    "experiment.recognizers": ["Aligner", "Decoder", "Hypothesis"],
     "training.loop": ["TrainingResult"],
     "features.transform": ["Transform"],
     "training.transform_files": ["read_transform"],
@@ -31,8 +32,9 @@ _MODULES = {
 }
 _STAGES = {
     "stages": "report",
-    "stages.decode": "decode_fmmi rescore score_combine",
-    "stages.prepare": "make_fmmi_feats select_confident",
+    "stages.decode": "decode decode_fmllr decode_fmmi get_ctm rescore score_combine",
+    "stages.align": "align_fmllr align_si get_train_ctm make_denlats",
+    "stages.prepare": "make_fmmi_feats mkgraph select_confident",
     "stages.train": "train_diag_ubm train_disc_map train_dsat train_fmpe train_hlda train_mixtures "
     "train_mmi train_mmi_fmmi train_mmi_fmmi_indirect train_mpe train_nn_fmmi train_smbr "
     "train_spam",

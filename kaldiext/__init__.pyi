@@ -6,6 +6,9 @@ from kaldiext.criteria.criterion import Criterion as Criterion
 from kaldiext.criteria.evaluation import Evaluation as Evaluation
 from kaldiext.criteria.evaluation import evaluate as evaluate
 from kaldiext.criteria.evaluation import lattice_posteriors as lattice_posteriors
+from kaldiext.experiment.recognizers import Aligner as Aligner
+from kaldiext.experiment.recognizers import Decoder as Decoder
+from kaldiext.experiment.recognizers import Hypothesis as Hypothesis
 from kaldiext.experiment.scores import ScoringResult as ScoringResult
 from kaldiext.features.pipeline import Features as Features
 from kaldiext.features.transform import Transform as Transform
@@ -23,14 +26,30 @@ from kaldiext.models.diagonal import DiagGmm as DiagGmm
 from kaldiext.models.spam import SpamGmm as SpamGmm
 from kaldiext.scoring.wer import Errors as Errors
 from kaldiext.scoring.wer import count_errors as count_errors
+from kaldiext.stages.align.align_fmllr import AlignFmllrOptions as AlignFmllrOptions
+from kaldiext.stages.align.align_fmllr import align_fmllr as align_fmllr
+from kaldiext.stages.align.align_si import AlignSiOptions as AlignSiOptions
+from kaldiext.stages.align.align_si import align_si as align_si
+from kaldiext.stages.align.get_train_ctm import GetTrainCtmOptions as GetTrainCtmOptions
+from kaldiext.stages.align.get_train_ctm import get_train_ctm as get_train_ctm
+from kaldiext.stages.align.make_denlats import MakeDenlatsOptions as MakeDenlatsOptions
+from kaldiext.stages.align.make_denlats import make_denlats as make_denlats
+from kaldiext.stages.decode.decode import DecodeOptions as DecodeOptions
+from kaldiext.stages.decode.decode import decode as decode
+from kaldiext.stages.decode.decode_fmllr import DecodeFmllrOptions as DecodeFmllrOptions
+from kaldiext.stages.decode.decode_fmllr import decode_fmllr as decode_fmllr
 from kaldiext.stages.decode.decode_fmmi import DecodeFmmiOptions as DecodeFmmiOptions
 from kaldiext.stages.decode.decode_fmmi import decode_fmmi as decode_fmmi
+from kaldiext.stages.decode.get_ctm import GetCtmOptions as GetCtmOptions
+from kaldiext.stages.decode.get_ctm import get_ctm as get_ctm
 from kaldiext.stages.decode.rescore import RescoreOptions as RescoreOptions
 from kaldiext.stages.decode.rescore import rescore as rescore
 from kaldiext.stages.decode.score_combine import ScoreCombineOptions as ScoreCombineOptions
 from kaldiext.stages.decode.score_combine import score_combine as score_combine
 from kaldiext.stages.prepare.make_fmmi_feats import MakeFmmiFeatsOptions as MakeFmmiFeatsOptions
 from kaldiext.stages.prepare.make_fmmi_feats import make_fmmi_feats as make_fmmi_feats
+from kaldiext.stages.prepare.mkgraph import MkgraphOptions as MkgraphOptions
+from kaldiext.stages.prepare.mkgraph import mkgraph as mkgraph
 from kaldiext.stages.prepare.select_confident import (
     SelectConfidentOptions as SelectConfidentOptions,
 )

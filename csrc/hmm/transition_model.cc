@@ -1,5 +1,7 @@
 #include "hmm/transition_model.h"
 
+#include <cmath>
+
 #include "io/matrix_io.h"
 
 namespace kx {
@@ -21,13 +23,32 @@ TransitionModel::TransitionModel(Reader& reader) {
           " transition-ids, but ", length(log_probs_) - 1, " probabilities");
   reader.expect("</LogProbs>");
   reader.expect("</TransitionModel>");
+  for (Tuple& tuple : tuples_) {
+    const double staying = tuple.loop_id ? std::exp(double{log_probs_[tuple.loop_id]}) : 0;
+    tuple.log_leaving = static_cast<float>(std::log(std::max(1 - staying, 1e-10)));
+  }
+  sorted_ = tuples_;
+  std::sort(sorted_.begin(), sorted_.end(), [](auto& a, auto& b) { return a.key() < b.key(); });
 }
 
-void TransitionModel::add(const Tuple& tuple) {
-  require(
-      tuple.phone > 0 && tuple.phone < phone_limit() && topology_.hmm_of_phone[tuple.phone] >= 0,
-      "phone ", tuple.phone, " has no topology");
-  const Topology::Hmm& hmm = topology_.hmms[topology_.hmm_of_phone[tuple.phone]];
+const Topology::Hmm& TransitionModel::hmm(int32_t phone) const {
+  require(phone > 0 && phone < phone_limit() && topology_.hmm_of_phone[phone] >= 0 &&
+              topology_.hmms[topology_.hmm_of_phone[phone]].size() >= 2,
+          "phone ", phone, " has no topology in the model");
+  return topology_.hmms[topology_.hmm_of_phone[phone]];
+}
+
+int32_t TransitionModel::first_id(int32_t phone, int32_t hmm_state, int32_t forward_pdf,
+                                  int32_t loop_pdf) const {
+  const Tuple wanted{phone, hmm_state, forward_pdf, loop_pdf};
+  const auto found = std::partition_point(
+      sorted_.begin(), sorted_.end(), [&](const Tuple& each) { return each.key() < wanted.key(); });
+  return found != sorted_.end() && found->key() == wanted.key() ? found->first_id : 0;
+}
+
+void TransitionModel::add(Tuple tuple) {
+  const Topology::Hmm& hmm = this->hmm(tuple.phone);
+  tuple.first_id = num_ids() + 1;
   require(tuple.hmm_state >= 0 && tuple.hmm_state < length(hmm), "phone ", tuple.phone,
           " has no HMM state ", tuple.hmm_state);
   for (const int32_t pdf : {tuple.forward_pdf, tuple.loop_pdf}) {
@@ -38,7 +59,8 @@ void TransitionModel::add(const Tuple& tuple) {
     require(num_ids() < kMaxTransitionIds, "there are over ", kMaxTransitionIds, " transition-ids");
     const bool loop = next == tuple.hmm_state;
     transitions_.push_back({loop ? tuple.loop_pdf : tuple.forward_pdf, tuple.phone, length(tuples_),
-                            loop, next + 1 == length(hmm)});
+                            tuple.hmm_state, next, loop, next + 1 == length(hmm)});
+    if (loop) tuple.loop_id = num_ids();
     has_one_state_phones_ |= tuple.hmm_state == 0 && transitions_.back().final;
   }
   tuples_.push_back(tuple);

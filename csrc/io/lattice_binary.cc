@@ -1,38 +1,10 @@
 // OpenFst's "vector" format: a header, then each state's final weight, arc count and arcs.
-#include <cmath>
-
 #include "io/lattice_io.h"
 
 namespace kx {
 namespace {
 
-constexpr int32_t kMagic = 2125659606, kVersion = 2;
-constexpr uint64_t kExpandedAndMutable = 3;  // No other property is claimed; readers compute them.
 constexpr std::string_view kCompactType = "compactlattice44", kStateType = "lattice4";
-
-std::string read_name(Reader& reader) {
-  const auto size = reader.raw<int32_t>();
-  require(size >= 0 && size <= 1 << 12, "the FST has a name of ", size, " bytes");
-  std::string name(size, ' ');
-  reader.read(name.data(), size);
-  return name;
-}
-
-void write_name(Writer& writer, std::string_view name) {
-  writer.raw(length(name));
-  writer.text(name);
-}
-
-void skip_symbol_table(Reader& reader) {
-  reader.raw<int32_t>();
-  read_name(reader);
-  reader.raw<int64_t>();
-  auto size = reader.raw<int64_t>();
-  for (reader.check_count(size, "symbols", 12); size > 0; --size) {
-    read_name(reader);
-    reader.raw<int64_t>();
-  }
-}
 
 void read_weight(Reader& reader, bool compact, Lattice& lattice, Arc& arc) {
   arc.graph = reader.raw<float>();
@@ -52,24 +24,15 @@ void write_weight(Writer& writer, bool compact, const Lattice& lattice, const Ar
 }  // namespace
 
 Lattice read_binary_lattice(Reader& reader) {
-  require(reader.raw<int32_t>() == kMagic, "expected a lattice, found no FST header");
-  const std::string fst_type = read_name(reader), arc_type = read_name(reader);
-  const bool compact = arc_type == kCompactType;
-  if (fst_type != "vector" || (!compact && arc_type != kStateType)) {
-    fail("expected a lattice, found a ", quote(fst_type), " FST with ", quote(arc_type), " arcs");
+  const FstHeader header = read_fst_header(reader, "a lattice");
+  const bool compact = header.arc_type == kCompactType;
+  if (header.type != "vector" || (!compact && header.arc_type != kStateType)) {
+    fail("expected a lattice, found a ", quote(header.type), " FST with ", quote(header.arc_type),
+         " arcs");
   }
-  const auto version = reader.raw<int32_t>(), flags = reader.raw<int32_t>();
-  require(version == kVersion, "the FST has format version ", version, ", not ", kVersion);
-  reader.raw<uint64_t>();  // Properties.
-  const auto start = reader.raw<int64_t>(), num_states = reader.raw<int64_t>();
-  reader.raw<int64_t>();  // The number of arcs, which is not filled in.
-  for (const int table : {1, 2}) {
-    if (flags & table) skip_symbol_table(reader);
-  }
-  reader.check_count(num_states, "states", 16);
-  require(start >= -1 && start < num_states, "the lattice has no state ", start, " to start from");
-
-  Lattice lattice{static_cast<int32_t>(num_states), static_cast<int32_t>(start), {}, {}};
+  reader.check_count(header.num_states, "states", 16);
+  const auto num_states = static_cast<int32_t>(header.num_states);
+  Lattice lattice{num_states, static_cast<int32_t>(header.start), {}, {}};
   for (int32_t state = 0; state < num_states; ++state) {
     Arc final{state, kFinal, 0, 0, 0, length(lattice.ids), 0};
     read_weight(reader, compact, lattice, final);
@@ -91,13 +54,8 @@ Lattice read_binary_lattice(Reader& reader) {
 }
 
 void write_binary_lattice(Writer& writer, const Lattice& lattice, bool compact) {
-  writer.raw(kMagic);
-  write_name(writer, "vector");
-  write_name(writer, compact ? kCompactType : kStateType);
-  writer.raw(kVersion);
-  writer.raw<int32_t>(0);
-  writer.raw(kExpandedAndMutable);
-  for (const int64_t value : {lattice.start, lattice.num_states, 0}) writer.raw(value);
+  write_fst_header(writer, {"vector", std::string(compact ? kCompactType : kStateType), 2, false,
+                            lattice.start, lattice.num_states});
   const Buffer<int32_t> offsets = lattice.arc_offsets();
   const Arc not_final{0, kFinal, 0, INFINITY, INFINITY, 0, 0};
   for (int32_t state = 0; state < lattice.num_states; ++state) {

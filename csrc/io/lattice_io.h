@@ -1,8 +1,8 @@
 // Lattices in OpenFst's binary format and in Kaldi's text format, compact or state-level.
 #pragma once
 
+#include "io/fst_io.h"
 #include "io/lattice.h"
-#include "io/streams/writer.h"
 
 namespace kx {
 
@@ -14,7 +14,7 @@ void write_binary_lattice(Writer& writer, const Lattice& lattice, bool compact);
 void write_text_lattice(Writer& writer, const Lattice& lattice, bool compact);
 
 inline Lattice read_lattice(Reader& reader) {
-  if (reader.peek() == 0xd6) return read_binary_lattice(reader);
+  if (reader.peek() == kFstFirstByte) return read_binary_lattice(reader);
   if (reader.binary()) Reader::unexpected("a lattice", reader.word());
   return read_text_lattice(reader);
 }

@@ -24,6 +24,8 @@ struct ObjectWriter {
   void operator()(const Ragged<int32_t>& x) { write_int_rows(writer, x); }
   void operator()(const Posterior& x) { write_posterior(writer, x); }
   void operator()(const Lattice& x) { write_lattice(writer, x, options.compact); }
+  void operator()(const Fst& x) { write_fst(writer, x); }
+  void operator()(const Matrix<int32_t>& x) { write_int_pairs(writer, x); }
   void operator()(const Tokens& x) { write_tokens(writer, x); }
   void operator()(int32_t x) { writer.number(x), writer.newline(); }
   void operator()(float x) { writer.number(x), writer.newline(); }
@@ -80,6 +82,10 @@ Object read_object(Reader& reader, ObjectKind kind) {
       return alone_on_line(reader, reader.int32());
     case ObjectKind::kFloat:
       return alone_on_line(reader, static_cast<float>(reader.real()));
+    case ObjectKind::kFst:
+      return read_fst(reader);
+    case ObjectKind::kIntPairs:
+      return read_int_pairs(reader);
     case ObjectKind::kHtkMatrix:
       return read_htk_matrix(reader);
     case ObjectKind::kSphinxMatrix:
@@ -89,7 +95,8 @@ Object read_object(Reader& reader, ObjectKind kind) {
 }
 
 void write_object(Writer& writer, const Object& object, const WriteOptions& options) {
-  if (!std::holds_alternative<Lattice>(object) && !std::holds_alternative<Tokens>(object)) {
+  if (!std::holds_alternative<Lattice>(object) && !std::holds_alternative<Tokens>(object) &&
+      !std::holds_alternative<Fst>(object)) {
     writer.write_header();
   }
   std::visit(ObjectWriter{writer, options}, object);

@@ -5,6 +5,7 @@
 #include <variant>
 
 #include "io/compressed.h"
+#include "io/fst.h"
 #include "io/lattice.h"
 #include "io/sequence_io.h"
 
@@ -22,13 +23,15 @@ enum class ObjectKind {
   kTokens,
   kInt,
   kFloat,
+  kFst,
+  kIntPairs,
   kHtkMatrix,  // These two can only be read.
   kSphinxMatrix,
 };
 
 using Object =
     std::variant<Matrix<float>, Matrix<double>, Buffer<float>, Buffer<double>, Buffer<int32_t>,
-                 Ragged<int32_t>, Posterior, Lattice, Tokens, int32_t, float>;
+                 Ragged<int32_t>, Posterior, Lattice, Tokens, int32_t, float, Fst, Matrix<int32_t>>;
 
 struct WriteOptions {
   Compression compression = Compression::kNone;  // For float matrices.

@@ -58,6 +58,16 @@ Ragged<int32_t> read_int_rows(Reader& reader) {
   return rows;
 }
 
+Matrix<int32_t> read_int_pairs(Reader& reader) {
+  Matrix<int32_t> pairs(0, 2);
+  const int32_t count = reader.binary() ? reader.count("pairs", 10) : 0;
+  for (; reader.binary() ? pairs.rows < count : !reader.end_of_line(); ++pairs.rows) {
+    if (!reader.binary() && pairs.rows > 0) reader.expect(";");
+    for (int i = 0; i < 2; ++i) pairs.values.push_back(reader.int32());
+  }
+  return pairs;
+}
+
 Posterior read_posterior(Reader& reader) {
   Posterior posterior;
   const auto add = [&](int32_t id) {
@@ -102,6 +112,17 @@ void write_int_rows(Writer& writer, const Ragged<int32_t>& rows) {
   for (int32_t i = 0; i < rows.rows(); ++i) {
     write_ints(writer, rows.row(i));
     if (!writer.binary()) writer.token(";");
+  }
+  writer.newline();
+}
+
+void write_int_pairs(Writer& writer, const Matrix<int32_t>& pairs) {
+  require(pairs.cols == 2, "pairs have two columns");
+  if (writer.binary()) writer.number(pairs.rows);
+  for (int32_t i = 0; i < pairs.rows; ++i) {
+    if (!writer.binary() && i > 0) writer.token(";");
+    writer.number(pairs.row(i)[0]);
+    writer.number(pairs.row(i)[1]);
   }
   writer.newline();
 }

@@ -15,11 +15,13 @@ using Tokens = std::vector<std::string>;
 
 Buffer<int32_t> read_int_vector(Reader& reader);
 Ragged<int32_t> read_int_rows(Reader& reader);
+Matrix<int32_t> read_int_pairs(Reader& reader);  // A row for each.
 Posterior read_posterior(Reader& reader);
 Tokens read_tokens(Reader& reader);
 
 void write_int_vector(Writer& writer, Span<const int32_t> values);
 void write_int_rows(Writer& writer, const Ragged<int32_t>& rows);
+void write_int_pairs(Writer& writer, const Matrix<int32_t>& pairs);
 void write_posterior(Writer& writer, const Posterior& posterior);
 void write_tokens(Writer& writer, const Tokens& tokens);
 

@@ -14,11 +14,6 @@ struct Block {
   const float* gamma;  // A padded row for each.
 };
 
-void check_dim(const Scorer& scorer, const Expanded& phi) {
-  require(phi.dim() == scorer.dim(), "the expanded features have dimension ", phi.dim(),
-          ", but the model needs ", scorer.dim());
-}
-
 }  // namespace
 
 Scorer::Scorer(Span<const int32_t> offsets, Span<const float> gconsts, MatrixView<const float> w)
@@ -59,7 +54,7 @@ Scores::Scores(const Scorer& scorer, const Pairs& pairs, const Expanded& phi)
           " pdfs, but there are ", scorer.num_pdfs(), " GMMs");
   require(phi.rows.rows == pairs.num_frames, "there are ", phi.rows.rows,
           " frames of features for ", pairs.num_frames, " frames");
-  check_dim(scorer, phi);
+  phi.check_dim(scorer.dim());
   for (int32_t pdf = 0; pdf < scorer.num_pdfs(); ++pdf) {
     posterior_start_.push_back(posterior_start_.back() +
                                pairs.frames.row(pdf).size() * scorer.width(pdf));
@@ -196,25 +191,6 @@ Matrix<float> project_expanded(const Expanded& phi, MatrixView<const float> weig
       product.c = result.row(t);
       product.accumulate = k > 0;
       kernels().gemm(product);
-    }
-  }
-  return result;
-}
-
-Matrix<float> all_loglikes(const Scorer& scorer, const Expanded& phi) {
-  check_dim(scorer, phi);
-  Matrix<float> result(phi.rows.rows, scorer.num_pdfs()), block(kBlock, phi.dim());
-  Buffer<float> scores;
-  float totals[kBlock];
-  for (int32_t t = 0; t < result.rows; t += kBlock) {
-    const int32_t rows = std::min(kBlock, result.rows - t);
-    kernels().gather_frames(phi.rows.row(t), nullptr, rows, 0, phi.rows.cols, phi.products,
-                            block.row(0));
-    for (int32_t pdf = 0; pdf < scorer.num_pdfs(); ++pdf) {
-      scores.resize(size_t{kBlock} * scorer.width(pdf));
-      scorer.gaussian_loglikes(pdf, block.row(0), rows, scores.data());
-      kernels().softmax(scores.data(), rows, scorer.width(pdf), totals);
-      for (int32_t i = 0; i < rows; ++i) result.row(t + i)[pdf] = totals[i];
     }
   }
   return result;

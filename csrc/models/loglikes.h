@@ -19,6 +19,10 @@ struct Expanded {
                 : products == Products::kSquares ? d
                                                  : 0);
   }
+  void check_dim(int32_t wanted) const {
+    require(dim() == wanted, "the expanded features have dimension ", dim(),
+            ", but the model needs ", wanted);
+  }
 };
 
 // Mixtures laid out for the kernels.
@@ -37,6 +41,8 @@ class Scorer {
   void gaussian_loglikes(int32_t pdf, const float* phi, int32_t rows, float* out) const;
 
  private:
+  friend class BlockScorer;
+
   int32_t dim_;
   Buffer<int32_t> offsets_, lanes_;  // Without and with padding.
   Buffer<float> gconsts_;            // Padded.
@@ -71,8 +77,5 @@ class Scores {
 
 // phi times `weights`, or phi itself if there are none.
 Matrix<float> project_expanded(const Expanded& phi, MatrixView<const float> weights);
-
-// The log-likelihood of every frame under every pdf.
-Matrix<float> all_loglikes(const Scorer& scorer, const Expanded& phi);
 
 }  // namespace kx

@@ -89,6 +89,12 @@ void bind_lattice(py::module_& module) {
       .def_readonly("num_states", &Lattice::num_states)
       .def_readonly("start", &Lattice::start)
       .def_property_readonly("num_arcs", [](const Lattice& self) { return self.arcs.size(); })
+      .def_property_readonly("num_arc_frames",
+                             [](const Lattice& self) {
+                               int64_t frames = 0;
+                               for (const Arc& arc : self.arcs) frames += arc.frames();
+                               return frames;
+                             })
       .def("arcs", &to_arcs)
       .def("copy", [](const Lattice& self) { return self; })
       .def(
@@ -185,18 +191,20 @@ void bind_confusion(py::module_& module) {
            "lattice"_a, "model"_a, "lexicon"_a)
       .def(
           "penalised",
-          [](WordLattice copy, double penalty) {
-            for (auto& arc : copy.arcs) arc.graph += arc.word.label != 0 ? penalty : 0;
+          [](WordLattice copy, double penalty, double graph_scale) {
+            for (auto& arc : copy.arcs)
+              arc.graph = graph_scale * arc.graph + (arc.word.label != 0 ? penalty : 0);
             return copy;
           },
-          NoGil(), "penalty"_a);
+          NoGil(), "penalty"_a, "graph_scale"_a = 1.0);
   module.def(
       "confusion_network",
       [](const std::vector<std::pair<const WordLattice*, double>>& lattices, double acoustic_scale,
-         bool minimise) {
+         bool minimise, const std::optional<std::vector<int32_t>>& start) {
         std::vector<WeightedLattice> systems;
         for (const auto& [lattice, weight] : lattices) systems.push_back({lattice, weight});
-        const ConfusionNetwork network = confusion_network(systems, acoustic_scale, minimise);
+        const ConfusionNetwork network =
+            confusion_network(systems, acoustic_scale, minimise, start);
         std::vector<std::vector<Named<int32_t, double, double, double>>> bins;
         for (const auto& bin : network.bins) {
           bins.emplace_back();
@@ -205,7 +213,7 @@ void bind_confusion(py::module_& module) {
         }
         return named("ConfusionNetwork", std::move(bins), network.risk);
       },
-      NoGil(), "systems"_a, "acoustic_scale"_a, "minimise"_a);
+      NoGil(), "systems"_a, "acoustic_scale"_a, "minimise"_a, "start"_a = py::none());
 }
 
 void bind_batch(py::module_& module) {

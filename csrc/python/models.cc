@@ -1,4 +1,5 @@
 #include "criteria/frame_competitors.h"
+#include "models/block_scorer.h"
 #include "python/gmm_arrays.h"
 #include "search/realign.h"
 
@@ -173,7 +174,15 @@ void bind_scoring(py::module_& module) {
              return Scorer(offsets, gconsts, w);
            }),
            "offsets"_a, "gconsts"_a, "w"_a)
-      .def("all_loglikes", &all_loglikes, NoGil(), "phi"_a);
+      .def(
+          "all_loglikes",
+          [](const Scorer& self, const Expanded& phi) {
+            return BlockScorer(self).all_loglikes(phi);
+          },
+          NoGil(), "phi"_a);
+  py::class_<BlockScorer>(module, "BlockScorer")
+      .def(py::init<const Scorer&>(), "scorer"_a)
+      .def("all_loglikes", &BlockScorer::all_loglikes, NoGil(), "phi"_a);
   py::class_<Scores>(module, "Scores")
       .def(py::init([](const Scorer& scorer, const Pairs& pairs, const Expanded& phi) {
              const py::gil_scoped_release release;

@@ -77,6 +77,7 @@ PYBIND11_MODULE(_core, module) {
   python::install_stream_hooks();
   python::bind_models(module);
   python::bind_lattices(module);
+  python::bind_search(module);
   python::bind_tables(module);
   python::bind_features(module);
 }

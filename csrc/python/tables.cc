@@ -59,6 +59,10 @@ Object from_python(const py::object& value, ObjectKind kind) {
     }
     case ObjectKind::kLattice:
       return value.cast<Lattice>();
+    case ObjectKind::kFst:
+      return value.cast<Fst>();
+    case ObjectKind::kIntPairs:
+      return copy_array<MatrixView<const int32_t>>(value);
     case ObjectKind::kTokens: {
       Tokens tokens;
       for (Text& text : value.cast<std::vector<Text>>()) tokens.push_back(std::move(text.bytes));
@@ -206,6 +210,8 @@ void bind_tables(py::module_& module) {
       .value("TOKENS", ObjectKind::kTokens)
       .value("INT", ObjectKind::kInt)
       .value("FLOAT", ObjectKind::kFloat)
+      .value("FST", ObjectKind::kFst)
+      .value("INT_PAIRS", ObjectKind::kIntPairs)
       .value("HTK_MATRIX", ObjectKind::kHtkMatrix)
       .value("SPHINX_MATRIX", ObjectKind::kSphinxMatrix);
   bind_readers(module);

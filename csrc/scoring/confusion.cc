@@ -135,7 +135,8 @@ WordLattice::WordLattice(Lattice lattice, const TransitionModel* model, const Le
 }
 
 ConfusionNetwork confusion_network(const std::vector<WeightedLattice>& systems,
-                                   double acoustic_scale, bool minimise) {
+                                   double acoustic_scale, bool minimise,
+                                   const std::optional<Words>& start) {
   require(!systems.empty(), "there is no lattice to decode");
   std::vector<std::vector<double>> shares(systems.size());
   Words hypothesis;
@@ -146,6 +147,7 @@ ConfusionNetwork confusion_network(const std::vector<WeightedLattice>& systems,
     shares[i] = arc_shares(*systems[i].lattice, acoustic_scale, hypothesis);
     total += systems[i].weight;
   }
+  if (start) hypothesis = *start;
   ConfusionNetwork network;
   for (int round = 0, changed = 1; changed && round < 100; ++round) {
     hypothesis = with_gaps(hypothesis);

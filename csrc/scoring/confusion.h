@@ -6,6 +6,8 @@
 // likeliest word, and the two steps repeat until nothing changes.
 #pragma once
 
+#include <optional>
+
 #include "criteria/words.h"
 
 namespace kx {
@@ -39,8 +41,10 @@ struct WeightedLattice {
   double weight;  // Its share in a combination of systems.
 };
 
-// Unless `minimise`, the bins stay aligned to the best path, whose words come first in them.
+// The search starts from the words `start`, or else from the best path. Unless `minimise`, the bins
+// stay aligned to those words, which come first in them.
 ConfusionNetwork confusion_network(const std::vector<WeightedLattice>& systems,
-                                   double acoustic_scale, bool minimise);
+                                   double acoustic_scale, bool minimise,
+                                   const std::optional<std::vector<int32_t>>& start = {});
 
 }  // namespace kx

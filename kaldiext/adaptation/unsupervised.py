@@ -153,5 +153,12 @@ class Adapter:
         )
 
 
+def too_few_frames(speaker: str, frames: float) -> str:
+    return (
+        f"speaker {speaker!r} is not adapted to: {frames:.0f} frames of speech are too few "
+        f"(a transform needs {MIN_FRAMES})"
+    )
+
+
 def _after(update: Array, previous: Array | None) -> Array:
     return compose(update, np.eye(len(update)) if previous is None else previous)

@@ -40,7 +40,22 @@ _EXAMPLES = {
         },
         "stages": {"report": "exp/fmpe"},
     },
-    "Kaldi's stages": {
+    "Kaldi's stages for search": {
+        "stages.prepare": {"mkgraph": "data/lang_test exp/tri2 exp/tri2/graph"},
+        "stages.align": {
+            "align_si": "--nj 2 data/train data/lang exp/tri2 exp/tri2_ali",
+            "align_fmllr": "--nj 2 data/train data/lang exp/tri3 exp/tri3_ali",
+            "make_denlats": f"--nj 2 {_DATA} exp/tri2_denlats",
+            "get_train_ctm": _DATA,
+        },
+        "stages.decode": {
+            "decode": "--nj 2 exp/tri2/graph data/dev exp/tri2/decode_dev",
+            "decode_fmllr": "--nj 2 exp/tri3/graph data/dev exp/tri3/decode_dev",
+            "decode_fmmi": "--nj 2 exp/tri2/graph data/dev exp/fmpe/decode_dev",
+            "get_ctm": "data/dev data/lang exp/tri2/decode_dev",
+        },
+    },
+    "Kaldi's stages for training": {
         "stages.train": {
             "train_mmi": f"--boost 0.1 {_DATA} exp/tri2_denlats exp/bmmi",
             "train_mpe": f"--accuracy phone {_DATA} exp/tri2_denlats exp/mpe",
@@ -49,7 +64,6 @@ _EXAMPLES = {
             "train_mmi_fmmi_indirect": f"{_DATA} exp/dubm exp/tri2_denlats exp/fmmi",
             "train_diag_ubm": f"400 {_DATA} exp/dubm",
         },
-        "stages.decode": {"decode_fmmi": "--nj 2 exp/tri2/graph data/dev exp/fmpe/decode_dev"},
         "stages.prepare": {"make_fmmi_feats": "data/fmpe data/train exp/fmpe exp/fmpe/dump feats"},
     },
     "Tools for features and words": {
@@ -57,6 +71,20 @@ _EXAMPLES = {
             "copy-feats": "--compress=true ark:in.ark ark,scp:out.ark,out.scp",
             "compute-wer": "--mode=present ark:data/dev/text ark:hyp.txt",
         }
+    },
+    "Tools for search": {
+        "cli.tools.alignment": {
+            "compile-train-graphs": "tree final.mdl L.fst ark:text.int ark:graphs.ark",
+            "gmm-align-compiled": (
+                "--acoustic-scale=0.1 final.mdl ark:graphs.ark ark:feats.ark ark:new_ali.ark"
+            ),
+            "ali-to-phones": "final.mdl ark:ali.ark ark,t:-",
+            "ali-to-pdf": "final.mdl ark:ali.ark ark,t:-",
+        },
+        "cli.tools.decoding": {
+            "gmm-latgen-faster": "--beam=13 final.mdl HCLG.fst ark:feats.ark ark:new_lat.ark",
+            "latgen-faster-mapped": "--beam=13 final.mdl HCLG.fst ark:loglikes.ark ark:new_lat.ark",
+        },
     },
     "Tools for lattices": {
         "cli.tools.lattices": {
@@ -66,6 +94,17 @@ _EXAMPLES = {
                 f"--b=0.1 --silence-phones=1 final.mdl {_LATS} ark:ali.ark ark:boosted.ark"
             ),
             "gmm-rescore-lattice": f"final.mdl {_LATS} ark:feats.ark ark:rescored.ark",
+        },
+        "cli.tools.paths": {
+            "lattice-prune": f"--acoustic-scale=0.1 --beam=4 {_LATS} ark:pruned.ark",
+            "lattice-determinize-pruned": f"--acoustic-scale=0.1 --beam=6 {_LATS} ark:det.ark",
+            "lattice-oracle": f"{_LATS} ark:text.int ark,t:-",
+            "lattice-depth": f"{_LATS} ark,t:-",
+            "lattice-to-nbest": f"--acoustic-scale=0.1 --n=10 {_LATS} ark:nbest.ark",
+        },
+        "cli.tools.word_times": {
+            "lattice-align-words": f"word_boundary.int final.mdl {_LATS} ark:aligned.ark",
+            "lattice-to-ctm-conf": "--acoustic-scale=0.1 ark:aligned.ark 1.ctm",
         },
         "cli.tools.posteriors": {
             "lattice-to-post": f"--acoustic-scale=0.1 {_LATS} ark:1.post",

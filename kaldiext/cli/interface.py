@@ -24,9 +24,11 @@ class Interface:
         module = importlib.import_module(f"kaldiext.{command.module}")
         self._function: Callable[..., Any] = getattr(module, command.name.replace("-", "_"))
         parameters = dict(inspect.signature(self._function).parameters)
-        self._class = (
-            get_args(parameters.pop("options").annotation)[0] if command.is_stage else None
-        )
+        #: The dataclass of its options. A tool may declare them as its own parameters instead.
+        self._class = None
+        if "options" in parameters:
+            declared = parameters.pop("options").annotation
+            self._class = get_args(declared)[0] if command.is_stage else declared
         self._options = options_of(self._class or self._function)
         self._arguments = [p for p in parameters.values() if p.kind != p.KEYWORD_ONLY]
 
@@ -57,7 +59,7 @@ class Interface:
             value = "|".join(option.choices) or {bool: "true|false", str: "TEXT"}.get(
                 option.kind, "N"
             )
-            lines.append(f"  {option.flag}{' ' if self._class else '='}{value}")
+            lines.append(f"  {option.flag}{' ' if self.command.is_stage else '='}{value}")
             inert = option.no_effect
             text = f"no effect: {inert.reason}" if inert and not inert.when else option.help
             text += "" if default in ("", None) else f" (default: {default})"
@@ -67,7 +69,7 @@ class Interface:
     def prepare(self, words: list[str]) -> Callable[[], Any]:
         """The call that the words ask for."""
         try:
-            script = self.command.name if self._class else ""
+            script = self.command.name if self.command.is_stage else ""
             values, positional = parse_words(self._options, words, script)
             self._check_count(positional)
             arguments = [
@@ -76,21 +78,20 @@ class Interface:
                 else word
                 for word, parameter in zip(positional, self._arguments, strict=False)
             ] + positional[len(self._arguments) :]
-            keywords = (
-                {"options": self._class(**values)}
-                if self._class
-                else self._tool_keywords(values, arguments)
-            )
+            keywords = self._keywords(values, arguments)
         except KaldiError as error:
             raise UsageError(str(error)) from None
         return lambda: self._function(*arguments, **keywords)
 
-    def _tool_keywords(self, given: dict[str, Any], arguments: list[Any]) -> dict[str, Any]:
-        options = [*self._options, *STANDARD]
+    def _keywords(self, given: dict[str, Any], arguments: list[Any]) -> dict[str, Any]:
+        options = [*([] if self._class else self._options), *STANDARD]
         values = {option.name: option.default for option in options} | given
         values |= {p.name: p.default for p in self._arguments}
         values |= {p.name: word for p, word in zip(self._arguments, arguments, strict=False)}
         warn_of_inert(options, given, SimpleNamespace(**values))
+        if self._class:  # It warns of its own options.
+            own = {option.name for option in self._options}
+            return {"options": self._class(**{name: given[name] for name in given.keys() & own})}
         return {option.name: values[option.name] for option in self._options}
 
     def _check_count(self, positional: list[str]) -> None:

@@ -1,22 +1,52 @@
 """What stages need from a lang folder."""
 
 import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
 
 from kaldiext._core import Lexicon, TransitionModel
-from kaldiext.base import Ints, KaldiError
+from kaldiext.base import Array, Ints, KaldiError, Name
 from kaldiext.features.speakers import read_speakers
 from kaldiext.io.text import parse_id_list, read_lines, read_map, read_symbols, read_text, to_int
 from kaldiext.io.transcripts import read_transcripts
 from kaldiext.io.vocabulary import Vocabulary
-from kaldiext.runtime.characters import as_seen, split_at_spaces
+from kaldiext.runtime.characters import as_seen, quote, split_at_spaces
+
+MOST_PHONES = 1 << 20
 
 
 def _phones(path: Path) -> dict[str, int]:
     symbols = ((as_seen(name).strip(), phone) for name, phone in read_symbols(path).items())
     return {name: phone for name, phone in symbols if not name.startswith("#")}
+
+
+def check_same_phones(first: Path, second: Path) -> None:
+    """Refuse two folders whose phones.txt differ."""
+    ours, theirs = first / "phones.txt", second / "phones.txt"
+    if (
+        ours.exists()
+        and theirs.exists()
+        and (odd := _phones(ours).items() ^ _phones(theirs).items())
+    ):
+        raise KaldiError(
+            f"{theirs}: the phones differ from {ours}, starting with {min(odd)[0]!r}: they come "
+            "from another system"
+        )
+
+
+def read_word_boundaries(path: Name, last_phone: int = 0) -> Lexicon:
+    """word_boundary.int. A phone up to `last_phone` that it leaves out is in no word."""
+    kinds = ["nonword", "begin", "internal", "end", "singleton"]
+    places = {
+        to_int(phone, path): as_seen(place).strip() for phone, place in read_map(path).items()
+    }
+    if not places or not set(places.values()) <= set(kinds) or max(places) > MOST_PHONES:
+        raise KaldiError(f"{path}: each phone must be one of {', '.join(kinds)}")
+    phones = range(max(last_phone, *places) + 1)
+    return Lexicon([kinds.index(places.get(phone, "nonword")) for phone in phones], {})
 
 
 class Lang:
@@ -40,20 +70,7 @@ class Lang:
         """What is needed to find the boundaries of words."""
         path = self.folder / "phones/word_boundary.int"
         if path.exists():
-            kinds = ["nonword", "begin", "internal", "end", "singleton"]
-            places = {
-                to_int(phone, path): as_seen(place).strip()
-                for phone, place in read_map(path).items()
-            }
-            if not places or not set(places.values()) <= set(kinds):
-                raise KaldiError(f"{path}: each phone must be one of {', '.join(kinds)}")
-            return Lexicon(
-                [
-                    kinds.index(places.get(phone, "nonword"))
-                    for phone in range(max(self.phones.values()) + 1)
-                ],
-                {},
-            )
+            return read_word_boundaries(path, max(self.phones.values()))
         path = self.folder / "phones/align_lexicon.int"
         if not path.exists():
             raise KaldiError(
@@ -68,25 +85,28 @@ class Lang:
             )
         return Lexicon([], pronunciations)
 
-    def transcripts(self, data: Path) -> dict[str, Ints]:
-        """The data's text as word ids, with the unknown word for those that words.txt lacks."""
-        ids, oov = read_symbols(self.folder / "words.txt"), self.folder / "oov.int"
-        unknown = to_int(read_text(oov).strip(), oov)
-        known = Vocabulary(ids, self.folder / "words.txt")
-        return {
-            key: np.array([ids.get(word, unknown) for word in words], np.int32)
-            for key, words in read_transcripts(data / "text", read_speakers(data), known).items()
-        }
+    def id_weights(self, transitions: TransitionModel, silence_weight: float) -> Array:
+        """What a frame counts for, by its transition-id."""
+        return np.where(np.isin(transitions.phones, self.silence), silence_weight, 1)
+
+    def unknown_word(self) -> int:
+        return to_int(read_text(self.folder / "oov.int").strip(), self.folder / "oov.int")
+
+    def transcripts(self, data: Path, say: Callable[[str], None] | None = None) -> dict[str, Ints]:
+        """The data's text as word ids, with the unknown word for those that words.txt lacks.
+
+        `say` is told how many those are.
+        """
+        words, unknown = Words(self.folder), self.unknown_word()
+        table = read_transcripts(data / "text", read_speakers(data), words.vocabulary)
+        if say:
+            say(words.describe_oov(table))
+        return {key: words.number(transcript, unknown) for key, transcript in table.items()}
 
     def check(self, transitions: TransitionModel, model: Path, *folders: Path) -> None:
         """Refuse a model, or any folder's phones.txt, that has other phones."""
-        for path in (folder / "phones.txt" for folder in folders):
-            if path.exists() and (theirs := _phones(path)) != self.phones:
-                name = min(set(theirs.items()) ^ set(self.phones.items()))[0]
-                raise KaldiError(
-                    f"{path}: the phones differ from {self.folder / 'phones.txt'}, starting with "
-                    f"{name!r}: they come from another system"
-                )
+        for folder in folders:
+            check_same_phones(self.folder, folder)
         unknown = set(transitions.phones[1:].tolist()) - set(self.phones.values())
         if unknown:
             raise KaldiError(
@@ -100,8 +120,22 @@ class Words:
 
     def __init__(self, folder: Path) -> None:
         self.path = folder / "words.txt"
-        self._names = {word: name for name, word in read_symbols(self.path).items()}
-        self.vocabulary = Vocabulary(self._names.values(), self.path)
+        self._ids = read_symbols(self.path)
+        self._names = {word: name for name, word in self._ids.items()}
+        self.vocabulary = Vocabulary(self._ids, self.path)
+
+    def number(self, words: Iterable[str], unknown: int) -> Ints:
+        return np.array([self._ids.get(word, unknown) for word in words], np.int32)
+
+    def describe_oov(self, references: Mapping[str, list[str]]) -> str:
+        counts = Counter(word for transcript in references.values() for word in transcript)
+        unknown = Counter({word: n for word, n in counts.items() if word not in self.vocabulary})
+        examples = ", ".join(quote(word) for word, _ in unknown.most_common(5))
+        return (
+            f"OOV rate {100 * unknown.total() / max(counts.total(), 1):.2f}%: {unknown.total()} of "
+            f"{counts.total()} reference words are not in {self.path}"
+            + (f"; the commonest are {examples}" if unknown else "")
+        )
 
     def spell(self, ids: Ints | list[int]) -> list[str]:
         try:

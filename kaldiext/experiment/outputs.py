@@ -29,6 +29,17 @@ MODEL = (
     *("tree", r"phones\.txt", "num_jobs", "ngselect", "needs_transforms", "online_cmvn"),
     r"report\.html",
 )
+GRAPH = (
+    r"HCLGa?\.fst",
+    r"Ha\.fst",
+    r"(words|phones)\.txt",
+    "phones",
+    "num_pdfs",
+    r"disambig_tid\.int",
+)
+#: Beside a MODEL's names.
+ALIGNMENTS = (r"pre_ali\.N\.gz", "ctm")
+DENLATS = (r"lat\.N(\.N)?\.gz", r"\.done\.N", "dengraph", r"final\.mat", r"phones\.txt", "num_jobs")
 #: What select_confident adds to a model's folder. Lattices from anywhere else are left alone.
 SELECTION = (r"lat\.N\.gz", "confidences")
 DATA = (
@@ -36,6 +47,17 @@ DATA = (
     "(utt|spk|reco)2(spk|utt|gender|dur|num_frames|lang|uniq|warp|file_and_channel)",
     *("text", "segments", "frame_shift", "stm", "glm", "splitN(utt)?"),
 )
+
+
+def literally(name: str) -> str:
+    """The pattern for one name."""
+    return re.escape(name).replace("N", r"\x4e")
+
+
+def decode_names(folder: Path, transform_dir: Path | None) -> set[str]:
+    """A decode that takes its transforms from its own folder leaves them there."""
+    keeps = transform_dir is not None and os.path.samefile(transform_dir, folder)
+    return set(DECODE) - set(SPEAKER_TRANSFORMS if keeps else ())
 
 
 def remove(folder: Path, names: Iterable[str]) -> None:

@@ -1,10 +1,9 @@
 """The score files of a decoding folder: ours, and those that Kaldi's recipes read."""
 
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from zlib_ng import zlib_ng
 
@@ -91,15 +90,11 @@ def write_origin(folder: Path, data: Path, model: Path) -> None:
     write_lists(folder / "scoring/origin", origin)
 
 
-def describe_oov(references: Transcripts, words: Words) -> str:
-    counts = Counter(word for transcript in references.values() for word in transcript)
-    unknown = Counter({word: n for word, n in counts.items() if word not in words.vocabulary})
-    examples = ", ".join(quote(word) for word, _ in unknown.most_common(5))
-    return (
-        f"OOV rate {100 * unknown.total() / max(counts.total(), 1):.2f}%: {unknown.total()} of "
-        f"{counts.total()} reference words are not in {words.path}"
-        + (f"; the commonest are {examples}" if unknown else "")
-    )
+def frame_shift_of(data: Path, options: Any) -> float:
+    """--frame-shift if that was given, or else the data's own if it has one."""
+    if (path := data / "frame_shift").exists() and "frame_shift" not in given(options):
+        return to_seconds(read_text(path).strip(), path)
+    return options.frame_shift
 
 
 def _write(path: Path, text: str) -> None:
@@ -118,7 +113,7 @@ class Scorer:
         self._references: Transcripts | None = None
         if (data / "text").exists():
             references = read_transcripts(data / "text", self._speakers, words.vocabulary)
-            journal.remark(describe_oov(references, words))
+            journal.remark(words.describe_oov(references))
             self._references = Filter.find("ref", journal.warn)(references)
 
     def score(
@@ -266,12 +261,10 @@ class Scorer:
         lexicon: _core.Lexicon,
     ) -> None:
         """At the best LM weight, or at the middle one if there was nothing to score against."""
-        options, path = self._options, self._data / "frame_shift"
+        options = self._options
         middle = (options.min_lmwt + options.max_lmwt) // 2
         setting = Setting(result.lm_weight if result.errors else middle, self._penalties[0])
-        shift = options.frame_shift
-        if path.exists() and "frame_shift" not in given(options):
-            shift = to_seconds(read_text(path).strip(), path)
+        shift = frame_shift_of(self._data, options)
         found = dict(sorted(decodes.timed_words(setting, models, lexicon)))
         places, utterances = read_places(self._data, found), []
         for key, words in found.items():

@@ -100,11 +100,12 @@ class Workspace:
     def jobs(self) -> JobArray:
         return JobArray(self.options.cmd, self.work, self.logs, self.options.num_threads or 1)
 
-    def publish(self, owned: Iterable[str], staged: Path, jobs: int) -> None:
+    def publish(self, owned: Iterable[str], staged: Path, jobs: int = 0) -> None:
         """Remove all that the stage owns in its folder, and move the files of `staged` there."""
-        write_text(staged / "num_jobs", f"{jobs}\n")
+        if jobs:
+            write_text(staged / "num_jobs", f"{jobs}\n")
         outputs.remove(self.folder, owned)
-        for path in sorted(staged.iterdir()):
+        for path in sorted(staged.iterdir(), key=lambda path: path.name == "final.mdl"):  # Last.
             path.replace(self.folder / path.name)
 
     def staging(self) -> Path:

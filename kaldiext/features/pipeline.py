@@ -11,11 +11,11 @@ from kaldiext import _core
 from kaldiext._core import Kind
 from kaldiext.base import Array, BadUtterance, KaldiError, Name, about
 from kaldiext.features.speakers import read_speaker_transforms, read_speakers
-from kaldiext.io.arguments import parse_words
+from kaldiext.io.arguments import parse_option_text
 from kaldiext.io.tables import Index, check_key
 from kaldiext.io.text import parse_id_list, read_text
 from kaldiext.io.values import as_array
-from kaldiext.runtime.options import NOT_NEGATIVE, Options, Range, names_of, options_of, split_words
+from kaldiext.runtime.options import NOT_NEGATIVE, Options, Range
 
 #: What describes a folder's features; a stage copies those that exist.
 FEATURE_FILES = ("final.mat", "cmvn_opts", "splice_opts", "delta_opts")
@@ -47,12 +47,9 @@ class _DeltaOptions(Options):
 
 
 def _read_options(path: Path, kind: type[Parsed]) -> Parsed:
-    text = read_text(path) if path.exists() else ""
+    values = parse_option_text(kind, read_text(path) if path.exists() else "", path)
     with about(path):
-        values, rest = parse_words(options_of(kind), split_words(text))
-        if rest:
-            raise KaldiError(f"{rest[0]!r} is not an option of the form --name=value")
-        return kind(**{name: values[name] for name in names_of(kind) if name in values})
+        return kind(**values)
 
 
 def check_values(x: Array, what: str = "the features") -> None:

@@ -9,7 +9,10 @@ from kaldiext.runtime.characters import as_seen
 from kaldiext.runtime.options import (
     NoEffect,
     Option,
+    Options,
     lookup,
+    names_of,
+    options_of,
     parse_flag,
     split_words,
     unknown_option,
@@ -44,17 +47,19 @@ def parse_words(
     known = [*options, CONFIG, *([] if script else STANDARD)]
     pairs: list[tuple[str, Any]] = []
     positional: list[str] = []
-    remaining = iter(words)
-    for word in remaining:
+    remaining = iter(enumerate(words))
+    for place, word in remaining:
         if word == "--":
-            positional += remaining
+            positional += (rest for _, rest in remaining)
         elif not as_seen(word).startswith("--"):
             positional.append(word)
         elif "=" in word or not script:
             pairs.append(parse_flag(known, word))
         elif (option := lookup(known, word)) is None:
             raise unknown_option(known, word)
-        elif (text := next(remaining, None)) is None or (
+        elif option.bare and words[place + 1 : place + 2] not in (["true"], ["false"]):
+            pairs.append((option.name, True))
+        elif (text := next(remaining, (0, None))[1]) is None or (
             text[:2] == "--" and option.kind is not str
         ):
             raise KaldiError(
@@ -68,6 +73,18 @@ def parse_words(
         if name == "config" and path:
             values |= _read_config(known, path, script)
     return values | {name: value for name, value in pairs if name != "config"}, positional
+
+
+def parse_option_text(
+    kind: type[Options], text: str, source: object, script: str = ""
+) -> dict[str, Any]:
+    """The values that a string such as cmvn_opts or --scale-opts gives to the options of `kind`."""
+    with about(source):
+        values, rest = parse_words(options_of(kind), split_words(text), script)
+        if rest:
+            form = "" if script else " of the form --name=value"
+            raise KaldiError(f"{rest[0]!r} is not an option{form}")
+    return {name: values[name] for name in names_of(kind) if name in values}
 
 
 def _flags(line: str) -> list[str]:

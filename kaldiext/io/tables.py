@@ -160,7 +160,7 @@ class TableWriter:
     def __init__(
         self,
         target: Name,
-        kind: KindName = "matrix",
+        kind: KindName | Kind = "matrix",
         *,
         script: Name | None = None,
         compress: bool | int = False,

@@ -37,7 +37,9 @@ _KINDS = {
 }
 
 
-def kind_named(name: str) -> Kind:
+def kind_named(name: str | Kind) -> Kind:
+    if isinstance(name, Kind):  # Some kinds are only for our own use, and have no name.
+        return name
     if name not in _KINDS:
         raise KaldiError(f"unknown kind {name!r}; the kinds are {', '.join(_KINDS)}")
     return _KINDS[name]

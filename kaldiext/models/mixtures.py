@@ -64,6 +64,10 @@ class Mixtures(Parameters, ABC):
     def scorer(self) -> _core.Scorer:
         return _core.Scorer(self.offsets, self.gconsts, self.parameters)
 
+    @cached_property
+    def block_scorer(self) -> _core.BlockScorer:
+        return _core.BlockScorer(self.scorer)
+
     def check_dim(self, y: Array) -> None:
         if y.shape[1] != self.dim:
             raise KaldiError(
@@ -84,7 +88,7 @@ class Mixtures(Parameters, ABC):
         """The log-likelihood of each frame under each mixture: (frames, pdfs), unscaled."""
         y = as_array(features, 2)
         self.check_dim(y)
-        return self.scorer.all_loglikes(self.expand(y))
+        return self.block_scorer.all_loglikes(self.expand(y))
 
     def __repr__(self) -> str:
         sizes = f"{self.num_pdfs} pdfs, {self.num_gaussians} Gaussians, dimension {self.dim}"

@@ -1,6 +1,6 @@
 """What passes return: results that add, so that threads and jobs can each make a part."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
@@ -33,8 +33,9 @@ class Keyed(dict[str, V]):
         return self
 
 
-def add_up(parts: Sequence[Any]) -> Any:
-    total = parts[0]
-    for part in parts[1:]:
+def add_up(parts: Iterable[Any]) -> Any:
+    """The first part is changed."""
+    total = next(parts := iter(parts))
+    for part in parts:
         total += part
     return total

@@ -45,13 +45,8 @@ class JobArray:
     logs: Path
     threads: int = 1
 
-    def map(
-        self, name: str, task: Callable[[A], R], arguments: Sequence[A], pipe: str = ""
-    ) -> Iterator[R]:
-        """task(argument) for each, one result in memory at a time.
-
-        `pipe` is shell text that takes a task's stdout. In it, $1 is the job's number.
-        """
+    def map(self, name: str, task: Callable[[A], R], arguments: Sequence[A]) -> Iterator[R]:
+        """task(argument) for each, one result in memory at a time."""
         jobs = range(1, len(arguments) + 1)
         _dump((task, self.threads), self.work / "task")
         for job, argument in zip(jobs, arguments, strict=True):
@@ -60,7 +55,7 @@ class JobArray:
             "set -eo pipefail",
             f"cd {shlex.quote(os.getcwd())}",
             f"work={shlex.quote(str(self.work.resolve()))}",
-            f'{_python_command()} "$work" "$1" {pipe}',
+            f'{_python_command()} "$work" "$1"',
             'mv "$work/pending.$1" "$work/result.$1"',
         ]
         _core.write_bytes(self.work / "job.sh", os.fsencode("\n".join(script) + "\n"))

@@ -52,6 +52,8 @@ class NoEffect:
     when: Callable[[Any], object] | None = None
 
 
+#: Marks a switch that a script also takes with no value after it.
+BARE = object()
 POSITIVE = Range(0, strict=True)
 NOT_NEGATIVE = Range(0)
 FRACTION = Range(0, 1)
@@ -70,6 +72,7 @@ class Option:
     aliases: tuple[str, ...] = ()
     optional: bool = False
     no_effect: NoEffect | None = None
+    bare: bool = False
 
     @property
     def flag(self) -> str:
@@ -119,7 +122,8 @@ def options_of(declaration: Callable[..., Any]) -> list[Option]:
         kind = str if choices else kind
         name, default = parameter.name, parameter.default
         inert = next((extra for extra in extras if isinstance(extra, NoEffect)), None)
-        found.append(Option(name, kind, default, text, choices, limits, aliases, optional, inert))
+        traits = choices, limits, aliases, optional, inert, BARE in extras
+        found.append(Option(name, kind, default, text, *traits))
     return found
 
 

@@ -41,13 +41,15 @@ def one_blas_thread() -> AbstractContextManager[object]:
 def threads(count: int) -> Iterator[None]:
     """Run this module's functions on `count` threads inside the block; 0 means every core."""
     size = count or available_cores()
-    executor = ThreadPoolExecutor(size, "kaldiext")
+    closing = threading.Event()
+    executor = ThreadPoolExecutor(size, "kaldiext", setattr, (_worker, "closing", closing))
     token = _pool.set(_Pool(executor, size))
     with one_blas_thread():
         try:
             yield
         finally:
             _pool.reset(token)
+            closing.set()
             executor.shutdown(cancel_futures=True)
 
 
@@ -58,9 +60,9 @@ def num_threads() -> int:
 
 def check_cancelled() -> None:
     """End the calling task if its results are no longer wanted. Long tasks call this often."""
-    stop = getattr(_worker, "stop", None)
-    if stop is not None and stop.is_set():
-        raise _Abandoned
+    for name in ("stop", "closing"):
+        if (event := getattr(_worker, name, None)) is not None and event.is_set():
+            raise _Abandoned
 
 
 def each(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
@@ -96,8 +98,8 @@ def blocks(function: Callable[[slice], R], size: int, step: int) -> list[R]:
     return each(function, (slice(i, min(i + step, size)) for i in range(0, size, step)))
 
 
-def stream(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-    """`function` of every item, in order, reading only a little ahead."""
+def stream(function: Callable[[T], R], items: Iterable[T], ahead: int = 1) -> Iterator[R]:
+    """`function` of every item, in order. It reads `ahead` items for each thread in advance."""
     pool = _pool.get()
     if pool is None or pool.size == 1:
         yield from map(function, items)
@@ -105,7 +107,7 @@ def stream(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     pending: deque[Future[R]] = deque()
     for item in items:
         pending.append(pool.executor.submit(function, item))
-        if len(pending) > pool.size:
+        if len(pending) > ahead * pool.size:
             yield pending.popleft().result()
     while pending:
         yield pending.popleft().result()

@@ -20,10 +20,14 @@ def decode_words(
 
     Several lattices, each with its weight, are combined.
     """
-    bins, _ = _core.confusion_network(list(systems), 1 / lm_weight, minimise)
+    return network_words(_core.confusion_network(list(systems), 1 / lm_weight, minimise).bins)
+
+
+def network_words(bins: Sequence[Sequence[_core.ConfusionEntry]], gaps: bool = False) -> list[Word]:
+    """The first word of each bin. With `gaps`, a bin that chooses no word gives word 0."""
     words: list[Word] = []
     for word, posterior, start, end in (entries[0] for entries in bins):
-        if word:  # Times are means over paths, so neighbours can overlap a little.
+        if word or gaps:  # Times are means over paths, so neighbours can overlap a little.
             start = max(start, words[-1].end) if words else start
             words.append(Word(word, start, max(start, end), min(posterior, 1.0)))
     return words

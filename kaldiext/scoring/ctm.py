@@ -38,18 +38,28 @@ def read_places(data: Path, keys: Collection[str]) -> dict[str, Place]:
     return places
 
 
-def format_ctm(utterances: Iterable[tuple[Place, Sequence[Word], list[str]]], shift: float) -> str:
+def time_digits(shift: float) -> int:
+    """Decimal places for times that are multiples of the frame shift."""
+    return 2 if shift == round(shift, 2) else 3
+
+
+def format_ctm(
+    utterances: Iterable[tuple[Place, Sequence[Word], list[str]]],
+    shift: float,
+    confidences: bool = True,
+) -> str:
     """From each utterance's place, words and their spellings. `shift` is in seconds a frame.
 
     The lines are in the order that sclite needs: by file, channel and time.
     """
+    digits = time_digits(shift)
     rows = [
         (file, channel, offset + word.start * shift, word, spelling)
         for (file, channel, offset), words, spellings in utterances
         for word, spelling in zip(words, spellings, strict=True)
     ]
     return "".join(
-        f"{file} {channel} {start:.2f} {(word.end - word.start) * shift:.2f} {spelling} "
-        f"{word.confidence:.3f}\n"
+        f"{file} {channel} {start:.{digits}f} {(word.end - word.start) * shift:.{digits}f} "
+        + (f"{spelling} {word.confidence:.3f}\n" if confidences else f"{spelling}\n")
         for file, channel, start, word, spelling in sorted(rows, key=lambda row: row[:3])
     )

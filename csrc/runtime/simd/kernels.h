@@ -13,6 +13,8 @@ namespace kx {
 // Rows of scores are padded to a multiple of kLanes with kLogZero.
 constexpr int kLanes = 8;
 constexpr float kLogZero = -1e30f;
+// Blocks of frames are a multiple of this wide.
+constexpr int kBlockLanes = 16;
 
 // C = A B, plus C's old value or a bias row. A is m x k, B is k x n.
 struct Gemm {
@@ -93,6 +95,13 @@ struct Kernels {
   // The transpose of expand: writes dF/dz and its magnitude from dF/dy.
   void (*expand_back)(const Expansion&, const float* dy, const Site* sites, int rows, float* dz,
                       float* magnitude);
+  // Row i of `out` is the log of the sum of the exponentials of group i of the rows of `scores`,
+  // which has offsets[i + 1] - offsets[i] of them. The width is a multiple of kBlockLanes.
+  void (*log_sum_rows)(const float* scores, const int32_t* offsets, int groups, int width,
+                       float* out);
+  // out[j * out_row + i] = in[i * in_row + j].
+  void (*transpose)(const float* in, int rows, int cols, ptrdiff_t in_row, float* out,
+                    ptrdiff_t out_row);
 };
 
 }  // namespace kx

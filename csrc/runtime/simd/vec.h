@@ -87,6 +87,17 @@ KX_INLINE V exp_negative(V x) {
   return x > lowest ? series * power : V{};
 }
 
+// log(x) for a normal x > 0, within 2e-7 plus the rounding of the result.
+template <class V>
+KX_INLINE V log_positive(V x) {
+  using Int = typename Types<sizeof(V) / 4>::Int;
+  // x = m 2^n, with m from the root of 1/2 to the root of 2. Then log m = 2 atanh s.
+  const Int n = ((Int)x - 0x3f3504f3) >> 23;
+  const V m = (V)((Int)x - n * (1 << 23)), s = (m - 1.0f) / (m + 1.0f), square = s * s;
+  const V series = ((square * (2.0f / 7) + 2.0f / 5) * square + 2.0f / 3) * square + 2.0f;
+  return __builtin_convertvector(n, V) * 0.693147181f + s * series;
+}
+
 // Calls step(i, Lanes<W>) over [0, size), with the widest vectors that fit.
 template <int W = kWidth, class Step>
 KX_INLINE void sweep(int size, Step step, int i = 0) {

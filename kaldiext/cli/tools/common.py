@@ -1,5 +1,6 @@
 """What the tools share."""
 
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from typing import Annotated, Any, TypeVar
@@ -11,8 +12,10 @@ from kaldiext._core import Kind
 from kaldiext.base import Array, BadUtterance, Ints, KaldiError, about, log, offsets_of
 from kaldiext.features.pipeline import check_values
 from kaldiext.io.tables import Index, TableWriter, entries
+from kaldiext.io.text import read_symbols
 from kaldiext.io.values import KindName
-from kaldiext.runtime.options import NOT_NEGATIVE
+from kaldiext.runtime.options import NOT_NEGATIVE, POSITIVE
+from kaldiext.runtime.parallel import stream, threads
 from kaldiext.runtime.skips import SkipLog, check_length
 
 R = TypeVar("R")
@@ -20,10 +23,31 @@ R = TypeVar("R")
 Binary = Annotated[bool, "write binary, not text"]
 Threads = Annotated[int, "threads; 0 is every core", NOT_NEGATIVE]
 AcousticScale = Annotated[float, "scale of the acoustic costs"]
+InverseScale = Annotated[float, "the inverse of --acoustic-scale, in place of it", POSITIVE]
 LmScale = Annotated[float, "scale of the graph costs"]
 SilencePhones = Annotated[str, "ids of the silence phones, as in 1:2:3"]
 
 BATCH_FRAMES = 32768
+
+
+def chosen_scale(scale: float, inverse: float) -> float:
+    if scale != 1 and inverse != 1:
+        raise KaldiError("give --acoustic-scale or --inv-acoustic-scale, not both")
+    return scale / inverse
+
+
+class WordPrinter:
+    """Shows paths on stderr, if --word-symbol-table is given."""
+
+    def __init__(self, table: str) -> None:
+        self._table = table
+        self._names = {i: word for word, i in read_symbols(table).items()} if table else {}
+
+    def __call__(self, key: str, words: Ints) -> None:
+        if self._table:
+            if unknown := set(words.tolist()) - self._names.keys():
+                raise KaldiError(f"word {min(unknown)} is not in {self._table}")
+            print(key, *(self._names[word] for word in words.tolist()), file=sys.stderr)
 
 
 class Lookup:
@@ -43,8 +67,10 @@ class Lookup:
 class ToolRun(ExitStack):
     """One run of a tool over utterances. Its outputs appear only if it ends well."""
 
-    def __init__(self) -> None:
+    def __init__(self, num_threads: int = 1) -> None:
         super().__init__()
+        if num_threads != 1:
+            self.enter_context(threads(num_threads))
         self.skips = SkipLog()
         self.done = 0
         self._lookups: list[Lookup] = []
@@ -53,7 +79,9 @@ class ToolRun(ExitStack):
         self._lookups.append(Lookup(source, kind, what))
         return self._lookups[-1]
 
-    def writer(self, target: str, kind: KindName, **options: Any) -> Callable[[str, Any], None]:
+    def writer(
+        self, target: str, kind: KindName | Kind, **options: Any
+    ) -> Callable[[str, Any], None]:
         """Takes the core's own objects. With no target, it drops them."""
         if not target:
             return lambda key, value: None
@@ -70,6 +98,32 @@ class ToolRun(ExitStack):
                 result.append(work(key, value))
                 self.done += 1
             yield from result
+        self._finish(source)
+
+    def on_threads(
+        self, source: str, kind: Kind, work: Callable[..., R], *beside: Lookup
+    ) -> Iterator[tuple[str, R]]:
+        """As `each`, for work(value, values of the tables `beside`). The order is kept."""
+
+        def read() -> Iterator[tuple[str, list[Any]]]:
+            for key, value in entries(source, kind):
+                values = []
+                with self.skips.utterance(source, key):
+                    values = [value, *(table[key] for table in beside)]
+                if values:
+                    yield key, values
+
+        def run(item: tuple[str, list[Any]]) -> list[tuple[str, R]]:
+            with self.skips.utterance(source, item[0]):
+                return [(item[0], work(*item[1]))]
+            return []
+
+        for result in stream(run, read(), ahead=4):
+            self.done += len(result)
+            yield from result
+        self._finish(source)
+
+    def _finish(self, source: str) -> None:
         for lookup in self._lookups:
             lookup.index.finish()
         log.info(f"Done {self.done} utterances, {len(self.skips)} skipped.")

@@ -1,6 +1,5 @@
 """Tools that read lattices, and write lattices or their best paths."""
 
-import sys
 from typing import Annotated
 
 import numpy as np
@@ -13,12 +12,13 @@ from kaldiext.cli.tools.common import (
     LmScale,
     SilencePhones,
     ToolRun,
+    WordPrinter,
     checked_features,
 )
 from kaldiext.criteria.criterion import Criterion, accuracy_measure
 from kaldiext.criteria.lattices import compile_one, rescore_batch
 from kaldiext.io.tables import entries
-from kaldiext.io.text import parse_id_list, read_fields, read_symbols
+from kaldiext.io.text import parse_id_list, read_fields
 from kaldiext.models.acoustic import AcousticModel, read_transitions
 from kaldiext.runtime.characters import as_seen, split_at_spaces
 from kaldiext.runtime.options import FRACTION, NoEffect
@@ -59,11 +59,7 @@ def lattice_best_path(
     word_symbol_table: Annotated[str, "words.txt, to print each path's words on stderr"] = "",
 ) -> None:
     """Write the words and the alignment of each lattice's best path."""
-    names = (
-        {i: word for word, i in read_symbols(word_symbol_table).items()}
-        if word_symbol_table
-        else {}
-    )
+    show = WordPrinter(word_symbol_table)
     with ToolRun() as run:
         write_words = run.writer(transcriptions_wspecifier, "alignment")
         write_ids = run.writer(alignments_wspecifier, "alignment")
@@ -72,10 +68,7 @@ def lattice_best_path(
             words, ids, graph, acoustic = lattice.best_path(lm_scale, acoustic_scale)
             write_words(key, words)
             write_ids(key, ids)
-            if word_symbol_table:
-                if unknown := set(words.tolist()) - names.keys():
-                    raise KaldiError(f"word {min(unknown)} is not in {word_symbol_table}")
-                print(key, *(names[word] for word in words.tolist()), file=sys.stderr)
+            show(key, words)
             return lm_scale * graph, acoustic_scale * acoustic, len(ids)
 
         graph, acoustic, frames = np.sum(

@@ -35,8 +35,8 @@ from kaldiext.runtime.launcher import is_local
 from kaldiext.runtime.parallel import batches, stream
 from kaldiext.runtime.progress import progress
 from kaldiext.runtime.skips import SkipLog
-from kaldiext.stages.decode.speaker_systems import AdaptOptions, SpeakerSystems
-from kaldiext.stages.decode.system import open_features, open_system
+from kaldiext.stages.decode.speaker_systems import AdaptOptions, SpeakerSystems, features_to_adapt
+from kaldiext.stages.decode.system import open_system
 from kaldiext.training.system import System
 
 BATCH = 16  # Utterances.
@@ -151,14 +151,7 @@ def rescore(
     )
     if (source_model := model_dir_of(source_dir) / "final.mdl").exists():
         check_same_tree(transitions, model_dir / f"{options.iter}.mdl", source_model)
-    # A SAT system can find its own transforms, unless an fMPE transform needs them first.
-    can_start = system.transform is None and (model_dir / "final.alimdl").exists()
-    if can_start and "fmllr" in options.adapt.split("+"):
-        features = Features(data, model_dir, options.transform_path)
-    else:
-        features = open_features(
-            data, model_dir, options, ", or --adapt fmllr" if can_start else ""
-        )
+    features = features_to_adapt(data, model_dir, system, options)
     unused = SkippedUtterances(features, options.max_skipped)
     lexicon = language.lexicon() if options.ctm else None
     speakers = SpeakerSystems(system, features, model_dir, options)

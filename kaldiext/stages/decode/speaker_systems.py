@@ -11,7 +11,7 @@ import numpy as np
 
 from kaldiext.adaptation.mllr import RegressionTree
 from kaldiext.adaptation.speakers import compose
-from kaldiext.adaptation.unsupervised import MIN_FRAMES, Adapter, SpeakerAdaptation
+from kaldiext.adaptation.unsupervised import Adapter, SpeakerAdaptation, too_few_frames
 from kaldiext.base import Array, KaldiError
 from kaldiext.corpus.cache import Cache, parse_size
 from kaldiext.corpus.loading import CorpusSource, Loader
@@ -27,7 +27,7 @@ from kaldiext.models.mixtures import Mixtures
 from kaldiext.models.spam import SpamGmm
 from kaldiext.runtime.options import FRACTION, NOT_NEGATIVE, POSITIVE, Range, ignore
 from kaldiext.runtime.parallel import each, num_threads, one_blas_thread
-from kaldiext.stages.decode.system import SystemOptions
+from kaldiext.stages.decode.system import SystemOptions, open_features
 from kaldiext.training.system import System
 
 
@@ -68,6 +68,16 @@ class AdaptOptions(SystemOptions):
 _REGRESSION = ("regression_classes", "min_class_frames", "full_variance")
 
 
+def features_to_adapt(
+    data: Path, model_dir: Path, system: System, options: AdaptOptions
+) -> Features:
+    """A SAT system can find its own transforms, unless an fMPE transform needs them first."""
+    can_start = system.transform is None and (model_dir / "final.alimdl").exists()
+    if can_start and "fmllr" in options.adapt.split("+"):
+        return Features(data, model_dir, options.transform_path)
+    return open_features(data, model_dir, options, ", or --adapt fmllr" if can_start else "")
+
+
 class SpeakerSystems:
     def __init__(
         self, system: System, features: Features, model_dir: Path, options: AdaptOptions
@@ -102,7 +112,7 @@ class SpeakerSystems:
 
     def for_group(self, group: str, y: Array) -> tuple[Mixtures, Array]:
         if not self._adapted:
-            return self._gmms[group], y
+            return self._first or self._gmms[group], y
         return self._model(group), self._adapter(group).apply(
             self._adapted.get(group, SpeakerAdaptation()), y
         )
@@ -119,7 +129,6 @@ class SpeakerSystems:
         Unusable utterances are left for rescoring to report.
         """
         options, cache = self._options, Cache(work, parse_size(self._options.max_memory))
-        silent = np.isin(self._system.model.transitions.phones, lang.silence)
         for gender, gmm in self._gmms.items():
             tree = RegressionTree([-1], np.zeros(gmm.num_gaussians, np.int32))
             if isinstance(gmm, DiagGmm) and "mllr" in options.adapt.split("+"):
@@ -128,7 +137,7 @@ class SpeakerSystems:
                 gmm,
                 self._first or gmm,
                 tree,
-                np.where(silent, options.silence_weight, 1),
+                lang.id_weights(self._system.model.transitions, options.silence_weight),
                 "fmllr" in options.adapt.split("+"),
                 "mllr" in options.adapt.split("+"),
                 options.full_variance,
@@ -156,8 +165,7 @@ class SpeakerSystems:
             self._adapted = dict(zip(shards, each(estimate, shards), strict=True))
         self._model = lru_cache(2 * num_threads())(self._build_model)
         return [
-            f"speaker {speaker!r} is not adapted to: {adapted.frames:.0f} frames of speech are "
-            f"too few (a transform needs {MIN_FRAMES})"
+            too_few_frames(speaker, adapted.frames)
             for speaker, adapted in self._adapted.items()
             if adapted.features is None and adapted.means is None
         ]

@@ -27,8 +27,8 @@ class SystemOptions(StageOptions):
         return Path(self.transform_dir) if self.transform_dir else None
 
 
-def open_system(model_dir: Path, options: SystemOptions) -> System:
-    system = read_system(model_dir, options.iter, options.ngselect)
+def open_system(model_dir: Path, options: SystemOptions, iteration: str = "") -> System:
+    system = read_system(model_dir, iteration or options.iter, options.ngselect)
     if not (isinstance(system.transform, Fmpe) and system.transform.fits_kaldi):
         ignore(options, f"{model_dir} has no fMPE transform in Kaldi's format", "ngselect")
     return system

@@ -10,8 +10,8 @@ from kaldiext.experiment.data import clear_for_features, write_with_features
 from kaldiext.experiment.workspace import require_files, streams, workspace
 from kaldiext.runtime.launcher import is_local
 from kaldiext.runtime.options import Range
-from kaldiext.stages.decode.feature_job import FeatureJob, JobShare
 from kaldiext.stages.decode.system import SystemOptions, open_features, open_system
+from kaldiext.stages.prepare.feature_job import FeatureJob, JobShare
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +58,7 @@ def make_fmmi_feats(
         )
         skipped = {key: reason for result in results for key, reason in result.items()}
         unused.settle(space.journal, (key for key in features if key not in skipped), skipped)
-        write_with_features(target, source, (share.script for share in shares if share.script))
+        write_with_features(target, source, (share.script for share in shares))
         space.journal.say(
             f"Wrote {len(features.keys() - skipped.keys())} utterances of {source} to {target}"
         )

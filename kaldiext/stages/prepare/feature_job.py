@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
-from kaldiext.base import Array, Ints, Name
+from kaldiext.base import Array, Ints
 from kaldiext.experiment.splits import split_exactly
 from kaldiext.features.pipeline import Features
 from kaldiext.features.transform import Frames
@@ -19,8 +19,8 @@ from kaldiext.training.system import System
 @dataclass(frozen=True)
 class JobShare:
     keys: list[str]
-    target: Name
-    script: Path | None
+    target: Path
+    script: Path
     gselect: Path  #: Written as Kaldi's scripts write it, for a transform in Kaldi's format.
 
 
@@ -28,7 +28,6 @@ class JobShare:
 class FeatureJob:
     features: Features
     system: System
-    loglikes: bool = False  #: Write each pdf's log-likelihood, in place of the features.
 
     def split(self, jobs: int) -> list[list[str]]:
         """Utterances with no speaker go to the last job, which says why it skips them."""
@@ -58,7 +57,7 @@ class FeatureJob:
             )
             for done in stream(self._transform, batches(read(), lambda item: len(item[1]), 8192)):
                 for key, y, selection in done:
-                    writer.write(key, self.system.model.loglikes(y) if self.loglikes else y)
+                    writer.write(key, y)
                     if selections:
                         selections.write(key, selection)
         return skips.reasons

@@ -1,0 +1,41 @@
+// Scoring for the search: a pdf against a block of consecutive frames.
+//
+// The frames lie along the vectors' lanes, so a mixture of any size fills them, and the sum over
+// its Gaussians needs no shuffling.
+#pragma once
+
+#include "models/loglikes.h"
+
+namespace kx {
+
+class BlockScorer {
+ public:
+  explicit BlockScorer(const Scorer& scorer);
+
+  int32_t num_pdfs() const { return length(offsets_) - 1; }
+
+  // Some frames, expanded, with a column for each. Columns past the last frame are zero.
+  class Block {
+   public:
+    // `width` is a multiple of kBlockLanes.
+    Block(const BlockScorer& scorer, const Expanded& phi, int32_t width);
+    void move_to(int32_t first_frame);
+    // Writes a row of `width` log-likelihoods for each pdf from `first` up to `last`.
+    void score(int32_t first, int32_t last, float* out);
+
+   private:
+    const BlockScorer& scorer_;
+    Expanded phi_;
+    Matrix<float> rows_, columns_;
+    Buffer<float> gaussians_;
+  };
+
+  // The log-likelihood of every frame under every pdf.
+  Matrix<float> all_loglikes(const Expanded& phi) const;
+
+ private:
+  Buffer<int32_t> offsets_;
+  Matrix<float> rows_;  // For each Gaussian, w and then gconst.
+};
+
+}  // namespace kx

@@ -1,0 +1,135 @@
+#include "search/training_graph.h"
+
+#include <array>
+
+#include "io/lattice.h"
+
+namespace kx {
+namespace {
+
+// Numbers pairs of a place and a label as they are first seen. Each place has few labels.
+template <class Label>
+class PairNumbers {
+ public:
+  struct Pair {
+    int32_t place;
+    Label label;
+    int32_t earlier;
+  };
+
+  explicit PairNumbers(int32_t places) : last_(places, -1) {}
+  int32_t size() const { return length(pairs_); }
+  Pair operator[](int32_t number) const { return pairs_[number]; }
+  int32_t number(int32_t place, const Label& label) {
+    for (int32_t i = last_[place]; i >= 0; i = pairs_[i].earlier) {
+      if (pairs_[i].label == label) return i;
+    }
+    pairs_.push_back({place, label, last_[place]});
+    return last_[place] = size() - 1;
+  }
+
+ private:
+  Buffer<int32_t> last_;
+  std::vector<Pair> pairs_;
+};
+
+bool by_word(const FstArc& a, const FstArc& b) { return a.output < b.output; }
+
+}  // namespace
+
+TrainingGraphCompiler::TrainingGraphCompiler(const Tree& tree, const TransitionModel& model,
+                                             Fst lexicon,
+                                             const std::vector<int32_t>& disambiguators)
+    : tree_(tree), model_(model), lexicon_(std::move(lexicon)) {
+  check_tree(tree, model);
+  require(lexicon_.start >= 0, "the lexicon is empty");
+  FstArc* arcs = lexicon_.arcs.values.data();
+  for (FstArc& arc : lexicon_.arcs.values) {
+    if (std::count(disambiguators.begin(), disambiguators.end(), arc.input)) arc.input = 0;
+    if (arc.input != 0) model.hmm(arc.input);
+  }
+  for (int32_t state = 0; state < lexicon_.num_states(); ++state) {
+    std::stable_sort(arcs + lexicon_.arcs.begin[state], arcs + lexicon_.arcs.begin[state + 1],
+                     by_word);
+  }
+}
+
+// A state is a state of the lexicon, and how many words have been put out.
+Fst TrainingGraphCompiler::phone_graph(Span<const int32_t> words) const {
+  PairNumbers<int32_t> states(length(words) + 1);
+  Fst result{states.number(0, lexicon_.start), {}, {}};
+  int32_t furthest = 0;
+  for (int32_t i = 0; i < states.size(); ++i) {
+    const auto [said, state, earlier] = states[i];
+    furthest = std::max(furthest, said);
+    const Span<const FstArc> arcs = lexicon_.arcs.row(state);
+    for (int32_t step = 0; step < 2 && said + step <= length(words); ++step) {
+      const FstArc wanted{0, step ? words[said] : 0, 0, 0};
+      const auto [first, last] = std::equal_range(arcs.begin(), arcs.end(), wanted, by_word);
+      for (const FstArc* arc = first; arc != last; ++arc) {
+        result.arcs.values.push_back(
+            {arc->input, arc->output, arc->weight, states.number(said + step, arc->to)});
+      }
+    }
+    result.arcs.end_row();
+    result.finals.push_back(said == length(words) ? lexicon_.finals[state] : INFINITY);
+  }
+  if (furthest < length(words)) {
+    throw BadUtterance(concat("word ", words[furthest], " has no pronunciation in the lexicon"));
+  }
+  result = trimmed(result);
+  if (result.start < 0) throw BadUtterance("the lexicon has no path for its transcript");
+  return result;
+}
+
+// A phone's HMM is added once its right context is known, so a state is a state of the phone graph
+// with the phones that led to it.
+Fst TrainingGraphCompiler::compile(Span<const int32_t> words, float transition_scale,
+                                   float self_loop_scale, bool reorder) const {
+  if (std::any_of(words.begin(), words.end(), [](int32_t word) { return word <= 0; })) {
+    throw BadUtterance("its transcript holds <eps>, or a negative word id");
+  }
+  const Fst phones = phone_graph(words);
+  const int32_t width = tree_.context_width(), centre = tree_.central_position();
+  const int32_t end = phones.num_states();  // From here on, the context is filled with zeros.
+  using Window = std::array<int32_t, kMaxContextWidth>;
+  PairNumbers<Window> contexts(end + width - centre);
+  HmmExpander expander(tree_, model_, transition_scale);
+  FstBuilder builder;
+  Buffer<int32_t> numbers;  // Of the contexts' states in the builder.
+  const auto state_for = [&](int32_t place, const Window& history) {
+    const int32_t context = contexts.number(place, history);
+    if (context == length(numbers)) numbers.push_back(builder.add_state());
+    return numbers[context];
+  };
+  const auto shift = [&](int32_t from, Window window, FstArc arc) {
+    window[width - 1] = std::exchange(arc.input, 0);
+    Window history{};
+    std::copy_n(window.begin() + 1, width - 1, history.begin());
+    arc.to = state_for(arc.to, history);
+    if (window[centre] == 0) return builder.add_arc(from, arc);
+    expander.expand(window.data(), from, arc, builder);
+  };
+  state_for(phones.start, {});
+  for (int32_t i = 0; i < contexts.size(); ++i) {
+    const auto [place, history, earlier] = contexts[i];
+    const int32_t from = numbers[i], zeros = std::max(place - end, 0);
+    for (FstArc arc : place < end ? phones.arcs.row(place) : Span<const FstArc>()) {
+      if (arc.input != 0) {
+        shift(from, history, arc);
+      } else {
+        arc.to = state_for(arc.to, history);
+        builder.add_arc(from, arc);
+      }
+    }
+    const float final = place < end ? phones.finals[place] : 0;
+    if (zeros == width - 1 - centre) {
+      builder.set_final(from, final);
+    } else if (final < INFINITY) {
+      shift(from, history, {0, 0, final, end + zeros + 1});
+    }
+  }
+  return add_self_loops(builder.finish(0), model_, self_loop_scale, reorder);
+}
+
+}  // namespace kx

@@ -1,0 +1,154 @@
+"""Decoding and aligning one array at a time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kaldiext import _core
+from kaldiext.base import Array, Ints, KaldiError, Name, Parameters, log
+from kaldiext.experiment.graphs import open_graph, training_graphs
+from kaldiext.experiment.lang import Lang, Words
+from kaldiext.features.pipeline import check_values
+from kaldiext.io.lattice import Arc, Lattice
+from kaldiext.io.values import as_array
+from kaldiext.search.alignment import AlignOptions, align
+from kaldiext.search.decoding import Search, SearchOptions, in_blocks, scored
+from kaldiext.search.times import word_times
+from kaldiext.training.checkpoints import read_system
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    """The best path through one utterance."""
+
+    words: list[str]
+    #: Each word's start and end, in seconds.
+    times: list[tuple[float, float]]
+    transition_ids: Ints  #: One for each frame.
+    lattice: Lattice  #: From an Aligner, it has this path alone.
+    complete: bool  #: False if the search reached no final state.
+
+
+class _Searcher(Parameters):
+    def __init__(self, folder: Name, model_dir: Name, frame_shift: float) -> None:
+        self._lang, self._words = Lang(Path(folder)), Words(Path(folder))
+        self._model_dir, self._frame_shift = Path(model_dir), frame_shift
+        self._system, self._lexicon = read_system(self._model_dir), self._lang.lexicon()
+        self._transitions = self._system.model.transitions
+        self._lang.check(self._transitions, self._model_dir / "final.mdl", self._model_dir)
+
+    def _transformed(self, features: Any) -> Array:
+        x, transform = as_array(features, 2), self._system.transform
+        check_values(x)
+        return transform.apply(x) if transform else x
+
+    def _hypothesis(self, words: Ints, ids: Ints, lattice: Lattice, complete: bool) -> Hypothesis:
+        try:
+            rows = word_times(self._transitions, self._lexicon, ids, words, log.warning)[:, 1:]
+        except _core.BadUtterance as error:
+            log.warning(f"the words have no times, because {error}")
+            rows = np.tile([0, len(ids)], (len(words), 1))
+        times = [(start, end) for start, end in (rows * self._frame_shift).round(6).tolist()]
+        return Hypothesis(self._words.spell(words), times, ids, lattice, complete)
+
+
+class Decoder(_Searcher):
+    """Recognises utterances with a graph folder and the system in `model_dir`.
+
+    The options are those of the decode stage. Threads can share it, and it can be pickled.
+    """
+
+    def __init__(
+        self,
+        graph_dir: Name,
+        model_dir: Name,
+        *,
+        beam: float = 13.0,
+        max_active: int = 7000,
+        min_active: int = 200,
+        lattice_beam: float = 6.0,
+        acoustic_scale: float = 1 / 12,
+        frame_shift: float = 0.01,
+    ) -> None:
+        super().__init__(graph_dir, model_dir, frame_shift)
+        self._options = SearchOptions(
+            beam=beam,
+            max_active=max_active,
+            min_active=min_active,
+            lattice_beam=lattice_beam,
+            acoustic_scale=acoustic_scale,
+            allow_partial=True,
+        )
+        self._search  # noqa: B018  A graph that does not fit is refused now.
+
+    @cached_property
+    def _search(self) -> Search:
+        model = self._model_dir / "final.mdl"
+        return Search(open_graph(self._lang.folder, self._transitions, model), self._options)
+
+    def decode(self, features: Any) -> Hypothesis:
+        """From features as `Features` gives them, (frames, dim). Any fMPE transform is applied."""
+        return self._best(self._search.run(scored(self._system.gmm, self._transformed(features))))
+
+    def decode_loglikes(self, loglikes: Any) -> Hypothesis:
+        """From unscaled log-likelihoods of your own, (frames, pdfs)."""
+        return self._best(self._search.run(in_blocks(as_array(loglikes, 2))))
+
+    def _best(self, decoded: _core.Decoded) -> Hypothesis:
+        for trouble in self._search.troubles(decoded):
+            log.warning(trouble)
+        words, ids, _, _ = decoded.lattice.best_path(1.0, self._options.acoustic_scale)
+        return self._hypothesis(words, ids, Lattice.wrap(decoded.lattice), decoded.reached_final)
+
+
+class Aligner(_Searcher):
+    """Aligns transcripts with a lang folder and the system in `model_dir`.
+
+    The options are those of the align_si stage. Threads can share it, and it can be pickled.
+    """
+
+    def __init__(
+        self,
+        lang: Name,
+        model_dir: Name,
+        *,
+        beam: float = 10.0,
+        retry_beam: float = 40.0,
+        frame_shift: float = 0.01,
+    ) -> None:
+        super().__init__(lang, model_dir, frame_shift)
+        self._options = AlignOptions(
+            beam=beam, retry_beam=retry_beam, acoustic_scale=0.1, self_loop_scale=0.1
+        )
+        self._compiler  # noqa: B018  A tree that does not fit is refused now.
+
+    @cached_property
+    def _compiler(self) -> _core.TrainingGraphCompiler:
+        return training_graphs(self._lang.folder, self._model_dir / "tree", self._transitions)
+
+    def align(self, features: Any, transcript: str | Sequence[str]) -> Hypothesis:
+        """Words that the lexicon lacks become its unknown word. Raises KaldiError on failure."""
+        spelled = transcript.split() if isinstance(transcript, str) else list(transcript)
+        if not all(isinstance(word, str) for word in spelled):
+            raise KaldiError("a transcript is a str, or a list of words")
+        spelled = self._words.vocabulary.clean({"transcript": spelled}, "Aligner")["transcript"]
+        if unknown := [word for word in spelled if word not in self._words.vocabulary]:
+            log.warning(f"{len(unknown)} words, from {unknown[0]!r}, are not in {self._words.path}")
+        options, model = self._options, self._system.model
+        words = self._words.number(spelled, self._lang.unknown_word() if unknown else 0)
+        graph = self._compiler.compile(
+            words, options.transition_scale, options.self_loop_scale, True
+        )
+        ids, _, loglikes, cost, _ = align(graph, model, self._transformed(features), options)
+        acoustic = -float(loglikes.sum(dtype=np.float64))
+        ends = _core.word_times(self._transitions, self._lexicon, ids, words)[:, 2]
+        *parts, rest = (part.tolist() for part in np.split(ids, ends))
+        arcs = [Arc(i, i + 1, int(words[i]), 0, 0, part) for i, part in enumerate(parts)]
+        arcs.append(
+            Arc(len(arcs), None, 0, cost - options.acoustic_scale * acoustic, acoustic, rest)
+        )
+        return self._hypothesis(words, ids, Lattice(arcs), True)

@@ -1,0 +1,51 @@
+"""Forced alignment."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+
+from kaldiext import _core
+from kaldiext._core import Alignment, Fst
+from kaldiext.base import Array, KaldiError
+from kaldiext.models.acoustic import AcousticModel
+from kaldiext.runtime.options import NOT_NEGATIVE, POSITIVE, Options
+
+NO_BOOSTS: Array = np.zeros(0, np.float32)
+
+AlignBeam = Annotated[float, "search beam", POSITIVE]
+RetryBeam = Annotated[float, "beam for a second try, or 0 for none", NOT_NEGATIVE]
+Careful = Annotated[bool, "fail if the transcript is used up well before the end"]
+TransitionScale = Annotated[float, "scale of the HMMs' transition costs, other than self-loops"]
+SelfLoopScale = Annotated[float, "scale of the cost of taking a self-loop, or of not taking it"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class AlignOptions(Options):
+    """With the names and defaults of Kaldi's gmm-align-compiled."""
+
+    beam: AlignBeam = 200.0
+    retry_beam: RetryBeam = 0.0
+    careful: Careful = False
+    acoustic_scale: Annotated[float, "scale of the log-likelihoods", POSITIVE] = 1.0
+    transition_scale: TransitionScale = 1.0
+    self_loop_scale: SelfLoopScale = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if 0 < self.retry_beam <= self.beam:
+            raise KaldiError("--retry-beam must be wider than --beam, or 0")
+
+
+def align(
+    graph: Fst, model: AcousticModel, y: Array, options: AlignOptions, boosts: Array = NO_BOOSTS
+) -> Alignment:
+    """The best path through a graph that already holds its transition costs.
+
+    `boosts` is added to each pdf's log-likelihoods. Raises BadUtterance if no path ends in a final
+    state.
+    """
+    gmm = model.gmm
+    gmm.check_dim(y)
+    beams = options.beam, options.retry_beam, options.acoustic_scale, options.careful
+    return _core.align(graph, model.transitions, gmm.block_scorer, gmm.expand(y), boosts, *beams)

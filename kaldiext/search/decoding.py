@@ -1,0 +1,114 @@
+"""The lattice decoder. It knows a model only by its log-likelihoods."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Annotated
+
+from kaldiext import _core
+from kaldiext._core import Decoded
+from kaldiext.base import Array
+from kaldiext.models.mixtures import Mixtures
+from kaldiext.runtime.options import NOT_NEGATIVE, POSITIVE, NoEffect, Options, Range
+from kaldiext.runtime.parallel import check_cancelled
+
+LARGEST = 2**31 - 1
+BLOCK_FRAMES = 384  # Scored together, and then searched.
+PIECE_FRAMES = 6000  # A longer utterance's lattice is made in pieces.
+
+Beam = Annotated[float, "search beam", POSITIVE]
+LatticeBeam = Annotated[float, "lattice beam", POSITIVE]
+MaxActive = Annotated[int, "most states active on a frame", Range(2, LARGEST)]
+MinActive = Annotated[int, "the beam widens to keep this many states active", Range(0, LARGEST)]
+MaxMem = Annotated[
+    int, "bytes for determinising a lattice, past which its beam narrows", Range(-1, 2**62)
+]
+Delta = Annotated[float, "determinisation merges states whose costs differ by less", NOT_NEGATIVE]
+Minimize = Annotated[bool, "", NoEffect("it would change no path or cost", lambda o: o.minimize)]
+_TUNING = NoEffect("it tunes Kaldi's data structures")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SearchOptions(Options):
+    """With the names and defaults of Kaldi's decoding programs."""
+
+    acoustic_scale: Annotated[float, "scale of the log-likelihoods, for pruning", POSITIVE] = 0.1
+    beam: Beam = 16.0
+    max_active: MaxActive = LARGEST
+    min_active: MinActive = 200
+    beam_delta: Annotated[
+        float, "added to the beam that --max-active or --min-active sets", POSITIVE
+    ] = 0.5
+    lattice_beam: LatticeBeam = 10.0
+    allow_partial: Annotated[bool, "keep an utterance that reaches no final state"] = False
+    determinize_lattice: Annotated[bool, "if false, write state-level lattices"] = True
+    word_determinize: Annotated[bool, "if false, keep every alignment within the beam"] = True
+    max_mem: MaxMem = 50_000_000
+    delta: Delta = 1 / 1024
+    minimize: Minimize = False
+    phone_determinize: Annotated[bool, "", _TUNING] = True
+    prune_interval: Annotated[int, "", _TUNING] = 25
+    hash_ratio: Annotated[float, "", _TUNING] = 2.0
+    memory_pool_tokens_block_size: Annotated[int, "", _TUNING] = 256
+    memory_pool_links_block_size: Annotated[int, "", _TUNING] = 256
+
+
+def in_blocks(rows: Array) -> Iterator[Array]:
+    return (rows[t : t + BLOCK_FRAMES] for t in range(0, len(rows), BLOCK_FRAMES))
+
+
+def scored(gmm: Mixtures, y: Array) -> Iterator[Array]:
+    """Blocks of log-likelihoods, so that a long utterance's are never all in memory."""
+    return map(gmm.loglikes, in_blocks(y))
+
+
+class Search:
+    """Decodes with one graph. Threads may share it."""
+
+    def __init__(self, graph: _core.SearchGraph, options: SearchOptions) -> None:
+        self.graph, self.options = graph, options
+        self._idle: list[_core.Decoder] = []  # They keep their memory between utterances.
+
+    def run(self, loglikes: Iterable[Array]) -> Decoded:
+        """From consecutive blocks, each (frames, pdfs). Raises BadUtterance if no path is left."""
+        options = self.options
+        try:
+            decoder = self._idle.pop()
+        except IndexError:
+            decoder = _core.Decoder(self.graph)
+        try:
+            decoder.start(
+                beam=options.beam,
+                max_active=options.max_active,
+                min_active=min(options.min_active, options.max_active),
+                beam_delta=options.beam_delta,
+                acoustic_scale=options.acoustic_scale,
+                lattice_beam=options.lattice_beam,
+                delta=options.delta,
+                max_mem=options.max_mem,
+                determinize=options.determinize_lattice and options.word_determinize,
+                allow_partial=options.allow_partial,
+                piece_frames=PIECE_FRAMES,
+            )
+            for block in loglikes:
+                check_cancelled()
+                decoder.advance(block)
+            return decoder.finish()
+        except MemoryError:
+            decoder = _core.Decoder(self.graph)  # The other may have stopped half-way.
+            raise
+        finally:
+            self._idle.append(decoder)
+
+    def troubles(self, decoded: Decoded) -> list[str]:
+        """What the user should know of an utterance that was decoded all the same."""
+        found = [] if decoded.reached_final else [PARTIAL]
+        if decoded.lattice_beam < self.options.lattice_beam:
+            found.append(narrowed(decoded.lattice_beam, self.options.lattice_beam))
+        return found
+
+
+PARTIAL = "the search reached no final state, so the lattice is partial"
+
+
+def narrowed(beam: float, wanted: float) -> str:
+    return f"determinisation met its limit, so the lattice's beam is {beam:.2f} and not {wanted:g}"

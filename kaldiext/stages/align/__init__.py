@@ -1,0 +1,1 @@
+"""Stages that search the training data: alignments, denominator lattices and word times."""
