@@ -58,6 +58,7 @@ int32_t Tree::read_node(Reader& reader, int32_t depth) {
                            : Node::kSplit,
             reader.int32(),
             {},
+            {},
             {}};
   if (node.kind == Node::kLeaf) {
     require(node.value >= 0 && node.value < kMaxPdfs, "pdf ", node.value, " is outside 0 to ",
@@ -70,6 +71,9 @@ int32_t Tree::read_node(Reader& reader, int32_t depth) {
     int64_t size = 2;
     if (!table) {
       node.yes = read_question(reader);
+      for (const uint32_t value : node.yes) {
+        if (value < node.low_yes.size()) node.low_yes.set(value);
+      }
     } else if (reader.binary()) {
       require(reader.raw<char>() == kUnsignedSize, "expected the size of a table");
       size = reader.raw<uint32_t>();
@@ -121,7 +125,9 @@ int32_t Tree::pdf(const int32_t* window, int32_t pdf_class) const {
     if (node.kind == Node::kLeaf) return node.value;
     const int32_t asked = node.value < 0 ? pdf_class : window[node.value];
     if (node.kind == Node::kSplit) {
-      index = node.children[!std::binary_search(node.yes.begin(), node.yes.end(), asked)];
+      const bool low = uint32_t(asked) < node.low_yes.size();
+      index = node.children[!(low ? node.low_yes[asked]
+                                  : std::binary_search(node.yes.begin(), node.yes.end(), asked))];
     } else {
       index = asked >= 0 && asked < length(node.children) ? node.children[asked] : -1;
     }

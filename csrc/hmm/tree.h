@@ -1,6 +1,8 @@
 // Kaldi's decision tree, which gives the pdf for a state of a phone in its context.
 #pragma once
 
+#include <bitset>
+
 #include "io/streams/writer.h"
 
 namespace kx {
@@ -27,6 +29,7 @@ class Tree {
     int32_t value;
     std::vector<int32_t> children;  // -1 for none. A split's are "yes" and "no".
     std::vector<int32_t> yes;       // Sorted.
+    std::bitset<512> low_yes;       // The same for small values, which is quicker.
   };
   int32_t read_node(Reader& reader, int32_t depth);
   void write_node(Writer& writer, int32_t index) const;
