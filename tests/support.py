@@ -156,22 +156,14 @@ def keep_utterances(data, keys):
         Path(data, name).write_text("".join(line for line in lines if line.split()[0] in keys))
 
 
-def fake_decoder(monkeypatch):
-    """A graph folder, and a stand-in for Kaldi's decoder that gives the demo's stored lattices.
-
-    It leaves its arguments in the file decoder-arguments.
-    """
-    program = script(
-        "bin/gmm-latgen-faster",
-        f"""#!{sys.executable}
-import sys, kaldiext
-open("decoder-arguments", "w").write(" ".join(sys.argv[1:]))
-stored = kaldiext.Table("ark:cat {TEST[2]}/lat.*.gz |", "lattice")
-with kaldiext.TableWriter("ark:-", "lattice") as writer:
-    writer.write_all((key, stored[key]) for key, _ in kaldiext.read_table("ark:-"))
-""",
-    )
-    shutil.copy(program, f"{program}-parallel")
-    monkeypatch.setenv("PATH", f"{Path(program).parent}{os.pathsep}{os.environ['PATH']}")
-    shutil.copytree("data/lang", "graph")
-    Path("graph/HCLG.fst").touch()
+def change_every_text_file(change):
+    """Train before and after change(path) on each text file. Nothing may differ."""
+    options = kaldiext.TrainMpeOptions(num_iters=1, accuracy="word")
+    kaldiext.train_mpe(*TRAIN, LATS, "clean", options)
+    Path("config").write_text("num_iters=1 cmd=run.pl\naccuracy=word\n")
+    names = ("*.scp", "utt2spk", "text", "*_opts", "num_jobs", "*.txt", "*.csl", "*.int")
+    found = [path for top in ("data", "exp") for name in names for path in Path(top).rglob(name)]
+    for path in [Path("config"), *found]:
+        change(path)
+    cli("train_mpe", "--config", "config", *TRAIN, LATS, "odd")
+    assert Path("odd/final.mdl").read_bytes() == Path("clean/final.mdl").read_bytes()

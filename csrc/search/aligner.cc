@@ -73,6 +73,7 @@ class Viterbi {
 
   std::optional<Alignment> run(LazyScores& scores, int32_t frames, float beam, float scale) {
     num_steps_ = 0, total_ = 0, width_ = beam;
+    room_for_steps(std::min<int64_t>(int64_t{kLeastActive} * frames, sweep_at_));
     int32_t* end = reached_.data();
     arrive(graph_.start, 0, {-1, -1, 0}, end);
     for (int32_t t = 0; t < frames && end > reached_.data(); ++t) {

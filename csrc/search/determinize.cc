@@ -261,7 +261,7 @@ class Determinizer {
         ending = {0, kFinal, e, a}, ending_cost = cost_of(elements[e], arc);
       }
     }
-    if (ending_cost <= cutoff_) {
+    if (ending.arc >= 0 && ending_cost <= cutoff_) {
       const Element end = closure_.after(elements[ending.element], input_.arcs[ending.arc]);
       begin_arc(state, kFinal, 0, end.weight, end.trail);
       complete_ = true;

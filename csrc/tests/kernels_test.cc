@@ -90,6 +90,30 @@ TEST_CASE("softmax and top n match") {
   }
 }
 
+TEST_CASE("sums of exponentials and transposes match") {
+  const int32_t offsets[] = {5, 6, 9, 20};
+  for (const Kernels* kernels : all_kernels()) {
+    for (const int width : {kBlockLanes, 4 * kBlockLanes}) {
+      Matrix<float> scores = random_matrix(15, width, 1), sums(3, width), turned(width - 1, 15);
+      for (float& score : scores.values) score *= 4;
+      kernels->log_sum_rows(scores.row(0), offsets, 3, width, sums.row(0));
+      kernels->transpose(scores.row(0), 15, width - 1, width, turned.row(0), 15);
+      double worst = 0;
+      for (int j = 0; j < width; ++j) {
+        for (int group = 0; group < 3; ++group) {
+          double total = 0;
+          for (int i = offsets[group] - 5; i < offsets[group + 1] - 5; ++i) {
+            total += std::exp(double{scores.row(i)[j]});
+            if (j < turned.rows) worst += turned.row(j)[i] != scores.row(i)[j];
+          }
+          worst = std::max(worst, distance(sums.row(group)[j], std::log(total)));
+        }
+      }
+      CHECK(worst < 3e-6);
+    }
+  }
+}
+
 TEST_CASE("gathering and scattering frames match") {
   const int32_t index[] = {4, 0, 4, 2};
   for (const Kernels* kernels : all_kernels()) {

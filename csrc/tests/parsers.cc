@@ -3,11 +3,16 @@
 #include "criteria/forward_backward.h"
 #include "fmpe/fmpe_io.h"
 #include "fmpe/projection.h"
+#include "io/fst_io.h"
 #include "io/matrix_io.h"
 #include "io/object.h"
 #include "io/range.h"
 #include "io/script.h"
 #include "scoring/best_path.h"
+#include "search/aligner.h"
+#include "search/decoder.h"
+#include "search/fst_operations.h"
+#include "search/training_graph.h"
 #include "tests/support.h"
 
 namespace kx::test {
@@ -44,10 +49,11 @@ void objects(const std::string& bytes, std::initializer_list<ObjectKind> kinds) 
 }
 
 void arrays(const std::string& bytes) {
-  objects(bytes, {ObjectKind::kMatrix, ObjectKind::kDoubleMatrix, ObjectKind::kVector,
-                  ObjectKind::kDoubleVector, ObjectKind::kHtkMatrix, ObjectKind::kSphinxMatrix,
-                  ObjectKind::kIntVector, ObjectKind::kIntRows, ObjectKind::kPosterior,
-                  ObjectKind::kTokens, ObjectKind::kInt, ObjectKind::kFloat});
+  objects(bytes,
+          {ObjectKind::kMatrix, ObjectKind::kDoubleMatrix, ObjectKind::kVector,
+           ObjectKind::kDoubleVector, ObjectKind::kHtkMatrix, ObjectKind::kSphinxMatrix,
+           ObjectKind::kIntVector, ObjectKind::kIntRows, ObjectKind::kPosterior,
+           ObjectKind::kTokens, ObjectKind::kInt, ObjectKind::kFloat, ObjectKind::kIntPairs});
 }
 
 void lattice(const std::string& bytes) {
@@ -62,6 +68,7 @@ void lattice(const std::string& bytes) {
   compiler.add(parsed, {}, {}, -1);
   forward_backward(compiler.finish(), {}, 0.1, 1);
   best_path(parsed, 1, 0.1);
+  determinize(parsed, {0.1, 5, 1e-3, 1 << 16});
 }
 
 void model(const std::string& bytes) {
@@ -88,6 +95,51 @@ void fmpe(const std::string& bytes) {
   write_both_ways([&](Writer& writer) { write_fmpe(writer, parsed); });
 }
 
+// Two phones of one state each.
+const TransitionModel& two_phones() {
+  static Reader reader = reader_of(
+      "<TransitionModel> <Topology> <TopologyEntry> <ForPhones> 1 2 </ForPhones> <State> 0 "
+      "<PdfClass> 0 <Transition> 0 0.5 <Transition> 1 0.5 </State> <State> 1 </State> "
+      "</TopologyEntry> </Topology> <Triples> 2 1 0 0 2 0 1 </Triples> "
+      "<LogProbs> [ 0 -0.7 -0.7 -0.7 -0.7 ] </LogProbs> </TransitionModel>");
+  static const TransitionModel model(reader);
+  return model;
+}
+
+// What parses is then searched and transformed, with its input labels folded into the model's.
+void fst(const std::string& bytes) {
+  Reader reader = object_reader(bytes);
+  Fst parsed = read_fst(reader);
+  write_both_ways([&](Writer& writer) { write_fst(writer, parsed, true); });
+  for (FstArc& arc : parsed.arcs.values) arc.input %= 5;
+  const Matrix<float> scores = random_matrix(9, 2, 1);
+  error_of([&] {
+    const SearchGraph graph(parsed, two_phones(), kLoopsOfRealGraph);
+    Decoder decoder(graph);
+    decoder.start({{9, 4, 2, 0.5, 1}, {1, 5, 1e-3, 1 << 16}, true, true, 4});
+    decoder.advance(scores.view());
+    decoder.finish();
+  });
+  error_of([&] {
+    const std::vector<int32_t> offsets{0, 1, 2};
+    const BlockScorer scorer(Scorer(offsets, std::vector<float>(2), scores.view().slice(0, 2)));
+    align(parsed, two_phones(), scorer, {scores.view(), Products::kNone}, {}, {1, 9, 1, true});
+  });
+  push_evenly(parsed);
+  add_self_loops(remove_local_epsilons(parsed, 3), two_phones(), 0.1f, true);
+}
+
+void tree(const std::string& bytes) {
+  Reader reader = object_reader(bytes);
+  const Tree parsed(reader);
+  write_both_ways([&](Writer& writer) { parsed.write(writer); });
+  Reader lexicon = reader_of("\n0 1 1 1\n1 0 2 0\n0 0 2 2\n0\n");
+  error_of([&] {
+    TrainingGraphCompiler(parsed, two_phones(), read_fst(lexicon), {})
+        .compile(std::vector<int32_t>{1, 2}, 1, 1, true);
+  });
+}
+
 // Scripts, and the names and specifiers on their lines. Nothing that they name is opened.
 void script(const std::string& bytes) {
   Reader reader = reader_of(bytes);
@@ -105,8 +157,8 @@ void script(const std::string& bytes) {
 
 const std::map<std::string, void (*)(const std::string&)>& parsers() {
   static const std::map<std::string, void (*)(const std::string&)> all = {
-      {"arrays", arrays}, {"lattice", lattice}, {"model", model},
-      {"stats", stats},   {"fmpe", fmpe},       {"script", script}};
+      {"arrays", arrays}, {"lattice", lattice}, {"model", model}, {"stats", stats},
+      {"fmpe", fmpe},     {"script", script},   {"fst", fst},     {"tree", tree}};
   return all;
 }
 

@@ -159,15 +159,10 @@ def test_tools_in_a_pipe_do_what_the_stage_does(small):
     )
 
 
-def test_decoding_without_kaldi_says_so(small):
-    message = refused(
-        "decode_fmmi",
-        "graph",
-        TEST[0],
-        with_model(small / "ml") / "decode",
-        env={"PATH": "/nowhere"},
-    )
-    assert "gmm-latgen-faster is not on PATH" in message
+def test_decoding_needs_no_program_on_the_path(small):
+    cli("utils/mkgraph.sh", "--mono", "--remove-oov", "data/lang_test", with_model("ml"), "graph")
+    result = cli("decode_fmmi", "graph", TEST[0], "ml/decode", env={"PATH": "/nowhere"})
+    assert "%WER 13.65" in result.stdout
 
 
 def test_every_config_file_is_read_in_order_and_as_kaldi_reads_it(tmp_path, monkeypatch):

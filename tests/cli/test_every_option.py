@@ -6,8 +6,10 @@ import shlex
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 from support import (
+    DEMO,
     LATS,
     LOOP,
     ROOT,
@@ -15,7 +17,6 @@ from support import (
     TRAIN,
     UBM,
     cli,
-    fake_decoder,
     fmpe,
     keep_utterances,
     read_jobs,
@@ -27,8 +28,10 @@ from support import (
     write_genders,
     write_jobs,
 )
+from toy_graphs import fst
 
 import kaldiext
+from kaldiext import Arc
 from kaldiext.cli.commands import COMMANDS
 from kaldiext.cli.interface import Interface
 from kaldiext.cli.main import main
@@ -49,6 +52,21 @@ COMPATIBILITY = {
     "score_combine": "cmd max_memory",
     "select_confident": "cmd max_memory",
     "compute-wer": "text",
+    "mkgraph": "mono left_biphone quinphone",
+    "align_si": "max_memory",
+    "align_fmllr": "max_memory",
+    "make_denlats": "max_memory parallel_opts sub_split",
+    "decode": "parallel_opts",
+    "decode_fmllr": "max_memory parallel_opts max_fmllr_jobs",
+    **dict.fromkeys(("get_ctm", "get_train_ctm"), "cmd max_memory stage"),
+    "compile-train-graphs": "batch_size rm_eps",
+    **dict.fromkeys(
+        ("gmm-latgen-faster", "latgen-faster-mapped"),
+        "minimize phone_determinize prune_interval hash_ratio memory_pool_tokens_block_size "
+        "memory_pool_links_block_size",
+    ),
+    "lattice-determinize-pruned": "minimize max_loop",
+    "lattice-align-words": "test",
 }
 
 ALI, DECODED = " ".join(TRAIN), " ".join(TEST)
@@ -69,7 +87,16 @@ LINES = {
         f"--schedule 'fmmi mmi' {ALI} {UBM} {LATS} out",
     ),
     "rescore": f"{DECODED} fmpe/out",
-    "decode_fmmi": "--nj 1 graph data/test fmpe/out",
+    "decode_fmmi": "--nj 1 --skip-scoring true graph data/test fmpe/out",
+    "decode": "--nj 1 --skip-scoring true graph data/test fmpe/out",
+    "decode_fmllr": "--nj 1 --skip-scoring true graph data/test ml/out",
+    "mkgraph": "data/lang_test ml out",
+    "align_si": "--nj 1 data/test data/lang ml out",
+    "align_fmllr": "--nj 1 data/test data/lang ml out",
+    "make_denlats": "--nj 1 --lattice-beam 3 data/test data/lang fmpe out",
+    "get_ctm": "--min-lmwt 9 --max-lmwt 9 data/timed data/lang ml/adapted",
+    "get_train_ctm": "data/timed data/lang ali out",
+    "lattice-to-ctm-conf": "--acoustic-scale=0.1 ark:aligned.ark out",
     "make_fmmi_feats": "--nj 1 out/data data/test fmpe out/log out",
     "score_combine": f"{DECODED} ml/adapted out",
     "select_confident": f"{DECODED} out/data out",
@@ -142,7 +169,8 @@ TRIALS = {
     "iter": "0",
     "transform_dir": "ml/adapted",
     **{
-        f"rescore {name}": f"--adapt mllr {value}"
+        f"{stage} {name}": f"--adapt mllr {value}"
+        for stage in ("rescore", "decode")
         for name, value in {
             "max_memory": "0",
             "supervision": "best-path",
@@ -157,7 +185,30 @@ TRIALS = {
     "word_ins_penalty": "2",
     "frame_shift": "--ctm true 0.02",
     "decode_fmmi stage": "3",
-    "scoring_opts": "'--max-lmwt 9'",
+    "decode_fmllr stage": "5",
+    "align_fmllr stage": "3",
+    "skip_scoring": "false",
+    "scoring_opts": "--skip-scoring false '--max-lmwt 9'",
+    **dict.fromkeys(("max_active", "maxactive", "first_max_active"), "5"),
+    "min_active": "--beam=2 0",
+    "beam": "--min-active=0 2",
+    **dict.fromkeys(("decode_fmmi beam", "decode_fmllr beam", "first_beam"), "2"),
+    **dict.fromkeys(("align_si beam", "align_fmllr beam"), "short --careful=true 39"),
+    "retry_beam": "short --careful=true 999",
+    **dict.fromkeys(("align_fmllr nj", "decode_fmllr nj"), "speakers 2"),
+    "careful": "short true",
+    "boost_silence": "9",
+    "scale_opts": "'--acoustic-scale=0.01'",
+    "make_denlats lattice_beam": "2",
+    "max_mem": "3000",
+    "sub_split": "2",
+    **dict.fromkeys(("model", "alignment_model", "adapt_model", "final_model"), "mmi/1.mdl"),
+    "si_dir": TEST[2],
+    "decode_extra_opts": "'--lattice-beam=1'",
+    "decode_fmllr silence_weight": "1",
+    **dict.fromkeys(("get_ctm frame_shift", "get_train_ctm frame_shift"), "0.02"),
+    "get_ctm min_lmwt": "8",
+    "get_ctm max_lmwt": "10",
     "lat_weights": "1:9",
     "add_data": f"{ADDED} data/other",
     "add_ali": f"{ADDED} other_ali",
@@ -194,6 +245,32 @@ TRIALS = {
     "model_derivative": "deriv.acc",
     "alignments": "--model-derivative=deriv.acc ark:ali.ark",
     "fmpe-apply-transform ngselect": "own 3",
+    "read_disambig_syms": "two",
+    "compile-train-graphs transition_scale": "1",
+    "compile-train-graphs self_loop_scale": "1",
+    "gmm-align-compiled beam": "--acoustic-scale=10 --careful=true 99999",
+    "gmm-align-compiled retry_beam": "--acoustic-scale=10 --careful=true --beam=0.1 99999",
+    "decode_mbr": "--acoustic-scale=0.01 --lm-scale=0.1 false",
+    "gmm-align-compiled careful": "--acoustic-scale=10 --beam=0.1 true",
+    "write_per_frame_acoustic_loglikes": "ark:out",
+    "ali-to-phones frame_shift": "--ctm-output=true 0.02",
+    "lattice-to-ctm-conf frame_shift": "0.02",
+    "beam_delta": "--max-active=5 9",
+    "allow_partial": "--max-active=2 --beam=1 true",
+    "delta": "9",
+    **dict.fromkeys(("lattice-prune beam", "lattice-determinize-pruned beam"), "1"),
+    "inv_acoustic_scale": "--acoustic-scale=1 9",
+    "max_states": "3",
+    "max_arcs": "3",
+    "retry_cutoff": "--max-states=3 1",
+    "wildcard_symbols": "3:4:5:6:7:8:9",
+    "wildcard_symbols_list": "--word-symbol-table=words.txt spelled",
+    "write_lattices": "ark:out",
+    "srand": "--random=true 1",
+    "silence_label": "9",
+    "partial_word_label": "open 9",
+    "output_error_lats": "open false",
+    "max_expand": "many 0.001",
 }
 #: Words of TRIALS that change a positional argument: what they replace, and with what.
 ARGUMENTS = {
@@ -201,6 +278,10 @@ ARGUMENTS = {
     "more": ("data/train", "data/more"),
     "single": ("ark:in.ark ark,scp:out.ark,out.scp", "in.ark:10 out"),
     "own": ("ark:gselect.ark", ""),
+    "speakers": ("data/test", "data/train"),
+    "short": ("data/test", "data/short"),
+    "open": ("'ark:gunzip -c lat.1.gz|'", "ark:open.ark"),
+    "many": ("'ark:gunzip -c lat.1.gz|'", "ark:long.ark"),
 }
 
 
@@ -208,6 +289,22 @@ def copy_data(name, speakers, count):
     shutil.copytree("data/train", name)
     keys = read_text_table(f"{name}/text")
     keep_utterances(name, {k for k in keys if k[4] in speakers and int(k[-3:]) < count})
+
+
+def search_inputs():
+    """A graph, alignments of the test data, and copies with segments and cut transcripts."""
+    arcs = [(n, 1 - n, word, word, 3 + n * word / 9) for n in (0, 1) for word in range(1, 28)]
+    fst(arcs, {0: 0, 1: 0}).write("data/lang_test/G.fst", False)  # Over --min-active's 200 states.
+    kaldiext.mkgraph("data/lang_test", "ml", "graph")
+    kaldiext.align_si("data/test", "data/lang", "ml", "ali", kaldiext.AlignSiOptions(nj=1))
+    text = read_text_table("data/test/text")
+    for name in ("data/timed", "data/short"):
+        shutil.copytree("data/test", name, ignore=shutil.ignore_patterns("data"))
+    Path("data/timed/segments").write_text("".join(f"{key} tape 1 9\n" for key in text))
+    Path("data/timed/text").write_text(
+        "".join(f"{k} {' '.join(text[k])}\n" for k in list(text)[1:])
+    )
+    Path("data/short/text").write_text("".join(f"{k} {' '.join(text[k][:-1])}\n" for k in text))
 
 
 @pytest.fixture(scope="module")
@@ -241,6 +338,8 @@ def stage_inputs(small_original, tmp_path_factory):
         )
         fmpe("fmpe", schedule="f", held_out=0)
         wer(with_model("ml"), "adapted", adapt="fmllr")
+        kaldiext.train_mmi(*TRAIN, LATS, "mmi", kaldiext.TrainMmiOptions(num_iters=1))
+        search_inputs()
         for data, key in (("data/train", "spk00-000"), ("data/test", "spk30-000")):
             lines = Path(data, "feats.scp").read_text().splitlines(keepends=True)
             Path(data, "feats.scp").write_text("".join(line for line in lines if key not in line))
@@ -262,12 +361,29 @@ def tool_inputs(tmp_path_factory):
         gunzip final.mdl.gz ali.ark.gz; mv lat.ark.gz lat.1.gz; cp feats.ark in.ark
         cp feats.ark gradient.ark; mkdir -p data/dev; echo 'a x' | tee hyp hyp.txt > data/dev/text
         printf 'a x\nb y\n' > ref; echo spk00-000 > keys; seq 99 | sed 's/$/ 1/' > map
-        kaldiext gmm-gselect --n=1 final.dubm ark:feats.ark ark:first.ark
+        cp {DEMO}/exp/tri2/tree {DEMO}/data/lang/L.fst .; echo 2 > two; echo A B C ONE > spelled
+        {{ echo 1 nonword; seq 2 25 | sed 's/$/ singleton/'; }} > word_boundary.int
         """,
         cwd=folder,
     )
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
+        cli("gmm-gselect", "--n=1", "final.dubm", "ark:feats.ark", "ark:first.ark")
+        cli("gmm-compute-likes", "final.mdl", "ark:feats.ark", "ark:loglikes.ark")
+        cli("lattice-best-path", "--acoustic-scale=0.01", "ark:lat.1.gz", "ark:text.int")
+        kaldiext.mkgraph(DEMO / "data/lang_test", DEMO / "exp/tri2", "graph")
+        shutil.copy("graph/HCLG.fst", ".")
+        said = kaldiext.Table("ark:ali.ark", "alignment")["spk00-000"]
+        ids = said[
+            : np.argmax(kaldiext.AcousticModel.read("final.mdl").transitions.phones[said] > 1) + 1
+        ]
+        chain = [Arc(i, i + 1, 0, 0, 0, ids[:-1]) for i in range(1100)]
+        for name, arcs in (
+            ("open", [Arc(0, None, 0, 0, 0, ids)]),
+            ("long", [*chain, Arc(1100, None)]),
+        ):
+            with kaldiext.TableWriter(f"ark:{name}.ark", "lattice") as writer:
+                writer["a"] = kaldiext.Lattice(arcs)
         for name, command in COMMANDS.items():
             assert command.is_stage or main([name, *shlex.split(command.example)]) == 0
     return folder
@@ -294,8 +410,6 @@ def test_every_option(name, request, tmp_path, monkeypatch, capfd):
     command, resources = COMMANDS[name], []
     inputs = request.getfixturevalue("stage_inputs" if command.is_stage else "tool_inputs")
     monkeypatch.chdir(shutil.copytree(inputs, tmp_path / "inputs", symlinks=True))
-    if name == "decode_fmmi":
-        fake_decoder(monkeypatch)
     pool, make_cache = parallel.ThreadPoolExecutor, cache.Cache.__init__
     monkeypatch.setattr(
         parallel, "ThreadPoolExecutor", lambda n, *a: resources.append(n) or pool(n, *a)

@@ -13,7 +13,6 @@ from support import (
     TRAIN,
     UBM,
     cli,
-    fake_decoder,
     fmpe,
     refused,
     script,
@@ -71,8 +70,8 @@ def test_old_gender_models_go_and_the_users_decodes_stay(small):
 
 
 @pytest.mark.parametrize("stage", ["rescore", "decode_fmmi", "score_combine"])
-def test_a_new_decode_replaces_all_of_the_old(small, monkeypatch, stage):
-    fake_decoder(monkeypatch)
+def test_a_new_decode_replaces_all_of_the_old(small, stage):
+    kaldiext.mkgraph("data/lang_test", "exp/tri2", "graph")
     wer(with_model("ml"), "used", adapt="fmllr", cer=True, ctm=True, max_lmwt=40)
     for name in (
         "scoring_kaldi/best_wer",

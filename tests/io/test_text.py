@@ -5,7 +5,7 @@ import unicodedata
 from pathlib import Path
 
 import pytest
-from support import LATS, TEST, TRAIN, cli, refused, with_model
+from support import LATS, TEST, TRAIN, change_every_text_file, cli, refused, with_model
 
 import kaldiext
 
@@ -123,17 +123,7 @@ LISTS = {
 
 @pytest.mark.parametrize("edit", LISTS.values(), ids=LISTS)
 def test_every_other_text_file_that_training_reads(small, edit):
-    options = kaldiext.TrainMpeOptions(num_iters=1, accuracy="word")
-    kaldiext.train_mpe(*TRAIN, LATS, "clean", options)
-    Path("config").write_text("num_iters=1 accuracy=word\n")
-    names = ("*.scp", "utt2spk", "text", "*_opts", "num_jobs", "*.txt", "*.csl", "*.int")
-    for path in [
-        "config",
-        *(p for top in ("data", "exp") for n in names for p in Path(top).rglob(n)),
-    ]:
-        change(path, edit)
-    cli("train_mpe", "--config", "config", *TRAIN, LATS, "odd")
-    assert Path("odd/final.mdl").read_bytes() == Path("clean/final.mdl").read_bytes()
+    change_every_text_file(lambda path: change(path, edit))
 
 
 def test_speakers_from_a_spreadsheet(small):

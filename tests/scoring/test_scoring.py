@@ -12,7 +12,6 @@ from support import (
     TEST,
     TRAIN,
     cli,
-    fake_decoder,
     keep_utterances,
     read_jobs,
     read_text_table,
@@ -203,8 +202,8 @@ def speakers_by_job(folder, pattern, kind):
 COUNTS, JOBS = [1, 1, 1, 9, 1, 3], [[0, 1, 2], [3], [4, 5]]
 
 
-def test_decodes_are_split_as_kaldi_splits_the_data(ml, monkeypatch):
-    fake_decoder(monkeypatch)
+def test_decodes_are_split_as_kaldi_splits_the_data(ml):
+    kaldiext.mkgraph("data/lang_test", "exp/tri2", "graph")
     uneven("data/test", [2, 1, 1, 1, 1, 9])
     write_jobs(TEST[2], "lat", "lattice", read_jobs(TEST[2], "lat", "lattice"), jobs=3)
     rescore(adapt="fmllr")

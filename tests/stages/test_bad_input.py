@@ -15,6 +15,7 @@ from support import (
     TEST,
     TRAIN,
     UBM,
+    change_every_text_file,
     cli,
     read_jobs,
     refused,
@@ -49,16 +50,7 @@ def respell(path, spelling):
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_text_files_however_they_were_saved(small, spelling):
-    kaldiext.train_mpe(*TRAIN, LATS, "clean", ONE)
-    Path("config").write_text("num_iters=1\naccuracy=word\n")
-    names = ("*.scp", "utt2spk", "text", "*_opts", "num_jobs", "*.txt", "*.csl", "*.int")
-    for path in [
-        "config",
-        *(path for top in ("data", "exp") for name in names for path in Path(top).rglob(name)),
-    ]:
-        respell(path, spelling)
-    cli("train_mpe", "--config", "config", *TRAIN, LATS, "odd")
-    assert Path("odd/final.mdl").read_bytes() == Path("clean/final.mdl").read_bytes()
+    change_every_text_file(lambda path: respell(path, spelling))
     assert wer("odd") == wer("clean")
 
 
