@@ -20,19 +20,25 @@ SIDES = {"kaldi": "", "ours": "kaldiext "}
 TRAIN = "data/train data/lang"
 
 
-def timed(line: str, folder: str) -> tuple[str, ...]:
-    """Kaldi's script on its inputs, and ours on ours: {} in the line and the folder is the side."""
-    costs: list[Cost] = []
-    for side, prefix in SIDES.items():
+def timed(line: str, folder: str, pairs: int = 1) -> tuple[str, ...]:
+    """Kaldi's script on its inputs, and ours on ours: {} in the line and the folder is the side.
+
+    Of several pairs of runs, the one with the median ratio is shown.
+    """
+
+    def once(side: str) -> Cost:
         shutil.rmtree("data/lang_test/tmp", ignore_errors=True)  # Kaldi keeps LG there.
-        costs.append(run_cold(prefix + line.format(side), folder.format(side)))
+        return run_cold(SIDES[side] + line.format(side), folder.format(side))
+
+    runs = [(once("kaldi"), once("ours")) for _ in range(pairs)]
+    theirs, ours = sorted(runs, key=lambda pair: pair[0].wall / pair[1].wall)[pairs // 2]
     name = Path(line.split()[0]).stem
-    return f"`{name}`", *map(show, costs), f"**{costs[0].wall / costs[1].wall:.1f}**"
+    return f"`{name}`", show(theirs), show(ours), f"**{theirs.wall / ours.wall:.1f}**"
 
 
 def stages(denlat_options: str) -> Iterator[tuple[str, ...]]:
-    yield timed("utils/mkgraph.sh data/lang_test exp/tri2", "{}/graph")
-    yield timed(f"steps/align_si.sh --nj 2 {TRAIN} exp/tri2", "{}/ali")
+    yield timed("utils/mkgraph.sh data/lang_test exp/tri2", "{}/graph", pairs=3)
+    yield timed(f"steps/align_si.sh --nj 2 {TRAIN} exp/tri2", "{}/ali", pairs=3)
     yield timed("steps/decode.sh --nj 2 --skip-scoring true {}/graph data/dev", "exp/tri2/{}")
     yield timed(f"steps/make_denlats.sh --nj 2 {denlat_options} {TRAIN} {{}}/ali", "{}/denlats")
 

@@ -279,6 +279,8 @@ class Fst:
         self, model: TransitionModel, transition_scale: float, self_loop_scale: float
     ) -> None: ...
 
+def loops_last(model: TransitionModel, ids: _Ints) -> _Ints: ...
+def shares_loop_pdfs(model: TransitionModel) -> bool: ...
 def unigram_grammar(counts: _Array) -> Fst: ...
 
 class TrainingGraphCompiler:
@@ -292,7 +294,6 @@ class TrainingGraphCompiler:
 class Alignment(NamedTuple):
     ids: _Ints
     words: _Ints
-    loglikes: _Array
     cost: float
     retried: bool
 
@@ -375,6 +376,7 @@ def cut_at_words(
 
 # Features.
 
+def all_within(x: _Array, limit: float) -> bool: ...
 def normalise(x: _Array, scale: _Array, shift: _Array) -> _Array: ...
 def add_deltas(x: _Array, order: int, window: int) -> _Array: ...
 def splice_and_project(

@@ -1,6 +1,7 @@
 #include "features/pipeline.h"
 
 #include <algorithm>
+#include <cmath>
 
 #include "runtime/error.h"
 #include "runtime/simd/dispatch.h"
@@ -20,6 +21,13 @@ Matrix<float> repeat_edges(MatrixView<const float> x, int32_t left, int32_t righ
 }
 
 }  // namespace
+
+bool all_within(MatrixView<const float> x, float limit) {
+  int outside = 0;  // No early exit, so that the loop vectorises.
+  for (const float value : Span<const float>(x.data, x.size()))
+    outside |= !(std::abs(value) < limit);
+  return !outside;
+}
 
 Matrix<float> normalise(MatrixView<const float> x, Span<const float> scale,
                         Span<const float> shift) {

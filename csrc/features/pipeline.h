@@ -6,6 +6,9 @@
 
 namespace kx {
 
+// Whether every value is smaller in size than the limit. NaN is not.
+bool all_within(MatrixView<const float> x, float limit);
+
 // x * scale + shift, for each dimension.
 Matrix<float> normalise(MatrixView<const float> x, Span<const float> scale,
                         Span<const float> shift);

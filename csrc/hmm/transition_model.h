@@ -29,6 +29,7 @@ class TransitionModel {
   int32_t phone_limit() const { return length(topology_.hmm_of_phone); }
   // Whether some phone can end in the state that it starts in.
   bool has_one_state_phones() const { return has_one_state_phones_; }
+  bool shares_loop_pdfs() const { return topology_.shares_loop_pdfs(); }
   const Transition& operator[](int32_t id) const { return transitions_[id]; }
   float log_prob(int32_t id) const { return log_probs_[id]; }
   // Of a transition state: its self-loop or 0, and the log-probability of not taking that.

@@ -5,20 +5,26 @@
 namespace kx {
 
 BlockScorer::BlockScorer(const Scorer& scorer)
-    : offsets_(scorer.offsets_), rows_(scorer.num_gaussians(), scorer.dim() + 1) {
+    : offsets_(scorer.offsets_),
+      dim_(scorer.dim()),
+      panels_(size_t(scorer.num_gaussians()) * (dim_ + 1)) {
+  float* out = panels_.data();
   for (int32_t pdf = 0; pdf < num_pdfs(); ++pdf) {
-    const size_t lane = scorer.lanes_[pdf], stride = scorer.width(pdf), dim = scorer.dim();
-    for (int32_t g = 0; g < scorer.size(pdf); ++g) {
-      float* row = rows_.row(scorer.first(pdf) + g);
-      for (size_t k = 0; k < dim; ++k) row[k] = scorer.panels_[lane * dim + k * stride + g];
-      row[dim] = scorer.gconsts_[lane + g];
-    }
+    const size_t lane = scorer.lanes_[pdf], stride = scorer.width(pdf), size = scorer.size(pdf);
+    for (int32_t k = 0; k < dim_; ++k)
+      out = std::copy_n(&scorer.panels_[lane * dim_ + k * stride], size, out);
+    out = std::copy_n(&scorer.gconsts_[lane], size, out);
+    largest_ = std::max(largest_, scorer.size(pdf));
   }
 }
 
 BlockScorer::Block::Block(const BlockScorer& scorer, const Expanded& phi, int32_t width)
-    : scorer_(scorer), phi_(phi), rows_(width, phi.dim()), columns_(phi.dim() + 1, width, 1.0f) {
-  phi.check_dim(scorer.rows_.cols - 1);
+    : scorer_(scorer),
+      phi_(phi),
+      rows_(width, phi.dim()),
+      columns_(phi.dim() + 1, width, 1.0f),
+      gaussians_(size_t(scorer.largest_) * width, 0.0f) {
+  phi.check_dim(scorer.dim_);
 }
 
 void BlockScorer::Block::move_to(int32_t first_frame) {
@@ -30,19 +36,10 @@ void BlockScorer::Block::move_to(int32_t first_frame) {
                       columns_.cols);
 }
 
-void BlockScorer::Block::score(int32_t first, int32_t last, float* out) {
-  const int32_t* offsets = &scorer_.offsets_[first];
-  Gemm product{offsets[last - first] - offsets[0], columns_.cols, columns_.rows};
-  const size_t size = static_cast<size_t>(product.m) * product.n;
-  if (gaussians_.size() < size) gaussians_.resize(size);
-  product.a = scorer_.rows_.row(offsets[0]);
-  product.a_row = product.k;
-  product.b = columns_.row(0);
-  product.b_row = product.c_row = product.n;
-  product.c = gaussians_.data();
-  const Kernels& chosen = kernels();
-  chosen.gemm(product);
-  chosen.log_sum_rows(gaussians_.data(), offsets, last - first, product.n, out);
+void BlockScorer::Block::score(int32_t pdf, float* out) {
+  const int32_t first = scorer_.offsets_[pdf], size = scorer_.offsets_[pdf + 1] - first;
+  kernels().score_mixture(&scorer_.panels_[size_t(first) * columns_.rows], size, columns_.rows,
+                          columns_.row(0), columns_.cols, gaussians_.data(), out);
 }
 
 Matrix<float> BlockScorer::all_loglikes(const Expanded& phi) const {
@@ -57,7 +54,7 @@ Matrix<float> BlockScorer::all_loglikes(const Expanded& phi) const {
     for (int32_t first = 0; first < num_pdfs(); first += kPdfs) {
       const int32_t last = std::min(first + kPdfs, num_pdfs());
       for (int32_t b = 0, t = start; b < count; ++b, t += kWidth) {
-        blocks[b].score(first, last, piece.row(0));
+        for (int32_t pdf = first; pdf < last; ++pdf) blocks[b].score(pdf, piece.row(pdf - first));
         kernels().transpose(piece.row(0), last - first, std::min(kWidth, result.rows - t), kWidth,
                             result.row(t) + first, result.cols);
       }

@@ -20,8 +20,8 @@ class BlockScorer {
     // `width` is a multiple of kBlockLanes.
     Block(const BlockScorer& scorer, const Expanded& phi, int32_t width);
     void move_to(int32_t first_frame);
-    // Writes a row of `width` log-likelihoods for each pdf from `first` up to `last`.
-    void score(int32_t first, int32_t last, float* out);
+    // Writes `width` log-likelihoods.
+    void score(int32_t pdf, float* out);
 
    private:
     const BlockScorer& scorer_;
@@ -35,7 +35,8 @@ class BlockScorer {
 
  private:
   Buffer<int32_t> offsets_;
-  Matrix<float> rows_;  // For each Gaussian, w and then gconst.
+  int32_t dim_, largest_ = 0;
+  Buffer<float> panels_;  // For each pdf, a column for each Gaussian: w, and then gconst.
 };
 
 }  // namespace kx

@@ -57,6 +57,7 @@ void bind_fmpe_files(py::module_& module) {
 void bind_features(py::module_& module) {
   define_result("Selection", "gaussians posteriors loglike");
   define_result("Tap", "context offset weight");
+  module.def("all_within", &all_within, "x"_a, "limit"_a);
   module.def("normalise", &normalise, NoGil(), "x"_a, "scale"_a, "shift"_a);
   module.def("add_deltas", &add_deltas, NoGil(), "x"_a, "order"_a, "window"_a);
   module.def("splice_and_project", &splice_and_project, NoGil(), "x"_a, "left"_a, "right"_a,

@@ -38,9 +38,12 @@ void bind_graphs(py::module_& module) {
       .def("without_word", &without_word, NoGil(), "word"_a)
       .def("with_hmms", &expand_hmms, NoGil(), "labels"_a, "tree"_a, "model"_a,
            "transition_scale"_a)
-      .def("with_self_loops", &add_self_loops, NoGil(), "model"_a, "scale"_a, "reorder"_a)
+      .def("with_self_loops", &add_self_loops, NoGil(), "model"_a, "scale"_a, "reorder"_a,
+           "most_copied"_a = -1)
       .def("add_transition_costs", &add_transition_costs, NoGil(), "model"_a, "transition_scale"_a,
            "self_loop_scale"_a);
+  module.def("loops_last", &loops_last, "model"_a, "ids"_a);
+  module.def("shares_loop_pdfs", &TransitionModel::shares_loop_pdfs, "model"_a);
   module.def("unigram_grammar", &unigram_grammar, "counts"_a);
   py::class_<Tree>(module, "Tree")
       .def(py::init([](const Name& name) {
@@ -66,7 +69,7 @@ void bind_graphs(py::module_& module) {
 }
 
 void bind_searches(py::module_& module) {
-  define_result("Alignment", "ids words loglikes cost retried");
+  define_result("Alignment", "ids words cost retried");
   define_result("Decoded", "lattice reached_final lattice_beam");
   module.def(
       "align",
@@ -75,8 +78,7 @@ void bind_searches(py::module_& module) {
          float acoustic_scale, bool careful) {
         Alignment a =
             align(graph, model, scorer, phi, boosts, {beam, retry_beam, acoustic_scale, careful});
-        return named("Alignment", std::move(a.ids), std::move(a.words), std::move(a.loglikes),
-                     a.cost, a.retried);
+        return named("Alignment", std::move(a.ids), std::move(a.words), a.cost, a.retried);
       },
       NoGil(), "graph"_a, "model"_a, "scorer"_a, "phi"_a, "boosts"_a, "beam"_a, "retry_beam"_a,
       "acoustic_scale"_a, "careful"_a);

@@ -1,8 +1,6 @@
 // Forced alignment: the best path through a small graph, by Viterbi search within a beam.
 #pragma once
 
-#include <optional>
-
 #include "hmm/transition_model.h"
 #include "io/fst.h"
 #include "models/block_scorer.h"
@@ -19,8 +17,7 @@ struct AlignSettings {
 
 struct Alignment {
   Buffer<int32_t> ids, words;
-  Buffer<float> loglikes;  // Of each frame, unscaled.
-  double cost = 0;         // Of the graph and the scaled acoustics together.
+  double cost = 0;  // Of the graph and the scaled acoustics together.
   bool retried = false;
 };
 

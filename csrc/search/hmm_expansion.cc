@@ -1,87 +1,90 @@
 #include "search/hmm_expansion.h"
 
-#include <unordered_map>
-
 namespace kx {
 namespace {
-
-constexpr const char* kAnotherSystem = ": they come from different systems";
 
 // The transition state that an arc's id leaves, or -1 for epsilon.
 int32_t class_of(const TransitionModel& model, int32_t id) { return model[id].state; }
 
-// Splits states until all the arcs into one have the same class, and returns each state's class.
-// An arc is led to a new state, from which an epsilon arc goes on to the old one.
-Buffer<int32_t> separate_arrivals(const Fst& fst, const TransitionModel& model,
-                                  Buffer<FstArc>& arcs, FstBuilder& builder) {
+// Gives a state a copy for each class of the arcs into it, unless they are all alike, and leads the
+// arcs there. For each state, old or new, it returns the old state and the class.
+std::vector<std::pair<int32_t, int32_t>> separate_arrivals(const Fst& fst,
+                                                           const TransitionModel& model,
+                                                           Buffer<FstArc>& arcs) {
   constexpr int32_t kUnseen = -2, kMixed = -3;
-  Buffer<int32_t> classes(fst.num_states(), kUnseen);
-  classes[fst.start] = -1;
+  std::vector<std::pair<int32_t, int32_t>> states;
+  for (int32_t state = 0; state < fst.num_states(); ++state) states.emplace_back(state, kUnseen);
+  states[fst.start].second = -1;
   for (const FstArc& arc : arcs) {
-    int32_t& known = classes[arc.to];
+    int32_t& known = states[arc.to].second;
     const int32_t own = class_of(model, arc.input);
     known = known == kUnseen || known == own ? own : kMixed;
   }
-  std::unordered_map<int64_t, int32_t> copies;
+  PairNumbers<int32_t> copies;
   for (FstArc& arc : arcs) {
-    if (classes[arc.to] != kMixed || arc.input == 0) continue;
-    const int32_t own = class_of(model, arc.input);
-    const auto [place, is_new] = copies.emplace(int64_t{arc.to} << 32 | own, length(classes));
-    if (is_new) {
-      classes.push_back(own);
-      builder.add_arc(builder.add_state(), {0, 0, 0, arc.to});
-    }
-    arc.to = place->second;
+    if (states[arc.to].second != kMixed || arc.input == 0) continue;
+    const int32_t own = class_of(model, arc.input),
+                  copy = fst.num_states() + copies.number(arc.to, own);
+    if (copy == length(states)) states.emplace_back(arc.to, own);
+    arc.to = copy;
   }
-  return classes;
+  return states;
 }
 
-void add_loop(FstBuilder& builder, int32_t state, const TransitionModel& model,
-              int32_t transition_state, float scale) {
-  if (const int32_t id = transition_state < 0 ? 0 : model.loop_of(transition_state)) {
-    builder.add_arc(state, {id, 0, -scale * model.log_prob(id), state});
-  }
+FstArc loop_arc(const TransitionModel& model, int32_t id, float scale, int32_t state) {
+  return {id, 0, -scale * model.log_prob(id), state};
 }
 
-Fst add_loops_after(const Fst& fst, const TransitionModel& model, float scale) {
-  FstBuilder builder(fst.num_states());
+Fst add_loops_after(const Fst& fst, const TransitionModel& model, float scale,
+                    int32_t most_copied) {
   Buffer<FstArc> arcs = fst.arcs.values;
-  const Buffer<int32_t> classes = separate_arrivals(fst, model, arcs, builder);
-  for (int32_t state = 0; state < fst.num_states(); ++state) {
-    builder.set_final(state, fst.finals[state]);
-    for (int32_t a = fst.arcs.begin[state]; a < fst.arcs.begin[state + 1]; ++a) {
-      builder.add_arc(state, arcs[a]);
+  Fst result{fst.start, {}, {}};
+  for (const auto& [old, arrival] : separate_arrivals(fst, model, arcs)) {
+    const float leaving = arrival < 0 ? 0 : -scale * model.log_leaving(arrival);
+    const int32_t state = result.num_states(), first = fst.arcs.begin[old],
+                  last = fst.arcs.begin[old + 1];
+    const bool whole = old == state || last - first <= most_copied;
+    result.finals.push_back(whole ? fst.finals[old] + leaving : INFINITY);
+    if (!whole) result.arcs.values.push_back({0, 0, leaving, old});
+    for (int32_t a = first; whole && a < last; ++a)
+      result.arcs.values.emplace_back(arcs[a]).weight += leaving;
+    if (const int32_t id = arrival < 0 ? 0 : model.loop_of(arrival)) {
+      result.arcs.values.push_back(loop_arc(model, id, scale, state));
     }
-  }
-  for (int32_t state = 0; state < length(classes); ++state) {
-    add_loop(builder, state, model, classes[state], scale);
-  }
-  Fst result = builder.finish(fst.start);
-  for (int32_t state = 0; state < length(classes); ++state) {
-    const float leaving = classes[state] < 0 ? 0 : -scale * model.log_leaving(classes[state]);
-    result.finals[state] += leaving;
-    for (int32_t a = result.arcs.begin[state]; a < result.arcs.begin[state + 1]; ++a) {
-      FstArc& arc = result.arcs.values[a];
-      if (!model[arc.input].loop) arc.weight += leaving;
-    }
+    result.arcs.end_row();
   }
   return result;
 }
 
-// Each emitting arc gets a state of its own to start from, which holds the loop.
+// A state whose arcs all leave one HMM state takes the loop itself. Any other leads, by epsilon
+// arcs, to a new state for each class of its arcs.
 Fst add_loops_before(const Fst& fst, const TransitionModel& model, float scale) {
   FstBuilder builder(fst.num_states());
+  std::vector<std::pair<int32_t, int32_t>>
+      sources;  // Classes, and the states that their arcs leave.
   for (int32_t state = 0; state < fst.num_states(); ++state) {
     builder.set_final(state, fst.finals[state]);
-    for (const FstArc& arc : fst.arcs.row(state)) {
-      if (arc.input == 0) {
-        builder.add_arc(state, arc);
-        continue;
+    const Span<const FstArc> arcs = fst.arcs.row(state);
+    const bool mixed = fst.finals[state] < INFINITY ||
+                       std::any_of(
+                           arcs.begin(), arcs.end(),
+                           [&](const FstArc& arc) {
+                             return class_of(model, arc.input) != class_of(model, arcs[0].input);
+                           });
+    sources.assign(1, {-1, state});
+    for (FstArc arc : arcs) {
+      const int32_t own = class_of(model, arc.input);
+      auto source = std::find_if(sources.begin(), sources.end(),
+                                 [&](auto& each) { return each.first == own; });
+      if (source == sources.end()) {
+        const int32_t from = mixed ? builder.add_state() : state;
+        if (mixed) builder.add_arc(state, {0, 0, 0, from});
+        if (const int32_t id = model.loop_of(own))
+          builder.add_arc(from, loop_arc(model, id, scale, from));
+        source = sources.insert(source, {own, from});
       }
-      const int32_t waiting = builder.add_state(), own = class_of(model, arc.input);
-      builder.add_arc(state, {0, arc.output, arc.weight, waiting});
-      builder.add_arc(waiting, {arc.input, 0, -scale * model.log_leaving(own), arc.to});
-      add_loop(builder, waiting, model, own, scale);
+      if (own >= 0) arc.weight -= scale * model.log_leaving(own);
+      builder.add_arc(source->second, arc);
     }
   }
   return builder.finish(fst.start);
@@ -96,56 +99,61 @@ void check_range(const Fst& fst, const TransitionModel& model) {
 
 }  // namespace
 
-void check_tree(const Tree& tree, const TransitionModel& model) {
-  require(tree.num_pdfs() == model.num_pdfs(), "the tree has ", tree.num_pdfs(),
-          " pdfs, but the model has ", model.num_pdfs(), kAnotherSystem);
-}
-
-int32_t HmmExpander::first_id(const int32_t* window, int32_t hmm_state,
-                              const Topology::State& state) const {
-  const int32_t phone = window[tree_.central_position()];
-  const int32_t forward = tree_.pdf(window, state.forward_class);
-  const int32_t loop =
-      state.loop_class == state.forward_class ? forward : tree_.pdf(window, state.loop_class);
-  require(forward >= 0 && loop >= 0, "the tree has no pdf for phone ", phone, " in its context");
-  const int32_t id = model_.first_id(phone, hmm_state, forward, loop);
-  require(id > 0, "the tree gives pdf ", forward, " to state ", hmm_state, " of phone ", phone,
-          ", but the model does not", kAnotherSystem);
-  return id;
-}
-
-void HmmExpander::expand(const int32_t* window, int32_t from, const FstArc& arc,
-                         FstBuilder& builder) {
-  const Topology::Hmm& hmm = model_.hmm(window[tree_.central_position()]);
+void HmmExpander::expand(const int32_t* window, int32_t from, const FstArc& arc) {
+  const Topology::Hmm& hmm = ids_.find(window, first_ids_);
   states_.assign(hmm.size(), -1);
   states_.back() = arc.to;
-  const auto state_for = [&](int32_t hmm_state) {
-    int32_t& state = states_[hmm_state];
-    return state < 0 ? state = builder.add_state() : state;
-  };
-  const auto leave = [&](int32_t hmm_state, int32_t source, int32_t output, float weight) {
-    const Topology::State& state = hmm[hmm_state];
-    const int32_t first = state.forward_class < 0 ? 0 : first_id(window, hmm_state, state);
-    for (int32_t i = 0; i < length(state.transitions); ++i) {
-      const auto [next, probability] = state.transitions[i];
-      if (next == hmm_state) continue;
-      const int32_t id = first == 0 ? 0 : first + i;
-      const float log_prob = id == 0 ? std::log(probability)
-                                     : model_.log_prob(id) - model_.log_leaving(model_[id].state);
-      const float cost = scale_ == 0 ? 0 : -scale_ * log_prob;
-      builder.add_arc(source, {id, output, weight + cost, state_for(next)});
+  const int32_t first_shared = find_states(hmm);
+  leave(hmm, 0, from, arc.output, arc.weight);
+  for (int32_t i = states_[0] < 0 ? 1 : 0; i < first_shared; ++i) leave(hmm, i, states_[i], 0, 0);
+}
+
+// Fills in states_, and returns the first of those at the end that the graph already had.
+int32_t HmmExpander::find_states(const Topology::Hmm& hmm) {
+  const int32_t last = length(hmm) - 1;
+  bool forward = true, returns = false;  // Whether no state leads back, or one to the first.
+  for (int32_t i = 1; i < last; ++i) {
+    for (const auto& [next, probability] : hmm[i].transitions) {
+      forward &= next >= i;
+      returns |= next == 0;
     }
+  }
+  const bool shares = !returns && !std::count(first_ids_.begin(), first_ids_.end(), 0);
+  const auto ending = [&](int32_t i) -> int32_t& {
+    const int32_t number = endings_.number(states_[i + 1], first_ids_[i]);
+    if (number == length(state_of_ending_)) state_of_ending_.push_back(-1);
+    return state_of_ending_[number];
   };
-  leave(0, from, arc.output, arc.weight);
-  for (int32_t i = 1; i + 1 < length(hmm); ++i) leave(i, state_for(i), 0, 0);
-  if (states_[0] >= 0) leave(0, states_[0], 0, 0);  // A later state leads back to the first.
+  int32_t first = last;
+  while (shares && first > 1 && (states_[first - 1] = ending(first - 1)) >= 0) --first;
+  if (first > 1 && !forward) first = last;  // States that lead back are shared all or not at all.
+  for (int32_t i = first - 1; i >= (returns ? 0 : 1); --i) {
+    states_[i] = builder_.add_state();
+    if (shares) ending(i) = states_[i];
+  }
+  return first;
+}
+
+void HmmExpander::leave(const Topology::Hmm& hmm, int32_t hmm_state, int32_t from, int32_t output,
+                        float weight) {
+  const TransitionModel& model = ids_.model();
+  const auto& transitions = hmm[hmm_state].transitions;
+  for (int32_t i = 0; i < length(transitions); ++i) {
+    const auto [next, probability] = transitions[i];
+    if (next == hmm_state) continue;
+    const int32_t id = first_ids_[hmm_state] == 0 ? 0 : first_ids_[hmm_state] + i;
+    const float log_prob =
+        id == 0 ? std::log(probability) : model.log_prob(id) - model.log_leaving(model[id].state);
+    builder_.add_arc(from,
+                     {id, output, weight + (scale_ == 0 ? 0 : -scale_ * log_prob), states_[next]});
+  }
 }
 
 Fst expand_hmms(const Fst& clg, const std::vector<std::vector<int32_t>>& labels, const Tree& tree,
                 const TransitionModel& model, float transition_scale) {
-  check_tree(tree, model);
-  HmmExpander expander(tree, model, transition_scale);
+  const ContextIds ids(tree, model);
   FstBuilder builder(clg.num_states());
+  HmmExpander expander(ids, transition_scale, builder);
   for (int32_t state = 0; state < clg.num_states(); ++state) {
     builder.set_final(state, clg.finals[state]);
     for (FstArc arc : clg.arcs.row(state)) {
@@ -156,17 +164,28 @@ Fst expand_hmms(const Fst& clg, const std::vector<std::vector<int32_t>>& labels,
         builder.add_arc(state, arc);
       } else {
         require(length(window) == tree.context_width(), "the contexts do not fit the tree");
-        expander.expand(window.data(), state, arc, builder);
+        expander.expand(window.data(), state, arc);
       }
     }
   }
   return builder.finish(clg.start);
 }
 
-Fst add_self_loops(const Fst& fst, const TransitionModel& model, float scale, bool reorder) {
+Fst add_self_loops(const Fst& fst, const TransitionModel& model, float scale, bool reorder,
+                   int32_t most_copied) {
   if (fst.start < 0) return {};
   check_range(fst, model);
-  return (reorder ? add_loops_after : add_loops_before)(fst, model, scale);
+  return reorder ? add_loops_after(fst, model, scale, most_copied)
+                 : add_loops_before(fst, model, scale);
+}
+
+Buffer<int32_t> loops_last(const TransitionModel& model, Span<const int32_t> ids) {
+  model.check_ids(ids);
+  Buffer<int32_t> result(ids.begin(), ids.end());
+  for (size_t t = 0, first = 0; t < ids.size(); ++t) {
+    if (!model[ids[t]].loop) std::swap(result[std::exchange(first, t + 1)], result[t]);
+  }
+  return result;
 }
 
 void add_transition_costs(Fst& fst, const TransitionModel& model, float transition_scale,

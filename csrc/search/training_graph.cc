@@ -7,32 +7,6 @@
 namespace kx {
 namespace {
 
-// Numbers pairs of a place and a label as they are first seen. Each place has few labels.
-template <class Label>
-class PairNumbers {
- public:
-  struct Pair {
-    int32_t place;
-    Label label;
-    int32_t earlier;
-  };
-
-  explicit PairNumbers(int32_t places) : last_(places, -1) {}
-  int32_t size() const { return length(pairs_); }
-  Pair operator[](int32_t number) const { return pairs_[number]; }
-  int32_t number(int32_t place, const Label& label) {
-    for (int32_t i = last_[place]; i >= 0; i = pairs_[i].earlier) {
-      if (pairs_[i].label == label) return i;
-    }
-    pairs_.push_back({place, label, last_[place]});
-    return last_[place] = size() - 1;
-  }
-
- private:
-  Buffer<int32_t> last_;
-  std::vector<Pair> pairs_;
-};
-
 bool by_word(const FstArc& a, const FstArc& b) { return a.output < b.output; }
 
 }  // namespace
@@ -40,8 +14,7 @@ bool by_word(const FstArc& a, const FstArc& b) { return a.output < b.output; }
 TrainingGraphCompiler::TrainingGraphCompiler(const Tree& tree, const TransitionModel& model,
                                              Fst lexicon,
                                              const std::vector<int32_t>& disambiguators)
-    : tree_(tree), model_(model), lexicon_(std::move(lexicon)) {
-  check_tree(tree, model);
+    : tree_(tree), model_(model), ids_(tree, model), lexicon_(std::move(lexicon)) {
   require(lexicon_.start >= 0, "the lexicon is empty");
   FstArc* arcs = lexicon_.arcs.values.data();
   for (FstArc& arc : lexicon_.arcs.values) {
@@ -56,7 +29,7 @@ TrainingGraphCompiler::TrainingGraphCompiler(const Tree& tree, const TransitionM
 
 // A state is a state of the lexicon, and how many words have been put out.
 Fst TrainingGraphCompiler::phone_graph(Span<const int32_t> words) const {
-  PairNumbers<int32_t> states(length(words) + 1);
+  PairNumbers<int32_t> states;
   Fst result{states.number(0, lexicon_.start), {}, {}};
   int32_t furthest = 0;
   for (int32_t i = 0; i < states.size(); ++i) {
@@ -93,9 +66,9 @@ Fst TrainingGraphCompiler::compile(Span<const int32_t> words, float transition_s
   const int32_t width = tree_.context_width(), centre = tree_.central_position();
   const int32_t end = phones.num_states();  // From here on, the context is filled with zeros.
   using Window = std::array<int32_t, kMaxContextWidth>;
-  PairNumbers<Window> contexts(end + width - centre);
-  HmmExpander expander(tree_, model_, transition_scale);
+  PairNumbers<Window> contexts;
   FstBuilder builder;
+  HmmExpander expander(ids_, transition_scale, builder);
   Buffer<int32_t> numbers;  // Of the contexts' states in the builder.
   const auto state_for = [&](int32_t place, const Window& history) {
     const int32_t context = contexts.number(place, history);
@@ -108,7 +81,7 @@ Fst TrainingGraphCompiler::compile(Span<const int32_t> words, float transition_s
     std::copy_n(window.begin() + 1, width - 1, history.begin());
     arc.to = state_for(arc.to, history);
     if (window[centre] == 0) return builder.add_arc(from, arc);
-    expander.expand(window.data(), from, arc, builder);
+    expander.expand(window.data(), from, arc);
   };
   state_for(phones.start, {});
   for (int32_t i = 0; i < contexts.size(); ++i) {
@@ -129,7 +102,7 @@ Fst TrainingGraphCompiler::compile(Span<const int32_t> words, float transition_s
       shift(from, history, {0, 0, final, end + zeros + 1});
     }
   }
-  return add_self_loops(builder.finish(0), model_, self_loop_scale, reorder);
+  return add_self_loops(builder.finish(0), model_, self_loop_scale, reorder, /*most_copied=*/8);
 }
 
 }  // namespace kx

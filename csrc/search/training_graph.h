@@ -21,6 +21,7 @@ class TrainingGraphCompiler {
 
   const Tree& tree_;
   const TransitionModel& model_;
+  ContextIds ids_;
   Fst lexicon_;  // Each state's arcs are ordered by word.
 };
 

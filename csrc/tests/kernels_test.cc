@@ -90,27 +90,28 @@ TEST_CASE("softmax and top n match") {
   }
 }
 
-TEST_CASE("sums of exponentials and transposes match") {
-  const int32_t offsets[] = {5, 6, 9, 20};
+TEST_CASE("mixtures on blocks of frames, and transposes, match") {
   for (const Kernels* kernels : all_kernels()) {
-    for (const int width : {kBlockLanes, 4 * kBlockLanes}) {
-      Matrix<float> scores = random_matrix(15, width, 1), sums(3, width), turned(width - 1, 15);
-      for (float& score : scores.values) score *= 4;
-      kernels->log_sum_rows(scores.row(0), offsets, 3, width, sums.row(0));
-      kernels->transpose(scores.row(0), 15, width - 1, width, turned.row(0), 15);
-      double worst = 0;
-      for (int j = 0; j < width; ++j) {
-        for (int group = 0; group < 3; ++group) {
+    double worst = 0;
+    for (const int width : {kBlockLanes, 3 * kBlockLanes, 4 * kBlockLanes}) {
+      for (int size = 1; size < 31; ++size) {
+        const Matrix<float> w = random_matrix(5, size, size), columns = random_matrix(5, width, 1);
+        Matrix<float> scratch(size, width), out(1, width), turned(size, 5);
+        kernels->score_mixture(w.row(0), size, 5, columns.row(0), width, scratch.row(0),
+                               out.row(0));
+        kernels->transpose(w.row(0), 5, size, size, turned.row(0), 5);
+        for (int j = 0; j < width; ++j) {
           double total = 0;
-          for (int i = offsets[group] - 5; i < offsets[group + 1] - 5; ++i) {
-            total += std::exp(double{scores.row(i)[j]});
-            if (j < turned.rows) worst += turned.row(j)[i] != scores.row(i)[j];
+          for (int g = 0; g < size; ++g) {
+            double sum = 0;
+            for (int k = 0; k < 5; ++k) sum += double{turned.row(g)[k]} * columns.row(k)[j];
+            total += std::exp(sum);
           }
-          worst = std::max(worst, distance(sums.row(group)[j], std::log(total)));
+          worst = std::max(worst, distance(out.row(0)[j], std::log(total)));
         }
       }
-      CHECK(worst < 3e-6);
     }
+    CHECK(worst < 3e-6);
   }
 }
 

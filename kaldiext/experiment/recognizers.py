@@ -15,7 +15,7 @@ from kaldiext.experiment.lang import Lang, Words
 from kaldiext.features.pipeline import check_values
 from kaldiext.io.lattice import Arc, Lattice
 from kaldiext.io.values import as_array
-from kaldiext.search.alignment import AlignOptions, align
+from kaldiext.search.alignment import AlignOptions, align_words, frame_loglikes
 from kaldiext.search.decoding import Search, SearchOptions, in_blocks, scored
 from kaldiext.search.times import word_times
 from kaldiext.training.checkpoints import read_system
@@ -140,11 +140,9 @@ class Aligner(_Searcher):
             log.warning(f"{len(unknown)} words, from {unknown[0]!r}, are not in {self._words.path}")
         options, model = self._options, self._system.model
         words = self._words.number(spelled, self._lang.unknown_word() if unknown else 0)
-        graph = self._compiler.compile(
-            words, options.transition_scale, options.self_loop_scale, True
-        )
-        ids, _, loglikes, cost, _ = align(graph, model, self._transformed(features), options)
-        acoustic = -float(loglikes.sum(dtype=np.float64))
+        y = self._transformed(features)
+        ids, _, cost, _ = align_words(self._compiler, words, model, y, options)
+        acoustic = -float(frame_loglikes(model, y, ids).sum(dtype=np.float64))
         ends = _core.word_times(self._transitions, self._lexicon, ids, words)[:, 2]
         *parts, rest = (part.tolist() for part in np.split(ids, ends))
         arcs = [Arc(i, i + 1, int(words[i]), 0, 0, part) for i, part in enumerate(parts)]

@@ -56,7 +56,7 @@ def check_values(x: Array, what: str = "the features") -> None:
     """Raises BadUtterance unless the matrix can be trained on."""
     if not x.size:
         raise BadUtterance(f"{what} are empty")
-    if not -LARGEST_VALUE < x.min() <= x.max() < LARGEST_VALUE:
+    if not _core.all_within(x, LARGEST_VALUE):
         raise BadUtterance(f"{what} hold NaN or infinite values, or values past {LARGEST_VALUE:g}")
 
 
@@ -157,17 +157,17 @@ class Features(Mapping[str, Array]):
         if not self._cmvn.norm_means:
             return x
         normaliser = self._normaliser(self.speakers[key])
-        with about(f"{self.data / 'feats.scp'}, key {key!r}"):
+        with about(f"{self.data}/feats.scp, key {key!r}"):
             return _core.normalise(x, *normaliser)
 
     def compute(self, key: str, stored: Array | None = None) -> Array:
         """Raises BadUtterance for a fault of this utterance alone."""
         x = self.normalised(key, stored)
         if self.lda is None:
-            with about(f"{self.model_dir / 'delta_opts'}, for key {key!r}"):
+            with about(f"{self.model_dir}/delta_opts, for key {key!r}"):
                 x = self._add_deltas(x)
         else:
-            with about(f"{self.model_dir / 'final.mat'}, for key {key!r}"):
+            with about(f"{self.model_dir}/final.mat, for key {key!r}"):
                 x = affine(x, self.lda, self.splice.left_context, self.splice.right_context)
         if self.transforms is not None:
             speaker = self.speakers[key]

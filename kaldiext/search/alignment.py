@@ -7,7 +7,7 @@ import numpy as np
 
 from kaldiext import _core
 from kaldiext._core import Alignment, Fst
-from kaldiext.base import Array, KaldiError
+from kaldiext.base import Array, Ints, KaldiError
 from kaldiext.models.acoustic import AcousticModel
 from kaldiext.runtime.options import NOT_NEGATIVE, POSITIVE, Options
 
@@ -49,3 +49,32 @@ def align(
     gmm.check_dim(y)
     beams = options.beam, options.retry_beam, options.acoustic_scale, options.careful
     return _core.align(graph, model.transitions, gmm.block_scorer, gmm.expand(y), boosts, *beams)
+
+
+def align_words(
+    compiler: _core.TrainingGraphCompiler,
+    words: Ints,
+    model: AcousticModel,
+    y: Array,
+    options: AlignOptions,
+    boosts: Array = NO_BOOSTS,
+) -> Alignment:
+    """As `align`, from a transcript. Self-loops follow their forward transitions, as in Kaldi.
+
+    The search itself takes them first wherever the order changes no score, because a silence's
+    HMM then needs a quarter of the arcs.
+    """
+    loops_first = _core.shares_loop_pdfs(model.transitions)
+    scales = options.transition_scale, options.self_loop_scale
+    found = align(compiler.compile(words, *scales, not loops_first), model, y, options, boosts)
+    return (
+        found._replace(ids=_core.loops_last(model.transitions, found.ids)) if loops_first else found
+    )
+
+
+def frame_loglikes(model: AcousticModel, y: Array, ids: Ints) -> Array:
+    """Each frame's unscaled log-likelihood under its aligned pdf."""
+    pairs, pair_of = _core.group_pairs(
+        model.transitions, np.arange(len(y) + 1, dtype=np.int32), ids
+    )
+    return model.gmm.score(pairs, y)[0].loglikes[pair_of]

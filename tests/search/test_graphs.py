@@ -1,6 +1,7 @@
 """Graphs and alignment, against a graph that is written out by hand."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import kaldifst
@@ -14,7 +15,7 @@ from toy_graphs import best_by_words, from_text, fst, fst_text, lattice_paths, t
 
 import kaldiext
 from kaldiext import KaldiError, _core
-from kaldiext.search.alignment import AlignOptions, align
+from kaldiext.search.alignment import AlignOptions, align, align_words, frame_loglikes
 from kaldiext.search.decoding import Search, SearchOptions
 from kaldiext.search.graphs import build_graph, read_fst
 
@@ -121,13 +122,15 @@ def test_alignment_finds_the_best_pronunciations_and_silences(words, context, re
     cost, _, acoustic, ids = best_by_words(*by_hand(chain, {len(words): 0}, 0.4), loglikes, 0.7)[
         tuple(words)
     ]
-    assert (found.cost, -found.loglikes.sum()) == pytest.approx((cost, acoustic), abs=1e-3)
+    assert (found.cost, -frame_loglikes(model, y, found.ids).sum()) == pytest.approx(
+        (cost, acoustic), abs=1e-3
+    )
     assert found.words.tolist() == words and toys.pdf_of(found.ids).tolist() == list(
         map(toys.pdf_of, ids)
     )
     assert (tuple(found.ids) == ids) == reorder
-    scaled = align(compiler.compile(words, 1, 0.4, reorder), model, y, options)
-    assert scaled.cost == pytest.approx(cost, abs=1e-3)
+    whole = align_words(compiler, words, model, y, replace(options, self_loop_scale=0.4))
+    assert whole.cost == pytest.approx(cost, abs=1e-3) and tuple(whole.ids) == ids
 
 
 def test_a_long_alignment_and_one_that_cannot_fit():
@@ -136,7 +139,7 @@ def test_a_long_alignment_and_one_that_cannot_fit():
         toys.transitions(),
         kaldiext.DiagGmm(np.ones(10), 9 * np.eye(10), np.ones((10, 10)), range(11)),
     )
-    words = random.choice([1, 3], 1500).tolist()
+    words = random.choice([1, 3], 2500).tolist()
     states = [(p, s) for word in words for p in {1: [2], 3: [5, 4]}[word] for s in (0, 1)]
     ids = np.concatenate([toys.state_ids(*state, random.integers(1, 9)) for state in states])
     compiler = _core.TrainingGraphCompiler(

@@ -1,6 +1,7 @@
 // Compiled once for each instruction set, with KX_ISA, KX_WIDTH and KX_REGISTERS defined.
 #include "runtime/simd/kernels.h"
 
+#include "runtime/simd/blocks.h"
 #include "runtime/simd/gemm.h"
 #include "runtime/simd/vec.h"
 
@@ -42,54 +43,6 @@ void softmax(float* scores, int rows, int width, float* log_totals) {
       }
       tops[i] += __builtin_logf(totals[i]);
     }
-  }
-}
-
-template <int N>
-KX_INLINE void log_sum_vectors(const float* scores, int rows, int width, float* out) {
-  Vec<kWidth> top[N], total[N] = {};
-  for (int v = 0; v < N; ++v) top[v] = load<kWidth>(scores + v * kWidth);
-  for (int i = 1; i < rows; ++i) {
-    for (int v = 0; v < N; ++v) top[v] = max(top[v], load<kWidth>(scores + i * width + v * kWidth));
-  }
-  for (int i = 0; i < rows; ++i, scores += width) {
-    for (int v = 0; v < N; ++v)
-      total[v] += exp_negative(load<kWidth>(scores + v * kWidth) - top[v]);
-  }
-  for (int v = 0; v < N; ++v) store(out + v * kWidth, top[v] + log_positive(total[v]));
-}
-
-void log_sum_rows(const float* scores, const int32_t* offsets, int groups, int width, float* out) {
-  for (int group = 0; group < groups; ++group, out += width) {
-    const int rows = offsets[group + 1] - offsets[group];
-    int j = 0;
-    for (; j + 3 * kWidth <= width; j += 3 * kWidth)
-      log_sum_vectors<3>(scores + j, rows, width, out + j);
-    for (; j < width; j += kWidth) log_sum_vectors<1>(scores + j, rows, width, out + j);
-    scores += ptrdiff_t{rows} * width;
-  }
-}
-
-void transpose(const float* in, int rows, int cols, ptrdiff_t in_row, float* out,
-               ptrdiff_t out_row) {
-  const int whole_rows = rows / 4 * 4, whole_cols = cols / 4 * 4;
-  for (int j = 0; j < whole_cols; j += 4) {
-    for (int i = 0; i < whole_rows; i += 4) {
-      const float* p = in + i * in_row + j;
-      const Vec<4> a = load<4>(p), b = load<4>(p + in_row), c = load<4>(p + 2 * in_row),
-                   d = load<4>(p + 3 * in_row);
-      const Vec<4> ab_low{a[0], b[0], a[1], b[1]}, ab_high{a[2], b[2], a[3], b[3]};
-      const Vec<4> cd_low{c[0], d[0], c[1], d[1]}, cd_high{c[2], d[2], c[3], d[3]};
-      float* q = out + j * out_row + i;
-      store(q, Vec<4>{ab_low[0], ab_low[1], cd_low[0], cd_low[1]});
-      store(q + out_row, Vec<4>{ab_low[2], ab_low[3], cd_low[2], cd_low[3]});
-      store(q + 2 * out_row, Vec<4>{ab_high[0], ab_high[1], cd_high[0], cd_high[1]});
-      store(q + 3 * out_row, Vec<4>{ab_high[2], ab_high[3], cd_high[2], cd_high[3]});
-    }
-  }
-  for (int i = 0; i < rows; ++i) {
-    for (int j = i < whole_rows ? whole_cols : 0; j < cols; ++j)
-      out[j * out_row + i] = in[i * in_row + j];
   }
 }
 
@@ -305,6 +258,6 @@ extern const Kernels KX_TABLE(KX_ISA);
 const Kernels KX_TABLE(KX_ISA) = {KX_TEXT(KX_ISA), gemm,          correlate,        softmax,
                                   row_maxima,      top_n,         gather_frames,    gather_rows,
                                   scatter_frames,  add_to_double, add_signed_parts, offsets,
-                                  expand,          expand_back,   log_sum_rows,     transpose};
+                                  expand,          expand_back,   score_mixture,    transpose};
 
 }  // namespace kx

@@ -95,10 +95,11 @@ struct Kernels {
   // The transpose of expand: writes dF/dz and its magnitude from dF/dy.
   void (*expand_back)(const Expansion&, const float* dy, const Site* sites, int rows, float* dz,
                       float* magnitude);
-  // Row i of `out` is the log of the sum of the exponentials of group i of the rows of `scores`,
-  // which has offsets[i + 1] - offsets[i] of them. The width is a multiple of kBlockLanes.
-  void (*log_sum_rows)(const float* scores, const int32_t* offsets, int groups, int width,
-                       float* out);
+  // One mixture on a block of frames. `w` is dim x size, `columns` is dim x width, and `scratch` is
+  // size x width. out[j] = log of the sum over g of exp(sum over k of w[k][g] * columns[k][j]).
+  // The width is a multiple of kBlockLanes.
+  void (*score_mixture)(const float* w, int size, int dim, const float* columns, int width,
+                        float* scratch, float* out);
   // out[j * out_row + i] = in[i * in_row + j].
   void (*transpose)(const float* in, int rows, int cols, ptrdiff_t in_row, float* out,
                     ptrdiff_t out_row);

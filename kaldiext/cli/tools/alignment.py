@@ -14,7 +14,13 @@ from kaldiext.io.text import write_text
 from kaldiext.models.acoustic import AcousticModel, read_transitions
 from kaldiext.runtime.options import POSITIVE, NoEffect
 from kaldiext.scoring.ctm import time_digits
-from kaldiext.search.alignment import AlignOptions, SelfLoopScale, TransitionScale, align
+from kaldiext.search.alignment import (
+    AlignOptions,
+    SelfLoopScale,
+    TransitionScale,
+    align,
+    frame_loglikes,
+)
 from kaldiext.search.graphs import read_fst
 
 
@@ -60,11 +66,11 @@ def gmm_align_compiled(
     """Align features with their graphs, to which it adds the model's transition costs."""
     model = AcousticModel.read(model_in)
 
-    def work(graph: _core.Fst, x: Array) -> _core.Alignment:
+    def work(graph: _core.Fst, x: Array) -> tuple[_core.Alignment, Array]:
         graph.add_transition_costs(
             model.transitions, options.transition_scale, options.self_loop_scale
         )
-        return align(graph, model, checked_features(x, model.gmm.dim, model_in), options)
+        return align(graph, model, checked_features(x, model.gmm.dim, model_in), options), x
 
     with ToolRun(options.num_threads) as run:
         features = run.lookup(feature_rspecifier, Kind.MATRIX, "features")
@@ -72,12 +78,13 @@ def gmm_align_compiled(
         write_score = run.writer(scores_wspecifier, "float")
         write_frames = run.writer(options.write_per_frame_acoustic_loglikes, "vector")
         cost, frames, retried = 0.0, 0, 0
-        for key, found in run.on_threads(graphs_rspecifier, Kind.FST, work, features):
+        for key, (found, x) in run.on_threads(graphs_rspecifier, Kind.FST, work, features):
             if found.retried:
                 log.warning(f"utterance {key!r} needed the retry beam, {options.retry_beam:g}")
             write(key, found.ids)
             write_score(key, -found.cost)
-            write_frames(key, found.loglikes)
+            if options.write_per_frame_acoustic_loglikes:
+                write_frames(key, frame_loglikes(model, x, found.ids))
             cost, frames, retried = (
                 cost + found.cost,
                 frames + len(found.ids),

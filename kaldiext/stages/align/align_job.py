@@ -24,9 +24,16 @@ from kaldiext.io.arguments import parse_option_text
 from kaldiext.io.tables import Index, TableWriter, entries
 from kaldiext.io.text import job_files, parse_id_list, read_text
 from kaldiext.runtime.options import POSITIVE
-from kaldiext.search.alignment import NO_BOOSTS, AlignBeam, AlignOptions, Careful, RetryBeam, align
-from kaldiext.stages.decode.search_job import Jobs
-from kaldiext.stages.decode.shares import Done, Share, adapted, write_results
+from kaldiext.search.alignment import (
+    NO_BOOSTS,
+    AlignBeam,
+    AlignOptions,
+    Careful,
+    RetryBeam,
+    align,
+    align_words,
+)
+from kaldiext.stages.decode.shares import Done, Jobs, Share, adapted, write_results
 from kaldiext.training.system import System
 
 
@@ -69,16 +76,13 @@ class TrainingGraphs(Parameters):
     def compiler(self) -> _core.TrainingGraphCompiler:
         return training_graphs(self.lang, self.tree, self.transitions)
 
-    def of(self, key: str, words: Ints | None, options: AlignOptions) -> _core.Fst:
-        scales = options.transition_scale, options.self_loop_scale
-        if self.stored is None:
-            if words is None:
-                raise BadUtterance(f"it has no transcript in {self.text}")
-            return self.compiler.compile(words, *scales, reorder=True)
-        graph: _core.Fst | None = self.stored.find(key)
+    def stored_graph(self, key: str, options: AlignOptions) -> _core.Fst:
+        graph: _core.Fst | None = self.stored.find(key) if self.stored else None
         if graph is None:
             raise BadUtterance(f"it has no graph in {self.tree.parent}/fsts.*.gz")
-        graph.add_transition_costs(self.transitions, *scales)
+        graph.add_transition_costs(
+            self.transitions, options.transition_scale, options.self_loop_scale
+        )
         return graph
 
 
@@ -102,8 +106,12 @@ class AlignJob:
         def run(key: str) -> tuple[Array, _core.Alignment]:
             y = adapted(self.features, key, self.transforms)
             y = transform.apply(y) if transform else y
-            graph = self.graphs.of(key, transcripts.get(key), self.options)
-            return y, align(graph, model, y, self.options, self.boosts)
+            graphs, rest = self.graphs, (model, y, self.options, self.boosts)
+            if graphs.stored:
+                return y, align(graphs.stored_graph(key, self.options), *rest)
+            if key not in transcripts:
+                raise BadUtterance(f"it has no transcript in {graphs.text}")
+            return y, align_words(graphs.compiler, transcripts[key], *rest)
 
         return run
 
@@ -120,7 +128,7 @@ class AlignJob:
             return found.ids
 
         target, origin = self.target / "ali.{}.gz", self.features.data / "feats.scp"
-        return write_results("align", shares, target, "alignment", work, origin, batch=8)
+        return write_results("align", shares, target, "alignment", work, origin, batch=16)
 
 
 def _stored_graphs(space: Workspace, source: Path) -> Index | None:

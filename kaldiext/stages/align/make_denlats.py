@@ -18,13 +18,12 @@ from kaldiext.search.decoding import Beam, LatticeBeam, MaxActive, MaxMem, MinAc
 from kaldiext.stages.decode.search_job import (
     Acwt,
     GraphSource,
-    Jobs,
     JobThreads,
     ParallelOpts,
     SearchJob,
     job_threads,
 )
-from kaldiext.stages.decode.shares import run_shares, split
+from kaldiext.stages.decode.shares import Jobs, run_shares, split
 from kaldiext.stages.decode.system import SystemOptions, open_features, open_system
 
 

@@ -22,13 +22,12 @@ from kaldiext.stages.decode.scoring import DecodeScorer, ScoringOpts, SkipScorin
 from kaldiext.stages.decode.search_job import (
     Acwt,
     GraphSource,
-    Jobs,
     JobThreads,
     ParallelOpts,
     SearchJob,
     job_threads,
 )
-from kaldiext.stages.decode.shares import Done, Share, run_shares, split
+from kaldiext.stages.decode.shares import Done, Jobs, Share, run_shares, split
 from kaldiext.stages.decode.speaker_systems import AdaptOptions, SpeakerSystems, features_to_adapt
 from kaldiext.stages.decode.system import open_system
 from kaldiext.training.system import System

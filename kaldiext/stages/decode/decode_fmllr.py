@@ -32,13 +32,20 @@ from kaldiext.stages.decode.fmllr_models import FmllrUpdateType, read_fmllr_mode
 from kaldiext.stages.decode.scoring import DecodeScorer, ScoringOpts, SkipScoring
 from kaldiext.stages.decode.search_job import (
     GraphSource,
-    Jobs,
     JobThreads,
     ParallelOpts,
     SearchJob,
     job_threads,
 )
-from kaldiext.stages.decode.shares import Done, Share, adapted, run_shares, speaker_batches, split
+from kaldiext.stages.decode.shares import (
+    Done,
+    Jobs,
+    Share,
+    adapted,
+    run_shares,
+    speaker_batches,
+    split,
+)
 from kaldiext.training.system import System
 
 SUPERVISION_BEAM = 4.0  # Of the lattices for the second estimate, as in Kaldi.

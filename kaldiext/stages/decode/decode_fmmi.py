@@ -18,12 +18,11 @@ from kaldiext.stages.decode.scoring import DecodeScorer, ScoringOpts, SkipScorin
 from kaldiext.stages.decode.search_job import (
     Acwt,
     GraphSource,
-    Jobs,
     ParallelOpts,
     SearchJob,
     job_threads,
 )
-from kaldiext.stages.decode.shares import Done, Share, run_shares, split, write_results
+from kaldiext.stages.decode.shares import Done, Jobs, Share, run_shares, split, write_results
 from kaldiext.stages.decode.system import SystemOptions, open_features, open_system
 
 

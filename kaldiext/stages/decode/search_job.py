@@ -14,14 +14,13 @@ from kaldiext.experiment.workspace import StageOptions
 from kaldiext.features.pipeline import Features
 from kaldiext.runtime.launcher import is_local
 from kaldiext.runtime.limits import available_cores
-from kaldiext.runtime.options import NOT_NEGATIVE, POSITIVE, NoEffect, Range
+from kaldiext.runtime.options import NOT_NEGATIVE, POSITIVE, NoEffect
 from kaldiext.runtime.parallel import threads
 from kaldiext.search.decoding import Search, SearchOptions, scored
 from kaldiext.stages.decode.shares import Done, Share, adapted, write_results
 from kaldiext.stages.decode.speaker_systems import SpeakerSystems
 from kaldiext.training.system import System
 
-Jobs = Annotated[int, "archives to write, and jobs with --cmd", Range(1)]
 JobThreads = Annotated[int, "threads for each of the --nj jobs; 0 is every core", NOT_NEGATIVE]
 Acwt = Annotated[float, "acoustic scale; it affects only pruning", POSITIVE]
 ParallelOpts = Annotated[str, "", NoEffect("Kaldi's script ignores it too")]

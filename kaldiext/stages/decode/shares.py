@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby, islice
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 from kaldiext.base import Array, Ints
 from kaldiext.corpus.skipped import SkippedUtterances
@@ -15,11 +15,13 @@ from kaldiext.io.tables import TableWriter
 from kaldiext.io.values import KindName
 from kaldiext.runtime.additive import Additive, Keyed, add_up
 from kaldiext.runtime.launcher import is_local
+from kaldiext.runtime.options import Range
 from kaldiext.runtime.parallel import batches, stream
 from kaldiext.runtime.progress import progress
 from kaldiext.runtime.skips import SHOWN, SkipLog
 
 R = TypeVar("R")
+Jobs = Annotated[int, "archives to write, and jobs with --cmd", Range(1)]
 
 
 @dataclass(frozen=True)

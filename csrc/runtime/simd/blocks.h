@@ -1,0 +1,86 @@
+// Scoring blocks of frames that lie along the vectors' lanes. Only kernels.cc includes this.
+#pragma once
+
+#include "runtime/simd/kernels.h"
+#include "runtime/simd/vec.h"
+
+namespace kx {
+namespace {
+
+// `count` Gaussians, which is at most R, on N vectors of frames.
+template <int N, int R>
+void score_gaussians(const float* w, int count, int size, int dim, const float* columns, int width,
+                     float* out) {
+  if constexpr (R > 1) {
+    if (count < R) return score_gaussians<N, R - 1>(w, count, size, dim, columns, width, out);
+  }
+  Vec<kWidth> sum[R][N] = {};
+  for (int k = 0; k < dim; ++k, w += size, columns += width) {
+#pragma GCC unroll 16
+    for (int r = 0; r < R; ++r) {
+#pragma GCC unroll 4
+      for (int v = 0; v < N; ++v) sum[r][v] += w[r] * load<kWidth>(columns + v * kWidth);
+    }
+  }
+#pragma GCC unroll 16
+  for (int r = 0; r < R; ++r) {
+#pragma GCC unroll 4
+    for (int v = 0; v < N; ++v) store(out + (r * N + v) * kWidth, sum[r][v]);
+  }
+}
+
+template <int N>
+void score_vectors(const float* w, int size, int dim, const float* columns, int width,
+                   float* scratch, float* out) {
+  // As many Gaussians as fit in the registers, in parts of nearly equal size.
+  constexpr int kMost = N == 1 ? 14 : KX_REGISTERS * 3 / 4 / N;
+  for (int g = 0, parts = (size + kMost - 1) / kMost; parts > 0; --parts) {
+    const int count = (size - g) / parts;
+    score_gaussians<N, kMost>(w + g, count, size, dim, columns, width, scratch + g * N * kWidth);
+    g += count;
+  }
+  Vec<kWidth> top[N], total[N] = {};
+  for (int v = 0; v < N; ++v) top[v] = load<kWidth>(scratch + v * kWidth);
+  for (int g = 1; g < size; ++g) {
+    for (int v = 0; v < N; ++v) top[v] = max(top[v], load<kWidth>(scratch + (g * N + v) * kWidth));
+  }
+  for (int g = 0; g < size; ++g, scratch += N * kWidth) {
+    for (int v = 0; v < N; ++v)
+      total[v] += exp_negative(load<kWidth>(scratch + v * kWidth) - top[v]);
+  }
+  for (int v = 0; v < N; ++v) store(out + v * kWidth, top[v] + log_positive(total[v]));
+}
+
+void score_mixture(const float* w, int size, int dim, const float* columns, int width,
+                   float* scratch, float* out) {
+  constexpr int kFew = kWidth < kBlockLanes ? 2 : 1;
+  const int step = width % (3 * kWidth) == 0 ? 3 * kWidth : kFew * kWidth;
+  const auto score = step == 3 * kWidth ? score_vectors<3> : score_vectors<kFew>;
+  for (int j = 0; j < width; j += step) score(w, size, dim, columns + j, width, scratch, out + j);
+}
+
+void transpose(const float* in, int rows, int cols, ptrdiff_t in_row, float* out,
+               ptrdiff_t out_row) {
+  const int whole_rows = rows / 4 * 4, whole_cols = cols / 4 * 4;
+  for (int j = 0; j < whole_cols; j += 4) {
+    for (int i = 0; i < whole_rows; i += 4) {
+      const float* p = in + i * in_row + j;
+      const Vec<4> a = load<4>(p), b = load<4>(p + in_row), c = load<4>(p + 2 * in_row),
+                   d = load<4>(p + 3 * in_row);
+      const Vec<4> ab_low{a[0], b[0], a[1], b[1]}, ab_high{a[2], b[2], a[3], b[3]};
+      const Vec<4> cd_low{c[0], d[0], c[1], d[1]}, cd_high{c[2], d[2], c[3], d[3]};
+      float* q = out + j * out_row + i;
+      store(q, Vec<4>{ab_low[0], ab_low[1], cd_low[0], cd_low[1]});
+      store(q + out_row, Vec<4>{ab_low[2], ab_low[3], cd_low[2], cd_low[3]});
+      store(q + 2 * out_row, Vec<4>{ab_high[0], ab_high[1], cd_high[0], cd_high[1]});
+      store(q + 3 * out_row, Vec<4>{ab_high[2], ab_high[3], cd_high[2], cd_high[3]});
+    }
+  }
+  for (int i = 0; i < rows; ++i) {
+    for (int j = i < whole_rows ? whole_cols : 0; j < cols; ++j)
+      out[j * out_row + i] = in[i * in_row + j];
+  }
+}
+
+}  // namespace
+}  // namespace kx
