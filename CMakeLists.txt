@@ -74,8 +74,8 @@ if(KALDIEXT_PYTHON)
   file(GLOB binding_sources CONFIGURE_DEPENDS csrc/python/*.cc)
   pybind11_add_module(_core NO_EXTRAS ${binding_sources})
   target_link_libraries(_core PRIVATE kaldiext_core)
-  # The bindings hold no inner loops. They compile fastest lightly optimised, and a few at a time.
-  target_compile_options(_core PRIVATE -O1)
+  # The bindings share most of their templates, so they compile faster a few at a time.
+  target_compile_options(_core PRIVATE -O2)
   set_target_properties(_core PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 4)
   target_precompile_headers(_core PRIVATE <pybind11/numpy.h> <pybind11/stl.h>)
 endif()

@@ -30,11 +30,30 @@ def _child(words, environment, outputs):
     run()
 
 
+class Forked:
+    """A running command, with those methods of subprocess.Popen that the tests use."""
+
+    def __init__(self, words):
+        self._folder = tempfile.TemporaryDirectory()
+        self._outputs = [Path(self._folder.name, name) for name in ("stdout", "stderr")]
+        self._process = CONTEXT.Process(
+            target=_child, args=(words, dict(os.environ), self._outputs)
+        )
+        self._process.start()
+        self.kill = self._process.kill
+
+    def poll(self):
+        return self._process.exitcode
+
+    returncode = property(poll)
+
+    def communicate(self):
+        self._process.join()
+        with self._folder:
+            return [path.read_text("utf-8", "surrogateescape") for path in self._outputs]
+
+
 def run_forked(words):
-    with tempfile.TemporaryDirectory() as folder:
-        outputs = Path(folder, "stdout"), Path(folder, "stderr")
-        process = CONTEXT.Process(target=_child, args=(words, dict(os.environ), outputs))
-        process.start()
-        process.join()
-        texts = [path.read_text("utf-8", "surrogateescape") for path in outputs]
-    return subprocess.CompletedProcess(words, process.exitcode, *texts)
+    process = Forked(words)
+    texts = process.communicate()
+    return subprocess.CompletedProcess(words, process.returncode, *texts)

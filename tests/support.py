@@ -158,9 +158,9 @@ def keep_utterances(data, keys):
 
 def change_every_text_file(change):
     """Train before and after change(path) on each text file. Nothing may differ."""
-    options = kaldiext.TrainMpeOptions(num_iters=1, accuracy="word")
+    options = kaldiext.TrainMpeOptions(num_iters=1, tau=400, accuracy="word")
     kaldiext.train_mpe(*TRAIN, LATS, "clean", options)
-    Path("config").write_text("num_iters=1 cmd=run.pl\naccuracy=word\n")
+    Path("config").write_text("num_iters=1 tau=400\naccuracy=word\n")
     names = ("*.scp", "utt2spk", "text", "*_opts", "num_jobs", "*.txt", "*.csl", "*.int")
     found = [path for top in ("data", "exp") for name in names for path in Path(top).rglob(name)]
     for path in [Path("config"), *found]:

@@ -1,4 +1,4 @@
-"""Each page's examples, in order, in a copy of the demo."""
+"""Each page's examples, in order, in a copy of the demo with a fifth of its training speakers."""
 
 import os
 import re
@@ -26,7 +26,7 @@ def copy(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", sorted(p for p in PAGES if blocks(p, "bash") or blocks(p, "python"))
 )
-def test_the_examples_run(page, copy, request):
+def test_the_examples_run(page, small, request):
     if page == "neural.md":
         pytest.importorskip("torch", reason="needs the torch extra")
     if with_kaldi := Path(

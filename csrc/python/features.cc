@@ -1,3 +1,4 @@
+#include "adaptation/rows.h"
 #include "features/pipeline.h"
 #include "fmpe/context.h"
 #include "fmpe/fmpe_io.h"
@@ -57,6 +58,8 @@ void bind_fmpe_files(py::module_& module) {
 void bind_features(py::module_& module) {
   define_result("Selection", "gaussians posteriors loglike");
   define_result("Tap", "context offset weight");
+  module.def("update_rows", &update_rows, NoGil(), "count"_a, "resting"_a, "inverses"_a, "w"_a,
+             "inverse"_a);
   module.def("all_within", &all_within, "x"_a, "limit"_a);
   module.def("normalise", &normalise, NoGil(), "x"_a, "scale"_a, "shift"_a);
   module.def("add_deltas", &add_deltas, NoGil(), "x"_a, "order"_a, "window"_a);

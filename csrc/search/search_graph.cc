@@ -88,6 +88,8 @@ SearchGraph::SearchGraph(const Fst& fst, const TransitionModel& model, int32_t l
   for (const int32_t old : order) {
     State state{INFINITY, INFINITY, 0, 0, handles[old], length(arcs), 0, 0};
     for (const FstArc& arc : fst.arcs.row(old)) {
+      require(arc.weight > -1e9f, "the graph has a weight of ",
+              arc.weight);  // Sums must not overflow.
       last_word = std::max(last_word, arc.output);
       if (arc.input == 0) continue;
       const int32_t pdf = model[arc.input].pdf;

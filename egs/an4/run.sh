@@ -23,7 +23,6 @@ fi
 for system in tri2 tri2_mpe tri2_fmpe; do
   kaldiext rescore data/test data/lang exp/tri2/decode_test exp/$system/rescore_test
 done
-if [ -e exp/tri2/graph/HCLG.fst ] && command -v gmm-latgen-faster > /dev/null; then
-  kaldiext decode_fmmi --nj "$nj" --cmd "$decode_cmd" exp/tri2/graph data/test exp/tri2_fmpe/decode_test
-fi
+kaldiext mkgraph data/lang_test exp/tri2_fmpe exp/tri2_fmpe/graph
+kaldiext decode --nj "$nj" --cmd "$decode_cmd" exp/tri2_fmpe/graph data/test exp/tri2_fmpe/decode_test
 cat exp/*/*_test/scoring/best_wer

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kaldiext import _core
 from kaldiext.adaptation.moments import Moments, weighted_scatters, with_ones
 from kaldiext.base import Array
 from kaldiext.models.diagonal import DiagGmm
@@ -43,20 +44,12 @@ class TransformStats:
         Each row's update is exact given the others, so Q never falls.
         """
         dim, width = self.linear.shape
-        matrix = np.eye(dim, width) if start is None else start.astype(np.float64)
+        matrix = np.eye(dim, width) if start is None else start.astype(np.float64, order="C")
         inverses = np.linalg.inv(self.quadratic)
         resting = np.einsum("ijk,ik->ij", inverses, self.linear)  # Each row's best, but for det A.
         for _ in range(sweeps):
-            inverse = np.linalg.inv(matrix[:, :dim])
-            for i in range(dim):
-                cofactor = inverse[:, i].copy()
-                direction = inverses[i][:, :dim] @ cofactor
-                a, b = cofactor @ direction[:dim], cofactor @ resting[i, :dim]
-                root = np.copysign(np.sqrt(b * b + 4 * a * self.count), b)
-                row = resting[i] + direction * (root - b) / (2 * a)
-                change = (row - matrix[i])[:dim] @ inverse
-                inverse -= np.outer(cofactor, change / (1 + change[i]))
-                matrix[i] = row
+            inverse = np.ascontiguousarray(np.linalg.inv(matrix[:, :dim]))
+            _core.update_rows(self.count, resting, inverses.reshape(-1, width), matrix, inverse)
         return matrix
 
 

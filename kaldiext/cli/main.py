@@ -45,7 +45,7 @@ def _overview() -> str:
         "       kaldiext <command> --help",
     ]
     for title, commands in GROUPS.items():
-        lines += ["", f"{title}:", *(f"  {c.name:<25}{Interface(c).summary}" for c in commands)]
+        lines += ["", f"{title}:", *(f"  {c.name:<28}{Interface(c).summary}" for c in commands)]
     return "\n".join(lines)
 
 

@@ -84,8 +84,10 @@ def report(errors: Errors) -> str:
 def resample(errors: Array, words: Array) -> Array:
     """The error rate, in percent, of each of 2,000 draws of as many utterances with replacement."""
     random = np.random.default_rng(0)
-    picks = (random.integers(len(words), size=len(words), dtype=np.int32) for _ in range(2000))
-    return np.array([100 * errors[row].sum() / max(words[row].sum(), 1) for row in picks])
+    step = max(1, (1 << 18) // len(words))  # Draws at a time.
+    shapes = ((min(step, 2000 - first), len(words)) for first in range(0, 2000, step))
+    picks = (random.integers(len(words), size=shape, dtype=np.int32) for shape in shapes)
+    return np.concatenate([100 * errors[p].sum(1) / np.maximum(words[p].sum(1), 1) for p in picks])
 
 
 def bootstrap(errors: Array, words: Array, baseline: Array | None = None) -> tuple[float, float]:

@@ -3,6 +3,7 @@
 import os
 import pty
 import shlex
+import shutil
 import subprocess
 import sys
 import termios
@@ -103,17 +104,8 @@ def test_a_tool_loads_no_heavy_library():
     )
 
 
-def test_the_tools_examples_run_in_order(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    shell(
-        f"cp {ROOT}/tests/parity/in/* .; gunzip final.mdl.gz ali.ark.gz; mv lat.ark.gz lat.1.gz; "
-        "cp feats.ark in.ark\n"
-        "cp feats.ark gradient.ark; mkdir -p data/dev; echo 'a x y' > data/dev/text; echo 'a x "
-        "z' > hyp.txt"
-    )
-    for name, command in COMMANDS.items():
-        if not command.is_stage:
-            cli(name, *shlex.split(command.example))
+def test_the_tools_examples_run_in_order(tool_inputs, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(tool_inputs, tmp_path / "tools"))
     first, second, total = (FmpeStats.read(f"{name}.fmpe_acc") for name in ("1", "2", "all"))
     np.testing.assert_allclose(total.magnitude, first.magnitude + second.magnitude, rtol=1e-5)
     cli("fmpe-apply-transform", "1.fmpe", "ark:feats.ark", "ark:own.ark")

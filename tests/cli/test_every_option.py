@@ -4,15 +4,14 @@ import dataclasses
 import re
 import shlex
 import shutil
+from itertools import product
 from pathlib import Path
 
-import numpy as np
 import pytest
+from option_trials import ALI, ARGUMENTS, COMPATIBILITY, DECODED, LINES, PLAIN, TRIALS, VALID
 from support import (
-    DEMO,
     LATS,
     LOOP,
-    ROOT,
     TEST,
     TRAIN,
     UBM,
@@ -22,7 +21,6 @@ from support import (
     read_jobs,
     read_text_table,
     script,
-    shell,
     wer,
     with_model,
     write_genders,
@@ -31,258 +29,11 @@ from support import (
 from toy_graphs import fst
 
 import kaldiext
-from kaldiext import Arc
 from kaldiext.cli.commands import COMMANDS
 from kaldiext.cli.interface import Interface
 from kaldiext.cli.main import main
 from kaldiext.corpus import cache
 from kaldiext.runtime import parallel
-
-#: Accepted so that recipes' command lines and released programs work. The product gives the reason.
-COMPATIBILITY = {
-    "train_mpe": "cancel",
-    "train_smbr": "cancel",
-    "train_mmi_fmmi": "indirect",
-    "train_diag_ubm": "intermediate num_gselect",
-    "train_spam": "variance_floor exact_d",
-    "train_disc_map": "smooth_to",
-    "train_nn_fmmi": "cmd",
-    "decode_fmmi": "parallel_opts max_memory",
-    "make_fmmi_feats": "max_memory",
-    "score_combine": "cmd max_memory",
-    "select_confident": "cmd max_memory",
-    "compute-wer": "text",
-    "mkgraph": "mono left_biphone quinphone",
-    "align_si": "max_memory",
-    "align_fmllr": "max_memory",
-    "make_denlats": "max_memory parallel_opts sub_split",
-    "decode": "parallel_opts",
-    "decode_fmllr": "max_memory parallel_opts max_fmllr_jobs",
-    **dict.fromkeys(("get_ctm", "get_train_ctm"), "cmd max_memory stage"),
-    "compile-train-graphs": "batch_size rm_eps",
-    **dict.fromkeys(
-        ("gmm-latgen-faster", "latgen-faster-mapped"),
-        "minimize phone_determinize prune_interval hash_ratio memory_pool_tokens_block_size "
-        "memory_pool_links_block_size",
-    ),
-    "lattice-determinize-pruned": "minimize max_loop",
-    "lattice-align-words": "test",
-}
-
-ALI, DECODED = " ".join(TRAIN), " ".join(TEST)
-PLAIN = "--held-out 0 --perturb 0 --schedule"
-#: A command's line, where its own example is not used.
-LINES = {
-    "train_fmpe": f"{PLAIN} fm {ALI} {UBM} {LATS} out",
-    "train_nn_fmmi": f"{PLAIN} fm --hidden-dim 8 --context 1 {ALI} fmpe {LATS} out",
-    "train_spam": f"--basis-size 2 --num-iters 1 --mpe-iters 1 --denlat-dir {LATS} {ALI} out",
-    "train_dsat": f"--ml-iters 0 --num-iters 1 {ALI} {LATS} out",
-    "train_disc_map": f"--num-iters 1 {ALI} {LATS} out",
-    "train_hlda": f"--num-iters 1 --context 1 --dim 9 {ALI} out",
-    "train_mixtures": f"--num-iters 1 --num-gauss 150 {ALI} out",
-    "train_diag_ubm": f"--num-iters 1 4 {ALI} out",
-    **{f"train_{name}": f"--num-iters 1 {ALI} {LATS} out" for name in ("mmi", "mpe", "smbr")},
-    **dict.fromkeys(
-        ("train_mmi_fmmi", "train_mmi_fmmi_indirect"),
-        f"--schedule 'fmmi mmi' {ALI} {UBM} {LATS} out",
-    ),
-    "rescore": f"{DECODED} fmpe/out",
-    "decode_fmmi": "--nj 1 --skip-scoring true graph data/test fmpe/out",
-    "decode": "--nj 1 --skip-scoring true graph data/test fmpe/out",
-    "decode_fmllr": "--nj 1 --skip-scoring true graph data/test ml/out",
-    "mkgraph": "data/lang_test ml out",
-    "align_si": "--nj 1 data/test data/lang ml out",
-    "align_fmllr": "--nj 1 data/test data/lang ml out",
-    "make_denlats": "--nj 1 --lattice-beam 3 data/test data/lang fmpe out",
-    "get_ctm": "--min-lmwt 9 --max-lmwt 9 data/timed data/lang ml/adapted",
-    "get_train_ctm": "data/timed data/lang ali out",
-    "lattice-to-ctm-conf": "--acoustic-scale=0.1 ark:aligned.ark out",
-    "make_fmmi_feats": "--nj 1 out/data data/test fmpe out/log out",
-    "score_combine": f"{DECODED} ml/adapted out",
-    "select_confident": f"{DECODED} out/data out",
-    "report": "fmpe",
-    "compute-wer": "--mode=present ark:ref ark:hyp",
-    "copy-feats": "ark:in.ark ark,scp:out.ark,out.scp",
-    "gmm-copy": "final.mdl out",
-}
-
-VALID = f"--valid-data data/valid --valid-ali {TRAIN[2]} --valid-lats {LATS}"
-ADDED = f"--add-data data/valid --add-ali {TRAIN[2]}"
-#: "option" or "command option": the value to try, after any options that it needs beside it.
-#: Without an entry, a switch is turned, another choice is taken, or a number is halved.
-TRIALS = {
-    "cmd": "./loop.pl",
-    "num_threads": "3",
-    "max_memory": "0",
-    "max_skipped": "0",
-    "stage": "1",
-    "held_out": "more 0.2",
-    "valid_data": f"{VALID} data/other",
-    "valid_ali": f"{VALID} other_ali",
-    "valid_lats": f"{VALID} other_lats",
-    "source_dir": "fmpe",
-    "perturb": "more 1",
-    "seed": "more --perturb 1 1",
-    "acwts": "0.1",
-    "lmwts": "0.1",
-    "prune": "0.1",
-    "rebalance": "--prune 0.1 true",
-    "boost": "0.2",
-    "schedule": "mf",
-    "exact_d": "--tau 0 --ebw-e 0.01 false",
-    "more_denlats": "other_lats",
-    "contexts": "seven",
-    "context_reach": "9",
-    "target_improvement": "0.01",
-    "count_tau": "50",
-    "count_type": "--count-tau 50 effective",
-    "limit_sign_changes": "--schedule ff true",
-    "ubm_size": "auto 8",
-    "num_iters": "2",
-    "drop_frames": "more true",
-    "weight_tau": "1",
-    "ngselect": "3",
-    "pretrain_epochs": "--init pretrain 1",
-    "pretrain_rate": "--init pretrain 0.01",
-    "dropout": "0.5",
-    "weight_decay": "9",
-    "device": "nowhere",
-    "hidden_dim": "4",
-    "basis_size": "3",
-    "refine_basis": "1",
-    "mpe_iters": "2",
-    "denlat_dir": "other_lats",
-    "ml_iters": "more 1",
-    "train_dsat silence_weight": "1",
-    "train_disc_map update_flags": "--criterion ml m",
-    "dim": "8",
-    "delta_order": "--input deltas 1",
-    "train_hlda context": "2",
-    "num_gauss": "130",
-    "penalty": "--rule bic 0.05",
-    "max_per_state": "--rule bic --penalty 0.05 1",
-    "min_count": "200",
-    "train_diag_ubm silence_weight": "0",
-    "nj": "2",
-    "train_mmi_fmmi schedule": "mmi",
-    "train_mmi_fmmi_indirect schedule": "mmi",
-    "iter": "0",
-    "transform_dir": "ml/adapted",
-    **{
-        f"{stage} {name}": f"--adapt mllr {value}"
-        for stage in ("rescore", "decode")
-        for name, value in {
-            "max_memory": "0",
-            "supervision": "best-path",
-            "adapt_iters": "1",
-            "adapt_acwt": "0.5",
-            "silence_weight": "1",
-            "min_class_frames": "10",
-            "full_variance": "false",
-        }.items()
-    },
-    "regression_classes": "--adapt mllr --min-class-frames 10 1",
-    "word_ins_penalty": "2",
-    "frame_shift": "--ctm true 0.02",
-    "decode_fmmi stage": "3",
-    "decode_fmllr stage": "5",
-    "align_fmllr stage": "3",
-    "skip_scoring": "false",
-    "scoring_opts": "--skip-scoring false '--max-lmwt 9'",
-    **dict.fromkeys(("max_active", "maxactive", "first_max_active"), "5"),
-    "min_active": "--beam=2 0",
-    "beam": "--min-active=0 2",
-    **dict.fromkeys(("decode_fmmi beam", "decode_fmllr beam", "first_beam"), "2"),
-    **dict.fromkeys(("align_si beam", "align_fmllr beam"), "short --careful=true 39"),
-    "retry_beam": "short --careful=true 999",
-    **dict.fromkeys(("align_fmllr nj", "decode_fmllr nj"), "speakers 2"),
-    "careful": "short true",
-    "boost_silence": "9",
-    "scale_opts": "'--acoustic-scale=0.01'",
-    "make_denlats lattice_beam": "2",
-    "max_mem": "3000",
-    "sub_split": "2",
-    **dict.fromkeys(("model", "alignment_model", "adapt_model", "final_model"), "mmi/1.mdl"),
-    "si_dir": TEST[2],
-    "decode_extra_opts": "'--lattice-beam=1'",
-    "decode_fmllr silence_weight": "1",
-    **dict.fromkeys(("get_ctm frame_shift", "get_train_ctm frame_shift"), "0.02"),
-    "get_ctm min_lmwt": "8",
-    "get_ctm max_lmwt": "10",
-    "lat_weights": "1:9",
-    "add_data": f"{ADDED} data/other",
-    "add_ali": f"{ADDED} other_ali",
-    "add_lats": f"{ADDED} {LATS}",
-    "output": "out.html",
-    "parallel_opts": "x",
-    # The tools.
-    "lattice-to-mpe-post accuracy": "state-frame",
-    "gmm-est-gaussians-ebw tau": "9",
-    "copy-feats binary": "single false",
-    "compression_method": "--compress=true 5",
-    "write_num_frames": "ark,t:out",
-    "mode": "all",
-    "include": "keys",
-    "exclude": "keys",
-    "ignore_missing": "--include=/dev/null true",
-    "word_symbol_table": "words.txt",
-    "lattice-best-path lm_scale": "50",
-    "lattice-best-path acoustic_scale": "0.001",
-    "silence_phones": "2",
-    "max_silence": "1",
-    "old_acoustic_scale": "1",
-    "phone_map": "map",
-    "lattice-to-mpe-post one_silence_class": "--accuracy=phone-frame true",
-    "update_flags": "m",
-    "min_num_count_weight_update": "--weight-tau=0 1000",
-    "min_gaussian_weight": "0.1",
-    "min_variance": "1",
-    "min_gaussian_occupancy": "1",
-    "context_expansion": "0,1.0",
-    "n": "3",
-    "gselect": "ark:first.ark",
-    "write_likes": "ark,t:out",
-    "model_derivative": "deriv.acc",
-    "alignments": "--model-derivative=deriv.acc ark:ali.ark",
-    "fmpe-apply-transform ngselect": "own 3",
-    "read_disambig_syms": "two",
-    "compile-train-graphs transition_scale": "1",
-    "compile-train-graphs self_loop_scale": "1",
-    "gmm-align-compiled beam": "--acoustic-scale=10 --careful=true 99999",
-    "gmm-align-compiled retry_beam": "--acoustic-scale=10 --careful=true --beam=0.1 99999",
-    "decode_mbr": "--acoustic-scale=0.01 --lm-scale=0.1 false",
-    "gmm-align-compiled careful": "--acoustic-scale=10 --beam=0.1 true",
-    "write_per_frame_acoustic_loglikes": "ark:out",
-    "ali-to-phones frame_shift": "--ctm-output=true 0.02",
-    "lattice-to-ctm-conf frame_shift": "0.02",
-    "beam_delta": "--max-active=5 9",
-    "allow_partial": "--max-active=2 --beam=1 true",
-    "delta": "9",
-    **dict.fromkeys(("lattice-prune beam", "lattice-determinize-pruned beam"), "1"),
-    "inv_acoustic_scale": "--acoustic-scale=1 9",
-    "max_states": "3",
-    "max_arcs": "3",
-    "retry_cutoff": "--max-states=3 1",
-    "wildcard_symbols": "3:4:5:6:7:8:9",
-    "wildcard_symbols_list": "--word-symbol-table=words.txt spelled",
-    "write_lattices": "ark:out",
-    "srand": "--random=true 1",
-    "silence_label": "9",
-    "partial_word_label": "open 9",
-    "output_error_lats": "open false",
-    "max_expand": "many 0.001",
-}
-#: Words of TRIALS that change a positional argument: what they replace, and with what.
-ARGUMENTS = {
-    "auto": (UBM, "auto"),
-    "more": ("data/train", "data/more"),
-    "single": ("ark:in.ark ark,scp:out.ark,out.scp", "in.ark:10 out"),
-    "own": ("ark:gselect.ark", ""),
-    "speakers": ("data/test", "data/train"),
-    "short": ("data/test", "data/short"),
-    "open": ("'ark:gunzip -c lat.1.gz|'", "ark:open.ark"),
-    "many": ("'ark:gunzip -c lat.1.gz|'", "ark:long.ark"),
-}
 
 
 def copy_data(name, speakers, count):
@@ -319,9 +70,13 @@ def stage_inputs(small_original, tmp_path_factory):
         keep_utterances(
             "data/train", {k for k in read_text_table("data/train/text") if k[-3:] < "005"}
         )
-        cli("train_mixtures", "--num-gauss=140", "--num-iters=1", "data/more", *TRAIN[1:], "coarse")
-        for name in ("exp/tri2", "exp/tri2_ali"):  # A small model keeps every run short.
-            shutil.copy("coarse/final.mdl", name)
+        # A small model, of few dimensions, keeps every run short.
+        more = "--num-iters=1", "data/more", "data/lang"
+        cli("train_hlda", "--input=same", "--dim=14", *more, TRAIN[2], "narrow")
+        cli("train_mixtures", "--num-gauss=140", *more, "narrow", "coarse")
+        for name, file in product(("exp/tri2", "exp/tri2_ali"), ("final.mdl", "final.mat")):
+            shutil.copy(f"coarse/{file}", name)
+        cli("train_diag_ubm", "16", *more, TRAIN[2], UBM)
         keep_utterances(
             "data/test", {k for k in read_text_table("data/test/text") if k < "spk30-020"}
         )
@@ -349,43 +104,6 @@ def stage_inputs(small_original, tmp_path_factory):
                 decode, "lat", "lattice", {k: v for k, v in table.items() if k < "spk30-020"}, 1
             )
         script("loop.pl", LOOP.replace("exit $failed", "touch launched; exit $failed"))
-    return folder
-
-
-@pytest.fixture(scope="module")
-def tool_inputs(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("tools")
-    shell(
-        f"""
-        cp {ROOT}/tests/parity/in/* {ROOT}/egs/demo/data/lang/words.txt .
-        gunzip final.mdl.gz ali.ark.gz; mv lat.ark.gz lat.1.gz; cp feats.ark in.ark
-        cp feats.ark gradient.ark; mkdir -p data/dev; echo 'a x' | tee hyp hyp.txt > data/dev/text
-        printf 'a x\nb y\n' > ref; echo spk00-000 > keys; seq 99 | sed 's/$/ 1/' > map
-        cp {DEMO}/exp/tri2/tree {DEMO}/data/lang/L.fst .; echo 2 > two; echo A B C ONE > spelled
-        {{ echo 1 nonword; seq 2 25 | sed 's/$/ singleton/'; }} > word_boundary.int
-        """,
-        cwd=folder,
-    )
-    with pytest.MonkeyPatch.context() as patch:
-        patch.chdir(folder)
-        cli("gmm-gselect", "--n=1", "final.dubm", "ark:feats.ark", "ark:first.ark")
-        cli("gmm-compute-likes", "final.mdl", "ark:feats.ark", "ark:loglikes.ark")
-        cli("lattice-best-path", "--acoustic-scale=0.01", "ark:lat.1.gz", "ark:text.int")
-        kaldiext.mkgraph(DEMO / "data/lang_test", DEMO / "exp/tri2", "graph")
-        shutil.copy("graph/HCLG.fst", ".")
-        said = kaldiext.Table("ark:ali.ark", "alignment")["spk00-000"]
-        ids = said[
-            : np.argmax(kaldiext.AcousticModel.read("final.mdl").transitions.phones[said] > 1) + 1
-        ]
-        chain = [Arc(i, i + 1, 0, 0, 0, ids[:-1]) for i in range(1100)]
-        for name, arcs in (
-            ("open", [Arc(0, None, 0, 0, 0, ids)]),
-            ("long", [*chain, Arc(1100, None)]),
-        ):
-            with kaldiext.TableWriter(f"ark:{name}.ark", "lattice") as writer:
-                writer["a"] = kaldiext.Lattice(arcs)
-        for name, command in COMMANDS.items():
-            assert command.is_stage or main([name, *shlex.split(command.example)]) == 0
     return folder
 
 

@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import pytest
+from forked import Forked
 from support import KALDIEXT, LATS, TRAIN, UBM, cli, refused, write_features
 
 import kaldiext
@@ -58,7 +59,7 @@ def test_kill_9_at_seeded_points(small):
         "4.mdl",
     ]
     for trial in range(24):
-        process = start(f"run{trial}")
+        process = Forked([*COMMAND, f"run{trial}"])
         wait_for(f"run{trial}/{marks[trial % len(marks)]}", process)
         time.sleep(points.uniform(0, 0.02) * (trial >= len(marks)))
         process.kill()

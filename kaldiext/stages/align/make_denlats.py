@@ -40,7 +40,7 @@ class MakeDenlatsOptions(SystemOptions):
     sub_split: Annotated[
         int,
         "",
-        NoEffect("--nj may be as large as the number of utterances", lambda o: o.sub_split > 1),
+        NoEffect("a larger --nj does the same", lambda o: o.sub_split > 1),
     ] = 1
     parallel_opts: ParallelOpts = ""
 
