@@ -167,3 +167,12 @@ def change_every_text_file(change):
         change(path)
     cli("train_mpe", "--config", "config", *TRAIN, LATS, "odd")
     assert Path("odd/final.mdl").read_bytes() == Path("clean/final.mdl").read_bytes()
+
+
+def read_ctm(path):
+    table = {}
+    for key, _, start, length, word in map(str.split, Path(path).read_text().splitlines()):
+        table.setdefault(key, []).append(
+            (word, float(start), round(float(start) + float(length), 2))
+        )
+    return table

@@ -39,8 +39,8 @@ def read_places(data: Path, keys: Collection[str]) -> dict[str, Place]:
 
 
 def time_digits(shift: float) -> int:
-    """Decimal places for times that are multiples of the frame shift."""
-    return 2 if shift == round(shift, 2) else 3
+    """Decimal places, as Kaldi's programs choose them for this frame shift."""
+    return 2 if shift > 0.01 else 3
 
 
 def format_ctm(
@@ -52,7 +52,7 @@ def format_ctm(
 
     The lines are in the order that sclite needs: by file, channel and time.
     """
-    digits = time_digits(shift)
+    digits = 2 if confidences else time_digits(shift)
     rows = [
         (file, channel, offset + word.start * shift, word, spelling)
         for (file, channel, offset), words, spellings in utterances

@@ -4,6 +4,7 @@ import shutil
 import numpy as np
 import pytest
 from support import DEMO, ROOT, cli, shell
+from toy_graphs import fst
 
 import kaldiext
 from kaldiext import Arc
@@ -39,8 +40,11 @@ def tool_inputs(tmp_path_factory):
         ]
         chain = [Arc(i, i + 1, 0, 0, 0, ids[:-1]) for i in range(1100)]
         close = [Arc(0, to, word, word * to / 9) for word in (1, 2) for to in (1, 2)]
+        close += [Arc(1, 3, 3), Arc(2, 3, 4)]
+        graph = [(*arc[:2], 1, *arc[2:4]) for arc in [*close, Arc(3, 3)]]
+        fst(graph, {3: 0}).write("close.fst", False)
         for name, arcs in (
-            ("close", [*close, Arc(1, 3, 3), Arc(2, 3, 4), Arc(3, None)]),
+            ("close", [*close, Arc(3, None)]),
             ("open", [Arc(0, None, 0, 0, 0, ids)]),
             ("long", [*chain, Arc(1100, None)]),
         ):

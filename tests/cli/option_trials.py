@@ -221,7 +221,7 @@ TRIALS = {
     "lattice-to-ctm-conf frame_shift": "0.02",
     "beam_delta": "--max-active=5 9",
     "allow_partial": "--max-active=2 --beam=1 true",
-    "delta": "--lattice-beam=14 --max-mem=1000000 9",
+    "delta": "homophones 9",
     "lattice-determinize-pruned delta": "close 9",
     "max_loop": "9",
     **dict.fromkeys(("lattice-prune beam", "lattice-determinize-pruned beam"), "1"),
@@ -248,5 +248,6 @@ ARGUMENTS = {
     "short": ("data/test", "data/short"),
     "open": ("'ark:gunzip -c lat.1.gz|'", "ark:open.ark"),
     "close": ("'ark:gunzip -c lat.1.gz|'", "ark:close.ark"),
+    "homophones": ("HCLG.fst", "close.fst"),
     "many": ("'ark:gunzip -c lat.1.gz|'", "ark:long.ark"),
 }

@@ -15,6 +15,7 @@ from support import (
     cli,
     fmpe,
     keep_utterances,
+    read_ctm,
     read_jobs,
     read_text_table,
     refused,
@@ -134,15 +135,6 @@ def test_the_fmllr_stages_adapt_a_sat_system(ml, caplog):
         assert np.abs(matrix - kaldiext.Table(Path("sat/1.trans"))[speaker]).mean() < 0.02
     kaldiext.align_si(DATA, LANG, "ml", "again", kaldiext.AlignSiOptions(transform_dir="ali"))
     assert agreement("ali", "again") == 1 > agreement("ali", ALI)
-
-
-def read_ctm(path):
-    table = {}
-    for key, _, start, length, word in map(str.split, Path(path).read_text().splitlines()):
-        table.setdefault(key, []).append(
-            (word, float(start), round(float(start) + float(length), 2))
-        )
-    return table
 
 
 def test_ctm_files_and_the_python_api_agree(ml):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import read_jobs, shell
+from support import read_ctm, read_jobs, shell
 
 import kaldiext
 
@@ -113,7 +113,7 @@ def test_the_stages_give_kaldis_results_and_feed_its_scripts(recipe):
         """
     )
     for name in ("ctm/ctm", "few.ctm"):
-        assert Path("ours", name).read_text().split() == Path("theirs", name).read_text().split()
+        assert read_ctm(f"ours/{name}") == read_ctm(f"theirs/{name}")
     for folder in ("ali", "fmllr"):
         ours, theirs = (
             read_jobs(f"{side}/{folder}", "ali", "alignment") for side in ("ours", "theirs")

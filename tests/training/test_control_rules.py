@@ -103,6 +103,14 @@ def test_which_rule_a_run_gets(small, monkeypatch, options, rule):
     ]
 
 
+def test_a_model_that_was_estimated_afresh_has_nothing_to_forget(small, monkeypatch):
+    calls, measure, forget = [], HeldOutControl._measure, Forgetting.apply
+    monkeypatch.setattr(HeldOutControl, "_measure", lambda *a: calls.append(a[2]) or measure(*a))
+    monkeypatch.setattr(Forgetting, "apply", lambda *a: calls.append("forgets") or forget(*a))
+    fmpe("out", schedule="f", model_update="ml")
+    assert calls == [False, "forgets", True, True]
+
+
 def test_forgetting_turns_the_estimate_from_all_speakers_into_that_from_the_rest():
     random = np.random.default_rng(0)
     rest, held = random.normal(0, 1, (200, 2)), random.normal(3, 2, (50, 2))
