@@ -31,8 +31,12 @@ Piece BackwardPass::trace(int32_t cut, bool first, float acoustic_scale, float l
     follow_frame(--t, acoustic_scale);
     if (t == cut) add_joint(piece, false);
   }
+  const bool arrived = std::any_of(live_.begin(), live_.end(), [&](const Live& live) {
+    return !first || live.state == graph_.start >> 1;
+  });
   if (!first) add_joint(piece, true);
   close();
+  if (!arrived) throw BadUtterance("its costs are so large that rounding loses the best path");
   piece.lattice = assemble();
   return piece;
 }
@@ -163,7 +167,7 @@ void BackwardPass::close() {
 
 // The last node to be ordered is the start: the joint, or the only token that nothing leads to.
 Lattice BackwardPass::assemble() {
-  Lattice lattice{length(order_), order_.empty() ? -1 : 0, {}, {}};
+  Lattice lattice{length(order_), 0, {}, {}};
   Buffer<int32_t> numbers(num_nodes_), next(order_.size() + 1, 0);
   for (int32_t i = 0; i < length(order_); ++i) numbers[order_[i]] = length(order_) - 1 - i;
   for (const Link& link : links_) ++next[numbers[link.from] + 1];

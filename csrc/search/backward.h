@@ -28,7 +28,8 @@ class BackwardPass {
   // The piece from column 0 to column `cut`, which has entries unless it is the `first`.
   //
   // If `cut` is the last column, the utterance ends there: in a final state if any was reached, and
-  // else in any state. Otherwise any token of the last column may yet prove the best.
+  // else in any state. Otherwise any token of the last column may yet prove the best. Throws
+  // BadUtterance if the costs are too large for single precision.
   Piece trace(int32_t cut, bool first, float acoustic_scale, float lattice_beam);
 
  private:

@@ -60,10 +60,8 @@ Decoded Decoder::finish() {
 }
 
 Piece Decoder::trace(int32_t cut) {
-  Piece piece = backward_.trace(cut, whole_.num_states == 0, settings_.beams.acoustic_scale,
-                                static_cast<float>(settings_.lattice.beam));
-  if (piece.lattice.arcs.empty()) throw BadUtterance("its costs are too large to add up");
-  return piece;
+  return backward_.trace(cut, whole_.num_states == 0, settings_.beams.acoustic_scale,
+                         static_cast<float>(settings_.lattice.beam));
 }
 
 // Joins a piece to the earlier ones, by epsilon arcs in place of its entries and exits.
