@@ -44,11 +44,11 @@ function(add_kernels target isa width registers)
   target_compile_definitions(kernels_${isa} PRIVATE
     KX_ISA=${isa} KX_WIDTH=${width} KX_REGISTERS=${registers})
   target_compile_options(kernels_${isa} PRIVATE -ffp-contract=fast -fno-math-errno ${ARGN})
-  # Instrumenting the unrolled kernels is slow, and the fuzzed parsers never reach them.
-  if(KALDIEXT_FUZZ OR (KALDIEXT_SANITIZE AND isa STREQUAL avx512))
+  # Instrumenting the unrolled kernels is slow, and they hold no parser.
+  if(KALDIEXT_FUZZ)
     target_compile_options(kernels_${isa} PRIVATE -fno-sanitize=all -O1)
   elseif(KALDIEXT_SANITIZE)
-    target_compile_options(kernels_${isa} PRIVATE -fno-sanitize=undefined -O1)
+    target_compile_options(kernels_${isa} PRIVATE -fno-sanitize=undefined -O0)
   endif()
   target_sources(${target} PRIVATE $<TARGET_OBJECTS:kernels_${isa}>)
 endfunction()

@@ -55,6 +55,12 @@ def small(small_original, tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def one_thread(monkeypatch):
+    """For tests that are not about threads. Small runs side by side are quickest on one."""
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
+
+
+@pytest.fixture
 def shared():
     if not (SHARED / "experiments").is_dir():
         pytest.skip("needs the real-speech experiments in ../shared")

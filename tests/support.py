@@ -100,6 +100,7 @@ def copy_subset(source, target, speakers):
 
 
 def wer(folder, name="decode", **options):
+    options.setdefault("word_ins_penalty", "0.0")  # The only one that the result is from.
     return kaldiext.rescore(*TEST, Path(folder) / name, kaldiext.RescoreOptions(**options)).wer
 
 

@@ -10,6 +10,8 @@ from pathlib import Path
 import pytest
 from support import DEMO, ROOT, shell
 
+pytestmark = pytest.mark.usefixtures("one_thread")
+
 PAGES = {path.name: path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
 
 

@@ -41,6 +41,7 @@ class CtmWriter:
         self.lang = Lang(lang)
         self.lang.check(self._transitions, model, model.parent)
         self._lexicon = self.lang.lexicon()
+        self._warned: set[str] = set()
 
     def times(
         self, key: str, ids: Ints, words: Ints, journal: Journal, whole: bool = False
@@ -48,7 +49,9 @@ class CtmWriter:
         """A row for each line, as word_times gives. Unless `whole`, the path may be partial."""
 
         def warn(text: str) -> None:
-            journal.warn(f"utterance {key!r}: {text}")
+            if key not in self._warned:
+                self._warned.add(key)
+                journal.warn(f"utterance {key!r}: {text}")
 
         parts = self._transitions, self._lexicon, ids, words
         rows = _core.word_times(*parts) if whole else word_times(*parts, warn)

@@ -63,7 +63,9 @@ class Decodes:
             key, lattices = group
             ids = self._least_risk(group, settings) if self.mbr else self._best(group, settings)
             with about(f"{next(iter(lattices.values()))[0]}, key {key!r}"):
-                return key, [self.words.spell(each) for each in ids]
+                # Most settings give the same words.
+                spelled = {words: self.words.spell(list(words)) for words in set(map(tuple, ids))}
+                return key, [spelled[tuple(each)] for each in ids]
 
         found = sorted(item for item in stream(decode, _together(self.folders)) if item[1])
         return {s: {key: each[i] for key, each in found} for i, s in enumerate(settings)}

@@ -32,9 +32,7 @@ class Errors:
         return 100 * self.errors / self.words if self.words else float("nan")
 
     def __add__(self, other: "Errors") -> "Errors":
-        return Errors(
-            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
-        )
+        return total([self, other])
 
     def __str__(self) -> str:
         """The first line of Kaldi's compute-wer."""
@@ -69,7 +67,7 @@ def align_words(reference: Sequence[str], hypothesis: Sequence[str]) -> list[Edi
 
 
 def total(counts: Iterable[Errors]) -> Errors:
-    return sum(counts, Errors())
+    return Errors(*map(sum, zip(*(vars(each).values() for each in counts), strict=True)))
 
 
 def report(errors: Errors) -> str:

@@ -121,10 +121,9 @@ def state_of(folder):
 
 
 @pytest.mark.parametrize("name", COMMANDS)
-def test_every_option(name, request, tmp_path, monkeypatch, capfd):
+def test_every_option(name, request, one_thread, tmp_path, monkeypatch, capfd):
     if name == "train_nn_fmmi":
         pytest.importorskip("torch", reason="needs the torch extra")
-    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")  # Runs this small are quickest on one thread.
     command, resources = COMMANDS[name], []
     inputs = request.getfixturevalue("stage_inputs" if command.is_stage else "tool_inputs")
     monkeypatch.chdir(shutil.copytree(inputs, tmp_path / "inputs", symlinks=True))

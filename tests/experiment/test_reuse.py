@@ -24,6 +24,8 @@ from support import (
 import kaldiext
 from kaldiext.cli.main import main
 
+pytestmark = pytest.mark.usefixtures("one_thread")
+
 MODEL_STAGES = {
     "genders": ["train_disc_map", "--per-gender=true", "--criterion=ml", *TRAIN, LATS],
     "sat": ["train_dsat", "--criterion=ml", "--ml-iters=1", *TRAIN, LATS],

@@ -9,6 +9,8 @@ from support import LATS, TEST, TRAIN, change_every_text_file, cli, refused, wit
 
 import kaldiext
 
+pytestmark = pytest.mark.usefixtures("one_thread")
+
 ML_WER = 13.47
 TEXT, WORDS = Path("data/test/text"), Path("data/lang/words.txt")
 
@@ -28,7 +30,8 @@ def clean(small):
 
 
 def rescored():
-    return kaldiext.rescore(*TEST, "ml/decode").errors[12]
+    options = kaldiext.RescoreOptions(min_lmwt=12, max_lmwt=12, word_ins_penalty="0")
+    return kaldiext.rescore(*TEST, "ml/decode", options).errors[12]
 
 
 BLANKS = "\xa0\u2009\u202f\u3000\u2028\x85\u200b\u2060\ufeff\u200e\xad"

@@ -25,6 +25,8 @@ from support import (
 import kaldiext
 from kaldiext import Lattice
 
+pytestmark = pytest.mark.usefixtures("one_thread")
+
 ML_WER = 13.47
 UNTAG = "#!/bin/sh\nsed 's/ .NOISE.//g'\n"
 

@@ -22,6 +22,8 @@ from support import (
 
 import kaldiext
 
+pytestmark = pytest.mark.usefixtures("one_thread")
+
 HELD_OUT = ("spk07", "spk22")  # Of the demo's thirty, by default.
 
 

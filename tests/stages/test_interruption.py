@@ -74,7 +74,7 @@ def test_kill_9_at_seeded_points(small):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupt_ends_the_run_cleanly_and_it_resumes(small, number):
-    long = "--schedule", "fm" * 12, "--held-out", "0"
+    long = "--schedule", "fm" * 4, "--held-out", "0"
     process = start("out", *long)
     wait_for("out/checkpoint.json", process)
     process.send_signal(number)
@@ -139,7 +139,7 @@ def test_a_change_is_noticed(small, change):
 
 
 def test_a_second_run_is_refused_while_the_first_lives(small):
-    process = start("out", "--schedule", "fm" * 12)
+    process = start("out", "--schedule", "fm" * 4)
     wait_for("out/0.mdl", process)
     process.send_signal(signal.SIGSTOP)
     try:

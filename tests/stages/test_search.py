@@ -28,6 +28,7 @@ from support import (
 
 import kaldiext
 from kaldiext import KaldiError
+from kaldiext.experiment.lang import Lang
 
 DATA, LANG, ALI = TRAIN
 
@@ -118,6 +119,10 @@ def test_decode_serves_fmpe_spam_genders_and_adaptation(ml):
     cli("decode_fmmi", "--nj=2", "graph", TEST[0], "fmpe/kaldis")
     assert read_jobs("fmpe/kaldis", "gselect", "gselect")["spk30-000"].shape[1] == 2
     assert "--transform-dir" in refused("decode_fmllr", "graph", TEST[0], "fmpe/fmllr")
+    models = "--alignment-model=ml/final.mdl", "--adapt-model=ml/final.mdl", "--skip-scoring=true"
+    cli("decode_fmllr", *models, "graph", TEST[0], "fmpe/fmllr")
+    decode("fmpe/given", transform_dir="fmpe/fmllr", skip_scoring=True)
+    assert gap("fmpe", "fmllr", "given") == 0
 
 
 def test_the_fmllr_stages_adapt_a_sat_system(ml, caplog):
@@ -176,6 +181,45 @@ def test_ctm_files_and_the_python_api_agree(ml):
     assert np.mean(same) > 0.95
     with pytest.raises(KaldiError, match="do not align"):
         aligner.align(features[key][:5], text[key])
+
+
+def test_the_tools_do_what_the_stages_do(ml):
+    def table(name, kind="alignment"):
+        return {
+            key: np.array(row).tolist() for key, row in kaldiext.read_table(f"ark:{name}", kind)
+        }
+
+    model, lang = "ml/final.mdl", Lang(Path(LANG))
+    for name, kind, rows in (
+        ("feats", "matrix", kaldiext.Features(TEST[0], "ml")),
+        ("text", "alignment", lang.transcripts(Path(TEST[0]))),
+    ):
+        with kaldiext.TableWriter(f"ark:{name}", kind) as writer:
+            writer.write_all(rows)
+    cli("align_si", "--nj=1", TEST[0], LANG, "ml", "ali")
+    cli("compile-train-graphs", "ml/tree", model, f"{LANG}/L.fst", "ark:text", "ark,t:ml/fsts.1.gz")
+    Path("ml/num_jobs").write_text("1\n")
+    cli("align_si", "--nj=2", "--use-graphs=true", TEST[0], LANG, "ml", "stored")
+    scales = "--acoustic-scale=0.1", "--self-loop-scale=0.1"
+    cli("gmm-align-compiled", *scales, model, "ark:ml/fsts.1.gz", "ark:feats", "ark:ali.ark")
+    wanted = table("ali/ali.1.gz")
+    same = [row == wanted[key] for key, row in table("ali.ark").items()]
+    assert len(same) == len(wanted) and np.mean(same) > 0.95 and agreement("ali", "stored") > 0.995
+
+    transitions = kaldiext.AcousticModel.read(model).transitions
+    cli("ali-to-pdf", model, "ark:ali/ali.1.gz", "ark:pdfs")
+    cli("ali-to-phones", "--per-frame", model, "ark:ali/ali.1.gz", "ark:phones")
+    for name in ("pdfs", "phones"):
+        assert table(name) == {k: getattr(transitions, name)[v].tolist() for k, v in wanted.items()}
+
+    decode("ml/decode", skip_scoring=True)
+    beams = "--beam=13", "--lattice-beam=6", "--max-active=7000", "--acoustic-scale=0.083333"
+    cli("gmm-compute-likes", model, "ark:feats", "ark:likes")
+    for tool, source in (("gmm-latgen-faster", "feats"), ("latgen-faster-mapped", "likes")):
+        cli(tool, *beams, model, "graph/HCLG.fst", f"ark:{source}", "ark:lats")
+        found = dict(kaldiext.read_table("ark:lats", "lattice"))
+        for key, lattice in read_jobs("ml/decode", "lat", "lattice").items():
+            assert found[key].arcs == lattice.arcs
 
 
 def test_utterances_in_trouble_are_named_and_counted(ml):

@@ -10,7 +10,7 @@ from kaldiext.experiment import outputs
 from kaldiext.experiment.lang import Lang
 from kaldiext.experiment.models import model_dir_of
 from kaldiext.experiment.scores import ScoringResult
-from kaldiext.experiment.splits import write_speaker_transforms
+from kaldiext.experiment.splits import transforms_pattern, write_speaker_transforms
 from kaldiext.experiment.workspace import Workspace, require_files, workspace
 from kaldiext.features.pipeline import Features
 from kaldiext.features.speakers import needs_transforms
@@ -123,10 +123,7 @@ def _search(space: Workspace, graph: Path, data: Path, model: Path, options: Dec
         job = _AdaptingJob(search, speakers, corpus, Lang(graph), space.staging())
         done = run_shares(space, features, job, shares)
         if "fmllr" in options.adapt.split("+"):
-            pattern, keys = (
-                "post_trans.{}" if system.transform else "trans.{}",
-                [s.keys for s in shares],
-            )
+            pattern, keys = transforms_pattern(bool(system.transform)), [s.keys for s in shares]
             write_speaker_transforms(staged, pattern, done.transforms, features.speakers, keys)
     else:
         run_shares(space, features, search, shares)

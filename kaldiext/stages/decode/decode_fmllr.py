@@ -46,6 +46,7 @@ from kaldiext.stages.decode.shares import (
     speaker_batches,
     split,
 )
+from kaldiext.training.checkpoints import read_system
 from kaldiext.training.system import System
 
 SUPERVISION_BEAM = 4.0  # Of the lattices for the second estimate, as in Kaldi.
@@ -187,22 +188,26 @@ def _search(
     features, source = Features(data, model_dir), GraphSource(graph, first.transitions, final)
     shares, staged = split(features, options.nj, whole_speakers=True), space.staging()
 
-    def search(
-        model: AcousticModel, target: Path, beam: float, active: int, lattice: float
-    ) -> SearchJob:
-        return SearchJob(
-            source, features, System(model), options.search(beam, active, lattice), target
-        )
+    last = (
+        read_system(final.parent, final.stem)
+        if final.suffix == ".mdl"
+        else System(AcousticModel.read(final))
+    )
+
+    def search(system: System, target: Path, beam: float, active: int, lattice: float) -> SearchJob:
+        return SearchJob(source, features, system, options.search(beam, active, lattice), target)
 
     narrow = options.first_beam, options.first_max_active
     weights = Lang(graph).id_weights(first.transitions, options.silence_weight)
     job = _FmllrJob(
         FmllrEstimator(diagonal(second.gmm), weights, options.fmllr_update_type),
         diagonal(first.gmm),
-        _first_pass(space, search(first, staged, *narrow, 6.0), shares, first_path, options),
-        search(second, space.staging(), *narrow, SUPERVISION_BEAM),
+        _first_pass(
+            space, search(System(first), staged, *narrow, 6.0), shares, first_path, options
+        ),
+        search(System(second), space.staging(), *narrow, SUPERVISION_BEAM),
         search(
-            AcousticModel.read(final),
+            last,
             staged,
             options.beam,
             options.max_active,

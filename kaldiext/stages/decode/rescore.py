@@ -23,6 +23,7 @@ from kaldiext.experiment.splits import (
     keys_of,
     regroup,
     split_data,
+    transforms_pattern,
     write_speaker_transforms,
 )
 from kaldiext.experiment.workspace import Workspace, workspace
@@ -170,7 +171,7 @@ def rescore(
         unused.settle(space.journal, used, done.skipped, source_dir, done.foreign)
         regroup(dict(done.files), "lattice", shares, job_paths(staged, "lat.{}.gz", len(shares)))
         if "fmllr" in options.adapt.split("+"):
-            pattern = "post_trans.{}" if system.transform else "trans.{}"
+            pattern = transforms_pattern(bool(system.transform))
             write_speaker_transforms(staged, pattern, done.transforms, features.speakers, shares)
         space.publish(outputs.DECODE, staged, len(shares))
         decodes = Decodes([space.folder], [1.0], words, options.mbr, space.journal)
