@@ -26,6 +26,24 @@ void PhoneSplitter::look_at(int32_t previous, Span<const int32_t> ids) {
   }
 }
 
+std::vector<Unit> split_phones(const TransitionModel& model, Span<const int32_t> ids) {
+  model.check_ids(ids);
+  std::vector<Unit> phones;
+  OpenPhone open;
+  PhoneSplitter(model, ids).advance(open, ids.data(), length(ids), 0, [&](Unit phone) {
+    phones.push_back(phone);
+  });
+  if (!ids.empty()) phones.push_back(open.until(length(ids)));
+  return phones;
+}
+
+void fill_window(const std::vector<Unit>& phones, int32_t first, Span<int32_t> window) {
+  for (int32_t& phone : window) {
+    phone = first >= 0 && first < length(phones) ? phones[first].label : 0;
+    ++first;
+  }
+}
+
 Timeline::Timeline(std::vector<Unit> units) : units_(std::move(units)) {
   for (int32_t i = 0; i < length(units_); ++i) at_frame_.resize(units_[i].end, i);
 }

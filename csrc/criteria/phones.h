@@ -66,6 +66,12 @@ class PhoneSplitter {
   bool loops_first_ = false;
 };
 
+// The phones of an alignment. Throws unless its ids are the model's.
+std::vector<Unit> split_phones(const TransitionModel& model, Span<const int32_t> ids);
+
+// The phones from number `first` on, with 0 past either end.
+void fill_window(const std::vector<Unit>& phones, int32_t first, Span<int32_t> window);
+
 // A reference as units that cover all its frames.
 class Timeline {
  public:

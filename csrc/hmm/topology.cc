@@ -142,6 +142,19 @@ bool Topology::shares_loop_pdfs() const {
   return true;
 }
 
+Buffer<int32_t> Topology::num_classes() const {
+  Buffer<int32_t> counts(hmm_of_phone.size(), 0);
+  for (size_t phone = 0; phone < counts.size(); ++phone) {
+    if (hmm_of_phone[phone] < 0) continue;
+    for (const State& state : hmms[hmm_of_phone[phone]]) {
+      const int32_t last = std::max(state.forward_class, state.loop_class);
+      require(last < 1000, "phone ", phone, " has a pdf class above 999");
+      counts[phone] = std::max(counts[phone], last + 1);
+    }
+  }
+  return counts;
+}
+
 Topology read_topology(Reader& reader) {
   reader.expect("<Topology>");
   Topology topology = reader.binary() ? read_binary(reader) : read_text(reader);

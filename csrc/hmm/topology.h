@@ -20,6 +20,8 @@ struct Topology {
 
   // Whether every state has one pdf for its self-loop and its other transitions.
   bool shares_loop_pdfs() const;
+  // For each id, how many pdf classes the phone has, or 0 if it is no phone.
+  Buffer<int32_t> num_classes() const;
 };
 
 Topology read_topology(Reader& reader);

@@ -23,6 +23,46 @@ TransitionModel::TransitionModel(Reader& reader) {
           " transition-ids, but ", length(log_probs_) - 1, " probabilities");
   reader.expect("</LogProbs>");
   reader.expect("</TransitionModel>");
+  finish();
+}
+
+TransitionModel::TransitionModel(const Topology& topology, const Tree& tree)
+    : topology_(topology), log_probs_(1, 0.0f) {
+  for (int32_t phone = 1; phone < phone_limit(); ++phone) {
+    if (topology.hmm_of_phone[phone] < 0) continue;
+    const Topology::Hmm& states = hmm(phone);
+    require(states.back().forward_class < 0 && states.back().transitions.empty(), "phone ", phone,
+            " must end in a state with no pdf class and no transitions");
+    for (int32_t s = 0; s + 1 < length(states); ++s) {
+      const Topology::State& state = states[s];
+      require(!state.transitions.empty(), "state ", s, " of phone ", phone, " has no transitions");
+      for (const auto& [next, probability] : state.transitions)
+        require(probability > 0 && probability <= 1, "a transition's probability is ", probability);
+      if (state.forward_class < 0) continue;
+      const std::vector<int32_t> loops = tree.pdfs_of(phone, state.loop_class);
+      require(!loops.empty(), "the tree has no pdf for state ", s, " of phone ", phone);
+      for (const int32_t pdf : tree.pdfs_of(phone, state.forward_class)) {
+        for (const int32_t loop : loops) {
+          if (state.loop_class == state.forward_class && loop != pdf) continue;
+          add({phone, s, pdf, loop});
+          for (const auto& [next, probability] : state.transitions)
+            log_probs_.push_back(std::log(probability));
+        }
+      }
+    }
+  }
+  finish();
+}
+
+TransitionModel TransitionModel::with_log_probs(Span<const float> log_probs) const {
+  require(length(log_probs) == num_ids(), "each transition-id needs one probability");
+  TransitionModel result = *this;
+  std::copy(log_probs.begin(), log_probs.end(), result.log_probs_.begin() + 1);
+  result.finish();
+  return result;
+}
+
+void TransitionModel::finish() {
   for (Tuple& tuple : tuples_) {
     const double staying = tuple.loop_id ? std::exp(double{log_probs_[tuple.loop_id]}) : 0;
     tuple.log_leaving = static_cast<float>(std::log(std::max(1 - staying, 1e-10)));

@@ -4,6 +4,7 @@
 #include <tuple>
 
 #include "hmm/topology.h"
+#include "hmm/tree.h"
 
 namespace kx {
 
@@ -22,6 +23,11 @@ struct Transition {
 class TransitionModel {
  public:
   explicit TransitionModel(Reader& reader);
+  // Has every state of every phone with every pdf that the tree may give it, and the topology's
+  // probabilities.
+  TransitionModel(const Topology& topology, const Tree& tree);
+  // A copy with these log-probabilities for the ids from 1.
+  TransitionModel with_log_probs(Span<const float> log_probs) const;
   void write(Writer& writer) const;
 
   int32_t num_ids() const { return length(transitions_) - 1; }
@@ -35,6 +41,8 @@ class TransitionModel {
   // Of a transition state: its self-loop or 0, and the log-probability of not taking that.
   int32_t loop_of(int32_t state) const { return tuples_[state].loop_id; }
   float log_leaving(int32_t state) const { return tuples_[state].log_leaving; }
+  // Its place among the transitions of its HMM state.
+  int32_t index_of(int32_t id) const { return id - tuples_[transitions_[id].state].first_id; }
   // Throws if there is no such phone.
   const Topology::Hmm& hmm(int32_t phone) const;
   // The id of a state's first transition, which the others follow in order; 0 if there is none.
@@ -51,6 +59,7 @@ class TransitionModel {
     auto key() const { return std::tie(phone, hmm_state, forward_pdf, loop_pdf); }
   };
   void add(Tuple tuple);
+  void finish();
 
   Topology topology_;
   std::vector<Tuple> tuples_;

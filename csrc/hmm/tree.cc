@@ -18,7 +18,6 @@ std::vector<int32_t> read_question(Reader& reader) {
       values.push_back(Reader::parse<int32_t>(word));
     }
   }
-  std::sort(values.begin(), values.end());
   return {values.begin(), values.end()};
 }
 
@@ -48,6 +47,20 @@ Tree::Tree(Reader& reader) {
   reader.expect("EndContextDependency");
 }
 
+Tree::Tree(int32_t width, int32_t centre, std::vector<Node> nodes, int32_t root)
+    : width_(width), centre_(centre), root_(root) {
+  for (Node& node : nodes) add(std::move(node));
+}
+
+void Tree::add(Node node) {
+  if (node.kind == Node::kLeaf) num_pdfs_ = std::max(num_pdfs_, node.value + 1);
+  std::sort(node.yes.begin(), node.yes.end());
+  for (const uint32_t value : node.yes) {
+    if (value < node.low_yes.size()) node.low_yes.set(value);
+  }
+  nodes_.push_back(std::move(node));
+}
+
 int32_t Tree::read_node(Reader& reader, int32_t depth) {
   require(depth < kMaxTreeDepth, "the tree is over ", kMaxTreeDepth, " questions deep");
   const std::string kind = reader.token();
@@ -56,14 +69,10 @@ int32_t Tree::read_node(Reader& reader, int32_t depth) {
   Node node{kind == "CE"   ? Node::kLeaf
             : kind == "TE" ? Node::kTable
                            : Node::kSplit,
-            reader.int32(),
-            {},
-            {},
-            {}};
+            reader.int32()};
   if (node.kind == Node::kLeaf) {
     require(node.value >= 0 && node.value < kMaxPdfs, "pdf ", node.value, " is outside 0 to ",
             kMaxPdfs - 1);
-    num_pdfs_ = std::max(num_pdfs_, node.value + 1);
   } else {
     require(node.value >= -1 && node.value < width_, "the tree asks about place ", node.value,
             ", outside its context");
@@ -71,9 +80,6 @@ int32_t Tree::read_node(Reader& reader, int32_t depth) {
     int64_t size = 2;
     if (!table) {
       node.yes = read_question(reader);
-      for (const uint32_t value : node.yes) {
-        if (value < node.low_yes.size()) node.low_yes.set(value);
-      }
     } else if (reader.binary()) {
       require(reader.raw<char>() == kUnsignedSize, "expected the size of a table");
       size = reader.raw<uint32_t>();
@@ -85,7 +91,7 @@ int32_t Tree::read_node(Reader& reader, int32_t depth) {
     for (; size > 0; --size) node.children.push_back(read_node(reader, depth + 1));
     reader.expect(table ? ")" : "}");
   }
-  nodes_.push_back(std::move(node));
+  add(std::move(node));
   return length(nodes_) - 1;
 }
 
@@ -119,20 +125,41 @@ void Tree::write_node(Writer& writer, int32_t index) const {
   writer.newline();
 }
 
+int32_t Tree::child(const Node& node, int32_t asked) {
+  if (node.kind == Node::kTable)
+    return asked >= 0 && asked < length(node.children) ? node.children[asked] : -1;
+  const bool low = uint32_t(asked) < node.low_yes.size();
+  return node.children[!(low ? node.low_yes[asked]
+                             : std::binary_search(node.yes.begin(), node.yes.end(), asked))];
+}
+
 int32_t Tree::pdf(const int32_t* window, int32_t pdf_class) const {
   for (int32_t index = root_; index >= 0;) {
     const Node& node = nodes_[index];
     if (node.kind == Node::kLeaf) return node.value;
-    const int32_t asked = node.value < 0 ? pdf_class : window[node.value];
-    if (node.kind == Node::kSplit) {
-      const bool low = uint32_t(asked) < node.low_yes.size();
-      index = node.children[!(low ? node.low_yes[asked]
-                                  : std::binary_search(node.yes.begin(), node.yes.end(), asked))];
-    } else {
-      index = asked >= 0 && asked < length(node.children) ? node.children[asked] : -1;
-    }
+    index = child(node, node.value < 0 ? pdf_class : window[node.value]);
   }
   return -1;
+}
+
+std::vector<int32_t> Tree::pdfs_of(int32_t phone, int32_t pdf_class) const {
+  std::vector<int32_t> pdfs, pending{root_};
+  while (!pending.empty()) {
+    const int32_t index = pending.back();
+    pending.pop_back();
+    if (index < 0) continue;
+    const Node& node = nodes_[index];
+    if (node.kind == Node::kLeaf) {
+      pdfs.push_back(node.value);
+    } else if (node.value < 0 || node.value == centre_) {
+      pending.push_back(child(node, node.value < 0 ? pdf_class : phone));
+    } else {
+      pending.insert(pending.end(), node.children.begin(), node.children.end());
+    }
+  }
+  std::sort(pdfs.begin(), pdfs.end());
+  pdfs.erase(std::unique(pdfs.begin(), pdfs.end()), pdfs.end());
+  return pdfs;
 }
 
 }  // namespace kx

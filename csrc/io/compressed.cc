@@ -63,12 +63,19 @@ Matrix<float> read_columns(Reader& reader, const Header& header, const Range& ra
 }
 
 Knots choose_knots(const Header& header, std::vector<float> column) {
-  std::sort(column.begin(), column.end());
   const size_t size = column.size(), quarter = std::max<size_t>(size / 4, 1);
   const size_t ranks[] = {0, quarter, size > 4 ? 3 * quarter : 2, size - 1};
+  const auto [least, most] = std::minmax_element(column.begin(), column.end());
+  float values[] = {*least, 0, 0, *most};
+  for (size_t k = 1, done = 0; k < 3; ++k) {
+    const size_t rank = std::min(ranks[k], size - 1);
+    std::nth_element(column.begin() + std::exchange(done, rank), column.begin() + rank,
+                     column.end());
+    values[k] = column[rank];
+  }
   Knots knots;
   for (int k = 0, previous = -1; k < 4; ++k) {  // Strictly rising, so that no piece is flat.
-    const int wanted = header.code(column[std::min(ranks[k], size - 1)], 65535);
+    const int wanted = header.code(values[k], 65535);
     previous = std::clamp(wanted, previous + 1, 65532 + k);
     knots[k] = static_cast<uint16_t>(previous);
   }

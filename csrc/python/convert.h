@@ -116,6 +116,7 @@ void bind_models(py::module_& module);
 void bind_lattices(py::module_& module);
 void bind_features(py::module_& module);
 void bind_search(py::module_& module);
+void bind_training(py::module_& module);
 
 }  // namespace kx::python
 

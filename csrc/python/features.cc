@@ -1,5 +1,6 @@
 #include "adaptation/rows.h"
 #include "features/pipeline.h"
+#include "features/waveform.h"
 #include "fmpe/context.h"
 #include "fmpe/fmpe_io.h"
 #include "fmpe/projection.h"
@@ -60,6 +61,18 @@ void bind_features(py::module_& module) {
   define_result("Tap", "context offset weight");
   module.def("update_rows", &update_rows, NoGil(), "count"_a, "resting"_a, "inverses"_a, "w"_a,
              "inverse"_a);
+  module.def("resample", &resample, NoGil(), "wave"_a, "from_rate"_a, "to_rate"_a);
+  module.def("power_spectra", &power_spectra, NoGil(), "frames"_a);
+  module.def("add_dither", &add_dither, NoGil(), "wave"_a, "scale"_a, "seed"_a);
+  module.def(
+      "cut_frames",
+      [](Span<const float> wave, Span<const float> window, int64_t first_sample, int32_t shift,
+         bool remove_dc, float preemphasis, bool raw_energy, MatrixView<float> frames) {
+        return cut_frames(wave, window, {first_sample, shift, remove_dc, preemphasis, raw_energy},
+                          frames);
+      },
+      NoGil(), "wave"_a, "window"_a, "first_sample"_a, "shift"_a, "remove_dc"_a, "preemphasis"_a,
+      "raw_energy"_a, "frames"_a);
   module.def("all_within", &all_within, "x"_a, "limit"_a);
   module.def("normalise", &normalise, NoGil(), "x"_a, "scale"_a, "shift"_a);
   module.def("add_deltas", &add_deltas, NoGil(), "x"_a, "order"_a, "window"_a);

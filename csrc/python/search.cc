@@ -15,8 +15,41 @@ Lattice sorted(Lattice lattice) {
   return lattice;
 }
 
+// A row of `arcs` is the state that it leaves, its input, its output and the state that it enters.
+Fst make_fst(int32_t start, Span<const float> finals, MatrixView<const int32_t> arcs,
+             Span<const float> weights) {
+  require(arcs.cols == 4 && arcs.rows == length(weights), "each arc needs one weight");
+  const py::gil_scoped_release release;
+  FstBuilder builder(length(finals));
+  for (int32_t state = 0; state < length(finals); ++state) builder.set_final(state, finals[state]);
+  for (int32_t a = 0; a < arcs.rows; ++a) {
+    const int32_t* row = arcs.row(a);
+    require(row[0] >= 0 && row[0] < length(finals), "the FST has no state ", row[0]);
+    builder.add_arc(row[0], {row[1], row[2], weights[a], row[3]});
+  }
+  Fst fst = builder.finish(start);
+  fst.check();
+  return fst;
+}
+
+auto fst_arrays(const Fst& fst) {
+  Matrix<int32_t> arcs(length(fst.arcs.values), 4);
+  Buffer<float> weights;
+  int32_t* out = arcs.values.data();
+  for (int32_t state = 0; state < fst.num_states(); ++state) {
+    for (const FstArc& arc : fst.arcs.row(state)) {
+      for (const int32_t value : {state, arc.input, arc.output, arc.to}) *out++ = value;
+      weights.push_back(arc.weight);
+    }
+  }
+  return named("FstArrays", fst.start, fst.finals, std::move(arcs), std::move(weights));
+}
+
 void bind_graphs(py::module_& module) {
+  define_result("FstArrays", "start finals arcs weights");
   py::class_<Fst>(module, "Fst")
+      .def(py::init(&make_fst), "start"_a, "finals"_a, "arcs"_a, "weights"_a)
+      .def("arrays", &fst_arrays)
       .def_property_readonly("num_states", &Fst::num_states)
       .def_property_readonly("num_arcs", [](const Fst& self) { return self.arcs.values.size(); })
       .def(
@@ -26,13 +59,6 @@ void bind_graphs(py::module_& module) {
                        [&](Writer& writer) { write_fst(writer, self, constant); });
           },
           NoGil(), "target"_a, "constant"_a)
-      .def("labels",
-           [](const Fst& self) {
-             Matrix<int32_t> labels(length(self.arcs.values), 2);
-             int32_t* out = labels.values.data();
-             for (const FstArc& arc : self.arcs.values) *out++ = arc.input, *out++ = arc.output;
-             return labels;
-           })
       .def("push_evenly", &push_evenly, NoGil())
       .def("without_local_epsilons", &remove_local_epsilons, NoGil(), "last_label"_a)
       .def("without_word", &without_word, NoGil(), "word"_a)
@@ -53,6 +79,7 @@ void bind_graphs(py::module_& module) {
            "source"_a)
       .def_property_readonly("context_width", &Tree::context_width)
       .def_property_readonly("central_position", &Tree::central_position)
+      .def_property_readonly("num_pdfs", &Tree::num_pdfs)
       .def("check", &check_tree, "model"_a)
       .def(
           "write",
@@ -165,14 +192,7 @@ void bind_times(py::module_& module) {
   module.def(
       "phone_times",
       [](const TransitionModel& model, Span<const int32_t> ids) {
-        model.check_ids(ids);
-        std::vector<Unit> phones;
-        OpenPhone open;
-        PhoneSplitter(model, ids).advance(open, ids.data(), length(ids), 0, [&](Unit phone) {
-          phones.push_back(phone);
-        });
-        if (!ids.empty()) phones.push_back(open.until(length(ids)));
-        return to_rows(phones);
+        return to_rows(split_phones(model, ids));
       },
       NoGil(), "model"_a, "ids"_a);
   module.def(

@@ -1,3 +1,4 @@
+#include "io/script.h"
 #include "io/table.h"
 #include "python/convert.h"
 
@@ -158,6 +159,43 @@ void bind_readers(py::module_& module) {
       NoGil(), "source"_a);
 }
 
+// For formats that Python parses. Errors give the cause alone.
+void bind_bytes(py::module_& module) {
+  py::class_<Reader>(module, "ByteReader")
+      .def(py::init([](const Name& name) {
+             return without_gil([&] { return std::make_unique<Reader>(name.input()); });
+           }),
+           "source"_a)
+      .def(
+          "key",
+          [](Reader& self) {
+            Text key{read_key(self)};
+            self.get();
+            return key;
+          },
+          NoGil())
+      .def(
+          "read",
+          [](Reader& self, int64_t size) {
+            Buffer<uint8_t> bytes;
+            self.append(bytes, size, "bytes");
+            return bytes;
+          },
+          NoGil(), "size"_a)
+      .def("rest",
+           [](Reader& self) { return py::bytes(without_gil([&] { return self.rest(); })); });
+  module.def(
+      "read_script",
+      [](const Name& name) {
+        const Script script = without_gil([&] { return read_script(name.input()); });
+        py::dict lines;
+        for (const std::string& key : script.keys)
+          lines[py::cast(Text{key})] = Text{script.names.at(key)};
+        return lines;
+      },
+      "source"_a);
+}
+
 void bind_writers(py::module_& module) {
   py::class_<TableWriter>(module, "TableWriter")
       .def(py::init([](const Name& name, const std::optional<Name>& script, int compression,
@@ -215,6 +253,7 @@ void bind_tables(py::module_& module) {
       .value("HTK_MATRIX", ObjectKind::kHtkMatrix)
       .value("SPHINX_MATRIX", ObjectKind::kSphinxMatrix);
   bind_readers(module);
+  bind_bytes(module);
   bind_writers(module);
 }
 

@@ -110,6 +110,20 @@ int32_t length(const Container& container) {
   return static_cast<int32_t>(container.size());
 }
 
+// term(0) + ... + term(size - 1). The partial sums are independent, so that the loop vectorises.
+template <class Term>
+float sum_of(int32_t size, Term term) {
+  constexpr int32_t kParts = 8;
+  float parts[kParts] = {};
+  int32_t i = 0;
+  for (; i + kParts <= size; i += kParts) {
+    for (int32_t j = 0; j < kParts; ++j) parts[j] += term(i + j);
+  }
+  for (; i < size; ++i) parts[0] += term(i);
+  return ((parts[0] + parts[4]) + (parts[2] + parts[6])) +
+         ((parts[1] + parts[5]) + (parts[3] + parts[7]));
+}
+
 // Throws unless `begin` rises from 0 to `total`, as the row starts of a ragged array do.
 void check_offsets(Span<const int32_t> begin, size_t total, const char* what);
 

@@ -96,9 +96,9 @@ TEST_CASE("mixtures on blocks of frames, and transposes, match") {
     for (const int width : {kBlockLanes, 3 * kBlockLanes, 4 * kBlockLanes}) {
       for (int size = 1; size < 31; ++size) {
         const Matrix<float> w = random_matrix(5, size, size), columns = random_matrix(5, width, 1);
-        Matrix<float> scratch(size, width), out(1, width), turned(size, 5);
-        kernels->score_mixture(w.row(0), size, 5, columns.row(0), width, scratch.row(0),
-                               out.row(0));
+        Matrix<float> scratch(size, width), out(1, width), turned(size, 5), shares(size, width);
+        kernels->score_mixture(w.row(0), size, 5, columns.row(0), width, scratch.row(0), out.row(0),
+                               shares.row(0));
         kernels->transpose(w.row(0), 5, size, size, turned.row(0), 5);
         for (int j = 0; j < width; ++j) {
           double total = 0;
@@ -106,12 +106,43 @@ TEST_CASE("mixtures on blocks of frames, and transposes, match") {
             double sum = 0;
             for (int k = 0; k < 5; ++k) sum += double{turned.row(g)[k]} * columns.row(k)[j];
             total += std::exp(sum);
+            worst = std::max(worst, distance(shares.row(g)[j], std::exp(sum - out.row(0)[j])));
           }
           worst = std::max(worst, distance(out.row(0)[j], std::log(total)));
         }
       }
     }
     CHECK(worst < 3e-6);
+  }
+}
+
+TEST_CASE("power spectra match the definition") {
+  for (const Kernels* kernels : all_kernels()) {
+    for (const int size : {4, 8, 64}) {
+      const double step = 2 * std::acos(-1.0) / size;
+      std::vector<float> cosines, sines;
+      std::vector<int32_t> places(size / 2);
+      for (int k = 0; k < size / 2; ++k) {
+        cosines.push_back(std::cos(step * k)), sines.push_back(std::sin(step * k));
+        for (int bit = 1; bit < size / 2; bit *= 2) places[k] = 2 * places[k] + !!(k & bit);
+      }
+      const Matrix<float> frames = random_matrix(size, kBlockLanes, size);
+      Matrix<float> columns = frames, power(size / 2 + 1, kBlockLanes);
+      kernels->power_spectra({size, cosines.data(), sines.data(), places.data()}, columns.row(0),
+                             power.row(0), kBlockLanes);
+      double worst = 0;
+      for (int k = 0; k < power.rows; ++k) {
+        for (int j = 0; j < kBlockLanes; ++j) {
+          double real = 0, imaginary = 0;
+          for (int n = 0; n < size; ++n) {
+            real += frames.row(n)[j] * std::cos(step * k * n);
+            imaginary += frames.row(n)[j] * std::sin(step * k * n);
+          }
+          worst = std::max(worst, distance(power.row(k)[j], real * real + imaginary * imaginary));
+        }
+      }
+      CHECK(worst < 1e-5);
+    }
   }
 }
 

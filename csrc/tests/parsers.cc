@@ -8,6 +8,7 @@
 #include "io/object.h"
 #include "io/range.h"
 #include "io/script.h"
+#include "lm/grammar.h"
 #include "scoring/best_path.h"
 #include "search/aligner.h"
 #include "search/decoder.h"
@@ -133,11 +134,20 @@ void tree(const std::string& bytes) {
   Reader reader = object_reader(bytes);
   const Tree parsed(reader);
   write_both_ways([&](Writer& writer) { parsed.write(writer); });
+  parsed.pdfs_of(1, 0);
   Reader lexicon = reader_of("\n0 1 1 1\n1 0 2 0\n0 0 2 2\n0\n");
   error_of([&] {
     TrainingGraphCompiler(parsed, two_phones(), read_fst(lexicon), {})
         .compile(std::vector<int32_t>{1, 2}, 1, 1, true);
   });
+}
+
+void arpa(const std::string& bytes) {
+  Reader reader = reader_of(bytes);
+  const Arpa parsed = read_arpa(reader);
+  std::vector<int32_t> labels(parsed.words.size());
+  for (int32_t i = 0; i < length(labels); ++i) labels[i] = i == 5 ? 0 : i + 2;
+  make_grammar(parsed, labels, 1);
 }
 
 // Scripts, and the names and specifiers on their lines. Nothing that they name is opened.
@@ -157,8 +167,8 @@ void script(const std::string& bytes) {
 
 const std::map<std::string, void (*)(const std::string&)>& parsers() {
   static const std::map<std::string, void (*)(const std::string&)> all = {
-      {"arrays", arrays}, {"lattice", lattice}, {"model", model}, {"stats", stats},
-      {"fmpe", fmpe},     {"script", script},   {"fst", fst},     {"tree", tree}};
+      {"arrays", arrays}, {"lattice", lattice}, {"model", model}, {"stats", stats}, {"fmpe", fmpe},
+      {"script", script}, {"fst", fst},         {"tree", tree},   {"arpa", arpa}};
   return all;
 }
 

@@ -31,7 +31,7 @@ void score_gaussians(const float* w, int count, int size, int dim, const float* 
 
 template <int N>
 void score_vectors(const float* w, int size, int dim, const float* columns, int width,
-                   float* scratch, float* out) {
+                   float* scratch, float* out, float* posteriors) {
   // As many Gaussians as fit in the registers, in parts of nearly equal size.
   constexpr int kMost = N == 1 ? 14 : KX_REGISTERS * 3 / 4 / N;
   for (int g = 0, parts = (size + kMost - 1) / kMost; parts > 0; --parts) {
@@ -44,19 +44,31 @@ void score_vectors(const float* w, int size, int dim, const float* columns, int 
   for (int g = 1; g < size; ++g) {
     for (int v = 0; v < N; ++v) top[v] = max(top[v], load<kWidth>(scratch + (g * N + v) * kWidth));
   }
-  for (int g = 0; g < size; ++g, scratch += N * kWidth) {
-    for (int v = 0; v < N; ++v)
-      total[v] += exp_negative(load<kWidth>(scratch + v * kWidth) - top[v]);
+  for (int g = 0; g < size; ++g) {
+    for (int v = 0; v < N; ++v) {
+      float* const place = scratch + (g * N + v) * kWidth;
+      const Vec<kWidth> share = exp_negative(load<kWidth>(place) - top[v]);
+      store(place, share);
+      total[v] += share;
+    }
   }
   for (int v = 0; v < N; ++v) store(out + v * kWidth, top[v] + log_positive(total[v]));
+  for (int v = 0; posteriors && v < N; ++v) {
+    const Vec<kWidth> scale = 1.0f / total[v];
+    for (int g = 0; g < size; ++g)
+      store(posteriors + g * width + v * kWidth,
+            scale * load<kWidth>(scratch + (g * N + v) * kWidth));
+  }
 }
 
 void score_mixture(const float* w, int size, int dim, const float* columns, int width,
-                   float* scratch, float* out) {
+                   float* scratch, float* out, float* posteriors) {
   constexpr int kFew = kWidth < kBlockLanes ? 2 : 1;
   const int step = width % (3 * kWidth) == 0 ? 3 * kWidth : kFew * kWidth;
   const auto score = step == 3 * kWidth ? score_vectors<3> : score_vectors<kFew>;
-  for (int j = 0; j < width; j += step) score(w, size, dim, columns + j, width, scratch, out + j);
+  for (int j = 0; j < width; j += step)
+    score(w, size, dim, columns + j, width, scratch, out + j,
+          posteriors ? posteriors + j : nullptr);
 }
 
 void transpose(const float* in, int rows, int cols, ptrdiff_t in_row, float* out,

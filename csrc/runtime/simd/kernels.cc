@@ -2,6 +2,7 @@
 #include "runtime/simd/kernels.h"
 
 #include "runtime/simd/blocks.h"
+#include "runtime/simd/fft.h"
 #include "runtime/simd/gemm.h"
 #include "runtime/simd/vec.h"
 
@@ -255,9 +256,9 @@ void correlate(const Correlation& c) {
 #define KX_TABLE(isa) KX_JOIN(isa)
 
 extern const Kernels KX_TABLE(KX_ISA);
-const Kernels KX_TABLE(KX_ISA) = {KX_TEXT(KX_ISA), gemm,          correlate,        softmax,
-                                  row_maxima,      top_n,         gather_frames,    gather_rows,
-                                  scatter_frames,  add_to_double, add_signed_parts, offsets,
-                                  expand,          expand_back,   score_mixture,    transpose};
+const Kernels KX_TABLE(KX_ISA) = {
+    KX_TEXT(KX_ISA), gemm,        correlate,      softmax,       row_maxima,       top_n,
+    gather_frames,   gather_rows, scatter_frames, add_to_double, add_signed_parts, offsets,
+    expand,          expand_back, score_mixture,  power_spectra, transpose};
 
 }  // namespace kx

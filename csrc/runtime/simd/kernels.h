@@ -62,6 +62,12 @@ struct Expansion {
   int earliest, latest;  // The range of the output frames, relative to the site.
 };
 
+struct FftPlan {
+  int size;                      // A power of two, from 4.
+  const float *cosines, *sines;  // Of 2 pi k / size, for k below size / 2.
+  const int32_t* places;         // Each such k with its bits reversed.
+};
+
 struct Kernels {
   const char* name;
   void (*gemm)(const Gemm&);
@@ -97,9 +103,13 @@ struct Kernels {
                       float* magnitude);
   // One mixture on a block of frames. `w` is dim x size, `columns` is dim x width, and `scratch` is
   // size x width. out[j] = log of the sum over g of exp(sum over k of w[k][g] * columns[k][j]).
-  // The width is a multiple of kBlockLanes.
+  // The width is a multiple of kBlockLanes. Unless it is null, `posteriors` gets the Gaussians',
+  // and is size x width.
   void (*score_mixture)(const float* w, int size, int dim, const float* columns, int width,
-                        float* scratch, float* out);
+                        float* scratch, float* out, float* posteriors);
+  // `columns` is size x kBlockLanes, with a frame in each column, and is overwritten. `power` gets
+  // a row for each of the size / 2 + 1 frequencies.
+  void (*power_spectra)(const FftPlan&, float* columns, float* power, ptrdiff_t power_row);
   // out[j * out_row + i] = in[i * in_row + j].
   void (*transpose)(const float* in, int rows, int cols, ptrdiff_t in_row, float* out,
                     ptrdiff_t out_row);
