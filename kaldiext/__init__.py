@@ -1,4 +1,4 @@
-"""Discriminative training for Kaldi GMM-HMM systems.
+"""GMM-HMM speech recognition in Kaldi's formats, from audio to fMPE.
 
 The names in __all__, and those of kaldiext.torch, are the public API. The submodules are internal.
 """
@@ -33,6 +33,10 @@ _MODULES = {
 _STAGES = {
     "stages": "report",
     "stages.decode": "decode decode_fmllr decode_fmmi get_ctm rescore score_combine",
+    "stages.data": "combine_data fix_data_dir split_data subset_data_dir validate_data_dir",
+    "stages.lang": "dict_dir_add_pronprobs format_lm get_prons prepare_lang",
+    "stages.features": "compute_cmvn_stats estimate_vtln make_fbank make_mfcc make_plp",
+    "stages.ml": "train_deltas train_lda_mllt train_mono train_sat",
     "stages.align": "align_fmllr align_si get_train_ctm make_denlats",
     "stages.prepare": "make_fmmi_feats mkgraph select_confident",
     "stages.train": "train_diag_ubm train_disc_map train_dsat train_fmpe train_hlda train_mixtures "

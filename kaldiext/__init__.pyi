@@ -34,6 +34,16 @@ from kaldiext.stages.align.get_train_ctm import GetTrainCtmOptions as GetTrainCt
 from kaldiext.stages.align.get_train_ctm import get_train_ctm as get_train_ctm
 from kaldiext.stages.align.make_denlats import MakeDenlatsOptions as MakeDenlatsOptions
 from kaldiext.stages.align.make_denlats import make_denlats as make_denlats
+from kaldiext.stages.data.combine_data import CombineDataOptions as CombineDataOptions
+from kaldiext.stages.data.combine_data import combine_data as combine_data
+from kaldiext.stages.data.fix_data_dir import FixDataDirOptions as FixDataDirOptions
+from kaldiext.stages.data.fix_data_dir import fix_data_dir as fix_data_dir
+from kaldiext.stages.data.split_data import SplitDataOptions as SplitDataOptions
+from kaldiext.stages.data.split_data import split_data as split_data
+from kaldiext.stages.data.subset_data_dir import SubsetDataDirOptions as SubsetDataDirOptions
+from kaldiext.stages.data.subset_data_dir import subset_data_dir as subset_data_dir
+from kaldiext.stages.data.validate_data_dir import ValidateDataDirOptions as ValidateDataDirOptions
+from kaldiext.stages.data.validate_data_dir import validate_data_dir as validate_data_dir
 from kaldiext.stages.decode.decode import DecodeOptions as DecodeOptions
 from kaldiext.stages.decode.decode import decode as decode
 from kaldiext.stages.decode.decode_fmllr import DecodeFmllrOptions as DecodeFmllrOptions
@@ -46,6 +56,38 @@ from kaldiext.stages.decode.rescore import RescoreOptions as RescoreOptions
 from kaldiext.stages.decode.rescore import rescore as rescore
 from kaldiext.stages.decode.score_combine import ScoreCombineOptions as ScoreCombineOptions
 from kaldiext.stages.decode.score_combine import score_combine as score_combine
+from kaldiext.stages.features.compute_cmvn_stats import (
+    ComputeCmvnStatsOptions as ComputeCmvnStatsOptions,
+)
+from kaldiext.stages.features.compute_cmvn_stats import compute_cmvn_stats as compute_cmvn_stats
+from kaldiext.stages.features.estimate_vtln import EstimateVtlnOptions as EstimateVtlnOptions
+from kaldiext.stages.features.estimate_vtln import estimate_vtln as estimate_vtln
+from kaldiext.stages.features.make_fbank import MakeFbankOptions as MakeFbankOptions
+from kaldiext.stages.features.make_fbank import make_fbank as make_fbank
+from kaldiext.stages.features.make_mfcc import MakeMfccOptions as MakeMfccOptions
+from kaldiext.stages.features.make_mfcc import make_mfcc as make_mfcc
+from kaldiext.stages.features.make_plp import MakePlpOptions as MakePlpOptions
+from kaldiext.stages.features.make_plp import make_plp as make_plp
+from kaldiext.stages.lang.dict_dir_add_pronprobs import (
+    DictDirAddPronprobsOptions as DictDirAddPronprobsOptions,
+)
+from kaldiext.stages.lang.dict_dir_add_pronprobs import (
+    dict_dir_add_pronprobs as dict_dir_add_pronprobs,
+)
+from kaldiext.stages.lang.format_lm import FormatLmOptions as FormatLmOptions
+from kaldiext.stages.lang.format_lm import format_lm as format_lm
+from kaldiext.stages.lang.get_prons import GetPronsOptions as GetPronsOptions
+from kaldiext.stages.lang.get_prons import get_prons as get_prons
+from kaldiext.stages.lang.prepare_lang import PrepareLangOptions as PrepareLangOptions
+from kaldiext.stages.lang.prepare_lang import prepare_lang as prepare_lang
+from kaldiext.stages.ml.train_deltas import TrainDeltasOptions as TrainDeltasOptions
+from kaldiext.stages.ml.train_deltas import train_deltas as train_deltas
+from kaldiext.stages.ml.train_lda_mllt import TrainLdaMlltOptions as TrainLdaMlltOptions
+from kaldiext.stages.ml.train_lda_mllt import train_lda_mllt as train_lda_mllt
+from kaldiext.stages.ml.train_mono import TrainMonoOptions as TrainMonoOptions
+from kaldiext.stages.ml.train_mono import train_mono as train_mono
+from kaldiext.stages.ml.train_sat import TrainSatOptions as TrainSatOptions
+from kaldiext.stages.ml.train_sat import train_sat as train_sat
 from kaldiext.stages.prepare.make_fmmi_feats import MakeFmmiFeatsOptions as MakeFmmiFeatsOptions
 from kaldiext.stages.prepare.make_fmmi_feats import make_fmmi_feats as make_fmmi_feats
 from kaldiext.stages.prepare.mkgraph import MkgraphOptions as MkgraphOptions

@@ -46,6 +46,9 @@ MOVED_ATTRIBUTES = {
 }
 
 
+_MOVED_CLASSES = {f"_{name}Options": f"{name}Options" for name in ("Cmvn", "Splice", "Delta")}
+
+
 class _Finder:
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
         package, _dot, rest = name.partition(".")
@@ -60,7 +63,8 @@ class _Finder:
 
         def find(name: str) -> Any:
             public = name in sys.modules["kaldiext"].__all__
-            return getattr(importlib.import_module("kaldiext" if public else new), name)
+            home = importlib.import_module("kaldiext" if public else new)
+            return getattr(home, _MOVED_CLASSES.get(name, name))
 
         vars(module)["__getattr__"] = find
 

@@ -56,10 +56,10 @@ class FmllrEstimator:
         return found, warnings
 
 
-def solve(stats: TransformStats, update_type: UpdateType) -> Array:
+def solve(stats: TransformStats, update_type: UpdateType, sweeps: int = 40) -> Array:
     """The best [A b] in which A is full, diagonal or the identity."""
     if update_type == "full":
-        return stats.solve(sweeps=40)
+        return stats.solve(sweeps=sweeps)
     dim = len(stats.linear)
     matrix = np.eye(dim, dim + 1)
     for i, (linear, quadratic) in enumerate(zip(stats.linear, stats.quadratic, strict=True)):

@@ -35,8 +35,13 @@ class TransformStats:
 
     def is_well_posed(self) -> bool:
         """Whether there is data, and every row's quadratic term is safely positive definite."""
-        values = np.linalg.eigvalsh(self.quadratic)
-        return self.count > 0 and bool((values[:, 0] > 1e-9 * values[:, -1]).all())
+        margins = 1e-9 * np.einsum("ijj->i", self.quadratic)[:, None, None]
+        try:  # A quicker and stricter test, which nearly all pass.
+            factors = np.linalg.cholesky(self.quadratic - margins * np.eye(self.quadratic.shape[1]))
+            return self.count > 0 and bool(np.isfinite(factors).all())
+        except np.linalg.LinAlgError:
+            values = np.linalg.eigvalsh(self.quadratic)
+            return self.count > 0 and bool((values[:, 0] > 1e-9 * values[:, -1]).all())
 
     def solve(self, start: Array | None = None, sweeps: int = 20) -> Array:
         """The W, shaped as `linear`, that maximises Q, from `start` or else the identity.

@@ -1,6 +1,7 @@
 """An affine transform for each speaker."""
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
@@ -32,6 +33,10 @@ class SpeakerTransforms(Transform):
     @property
     def is_identity(self) -> bool:
         return not self.matrices
+
+    @cached_property
+    def log_determinants(self) -> dict[str, float]:
+        return {s: float(np.linalg.slogdet(m[:, : self.dim])[1]) for s, m in self.matrices.items()}
 
     def of(self, speaker: str) -> Array:
         return self.matrices.get(speaker, np.eye(self.dim, self.dim + 1, dtype=np.float32))

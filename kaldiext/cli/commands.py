@@ -38,7 +38,35 @@ _EXAMPLES = {
         "stages.prepare": {
             "select_confident": "data/dev data/lang exp/fmpe/decode_dev data/self exp/self_ali"
         },
+        "stages.features": {"estimate_vtln": f"{_DATA} data/train_vtln"},
         "stages": {"report": "exp/fmpe"},
+    },
+    "Kaldi's stages for data and features": {
+        "stages.data": {
+            "validate_data_dir": "--no-feats data/train",
+            "fix_data_dir": "data/train",
+            "subset_data_dir": "--shortest data/train 500 data/train_short",
+            "combine_data": "data/all data/train data/more",
+            "split_data": "data/train 4",
+        },
+        "stages.lang": {
+            "prepare_lang": "data/local/dict '<UNK>' data/local/lang data/lang",
+            "format_lm": "data/lang lm.arpa.gz data/local/dict/lexicon.txt data/lang_test",
+            "get_prons": _DATA,
+            "dict_dir_add_pronprobs": "data/local/dict exp/tri2/pron_counts_nowb.txt dictp",
+        },
+        "stages.features": {
+            **{f"make_{kind}": "--nj 2 data/train" for kind in ("mfcc", "plp", "fbank")},
+            "compute_cmvn_stats": "data/train",
+        },
+    },
+    "Kaldi's stages for ML training": {
+        "stages.ml": {
+            "train_mono": "--nj 2 data/train_short data/lang exp/mono",
+            "train_deltas": "2000 10000 data/train data/lang exp/mono_ali exp/tri1",
+            "train_lda_mllt": "2500 15000 data/train data/lang exp/tri1_ali exp/tri2",
+            "train_sat": f"2500 15000 {_DATA} exp/tri3",
+        }
     },
     "Kaldi's stages for search": {
         "stages.prepare": {"mkgraph": "data/lang_test exp/tri2 exp/tri2/graph"},
@@ -55,7 +83,7 @@ _EXAMPLES = {
             "get_ctm": "data/dev data/lang exp/tri2/decode_dev",
         },
     },
-    "Kaldi's stages for training": {
+    "Kaldi's stages for discriminative training": {
         "stages.train": {
             "train_mmi": f"--boost 0.1 {_DATA} exp/tri2_denlats exp/bmmi",
             "train_mpe": f"--accuracy phone {_DATA} exp/tri2_denlats exp/mpe",
@@ -67,10 +95,21 @@ _EXAMPLES = {
         "stages.prepare": {"make_fmmi_feats": "data/fmpe data/train exp/fmpe exp/fmpe/dump feats"},
     },
     "Tools for features and words": {
+        "cli.tools.audio": {
+            f"compute-{kind}-feats": f"--dither=0 scp:wav.scp ark:{kind}.ark"
+            for kind in ("mfcc", "plp", "fbank")
+        },
+        "cli.tools.pipeline": {
+            "compute-cmvn-stats": "--spk2utt=ark:spk2utt ark:mfcc.ark ark:cmvn.ark",
+            "apply-cmvn": "--utt2spk=ark:utt2spk ark:cmvn.ark ark:mfcc.ark ark:normal.ark",
+            "add-deltas": "ark:normal.ark ark:deltas.ark",
+            "splice-feats": "--left-context=3 --right-context=3 ark:normal.ark ark:spliced.ark",
+            "transform-feats": "final.mat ark:spliced.ark ark:projected.ark",
+        },
         "cli.tools.features": {
             "copy-feats": "--compress=true ark:in.ark ark,scp:out.ark,out.scp",
             "compute-wer": "--mode=present ark:data/dev/text ark:hyp.txt",
-        }
+        },
     },
     "Tools for search": {
         "cli.tools.alignment": {

@@ -38,8 +38,7 @@ def _overview() -> str:
     from kaldiext.cli.interface import Interface
 
     lines = [
-        "Discriminative training for Kaldi GMM-HMM systems. Put kaldiext in front of the "
-        "Kaldi line.",
+        "GMM-HMM speech recognition, from audio to fMPE. Put kaldiext in front of the Kaldi line.",
         "",
         "Usage: kaldiext <command> [options] <arguments>",
         "       kaldiext <command> --help",

@@ -1,6 +1,7 @@
 """A corpus runs passes over its shards: here on threads, and in cluster.py as jobs."""
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Protocol, TypeVar
 
@@ -84,7 +85,11 @@ class Corpus(ABC):
         self.perturbation: Perturbation | None = None  #: Of the features that are trained on.
 
     def load(
-        self, sources: Sequence[CorpusSource], max_skipped: float, shard_frames: int = 0
+        self,
+        sources: Sequence[CorpusSource],
+        max_skipped: float,
+        shard_frames: int = 0,
+        largest_shard: int = LARGEST_SHARD,
     ) -> None:
         """Read the sources, in place of any that were read before.
 
@@ -102,7 +107,7 @@ class Corpus(ABC):
                         {k: reason for k in unused.keys if not source.alignments.length(k)}
                     )
                 size = sum(map(source.length, unused.keys)) // (8 * num_threads())
-                size = shard_frames or min(max(size, SMALLEST_SHARD), LARGEST_SHARD)
+                size = shard_frames or min(max(size, SMALLEST_SHARD), largest_shard)
                 loaded = self._load(source, features, str(index), size)
                 used = (key for shard in loaded.shards for key in shard.keys)
                 lattice_dir = source.lattice_files[0].parent if source.lattice_files else None
@@ -115,6 +120,13 @@ class Corpus(ABC):
 
     def frames(self, name: str = TRAIN) -> int:
         return sum(shard.frames for shard in self.part(name))
+
+    def speaker_frames(self) -> Counter[str]:
+        frames: Counter[str] = Counter()
+        for shard in self.part():
+            for speaker, own in shard.speaker_runs:
+                frames[speaker] += own.stop - own.start
+        return frames
 
     def run(
         self,

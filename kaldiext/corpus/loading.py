@@ -39,8 +39,8 @@ class CorpusSource:
     alignments: Alignments | None = None
     lattice_files: tuple[Path, ...] = ()
     criterion: Criterion | None = None  #: What the lattices are compiled for, given alignments.
-    lexicon: _core.Lexicon | None = None  #: These two are for the word accuracy.
-    transcripts: dict[str, Ints] | None = None
+    lexicon: _core.Lexicon | None = None  #: For the word accuracy.
+    transcripts: dict[str, Ints] | None = None  #: If given, an utterance must have one.
     jobs: int = 1
     held_out: frozenset[str] = frozenset()  #: Speakers.
     all_held_out: bool = False
@@ -49,6 +49,7 @@ class CorpusSource:
     normalised_only: bool = False  #: Stop after CMVN.
     base: Transform | None = None  #: Applied once, after the other steps.
     only: frozenset[str] | None = None  #: The speakers to read; None means all.
+    keeps_unaligned: bool = False  #: An utterance with no alignment gets ids of 0.
 
     @property
     def num_jobs(self) -> int:
@@ -92,6 +93,9 @@ class Loader:
         }
         self._skips = SkipLog(warn=None)
         self._foreign: list[str] = []
+        self._first: dict[
+            str, tuple[str, int]
+        ] = {}  # The key and dimension that any thread saw first.
 
     def load(self, jobs: list[int], shard_frames: int, advance: Callable[[int], None]) -> Loaded:
         """A file is read by one thread at a time, but compiled by all that are free."""
@@ -153,7 +157,7 @@ class Loader:
     def _utterance(self, key: str) -> tuple[Array, Ints]:
         source = self._source
         alignment = source.alignments.get(key) if source.alignments else NO_REFERENCE
-        if alignment is None:
+        if alignment is None and not source.keeps_unaligned:
             raise BadUtterance(
                 f"it has no alignment in {source.alignments and source.alignments.folder}"
             )
@@ -162,12 +166,17 @@ class Loader:
             if source.normalised_only
             else self._features.compute(key)
         )
+        first_key, first_dim = self._first.setdefault("", (key, x.shape[1]))
+        if source.dim is None and x.shape[1] != first_dim:
+            raise KaldiError(f"its dimension is {x.shape[1]}, but {first_key!r} has {first_dim}")
         if source.dim not in (None, x.shape[1]):
             raise KaldiError(
                 f"{source.data / 'feats.scp'}, key {key!r}: the features have dimension "
                 f"{x.shape[1]} "
                 f"after the steps that {source.model_dir} describes, but the model has {source.dim}"
             )
+        if alignment is None:
+            return x, np.zeros(len(x), np.int32)
         if source.alignments:
             check_length(len(x), len(alignment), "the alignment has")
             if not 0 < alignment.min() <= alignment.max() <= source.transitions.num_ids:
@@ -194,8 +203,9 @@ class Loader:
             check_cancelled()
             with self._skips.utterance(origin, key):
                 x, alignment = self._utterance(key)
+                transcript = self._transcript(key)
                 if lattice is not None:
-                    compiler.add(lattice, alignment, self._transcript(key), len(x))
+                    compiler.add(lattice, alignment, transcript, len(x))
                 keys.append(key)
                 xs.append(x)
                 alignments.append(alignment)

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
 from typing import TypeVar
 
 import numpy as np
 
 from kaldiext import _core
-from kaldiext.base import Array, Ints, KaldiError
+from kaldiext.base import Array, Ints, KaldiError, offsets_of
 from kaldiext.corpus.cache import Cache
 from kaldiext.corpus.perturbation import Perturbation
 from kaldiext.criteria.lattices import Utterances
@@ -32,6 +34,16 @@ class Shard:
     @property
     def frames(self) -> int:
         return int(self.offsets[-1])
+
+    @cached_property
+    def speaker_runs(self) -> list[tuple[str, slice]]:
+        """The frames of each run of one speaker's utterances."""
+        runs, first = [], 0
+        for speaker, own in groupby(self.speakers):
+            last = first + len(list(own))
+            runs.append((speaker, slice(int(self.offsets[first]), int(self.offsets[last]))))
+            first = last
+        return runs
 
 
 class Batch(Utterances):
@@ -84,6 +96,14 @@ class Batch(Utterances):
         if lattices is not None:
             self._cache.put(f"{self.shard.name}.lattices", lattices, self.alignment_token)
 
+    def keep(self, name: str, arrays: tuple[Array, ...]) -> None:
+        """Store something for all later passes."""
+        self._cache.put(f"{self.shard.name}.{name}", arrays)
+
+    def kept(self, name: str) -> tuple[Array, ...]:
+        arrays: tuple[Array, ...] = self._cache.get(f"{self.shard.name}.{name}")
+        return arrays
+
     def memo(self, name: str, token: str, compute: Callable[[], V]) -> V:
         token += self._perturbation.token if self._perturbation else ""
 
@@ -104,7 +124,10 @@ class Batch(Utterances):
 
 
 def aligned_pairs(transitions: _core.TransitionModel, alignment: Ints) -> tuple[_core.Pairs, Array]:
-    """The pairs of an alignment, and a weight of 1 for each."""
-    offsets = np.arange(len(alignment) + 1, dtype=np.int32)
+    """The pairs of an alignment, and a weight of 1 for each. A frame whose id is 0 has none."""
+    if alignment.all():
+        offsets = np.arange(len(alignment) + 1, dtype=np.int32)
+    else:
+        offsets, alignment = offsets_of(alignment != 0), alignment[alignment != 0]
     pairs = _core.group_pairs(transitions, offsets, alignment).pairs
     return pairs, np.ones(len(alignment), np.float32)

@@ -21,6 +21,18 @@ def check_skipped(source: object, skipped: dict[str, str], total: int, limit: fl
         )
 
 
+def report_skipped(
+    journal: Journal, source: object, skipped: dict[str, str], total: int, limit: float
+) -> None:
+    """Warn of each, and then as check_skipped."""
+    for index, item in enumerate(skipped.items()):
+        (journal.warn if index < SHOWN else journal.note)(describe(*item))
+    if skipped:
+        listed = f"; {journal.path} names them all" if len(skipped) > SHOWN else ""
+        journal.warn(f"skipped {len(skipped)} of {total} utterances{listed}")
+    check_skipped(source, skipped, total, limit)
+
+
 class SkippedUtterances:
     """The utterances in feats.scp or utt2spk, or those of some speakers only."""
 
@@ -59,11 +71,6 @@ class SkippedUtterances:
             else f"it has no features in {self._data}"
         )
         skipped = {key: reasons.get(key, absent) for key in self.keys if key not in counts}
-        for index, item in enumerate(skipped.items()):
-            (journal.warn if index < SHOWN else journal.note)(describe(*item))
-        if skipped:
-            listed = f"; {journal.path} names them all" if len(skipped) > SHOWN else ""
-            journal.warn(f"skipped {len(skipped)} of {len(self.keys)} utterances{listed}")
         if foreign:
             names = sorted(foreign)
             journal.note("lattices with no features: " + " ".join(names))
@@ -71,4 +78,4 @@ class SkippedUtterances:
                 f"skipped {len(names)} lattices in {lattice_dir} that have no features in "
                 f"{self._data}: {', '.join(map(repr, names[:3]))}{', ...' if names[3:] else ''}"
             )
-        self.check_share(skipped)
+        report_skipped(journal, self._data, skipped, len(self.keys), self._limit)

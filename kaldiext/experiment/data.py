@@ -2,7 +2,7 @@
 
 import os
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from kaldiext.experiment import outputs
@@ -17,11 +17,16 @@ def kaldi_order(keys: Iterable[str]) -> list[str]:
     return sorted(keys, key=lambda key: key.encode("utf-8", "surrogateescape"))
 
 
+def write_sorted(path: Path, lines: Mapping[str, str]) -> None:
+    """Each key and the rest of its line, in the order that Kaldi needs."""
+    write_text(path, "".join(f"{key} {lines[key]}\n" for key in kaldi_order(lines)))
+
+
 def write_subsets(target: Path, parts: list[tuple[Path, set[str]]], text: dict[str, str]) -> None:
     """The lines of each folder for its own utterances and their speakers, sorted as Kaldi needs."""
 
     def write(name: str, lines: dict[str, str]) -> None:
-        write_text(target / name, "".join(f"{key} {lines[key]}\n" for key in kaldi_order(lines)))
+        write_sorted(target / name, lines)
 
     target.mkdir(parents=True, exist_ok=True)
     outputs.remove(target, outputs.DATA)
@@ -57,13 +62,24 @@ def write_with_features(target: Path, source: Path, scripts: Iterable[Path]) -> 
     write_text(target / "feats.scp", "".join(map(read_text, scripts)))
 
 
-def _suffix(fea_dir: Path, target: Path) -> str:
-    """Of the archives' names. It is empty, as in Kaldi, unless other data still uses those."""
-    marker = fea_dir / "feats_fmmi.owner"
-    owner = Path(read_text(marker)) if marker.exists() else target
-    if owner != target and (owner / "feats.scp").exists():
-        return f"_{zlib.crc32(os.fsencode(target)):08x}"
-    write_text(marker, str(target))
+def back_up(data: Path, *names: str) -> None:
+    """Move those of the folder's files that exist into its .backup."""
+    for name in names:
+        if (data / name).exists():
+            (data / ".backup").mkdir(exist_ok=True)
+            (data / name).replace(data / ".backup" / Path(name).name)
+
+
+def archive_suffix(marker: Path, data: Path) -> str:
+    """For the names of the data's archives. It is empty, as in Kaldi, unless other data uses those.
+
+    `marker`, beside the archives, records whose they are.
+    """
+    data = data.resolve()
+    owner = Path(read_text(marker)) if marker.exists() else data
+    if owner != data and (owner / "feats.scp").exists():
+        return f"_{zlib.crc32(os.fsencode(data)):08x}"
+    write_text(marker, str(data))
     return ""
 
 
@@ -71,7 +87,7 @@ def clear_for_features(target: Path, fea_dir: Path) -> str:
     """Remove the data folder's files and its archives. Returns the suffix for the new archives."""
     for folder in (target, fea_dir):
         folder.mkdir(parents=True, exist_ok=True)
-    suffix = _suffix(fea_dir, target.resolve())
+    suffix = archive_suffix(fea_dir / "feats_fmmi.owner", target)
     outputs.remove(target, outputs.DATA)
     outputs.remove(fea_dir, [rf"feats_fmmi{suffix}\.N\.(ark|scp)", rf"gselect{suffix}\.N\.gz"])
     return suffix

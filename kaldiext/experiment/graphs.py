@@ -27,13 +27,19 @@ def read_tree(path: Name, transitions: TransitionModel) -> Tree:
     return tree
 
 
+def graph_compiler(
+    tree: Name, transitions: TransitionModel, lexicon: Name, disambiguators: Name
+) -> _core.TrainingGraphCompiler:
+    parts = read_tree(tree, transitions), transitions, read_fst(lexicon)
+    symbols = read_ids(disambiguators) if disambiguators else []
+    with about(lexicon):
+        return _core.TrainingGraphCompiler(*parts, symbols)
+
+
 def training_graphs(
     lang: Path, tree: Path, transitions: TransitionModel
 ) -> _core.TrainingGraphCompiler:
-    parts = read_tree(tree, transitions), transitions, read_fst(lang / "L.fst")
-    disambiguators = read_ids(lang / "phones/disambig.int")
-    with about(lang / "L.fst"):
-        return _core.TrainingGraphCompiler(*parts, disambiguators)
+    return graph_compiler(tree, transitions, lang / "L.fst", lang / "phones/disambig.int")
 
 
 def write_graph(

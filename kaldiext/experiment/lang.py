@@ -1,8 +1,9 @@
 """What stages need from a lang folder."""
 
 import re
+import shutil
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -37,6 +38,14 @@ def check_same_phones(first: Path, second: Path) -> None:
         )
 
 
+def copy_lang(source: Path, target: Path) -> None:
+    """All but its grammar."""
+    (target / "phones").mkdir(parents=True, exist_ok=True)
+    for path in [*source.iterdir(), *source.glob("phones/*")]:
+        if path.is_file() and path.name not in ("G.fst", "G.carpa"):
+            shutil.copyfile(path, target / path.relative_to(source))
+
+
 def read_word_boundaries(path: Name, last_phone: int = 0) -> Lexicon:
     """word_boundary.int. A phone up to `last_phone` that it leaves out is in no word."""
     kinds = ["nonword", "begin", "internal", "end", "singleton"]
@@ -53,8 +62,7 @@ class Lang:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.phones = _phones(folder / "phones.txt")
-        silence = folder / "phones/silence.csl"
-        self.silence = parse_id_list(read_text(silence), silence)
+        self.silence = self.phone_list("silence")
 
     def base_phones(self) -> dict[int, int]:
         """Maps each phone to the lowest one that differs from it only by its place in a word."""
@@ -88,6 +96,19 @@ class Lang:
     def id_weights(self, transitions: TransitionModel, silence_weight: float) -> Array:
         """What a frame counts for, by its transition-id."""
         return np.where(np.isin(transitions.phones, self.silence), silence_weight, 1)
+
+    def phone_list(self, name: str) -> tuple[int, ...]:
+        """The phones of phones/<name>.csl."""
+        path = self.folder / f"phones/{name}.csl"
+        return parse_id_list(read_text(path), path)
+
+    def silence_boosts(self, transitions: TransitionModel, factor: float) -> Array:
+        """What multiplying the optional silence's likelihoods adds to each pdf; none if it is 1."""
+        boosts = np.zeros(0 if factor == 1 else transitions.num_pdfs, np.float32)
+        if factor != 1:
+            silent = np.isin(transitions.phones, self.phone_list("optional_silence"))
+            boosts[transitions.pdfs[silent]] = np.log(factor)
+        return boosts
 
     def unknown_word(self) -> int:
         return to_int(read_text(self.folder / "oov.int").strip(), self.folder / "oov.int")
@@ -137,7 +158,7 @@ class Words:
             + (f"; the commonest are {examples}" if unknown else "")
         )
 
-    def spell(self, ids: Ints | list[int]) -> list[str]:
+    def spell(self, ids: Ints | Sequence[int]) -> list[str]:
         try:
             return [self._names[int(word)] for word in ids]
         except KeyError as error:

@@ -18,17 +18,21 @@ GENDERS = ("f", "m")
 #: Names are regular expressions in which N stands for a number.
 SCORES = (r"[wc]er_N(_.*)?", "scoring", "scoring_kaldi", "score_N(_.*)?")
 SPEAKER_TRANSFORMS = (r"(pre_|post_)?trans\.N",)
-DECODE = (*SCORES, *SPEAKER_TRANSFORMS, r"(lat|gselect)\.N\.gz", "num_jobs")
 UBM = (r"(final|N)\.dubm", r"gselect\.N\.gz", r"final\.mat", r"phones\.txt", "num_jobs")
+PRONUNCIATIONS = (r"prons\.N\.gz", r"(pron|sil)_(bigram_)?(counts|perutt)(_nowb)?\.(txt|int)")
+DECODE = (*SCORES, *SPEAKER_TRANSFORMS, *PRONUNCIATIONS, r"(lat|gselect)\.N\.gz", "num_jobs")
 #: All but the iterations, which training/checkpoints.py keeps while a run can resume.
 MODEL = (
     *SPEAKER_TRANSFORMS,
+    *PRONUNCIATIONS,
     r"(final|full|N)\.(mat|occs|alimdl)",
     r"(ali|fsts|gselect)\.N\.gz",
     "(cmvn|splice|delta)_opts",
     *("tree", r"phones\.txt", "num_jobs", "ngselect", "needs_transforms", "online_cmvn"),
     r"report\.html",
 )
+#: All but the grammar. Kaldi's mkgraph.sh keeps parts of graphs in tmp.
+LANG = (r"L(_disambig)?\.fst", r"(words|phones|oov)\.(txt|int)", "topo", "phones", "tmp")
 GRAPH = (
     r"HCLGa?\.fst",
     r"Ha\.fst",

@@ -15,8 +15,8 @@ from kaldiext.experiment.lang import Lang, Words
 from kaldiext.features.pipeline import check_values
 from kaldiext.io.lattice import Arc, Lattice
 from kaldiext.io.values import as_array
-from kaldiext.search.alignment import AlignOptions, align_words, frame_loglikes
-from kaldiext.search.decoding import Search, SearchOptions, in_blocks, scored
+from kaldiext.search.alignment import AlignOptions, align_in, frame_loglikes, search_graph
+from kaldiext.search.decoding import Search, SearchOptions, in_blocks, scored, usual_beams
 from kaldiext.search.times import word_times
 from kaldiext.training.checkpoints import read_system
 
@@ -67,21 +67,19 @@ class Decoder(_Searcher):
         graph_dir: Name,
         model_dir: Name,
         *,
-        beam: float = 13.0,
-        max_active: int = 7000,
+        beam: float | None = None,
+        max_active: int | None = None,
         min_active: int = 200,
         lattice_beam: float = 6.0,
-        acoustic_scale: float = 1 / 12,
+        acoustic_scale: float | None = None,
         frame_shift: float = 0.01,
     ) -> None:
         super().__init__(graph_dir, model_dir, frame_shift)
+        chosen = {"beam": beam, "max_active": max_active, "acoustic_scale": acoustic_scale}
+        beams = usual_beams(bool(self._system.transform))
+        beams |= {name: value for name, value in chosen.items() if value is not None}
         self._options = SearchOptions(
-            beam=beam,
-            max_active=max_active,
-            min_active=min_active,
-            lattice_beam=lattice_beam,
-            acoustic_scale=acoustic_scale,
-            allow_partial=True,
+            **beams, min_active=min_active, lattice_beam=lattice_beam, allow_partial=True
         )
         self._search  # noqa: B018  A graph that does not fit is refused now.
 
@@ -141,7 +139,8 @@ class Aligner(_Searcher):
         options, model = self._options, self._system.model
         words = self._words.number(spelled, self._lang.unknown_word() if unknown else 0)
         y = self._transformed(features)
-        ids, _, cost, _ = align_words(self._compiler, words, model, y, options)
+        graph = search_graph(self._compiler, words, self._transitions)
+        ids, _, cost, _ = align_in(graph, model, y, options)
         acoustic = -float(frame_loglikes(model, y, ids).sum(dtype=np.float64))
         ends = _core.word_times(self._transitions, self._lexicon, ids, words)[:, 2]
         *parts, rest = (part.tolist() for part in np.split(ids, ends))

@@ -7,13 +7,15 @@ job N's utterances, in order. So our split must be that script's.
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import accumulate, pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from kaldiext._core import Kind
 from kaldiext.base import KaldiError
 from kaldiext.experiment.outputs import copy_file
 from kaldiext.io.tables import TableWriter, entries
 from kaldiext.io.values import KindName, kind_named
+
+T = TypeVar("T")
 
 
 def _balanced_cuts(sizes: list[int], jobs: int) -> list[int]:
@@ -53,8 +55,13 @@ def split_exactly(speakers: Mapping[str, str], jobs: int, data: Path) -> list[li
         raise KaldiError(f"--nj is {jobs}, but {data} has only {len(speakers)} utterances")
     if jobs <= len(set(speakers.values())):
         return split_data(speakers, jobs)
-    keys, (size, extra) = list(speakers), divmod(len(speakers), jobs)
-    return [keys[a:b] for a, b in pairwise(j * size + min(j, extra) for j in range(jobs + 1))]
+    return equal_parts(list(speakers), jobs)
+
+
+def equal_parts(items: list[T], jobs: int) -> list[list[T]]:
+    """The first jobs take one more, if the items do not divide evenly."""
+    size, extra = divmod(len(items), jobs)
+    return [items[a:b] for a, b in pairwise(j * size + min(j, extra) for j in range(jobs + 1))]
 
 
 def job_paths(folder: Path, pattern: str, jobs: int) -> list[Path]:

@@ -90,10 +90,14 @@ class Workspace:
     #: was killed may still be writing to theirs.
     work: Path
 
-    def corpus(self, local: bool = False) -> Corpus:
-        """An empty corpus, on threads or on the cluster as the options say."""
+    def corpus(self, local: bool = False, reserve: int = 0) -> Corpus:
+        """An empty corpus, on threads or on the cluster as the options say.
+
+        Its caches leave `reserve` bytes of --max-memory alone.
+        """
         if local or is_local(self.options.cmd):
-            return LocalCorpus(self.journal, Cache(self.work, parse_size(self.options.max_memory)))
+            budget = max(parse_size(self.options.max_memory) - reserve, 0)
+            return LocalCorpus(self.journal, Cache(self.work, budget))
         return ClusterCorpus(self.journal, self.jobs)
 
     @property

@@ -1,21 +1,22 @@
 """From a data folder to model features, as an experiment folder describes them."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from kaldiext import _core
 from kaldiext._core import Kind
 from kaldiext.base import Array, BadUtterance, KaldiError, Name, about
+from kaldiext.features.cmvn import CmvnOptions, normaliser
+from kaldiext.features.context import DeltaOptions, SpliceOptions
 from kaldiext.features.speakers import read_speaker_transforms, read_speakers
 from kaldiext.io.arguments import parse_option_text
 from kaldiext.io.tables import Index, check_key
-from kaldiext.io.text import parse_id_list, read_text
+from kaldiext.io.text import read_text
 from kaldiext.io.values import as_array
-from kaldiext.runtime.options import NOT_NEGATIVE, Options, Range
+from kaldiext.runtime.options import Options
 
 #: What describes a folder's features; a stage copies those that exist.
 FEATURE_FILES = ("final.mat", "cmvn_opts", "splice_opts", "delta_opts")
@@ -24,29 +25,7 @@ LARGEST_VALUE = 1e8  # Squares of features must stay far inside float32.
 Parsed = TypeVar("Parsed", bound=Options)
 
 
-@dataclass(frozen=True, kw_only=True)
-class _CmvnOptions(Options):
-    norm_means: Annotated[bool, ""] = True
-    norm_vars: Annotated[bool, ""] = False
-    skip_dims: Annotated[str, ""] = ""
-    reverse: Annotated[bool, ""] = False
-    utt2spk: Annotated[str, ""] = ""  # Kaldi's scripts give the data's own after it, and that wins.
-
-
-@dataclass(frozen=True, kw_only=True)
-class _SpliceOptions(Options):
-    left_context: Annotated[int, "", Range(0, 1000)] = 4
-    right_context: Annotated[int, "", Range(0, 1000)] = 4
-
-
-@dataclass(frozen=True, kw_only=True)
-class _DeltaOptions(Options):
-    delta_order: Annotated[int, "", Range(0, 999)] = 2
-    delta_window: Annotated[int, "", Range(1, 999)] = 2
-    truncate: Annotated[int, "keep this many dimensions first; 0 keeps all", NOT_NEGATIVE] = 0
-
-
-def _read_options(path: Path, kind: type[Parsed]) -> Parsed:
+def read_options(path: Path, kind: type[Parsed]) -> Parsed:
     values = parse_option_text(kind, read_text(path) if path.exists() else "", path)
     with about(path):
         return kind(**values)
@@ -100,11 +79,9 @@ class Features(Mapping[str, Array]):
         self.utterances = self._stored.keys()
         #: The speaker of each utterance.
         self.speakers = read_speakers(self.data)
-        self._cmvn = _read_options(self.model_dir / "cmvn_opts", _CmvnOptions)
-        self.splice = _read_options(self.model_dir / "splice_opts", _SpliceOptions)
-        self.deltas = _read_options(self.model_dir / "delta_opts", _DeltaOptions)
-        if self._cmvn.norm_vars and not self._cmvn.norm_means:
-            raise KaldiError(f"{self.model_dir / 'cmvn_opts'}: --norm-vars needs --norm-means")
+        self._cmvn = read_options(self.model_dir / "cmvn_opts", CmvnOptions)
+        self.splice = read_options(self.model_dir / "splice_opts", SpliceOptions)
+        self.deltas = read_options(self.model_dir / "delta_opts", DeltaOptions)
         if self._cmvn.norm_means:
             self._stats = Index(self.data / "cmvn.scp", Kind.DOUBLE_MATRIX, allow_pipes)
         self._normalisers: dict[str, tuple[Array, Array]] = {}
@@ -126,24 +103,8 @@ class Features(Mapping[str, Array]):
         where = f"{self.data / 'cmvn.scp'}, key {speaker!r}"
         if stats is None:
             raise BadUtterance(f"{where}: the speaker has no CMVN statistics")
-        if len(stats) not in ((2,) if self._cmvn.norm_vars else (1, 2)):
-            raise KaldiError(f"{where}: CMVN statistics have two rows, not {len(stats)}")
-        if not (np.isfinite(stats).all() and stats[0, -1] >= 1):
-            raise BadUtterance(f"{where}: the CMVN statistics are NaN, infinite or of no frames")
-        mean, *square = stats[:, :-1] / stats[0, -1]
-        std = (
-            np.sqrt(np.maximum(square[0] - mean**2, 1e-20))
-            if self._cmvn.norm_vars
-            else mean * 0 + 1
-        )
-        for dim in parse_id_list(self._cmvn.skip_dims, self.model_dir / "cmvn_opts"):
-            if dim >= len(mean):
-                raise KaldiError(
-                    f"{self.model_dir / 'cmvn_opts'}: there is no dimension {dim} to skip"
-                )
-            mean[dim], std[dim] = 0, 1
-        scale, shift = (std, mean) if self._cmvn.reverse else (1 / std, -mean / std)
-        self._normalisers[speaker] = scale.astype(np.float32), shift.astype(np.float32)
+        with about(f"{where}, with {self.model_dir / 'cmvn_opts'}"):
+            self._normalisers[speaker] = normaliser(stats, self._cmvn)
         return self._normalisers[speaker]
 
     def normalised(self, key: str, stored: Array | None = None) -> Array:
@@ -156,16 +117,16 @@ class Features(Mapping[str, Array]):
         check_values(x)
         if not self._cmvn.norm_means:
             return x
-        normaliser = self._normaliser(self.speakers[key])
+        scale, shift = self._normaliser(self.speakers[key])
         with about(f"{self.data}/feats.scp, key {key!r}"):
-            return _core.normalise(x, *normaliser)
+            return _core.normalise(x, scale, shift)
 
     def compute(self, key: str, stored: Array | None = None) -> Array:
         """Raises BadUtterance for a fault of this utterance alone."""
         x = self.normalised(key, stored)
         if self.lda is None:
             with about(f"{self.model_dir}/delta_opts, for key {key!r}"):
-                x = self._add_deltas(x)
+                x = self.deltas.apply(x)
         else:
             with about(f"{self.model_dir}/final.mat, for key {key!r}"):
                 x = affine(x, self.lda, self.splice.left_context, self.splice.right_context)
@@ -178,13 +139,6 @@ class Features(Mapping[str, Array]):
                 x = affine(x, matrix)
         check_values(x, "the transformed features")
         return x
-
-    def _add_deltas(self, x: Array) -> Array:
-        deltas = self.deltas
-        if deltas.truncate > x.shape[1]:
-            raise KaldiError(f"--truncate is {deltas.truncate}, but the dimension is {x.shape[1]}")
-        kept = x[:, : deltas.truncate or None]
-        return _core.add_deltas(kept, deltas.delta_order, deltas.delta_window)
 
     def __getitem__(self, key: str) -> Array:
         check_key(key)

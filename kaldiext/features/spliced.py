@@ -2,13 +2,16 @@
 
 import numpy as np
 
-from kaldiext.base import Array
-from kaldiext.features.pipeline import affine
+from kaldiext.base import Array, Name
+from kaldiext.features.pipeline import Features, affine
 from kaldiext.features.transform import Frames, Transform, new_token
+from kaldiext.io.tables import write_object
 
 
 class Spliced(Transform):
     """What splice_opts and final.mat describe."""
+
+    suffix = "mat"
 
     def __init__(self, matrix: Array, left: int, right: int) -> None:
         self.matrix, self.left, self.right = np.asfortranarray(matrix, np.float32), left, right
@@ -22,6 +25,18 @@ class Spliced(Transform):
             filters.append(np.convolve(filters[-1], slope))
         taps = np.array([np.pad(each, reach - len(each) // 2) for each in filters])
         return cls(np.kron(taps, np.eye(truncate or dim, dim)), reach, reach)
+
+    @classmethod
+    def of(cls, features: Features, width: int, order: int | None = None) -> "Spliced":
+        """What follows CMVN in `features`, or else deltas to `order`. `width` is the stored one."""
+        if features.lda is not None and order is None:
+            return cls(features.lda, features.splice.left_context, features.splice.right_context)
+        own = features.deltas
+        order = own.delta_order if order is None else order
+        return cls.deltas(width, order, own.delta_window, own.truncate)
+
+    def write(self, target: Name, *, binary: bool = True) -> None:
+        write_object(target, self.matrix, binary=binary)
 
     def then(self, matrix: Array) -> "Spliced":
         return Spliced(matrix @ self.matrix, self.left, self.right)

@@ -87,6 +87,12 @@ def parse_option_text(
     return {name: values[name] for name in names_of(kind) if name in values}
 
 
+def read_config(kind: type[Options], path: Path) -> dict[str, Any]:
+    """The values that a program's config file gives to the options of `kind`."""
+    values = _read_config([*options_of(kind), *STANDARD], str(path), "")
+    return {name: values[name] for name in names_of(kind) if name in values}
+
+
 def _flags(line: str) -> list[str]:
     """A program's config has one option a line, whose value may hold spaces, quotes and the like.
 

@@ -6,6 +6,7 @@ wherever it is found.
 """
 
 import os
+import re
 import threading
 from collections.abc import Iterable, Iterator, Mapping
 from types import TracebackType
@@ -15,6 +16,11 @@ from kaldiext import _core
 from kaldiext._core import Kind
 from kaldiext.base import KaldiError, Name, about, check_name, log
 from kaldiext.io.values import KindName, from_core, kind_named, to_core
+
+
+def is_table(name: str) -> bool:
+    """Whether it is a specifier, and not the name of one file."""
+    return bool(re.match(r"([a-z]+,)*(ark|scp)(,[a-z]+)*:", name))
 
 
 def _report(table: _core.TableReader | _core.TableIndex) -> None:

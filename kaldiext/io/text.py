@@ -28,13 +28,17 @@ def write_text(name: Name, text: str) -> None:
     _core.write_bytes(name, text.encode("utf-8", "surrogateescape"))
 
 
-def read_lines(name: Name) -> list[str]:
-    """The lines that show anything."""
+def numbered_lines(name: Name) -> list[tuple[int, str]]:
+    """The lines that show anything, each after its number."""
     text = read_text(name)
     if "\0" in text:
         raise KaldiError(f"{name}: it holds U+0000, so it is not text in UTF-8 or UTF-16")
-    lines = (line.strip(" \t\v\f") for line in text.split("\n"))
-    return [line for line in lines if "!" <= line[:1] <= "~" or split_at_spaces(line)]
+    lines = enumerate((line.strip(" \t\v\f") for line in text.split("\n")), 1)
+    return [(n, line) for n, line in lines if "!" <= line[:1] <= "~" or split_at_spaces(line)]
+
+
+def read_lines(name: Name) -> list[str]:
+    return [line for _, line in numbered_lines(name)]
 
 
 def split_line(line: str) -> list[str]:

@@ -65,7 +65,7 @@ class DiagGmm(Mixtures):
     def dim(self) -> int:
         return int(self.linear.shape[1])
 
-    def moments(self, rows: slice = slice(None)) -> tuple[Array, Array]:
+    def moments(self, rows: slice | Array = slice(None)) -> tuple[Array, Array]:
         """The means and variances of these Gaussians, as new float64 arrays of (Gaussians, dim)."""
         variances = np.reciprocal(self._precisions[rows], dtype=np.float64)
         return self.linear[rows] * variances, variances

@@ -40,12 +40,12 @@ class GmmStats:
         """
         scores.accumulate(weights, phi, self.occupancy, self.sums)
 
-    def halves(self, rows: slice = slice(None)) -> tuple[Array, Array]:
+    def halves(self, rows: slice | Array = slice(None)) -> tuple[Array, Array]:
         """The sums of y and of y^2."""
         dim = self.sums.shape[1] // 2
         return self.sums[rows, :dim], self.sums[rows, dim:]
 
-    def moments(self, rows: slice = slice(None)) -> tuple[Array, Array]:
+    def moments(self, rows: slice | Array = slice(None)) -> tuple[Array, Array]:
         """The ML means and variances; zero where there is no data."""
         count = self.occupancy[rows, None]
         scale = np.divide(1, count, out=np.zeros_like(count), where=count != 0)

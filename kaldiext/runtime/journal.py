@@ -2,11 +2,12 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 from kaldiext.base import log
+from kaldiext.runtime.skips import SHOWN
 
 
 class Journal:
@@ -33,6 +34,13 @@ class Journal:
     def warn(self, message: str) -> None:
         self.note(f"warning: {message}")
         log.warning(message)
+
+    def warn_some(self, messages: Sequence[str]) -> None:
+        """The first few are shown, and the log has them all."""
+        for index, message in enumerate(messages):
+            (self.warn if index < SHOWN else self.note)(message)
+        if len(messages) > SHOWN:
+            self.warn(f"{self.path} has all {len(messages)} warnings")
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:

@@ -8,6 +8,7 @@ import numpy as np
 from kaldiext import _core
 from kaldiext._core import Alignment, Fst
 from kaldiext.base import Array, Ints, KaldiError
+from kaldiext.io.arguments import parse_option_text
 from kaldiext.models.acoustic import AcousticModel
 from kaldiext.runtime.options import NOT_NEGATIVE, POSITIVE, Options
 
@@ -18,6 +19,9 @@ RetryBeam = Annotated[float, "beam for a second try, or 0 for none", NOT_NEGATIV
 Careful = Annotated[bool, "fail if the transcript is used up well before the end"]
 TransitionScale = Annotated[float, "scale of the HMMs' transition costs, other than self-loops"]
 SelfLoopScale = Annotated[float, "scale of the cost of taking a self-loop, or of not taking it"]
+BoostSilence = Annotated[float, "multiplies the optional silence's likelihood", POSITIVE]
+ScaleOpts = Annotated[str, "the scales, as gmm-align-compiled takes them"]
+SCALES = "--transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +41,15 @@ class AlignOptions(Options):
             raise KaldiError("--retry-beam must be wider than --beam, or 0")
 
 
+def with_scales(scale_opts: str, beam: float, retry_beam: float, careful: bool) -> AlignOptions:
+    """From a stage's options."""
+    scales = parse_option_text(AlignOptions, scale_opts, "--scale-opts")
+    if others := sorted(name for name in scales if not name.endswith("_scale")):
+        flag = "--" + others[0].replace("_", "-")
+        raise KaldiError(f"--scale-opts takes only the scales; give {flag} to the stage itself")
+    return AlignOptions(**scales, beam=beam, retry_beam=retry_beam, careful=careful)
+
+
 def align(
     graph: Fst, model: AcousticModel, y: Array, options: AlignOptions, boosts: Array = NO_BOOSTS
 ) -> Alignment:
@@ -51,25 +64,29 @@ def align(
     return _core.align(graph, model.transitions, gmm.block_scorer, gmm.expand(y), boosts, *beams)
 
 
-def align_words(
-    compiler: _core.TrainingGraphCompiler,
-    words: Ints,
-    model: AcousticModel,
-    y: Array,
-    options: AlignOptions,
-    boosts: Array = NO_BOOSTS,
-) -> Alignment:
-    """As `align`, from a transcript. Self-loops follow their forward transitions, as in Kaldi.
+def search_graph(
+    compiler: _core.TrainingGraphCompiler, words: Ints, transitions: _core.TransitionModel
+) -> Fst:
+    """A transcript's graph, without transition costs, for `align_in`.
 
-    The search itself takes them first wherever the order changes no score, because a silence's
-    HMM then needs a quarter of the arcs.
+    It takes self-loops before their forward transitions wherever the order changes no score,
+    because a silence's HMM then needs a quarter of the arcs.
     """
-    loops_first = _core.shares_loop_pdfs(model.transitions)
-    scales = options.transition_scale, options.self_loop_scale
-    found = align(compiler.compile(words, *scales, not loops_first), model, y, options, boosts)
-    return (
-        found._replace(ids=_core.loops_last(model.transitions, found.ids)) if loops_first else found
-    )
+    return compiler.compile(words, 0, 0, not _core.shares_loop_pdfs(transitions))
+
+
+def in_kaldi_order(transitions: _core.TransitionModel, ids: Ints) -> Ints:
+    """A path through a `search_graph`, with self-loops after their forward transitions."""
+    return _core.loops_last(transitions, ids) if _core.shares_loop_pdfs(transitions) else ids
+
+
+def align_in(
+    graph: Fst, model: AcousticModel, y: Array, options: AlignOptions, boosts: Array = NO_BOOSTS
+) -> Alignment:
+    """As `align`, in a `search_graph`, to which it adds the model's transition costs."""
+    graph.add_transition_costs(model.transitions, options.transition_scale, options.self_loop_scale)
+    found = align(graph, model, y, options, boosts)
+    return found._replace(ids=in_kaldi_order(model.transitions, found.ids))
 
 
 def frame_loglikes(model: AcousticModel, y: Array, ids: Ints) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
 from kaldiext import _core
 from kaldiext._core import Decoded
@@ -50,6 +50,16 @@ class SearchOptions(Options):
     hash_ratio: Annotated[float, "", _TUNING] = 2.0
     memory_pool_tokens_block_size: Annotated[int, "", _TUNING] = 256
     memory_pool_links_block_size: Annotated[int, "", _TUNING] = 256
+
+
+def usual_beams(transformed: bool) -> dict[str, Any]:
+    """For decoding: Kaldi's, or wider ones for a system with an fMPE transform or a network.
+
+    Such a system does best at an LM weight of about 16, where Kaldi's beams lose a point of WER.
+    """
+    if transformed:
+        return {"acoustic_scale": 0.0625, "beam": 15.0, "max_active": 10000}
+    return {"acoustic_scale": 0.083333, "beam": 13.0, "max_active": 7000}
 
 
 def in_blocks(rows: Array) -> Iterator[Array]:

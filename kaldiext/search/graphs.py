@@ -47,7 +47,8 @@ class _Library:
 
 def missing_words(lexicon: Fst, grammar: Fst) -> list[int]:
     """Those of the grammar that the lexicon cannot say."""
-    return np.setdiff1d(grammar.labels()[:, 0], np.append(lexicon.labels()[:, 1], 0)).tolist()
+    said = np.append(lexicon.arrays().arcs[:, 2], 0)
+    return np.setdiff1d(grammar.arrays().arcs[:, 1], said).tolist()
 
 
 def build_graph(

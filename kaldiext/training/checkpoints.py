@@ -1,5 +1,6 @@
 """The numbered files of an experiment, and the record that lets a run resume."""
 
+import hashlib
 import json
 import os
 import re
@@ -20,8 +21,8 @@ from kaldiext.training.system import System
 from kaldiext.training.transform_files import read_transform
 
 VERSION = 1  # Of checkpoint.json and of each line of metrics.jsonl.
-_SUFFIXES = ("mdl", "fmpe", "trans")
-_NUMBERED = re.compile(r"([0-9]+)\.(?:mdl|fmpe|trans)|objf\.([0-9]+)\.log")
+SUFFIXES = ("mdl", "fmpe", "trans", "mat")
+_NUMBERED = re.compile(r"([0-9]+)\.(?:mdl|fmpe|trans|mat)|objf\.([0-9]+)\.log")
 
 
 def link(path: Path, target: str) -> None:
@@ -62,6 +63,10 @@ def clear_iterations(folder: Path, first: int = 0) -> None:
         match = _NUMBERED.fullmatch(path.name)
         if match and (first == 0 or (int(match[1]) - 1 if match[1] else int(match[2])) >= first):
             path.unlink()
+
+
+def digest(*parts: object) -> str:
+    return hashlib.sha256(ascii(parts).encode()).hexdigest()
 
 
 class Fingerprint(NamedTuple):
@@ -172,11 +177,12 @@ class Checkpoints:
             if (self.folder / f"{iteration}.{suffix}").exists():
                 link(self.folder / f"final.{suffix}", f"{iteration}.{suffix}")
 
+    def kept_files(self, last: int) -> list[Path]:
+        """Those that a run needs to resume after iteration `last`, where they exist."""
+        return [self.folder / f"{i}.{suffix}" for i in range(last + 1) for suffix in SUFFIXES]
+
     def _stamps(self, last: int) -> dict[str, list[int]]:
-        names = [f"{i}.{suffix}" for i in range(last + 1) for suffix in _SUFFIXES]
-        found = {
-            name: (self.folder / name).stat() for name in names if (self.folder / name).exists()
-        }
+        found = {path.name: path.stat() for path in self.kept_files(last) if path.exists()}
         return {name: [status.st_size, status.st_mtime_ns] for name, status in found.items()}
 
 

@@ -3,11 +3,12 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from itertools import groupby
 
 import numpy as np
 
-from kaldiext.adaptation.fmllr import fmllr_problem
+from kaldiext.adaptation.fmllr import TransformStats, fmllr_problem
 from kaldiext.adaptation.moments import Moments
 from kaldiext.corpus.corpus import Corpus
 from kaldiext.corpus.perturbation import Perturbation
@@ -26,7 +27,7 @@ class _SpreadPass:
     frames: Mapping[str, int]  #: Of each speaker, in those utterances.
 
     def start(self) -> SpeakerStats:
-        return SpeakerStats(self.frames, 0, sweeps=8)
+        return SpeakerStats(self.frames, 0, partial(TransformStats.solve, sweeps=8))
 
     def add(self, batch: Batch, stats: SpeakerStats) -> None:
         gmm = diagonal(self.model.gmm)

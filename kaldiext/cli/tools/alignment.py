@@ -7,9 +7,9 @@ import numpy as np
 
 from kaldiext import _core
 from kaldiext._core import Kind
-from kaldiext.base import Array, Ints, KaldiError, about, log
+from kaldiext.base import Array, Ints, KaldiError, log
 from kaldiext.cli.tools.common import Threads, ToolRun, checked_features
-from kaldiext.experiment.graphs import read_ids, read_tree
+from kaldiext.experiment.graphs import graph_compiler
 from kaldiext.io.text import write_text
 from kaldiext.models.acoustic import AcousticModel, read_transitions
 from kaldiext.runtime.options import POSITIVE, NoEffect
@@ -21,7 +21,6 @@ from kaldiext.search.alignment import (
     align,
     frame_loglikes,
 )
-from kaldiext.search.graphs import read_fst
 
 
 def compile_train_graphs(
@@ -40,10 +39,7 @@ def compile_train_graphs(
 ) -> None:
     """Make each transcript's graph for alignment, by default without transition costs."""
     transitions = read_transitions(model_in)
-    parts = read_tree(tree_in, transitions), transitions, read_fst(lexicon_fst_in)
-    disambiguators = read_ids(read_disambig_syms) if read_disambig_syms else []
-    with about(lexicon_fst_in):
-        compiler = _core.TrainingGraphCompiler(*parts, disambiguators)
+    compiler = graph_compiler(tree_in, transitions, lexicon_fst_in, read_disambig_syms)
     with ToolRun() as run:
         write = run.writer(graphs_wspecifier, Kind.FST)
 

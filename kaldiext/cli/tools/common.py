@@ -51,14 +51,15 @@ class WordPrinter:
 
 
 class Lookup:
-    """A table that goes with the one being read."""
+    """A table that goes with the one being read. With `utt2spk`, its keys are speakers."""
 
-    def __init__(self, source: str, kind: Kind, what: str) -> None:
+    def __init__(self, source: str, kind: Kind, what: str, utt2spk: str = "") -> None:
         self.index = Index(source, kind)
+        self._speakers = Lookup(utt2spk, Kind.TOKENS, "speaker") if utt2spk else None
         self._absent = f"it has no {what} in {source}"
 
     def __getitem__(self, key: str) -> Any:
-        value = self.index.find(key)
+        value = self.index.find(" ".join(self._speakers[key]) if self._speakers else key)
         if value is None:
             raise BadUtterance(self._absent)
         return value
@@ -75,8 +76,8 @@ class ToolRun(ExitStack):
         self.done = 0
         self._lookups: list[Lookup] = []
 
-    def lookup(self, source: str, kind: Kind, what: str) -> Lookup:
-        self._lookups.append(Lookup(source, kind, what))
+    def lookup(self, source: str, kind: Kind, what: str, utt2spk: str = "") -> Lookup:
+        self._lookups.append(Lookup(source, kind, what, utt2spk))
         return self._lookups[-1]
 
     def writer(
@@ -104,9 +105,15 @@ class ToolRun(ExitStack):
         self, source: str, kind: Kind, work: Callable[..., R], *beside: Lookup
     ) -> Iterator[tuple[str, R]]:
         """As `each`, for work(value, values of the tables `beside`). The order is kept."""
+        return self.map(source, entries(source, kind), work, *beside)
+
+    def map(
+        self, source: str, items: Iterable[tuple[str, Any]], work: Callable[..., R], *beside: Lookup
+    ) -> Iterator[tuple[str, R]]:
+        """As `on_threads`, for items that come from `source` by another way."""
 
         def read() -> Iterator[tuple[str, list[Any]]]:
-            for key, value in entries(source, kind):
+            for key, value in items:
                 values = []
                 with self.skips.utterance(source, key):
                     values = [value, *(table[key] for table in beside)]

@@ -1,6 +1,5 @@
 """Tools that decode to lattices."""
 
-import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Annotated
@@ -9,6 +8,7 @@ from kaldiext import _core
 from kaldiext._core import Kind
 from kaldiext.base import Array, about, log
 from kaldiext.cli.tools.common import Threads, ToolRun, WordPrinter, checked_features
+from kaldiext.io.tables import is_table
 from kaldiext.models.acoustic import AcousticModel, read_transitions
 from kaldiext.search.decoding import Search, SearchOptions, in_blocks, scored
 from kaldiext.search.graphs import read_fst
@@ -39,7 +39,7 @@ def _generate(
         return decoded, search.troubles(decoded)
 
     with ToolRun(options.num_threads) as run:
-        if re.match(r"(\w+,)*(ark|scp)(,\w+)*:", graphs):
+        if is_table(graphs):
             table = run.lookup(matrices, Kind.MATRIX, "matrix")
             found = run.on_threads(
                 graphs, Kind.FST, lambda fst, x: decode(search_in(fst), x), table

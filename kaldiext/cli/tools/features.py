@@ -1,6 +1,5 @@
 """Tools for features and transcripts."""
 
-import re
 from itertools import chain
 from typing import Annotated, Any, Literal
 
@@ -8,7 +7,7 @@ from kaldiext import _core
 from kaldiext._core import Kind
 from kaldiext.base import Array, KaldiError
 from kaldiext.cli.tools.common import Binary, ToolRun
-from kaldiext.io.tables import Index, entries
+from kaldiext.io.tables import Index, entries, is_table
 from kaldiext.io.text import by_first_word
 from kaldiext.io.transcripts import part_key
 from kaldiext.io.vocabulary import Vocabulary
@@ -18,12 +17,8 @@ from kaldiext.scoring.filters import Transcripts
 from kaldiext.scoring.wer import Errors, count_errors, report
 
 
-def _is_table(name: str) -> bool:
-    return bool(re.match(r"([a-z]+,)*(ark|scp)(,[a-z]+)*:", name))
-
-
 def _writes_text(o: Any) -> bool:
-    table = _is_table(o.feats_out)
+    table = is_table(o.feats_out)
     return "t" in o.feats_out.partition(":")[0].split(",") if table else not o.binary
 
 
@@ -33,7 +28,7 @@ def copy_feats(
     *,
     binary: Annotated[
         Binary,
-        NoEffect("a table's specifier says that, as in ark,t:", lambda o: _is_table(o.feats_out)),
+        NoEffect("a table's specifier says that, as in ark,t:", lambda o: is_table(o.feats_out)),
     ] = True,
     compress: Annotated[
         bool,
@@ -57,7 +52,7 @@ def copy_feats(
     """Copy a table of matrices, or one matrix, and change its format."""
     kind = Kind.HTK_MATRIX if htk_in else Kind.SPHINX_MATRIX if sphinx_in else Kind.MATRIX
     method = compression_method if compress else 0
-    if not (_is_table(feats_in) or _is_table(feats_out)):
+    if not (is_table(feats_in) or is_table(feats_out)):
         if write_num_frames:
             raise KaldiError("--write-num-frames is for tables, not single files")
         _core.write_object(

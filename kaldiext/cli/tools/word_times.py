@@ -1,6 +1,5 @@
 """Tools that find when the words of lattices are spoken."""
 
-import re
 from typing import Annotated
 
 from kaldiext import _core
@@ -8,6 +7,7 @@ from kaldiext._core import Kind
 from kaldiext.base import BadUtterance, KaldiError, log
 from kaldiext.cli.tools.common import AcousticScale, InverseScale, LmScale, ToolRun, chosen_scale
 from kaldiext.experiment.lang import read_word_boundaries
+from kaldiext.io.tables import is_table
 from kaldiext.io.text import write_text
 from kaldiext.models.acoustic import read_transitions
 from kaldiext.runtime.options import NOT_NEGATIVE, POSITIVE, NoEffect, Range
@@ -72,7 +72,7 @@ def lattice_to_ctm_conf(
     if not 1 <= len(one_best_and_ctm) <= 3:
         raise KaldiError(f"expected 2 to 4 arguments, found {len(one_best_and_ctm) + 1}")
     *tables, target = one_best_and_ctm
-    if re.match(r"(\w+,)*(ark|scp)(,\w+)*:", target):
+    if is_table(target):
         raise KaldiError(f"{target}: the CTM is a plain file, such as 1.ctm or -, not a table")
     if len(tables) == 2:
         log.warning(f"{tables[1]} has no effect: the times come from the lattices, as in Kaldi")

@@ -1,13 +1,10 @@
 """Aligning some jobs' utterances, and the folder that holds the result."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated
-
-import numpy as np
 
 from kaldiext import _core
 from kaldiext._core import Kind
@@ -20,18 +17,20 @@ from kaldiext.experiment.splits import write_speaker_transforms
 from kaldiext.experiment.workspace import StageOptions, Workspace, streams
 from kaldiext.features.pipeline import Features
 from kaldiext.features.speakers import ADAPTED_MARKER
-from kaldiext.io.arguments import parse_option_text
 from kaldiext.io.tables import Index, TableWriter, entries
-from kaldiext.io.text import job_files, parse_id_list, read_text
-from kaldiext.runtime.options import POSITIVE
+from kaldiext.io.text import job_files
 from kaldiext.search.alignment import (
-    NO_BOOSTS,
+    SCALES,
     AlignBeam,
     AlignOptions,
+    BoostSilence,
     Careful,
     RetryBeam,
+    ScaleOpts,
     align,
-    align_words,
+    align_in,
+    search_graph,
+    with_scales,
 )
 from kaldiext.stages.decode.shares import Done, Jobs, Share, adapted, write_results
 from kaldiext.training.system import System
@@ -43,10 +42,8 @@ class AlignStageOptions(StageOptions):
     beam: AlignBeam = 10.0
     retry_beam: RetryBeam = 40.0
     careful: Careful = False
-    boost_silence: Annotated[float, "multiplies the optional silence's likelihood", POSITIVE] = 1.0
-    scale_opts: Annotated[str, "the scales, as gmm-align-compiled takes them"] = (
-        "--transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1"
-    )
+    boost_silence: BoostSilence = 1.0
+    scale_opts: ScaleOpts = SCALES
     use_graphs: Annotated[bool, "take the graphs from <src-dir>'s fsts.N.gz, if it has them"] = (
         False
     )
@@ -57,9 +54,7 @@ class AlignStageOptions(StageOptions):
         self.search()
 
     def search(self) -> AlignOptions:
-        values = parse_option_text(AlignOptions, self.scale_opts, "--scale-opts")
-        own = {"beam": self.beam, "retry_beam": self.retry_beam, "careful": self.careful}
-        return AlignOptions(**values | own)
+        return with_scales(self.scale_opts, self.beam, self.retry_beam, self.careful)
 
 
 @dataclass(eq=False)
@@ -111,7 +106,8 @@ class AlignJob:
                 return y, align(graphs.stored_graph(key, self.options), *rest)
             if key not in transcripts:
                 raise BadUtterance(f"it has no transcript in {graphs.text}")
-            return y, align_words(graphs.compiler, transcripts[key], *rest)
+            graph = search_graph(graphs.compiler, transcripts[key], model.transitions)
+            return y, align_in(graph, *rest)
 
         return run
 
@@ -152,7 +148,7 @@ def prepare(
     options: AlignStageOptions,
 ) -> tuple[AlignJob, list[Share]]:
     """The job, and the shares with their transcripts."""
-    source, transitions, boosts = features.model_dir, system.model.transitions, NO_BOOSTS
+    source, transitions = features.model_dir, system.model.transitions
     lang.check(transitions, source / "final.mdl", source)
     stored = _stored_graphs(space, source) if options.use_graphs else None
     graphs = TrainingGraphs(
@@ -164,11 +160,7 @@ def prepare(
         shares = [
             replace(s, transcripts={k: words[k] for k in s.keys if k in words}) for s in shares
         ]
-    if options.boost_silence != 1:
-        path = lang.folder / "phones/optional_silence.csl"
-        silent = np.isin(transitions.phones, parse_id_list(read_text(path), path))
-        boosts = np.zeros(transitions.num_pdfs, np.float32)
-        boosts[transitions.pdfs[silent]] = math.log(options.boost_silence)
+    boosts = lang.silence_boosts(transitions, options.boost_silence)
     return AlignJob(graphs, features, system, options.search(), boosts, space.staging()), shares
 
 

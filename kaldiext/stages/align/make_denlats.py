@@ -1,6 +1,5 @@
 """Kaldi's make_denlats.sh."""
 
-import shutil
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
@@ -11,7 +10,7 @@ from kaldiext import _core
 from kaldiext.base import KaldiError, Name
 from kaldiext.experiment import outputs
 from kaldiext.experiment.graphs import write_graph
-from kaldiext.experiment.lang import Lang
+from kaldiext.experiment.lang import Lang, copy_lang
 from kaldiext.experiment.workspace import Workspace, streams, workspace
 from kaldiext.runtime.options import NoEffect
 from kaldiext.search.decoding import Beam, LatticeBeam, MaxActive, MaxMem, MinActive, SearchOptions
@@ -56,11 +55,7 @@ def _unigram_lang(space: Workspace, lang: Lang, data: Path, target: Path) -> Lan
         raise KaldiError(f"{data / 'text'}: there are no transcripts")
     counts = np.bincount(np.concatenate([*transcripts.values(), [0]])).astype(np.float64)
     counts[0] = len(transcripts)
-    target.mkdir()
-    for path in [*lang.folder.iterdir(), *lang.folder.glob("phones/*")]:
-        if path.is_file() and path.name not in ("G.fst", "G.carpa"):
-            (target / path.relative_to(lang.folder)).parent.mkdir(exist_ok=True)
-            shutil.copyfile(path, target / path.relative_to(lang.folder))
+    copy_lang(lang.folder, target)
     _core.unigram_grammar(counts).write(target / "G.fst", constant=False)
     return Lang(target)
 

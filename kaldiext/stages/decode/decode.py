@@ -15,12 +15,10 @@ from kaldiext.experiment.workspace import Workspace, require_files, workspace
 from kaldiext.features.pipeline import Features
 from kaldiext.features.speakers import needs_transforms
 from kaldiext.io.arguments import parse_option_text
-from kaldiext.models.acoustic import AcousticModel
-from kaldiext.runtime.options import ignore, names_of
-from kaldiext.search.decoding import Beam, LatticeBeam, MaxActive, MinActive, SearchOptions
+from kaldiext.runtime.options import POSITIVE, Range, ignore, names_of
+from kaldiext.search.decoding import LARGEST, LatticeBeam, MinActive, SearchOptions, usual_beams
 from kaldiext.stages.decode.scoring import DecodeScorer, ScoringOpts, SkipScoring
 from kaldiext.stages.decode.search_job import (
-    Acwt,
     GraphSource,
     JobThreads,
     ParallelOpts,
@@ -29,7 +27,7 @@ from kaldiext.stages.decode.search_job import (
 )
 from kaldiext.stages.decode.shares import Done, Jobs, Share, run_shares, split
 from kaldiext.stages.decode.speaker_systems import AdaptOptions, SpeakerSystems, features_to_adapt
-from kaldiext.stages.decode.system import open_system
+from kaldiext.stages.decode.system import check_selection, open_system, system_at
 from kaldiext.training.system import System
 
 
@@ -39,10 +37,14 @@ class DecodeOptions(AdaptOptions):
     num_threads: JobThreads = 0
     stage: Annotated[int, "1 only scores the lattices that are there"] = 0
     model: Annotated[str, "a model file to use, such as final.alimdl, in place of --iter's"] = ""
-    acwt: Acwt = 0.083333
-    beam: Beam = 13.0
+    acwt: Annotated[
+        float | None, "acoustic scale, for pruning; 1/12, or 1/16 with fMPE", POSITIVE
+    ] = None
+    beam: Annotated[float | None, "search beam; 13, or 15 with fMPE", POSITIVE] = None
     lattice_beam: LatticeBeam = 6.0
-    max_active: MaxActive = 7000
+    max_active: Annotated[
+        int | None, "most states active on a frame; 7000, or 10000 with fMPE", Range(2, LARGEST)
+    ] = None
     min_active: MinActive = 200
     decode_extra_opts: Annotated[str, "more options, as gmm-latgen-faster takes them"] = ""
     skip_scoring: SkipScoring = False
@@ -84,15 +86,11 @@ class _AdaptingJob:
 
 
 def _open_system(model_dir: Path, options: DecodeOptions) -> System:
-    """A --model takes the transform beside it, or else the folder's."""
-    path = Path(options.model)
-    if options.model and path.suffix == ".mdl" and path.with_suffix(".fmpe").exists():
-        return open_system(path.parent, options, path.stem)
-    if not options.model or (model_dir / "final.fmpe").exists():
-        system = open_system(model_dir, options)
-        return replace(system, model=AcousticModel.read(path)) if options.model else system
-    ignore(options, "--model is given", "iter", "ngselect")
-    return System(AcousticModel.read(path))
+    if not options.model:
+        return open_system(model_dir, options)
+    ignore(options, "--model is given", "iter")
+    system = system_at(Path(options.model), model_dir, options.ngselect)
+    return check_selection(system, options.model, options)
 
 
 def _search(space: Workspace, graph: Path, data: Path, model: Path, options: DecodeOptions) -> None:
@@ -108,11 +106,10 @@ def _search(space: Workspace, graph: Path, data: Path, model: Path, options: Dec
                 f"{model_dir}: the model is speaker-adaptively trained (SAT), but is decoding "
                 "without transforms. Use decode_fmllr, --adapt fmllr or --transform-dir"
             )
-    beams = {
-        name: getattr(options, name)
-        for name in ("beam", "lattice_beam", "max_active", "min_active")
-    }
-    beams |= {"acoustic_scale": options.acwt, "allow_partial": True}
+    names = "beam", "lattice_beam", "max_active", "min_active"
+    chosen = {name: getattr(options, name) for name in names} | {"acoustic_scale": options.acwt}
+    beams = usual_beams(bool(system.transform)) | {"allow_partial": True}
+    beams |= {name: value for name, value in chosen.items() if value is not None}
     beams |= parse_option_text(SearchOptions, options.decode_extra_opts, "--decode-extra-opts")
     transitions, staged = system.model.transitions, space.staging()
     source = GraphSource(graph, transitions, model)

@@ -22,7 +22,7 @@ from kaldiext.experiment.workspace import StageOptions, Workspace, require_files
 from kaldiext.features.pipeline import Features
 from kaldiext.io.tables import entries
 from kaldiext.io.text import job_files
-from kaldiext.models.acoustic import AcousticModel, diagonal
+from kaldiext.models.acoustic import diagonal
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.runtime.options import FRACTION, POSITIVE, NoEffect, Range, ignore, names_of
 from kaldiext.runtime.parallel import stream
@@ -46,7 +46,7 @@ from kaldiext.stages.decode.shares import (
     speaker_batches,
     split,
 )
-from kaldiext.training.checkpoints import read_system
+from kaldiext.stages.decode.system import system_at
 from kaldiext.training.system import System
 
 SUPERVISION_BEAM = 4.0  # Of the lattices for the second estimate, as in Kaldi.
@@ -168,6 +168,8 @@ def _first_pass(
             own.publish(outputs.DECODE, staged, len(shares))
             scorer.score(model)
         return folder
+    if (theirs := model_dir_of(folder) / "final.mdl").exists():
+        check_same_tree(search.system.model.transitions, model, theirs)
     sources = {path: keys_of(path, Kind.LATTICE) for path in job_files(folder, "lat.{}.gz")}
     if not any(key in search.features for keys in sources.values() for key in keys):
         raise KaldiError(f"{folder}: it has a lattice for no utterance of {search.features.data}")
@@ -187,12 +189,7 @@ def _search(
     check_same_tree(first.transitions, first_path, final)
     features, source = Features(data, model_dir), GraphSource(graph, first.transitions, final)
     shares, staged = split(features, options.nj, whole_speakers=True), space.staging()
-
-    last = (
-        read_system(final.parent, final.stem)
-        if final.suffix == ".mdl"
-        else System(AcousticModel.read(final))
-    )
+    last = system_at(final, final.parent)
 
     def search(system: System, target: Path, beam: float, active: int, lattice: float) -> SearchJob:
         return SearchJob(source, features, system, options.search(beam, active, lattice), target)

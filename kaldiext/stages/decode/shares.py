@@ -18,7 +18,7 @@ from kaldiext.runtime.launcher import is_local
 from kaldiext.runtime.options import Range
 from kaldiext.runtime.parallel import batches, stream
 from kaldiext.runtime.progress import progress
-from kaldiext.runtime.skips import SHOWN, SkipLog
+from kaldiext.runtime.skips import SkipLog
 
 R = TypeVar("R")
 Jobs = Annotated[int, "archives to write, and jobs with --cmd", Range(1)]
@@ -129,10 +129,7 @@ def run_shares(
         done = add_up(space.jobs.map(space.name, job, [[share] for share in shares]))
     for note in done.notes:
         space.journal.note(note)
-    for index, warning in enumerate(done.warnings):
-        (space.journal.warn if index < SHOWN else space.journal.note)(warning)
-    if len(done.warnings) > SHOWN:
-        space.journal.warn(f"{space.journal.path} has all {len(done.warnings)} warnings")
+    space.journal.warn_some(done.warnings)
     lost = dict.fromkeys(features, f"it has no speaker in {features.data / 'utt2spk'}")
     unused.settle(space.journal, done.used, lost | done.skipped)
     counts = {

@@ -1,6 +1,6 @@
 """What the stages that use a trained system share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +9,7 @@ from kaldiext.experiment.workspace import StageOptions
 from kaldiext.features.pipeline import Features
 from kaldiext.features.speakers import needs_transforms
 from kaldiext.fmpe.transform import Fmpe
+from kaldiext.models.acoustic import AcousticModel
 from kaldiext.runtime.options import Range, ignore
 from kaldiext.training.checkpoints import read_system
 from kaldiext.training.system import System
@@ -27,11 +28,27 @@ class SystemOptions(StageOptions):
         return Path(self.transform_dir) if self.transform_dir else None
 
 
-def open_system(model_dir: Path, options: SystemOptions, iteration: str = "") -> System:
-    system = read_system(model_dir, iteration or options.iter, options.ngselect)
+def check_selection(system: System, source: object, options: SystemOptions) -> System:
     if not (isinstance(system.transform, Fmpe) and system.transform.fits_kaldi):
-        ignore(options, f"{model_dir} has no fMPE transform in Kaldi's format", "ngselect")
+        ignore(options, f"{source} has no fMPE transform in Kaldi's format", "ngselect")
     return system
+
+
+def open_system(model_dir: Path, options: SystemOptions) -> System:
+    system = read_system(model_dir, options.iter, options.ngselect)
+    return check_selection(system, model_dir, options)
+
+
+def system_at(model: Path, model_dir: Path, ngselect: int | None = None) -> System:
+    """A model that an option names. It takes the transform beside it, or else the folder's.
+
+    An .alimdl is for features that have had no transform at all.
+    """
+    if model.suffix == ".mdl" and model.with_suffix(".fmpe").exists():
+        return read_system(model.parent, model.stem, ngselect)
+    if model.suffix == ".alimdl" or not (model_dir / "final.fmpe").exists():
+        return System(AcousticModel.read(model))
+    return replace(read_system(model_dir, ngselect=ngselect), model=AcousticModel.read(model))
 
 
 def open_features(data: Path, model_dir: Path, options: SystemOptions, hint: str = "") -> Features:

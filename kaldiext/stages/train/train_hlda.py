@@ -46,18 +46,13 @@ class TrainHldaOptions(StageOptions):
 def _spaces(features: Features, width: int, options: TrainHldaOptions) -> tuple[Spliced, Spliced]:
     """The model's own features, and those to be projected. `width` is the stored dimension."""
     left, right, lda = features.splice.left_context, features.splice.right_context, features.lda
-    deltas = features.deltas
-
-    def with_deltas(order: int) -> Spliced:
-        return Spliced.deltas(width, order, deltas.delta_window, deltas.truncate)
-
-    own = with_deltas(deltas.delta_order) if lda is None else Spliced(lda, left, right)
+    own = Spliced.of(features, width)
     chosen = options.input if options.input != "auto" else "deltas" if lda is None else "spliced"
     for kind, name in (("deltas", "delta_order"), ("spliced", "context")):
         if chosen != kind:
             ignore(options, f"it is for --input {kind}", name)
     if chosen != "spliced":
-        return own, own if chosen == "same" else with_deltas(options.delta_order)
+        return own, own if chosen == "same" else Spliced.of(features, width, options.delta_order)
     if options.context is not None:
         left = right = options.context
     return own, Spliced(np.eye(width * (left + 1 + right)), left, right)

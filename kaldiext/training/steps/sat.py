@@ -1,12 +1,12 @@
-"""Steps of speaker-adaptive training. The corpus has one speaker in each shard."""
+"""Steps of speaker-adaptive training."""
 
-from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
+from kaldiext.adaptation.estimation import UpdateType, solve
 from kaldiext.adaptation.fmllr import TransformStats, fmllr_problem, model_problem
 from kaldiext.adaptation.moments import Moments
 from kaldiext.adaptation.speakers import SpeakerTransforms
@@ -22,6 +22,9 @@ from kaldiext.training.passes import score
 from kaldiext.training.step import Step, StepContext, StepKind, StepResult
 from kaldiext.training.system import System
 
+#: The statistics of a run of one speaker's frames in a batch. It adds to the totals too.
+Gather = Callable[[Batch, str, slice, Totals], TransformStats]
+
 
 @dataclass(eq=False)
 class SpeakerStats:
@@ -30,7 +33,7 @@ class SpeakerStats:
 
     expected: Mapping[str, int]  #: Each speaker's frames.
     least_count: float  #: A speaker with less gets no transform.
-    sweeps: int = 20
+    solve: Callable[[TransformStats], Array] = TransformStats.solve
     pending: dict[str, tuple[TransformStats, int]] = field(default_factory=dict)
     #: Each speaker's [A b], and its gain over the identity.
     solved: dict[str, tuple[Array, float]] = field(default_factory=dict)
@@ -43,7 +46,7 @@ class SpeakerStats:
         if frames < self.expected[speaker]:
             self.pending[speaker] = problem, frames
         elif problem.count >= self.least_count and problem.is_well_posed():
-            matrix = problem.solve(sweeps=self.sweeps)
+            matrix = self.solve(problem)
             gain = problem.value(matrix) - problem.value(np.eye(*matrix.shape))
             self.solved[speaker] = matrix, gain
 
@@ -59,27 +62,29 @@ class SpeakerStats:
 class _SpeakerPass:
     expected: Mapping[str, int]
     least_count: float
-    gather: Callable[[Batch, Totals], TransformStats]
+    gather: Gather
+    solve: Callable[[TransformStats], Array]
 
     def start(self) -> SpeakerStats:
-        return SpeakerStats(self.expected, self.least_count)
+        return SpeakerStats(self.expected, self.least_count, self.solve)
 
     def add(self, batch: Batch, stats: SpeakerStats) -> None:
-        stats.add(batch.speakers[0], self.gather(batch, stats.totals), batch.shard.frames)
+        for speaker, frames in batch.shard.speaker_runs:
+            problem = self.gather(batch, speaker, frames, stats.totals)
+            stats.add(speaker, problem, frames.stop - frames.start)
 
 
 def _update(
     corpus: Corpus,
     system: System,
-    gather: Callable[[Batch, Totals], TransformStats],
+    gather: Gather,
     least_count: float,
+    solve: Callable[[TransformStats], Array] = TransformStats.solve,
 ) -> StepResult:
     assert isinstance(system.transform, SpeakerTransforms)
     shards = sorted(corpus.part(), key=lambda shard: shard.speakers[0])
-    frames: Counter[str] = Counter()
-    for shard in shards:
-        frames[shard.speakers[0]] += shard.frames
-    work = _SpeakerPass(frames, least_count, gather)
+    frames = corpus.speaker_frames()
+    work = _SpeakerPass(frames, least_count, gather, solve)
     stats = corpus.run(work, "statistics", shards, in_order=True)
     corpus.journal.note(f"updated {len(stats.solved)} of {len(frames)} speakers' transforms")
     updates = {speaker: matrix for speaker, (matrix, _) in stats.solved.items()}
@@ -92,19 +97,23 @@ class FmllrStep(Step):
     """fMLLR along the alignments: a transform for each speaker, on top of the present one."""
 
     id_weights: Array  #: What a frame counts for, by its transition-id.
+    update_type: UpdateType = "full"
     kind = StepKind.ML_SPEAKER_TRANSFORMS
 
     def __call__(self, corpus: Corpus, system: System, context: StepContext) -> StepResult:
-        return _update(corpus, system, partial(self._gather, system), MIN_FRAMES)
+        solver = partial(solve, update_type=self.update_type, sweeps=20)
+        return _update(corpus, system, partial(self._gather, system), MIN_FRAMES, solver)
 
-    def _gather(self, system: System, batch: Batch, totals: Totals) -> TransformStats:
+    def _gather(
+        self, system: System, batch: Batch, speaker: str, frames: slice, totals: Totals
+    ) -> TransformStats:
         gmm, moments, transforms = diagonal(system.gmm), Moments.zeros(system.gmm), system.transform
         assert isinstance(transforms, SpeakerTransforms)
-        y = batch.features(transforms)
-        pairs, ones = aligned_pairs(system.model.transitions, batch.alignment)
+        y, ids = batch.features(transforms)[frames], batch.alignment[frames]
+        pairs, ones = aligned_pairs(system.model.transitions, ids)
         scores, _ = gmm.score(pairs, y)
-        moments.add(gmm, scores, self.id_weights[batch.alignment[pairs.frames]], y)
-        jacobian = len(y) * np.linalg.slogdet(transforms.of(batch.speakers[0])[:, :-1])[1]
+        moments.add(gmm, scores, self.id_weights[ids[pairs.frames]], y)
+        jacobian = len(y) * np.linalg.slogdet(transforms.of(speaker)[:, :-1])[1]
         totals += Totals(scores.total(ones) + float(jacobian), len(y), len(y))
         return fmllr_problem(gmm, moments)
 
@@ -127,7 +136,10 @@ class DiscriminativeFmllrStep(Step):
     def __call__(self, corpus: Corpus, system: System, context: StepContext) -> StepResult:
         return _update(corpus, system, partial(self._gather, system, self.e / context.size), 1)
 
-    def _gather(self, system: System, e: float, batch: Batch, totals: Totals) -> TransformStats:
+    def _gather(
+        self, system: System, e: float, batch: Batch, speaker: str, frames: slice, totals: Totals
+    ) -> TransformStats:
+        assert len(batch.shard.speaker_runs) == 1, "the corpus must be loaded by speaker"
         gmm, moments, lattices = diagonal(system.gmm), Moments.zeros(system.gmm), batch.lattices
         scored = score(batch, system, self.objective.plain(), totals)
         term, ml = scored.terms[0], lattices.reference_weights()

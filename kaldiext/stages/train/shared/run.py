@@ -1,6 +1,5 @@
 """From checked inputs to a finished experiment folder, for every stage with a lattice criterion."""
 
-import hashlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -27,7 +26,7 @@ from kaldiext.stages.train.shared.held_out import (
     load_with_validation,
     speakers_of_gender,
 )
-from kaldiext.training.checkpoints import Checkpoints, Fingerprint, read_ngselect
+from kaldiext.training.checkpoints import Checkpoints, Fingerprint, digest, read_ngselect
 from kaldiext.training.control import HELD_OUT_CRITERION, HeldOutControl, Rule
 from kaldiext.training.loop import LogFormat, Loop, TrainingResult
 from kaldiext.training.step import Step
@@ -64,10 +63,6 @@ class TrainingOptions(StageOptions):
 
 
 CONTROL_OPTIONS = ("held_out", "valid_data", "valid_ali", "valid_lats")
-
-
-def _digest(*parts: object) -> str:
-    return hashlib.sha256(ascii(parts).encode()).hexdigest()
 
 
 def ubm_design(transform: Transform) -> dict[str, object]:
@@ -114,7 +109,7 @@ class Training:
             lenient = bool(self.criterion and self.criterion.accuracy and generalises)
             control = HeldOutControl(self.corpus, Rule(not self.options.valid_data, lenient))
         lengths = ("stage", "schedule", "num_iters", "mpe_iters")
-        settings = _digest({k: v for k, v in self.space.settings().items() if k not in lengths})
+        settings = digest({k: v for k, v in self.space.settings().items() if k not in lengths})
         loop = Loop(
             self.corpus,
             steps,
@@ -131,14 +126,14 @@ class Training:
         space, lang = self.space, self.inputs.lang
         checksums = space.checksums(self.inputs.files() + self.files)
         features = sum(shard.digest for shard in self.corpus.shards)
-        main = _digest(
+        main = digest(
             _METHODS, space.name, space.settings(), checksums, features, (self.criterion,)
         )
         valid = [Path(self.options.valid_data, "text")] if self.options.valid_data else []
         held_out = sum(shard.digest for shard in self.corpus.part(HELD_OUT))
         return Fingerprint(
             main,
-            _digest(lang.silence, held_out, space.checksums([lang.folder / "oov.int", *valid])),
+            digest(lang.silence, held_out, space.checksums([lang.folder / "oov.int", *valid])),
         )
 
     def _check_design(

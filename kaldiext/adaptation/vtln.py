@@ -1,0 +1,22 @@
+"""Vocal tract length normalisation, by a search over the filter bank's warp factor."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kaldiext import _core
+from kaldiext.base import Array
+from kaldiext.models.mixtures import Mixtures
+
+
+def warp_scores(gmm: Mixtures, pairs: _core.Pairs, candidates: Sequence[Array]) -> Array:
+    """The log-likelihood of a frame of `pairs`, on the features of each warp factor.
+
+    A warp that merely shrinks the features would raise it. So each score has the Jacobian of the
+    linear map that would give all the candidates one covariance.
+    """
+    scores = []
+    for y in candidates:
+        spread = np.linalg.slogdet(np.atleast_2d(np.cov(y[pairs.frames], rowvar=False)))[1]
+        scores.append(gmm.score(pairs, y)[0].loglikes.mean(dtype=np.float64) + spread / 2)
+    return np.array(scores)

@@ -1,0 +1,107 @@
+"""A data folder's audio: which stretch of which recording each utterance is."""
+
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from kaldiext import _core
+from kaldiext.base import Array, BadUtterance, KaldiError, about
+from kaldiext.experiment.workspace import require_files
+from kaldiext.features.cepstra import FRONT_ENDS, FrontEnd
+from kaldiext.features.spectra import SpectrumOptions, prepare_wave
+from kaldiext.io.arguments import read_config
+from kaldiext.io.audio import Audio, read_audio
+from kaldiext.io.text import read_lists, to_int, to_seconds
+from kaldiext.io.vocabulary import Vocabulary
+
+SHORTEST_SEGMENT, MOST_OVERSHOOT = 0.1, 0.5  # In seconds, as in Kaldi's extract-segments.
+
+
+@dataclass(frozen=True)
+class Cut:
+    key: str
+    source: str  #: As wav.scp gives it.
+    times: tuple[float, float] | None = None  #: An end of -1 is the recording's.
+    channel: int | None = None
+
+    def of(self, audio: Audio) -> Audio:
+        if self.times is None:
+            return audio
+        (start, end), length = self.times, audio.seconds
+        if start > length or end > length + MOST_OVERSHOOT:
+            raise BadUtterance(f"{audio.source} ends at {length:g} s, before its segment does")
+        end = length if end < 0 else min(end, length)
+        if end - start < SHORTEST_SEGMENT - 1e-9:
+            raise BadUtterance(f"its segment is shorter than {SHORTEST_SEGMENT} s")
+        samples = audio.samples[int(start * audio.rate + 0.5) : int(end * audio.rate + 0.5)]
+        return replace(audio, samples=samples)
+
+
+def parse_segment(fields: list[str]) -> tuple[str, tuple[float, float], int | None]:
+    """What follows the key in a line of `segments`: the recording, the times and any channel."""
+    if len(fields) not in (3, 4):
+        raise KaldiError("expected a recording, a start, an end and perhaps a channel")
+    start, end = (to_seconds(text, "the times") for text in fields[1:3])
+    if start < 0 or (end <= start and end != -1):
+        raise KaldiError(f"the segment from {start:g} to {end:g} s is empty, or starts before 0")
+    return fields[0], (start, end), to_int(fields[3], "the channel") if fields[3:] else None
+
+
+def read_cuts(data: Path) -> list[Cut]:
+    """Those of one recording come together."""
+    require_files(data / "wav.scp")
+    sources, path = _core.read_script(data / "wav.scp"), data / "segments"
+    if not path.exists():
+        return [Cut(key, source) for key, source in sources.items()]
+    known = Vocabulary(sources, "wav.scp")
+    cuts: dict[str, list[Cut]] = {recording: [] for recording in sources}
+    for key, fields in read_lists(path).items():
+        with about(f"{path}, key {key!r}"):
+            recording, times, channel = parse_segment(fields)
+            if len(alike := known.alike(recording)) != 1:
+                raise KaldiError(f"recording {recording!r} is not in {data / 'wav.scp'}")
+        cuts[alike[0]].append(Cut(key, sources[alike[0]], times, channel))
+    return [cut for own in cuts.values() for cut in own]
+
+
+class Recording:
+    """Audio that is read once, by the first thread to want it."""
+
+    def __init__(self, source: str) -> None:
+        self.source, self._lock = source, threading.Lock()
+        self._audio: Audio | str | None = None  # Or why it cannot be read.
+
+    def wave(
+        self, cut: Cut, options: SpectrumOptions, warn: Callable[[str], None]
+    ) -> tuple[Array, float]:
+        """The cut's samples, ready for features, and its seconds."""
+        with self._lock:
+            if self._audio is None:
+                try:
+                    self._audio = read_audio(self.source)
+                    if self._audio.warning:
+                        warn(self._audio.warning)
+                except BadUtterance as error:
+                    self._audio = str(error)
+        if isinstance(self._audio, str):
+            raise BadUtterance(self._audio)
+        audio = cut.of(self._audio)
+        return prepare_wave(audio, cut.key, options, warn, cut.channel), audio.seconds
+
+
+def with_recordings(cuts: Iterable[Cut]) -> Iterator[tuple[Cut, Recording]]:
+    """A recording stays in memory only while its cuts are being worked on."""
+    recording = None
+    for cut in cuts:
+        if recording is None or recording.source != cut.source:
+            recording = Recording(cut.source)
+        yield cut, recording
+
+
+def read_front_end(kind: str, config: Path) -> FrontEnd:
+    """From a file such as conf/mfcc.conf."""
+    require_files(config)
+    values = read_config(FRONT_ENDS[kind], config)
+    with about(config):
+        return FRONT_ENDS[kind](**values)

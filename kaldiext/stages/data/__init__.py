@@ -1,0 +1,1 @@
+"""Stages that check, mend, cut and join data folders."""

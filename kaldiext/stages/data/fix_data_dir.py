@@ -1,0 +1,46 @@
+"""Kaldi's utils/fix_data_dir.sh."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+from kaldiext.base import Name, log
+from kaldiext.experiment.data_tables import KEYS, DataTables
+from kaldiext.experiment.outputs import copy_file
+from kaldiext.experiment.workspace import require_files
+from kaldiext.runtime.options import Options
+
+
+@dataclass(frozen=True, kw_only=True)
+class FixDataDirOptions(Options):
+    utt_extra_files: Annotated[str, "more files by utterance, to sort and filter"] = ""
+    spk_extra_files: Annotated[str, "more files by speaker"] = ""
+
+
+def fix_data_dir(data: Name, options: FixDataDirOptions | None = None) -> Path:
+    """Sort a data folder's files, and keep the utterances that all of them have.
+
+    It writes spk2utt afresh. The old files go to .backup.
+    """
+    options, folder = options or FixDataDirOptions(), Path(data)
+    extra = dict.fromkeys(options.utt_extra_files.split(), "utterance")
+    extra |= dict.fromkeys(options.spk_extra_files.split(), "speaker")
+    require_files(folder / "utt2spk")
+    for name in (name for name in extra if not (folder / name).exists()):
+        log.warning(f"{folder / name}: no such file")
+    old = DataTables.read(
+        folder, extra | KEYS, lambda text: log.warning(f"{text}; the first is kept")
+    )
+    new = old.consistent()
+    (folder / ".backup").mkdir(exist_ok=True)
+    for name in (*old.tables, "spk2utt"):
+        copy_file(folder / name, folder / ".backup" / Path(name).name)
+    new.write_tables(folder)
+    for name, table in old.tables.items():
+        if len(table) > len(new.tables[name]):
+            log.info(f"{folder / name}: kept {len(new.tables[name])} of {len(table)} lines")
+    log.info(
+        f"Kept {len(new.speakers)} of {len(old.speakers)} utterances. The old files are in "
+        f"{folder / '.backup'}"
+    )
+    return folder

@@ -1,0 +1,1 @@
+"""Stages that compute features from audio."""

@@ -1,0 +1,160 @@
+"""What make_mfcc, make_plp and make_fbank share."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated
+
+from kaldiext.base import Array, BadUtterance, KaldiError, Name, about
+from kaldiext.corpus.skipped import report_skipped
+from kaldiext.experiment import outputs
+from kaldiext.experiment.data import archive_suffix, back_up, write_sorted
+from kaldiext.experiment.recordings import (
+    Cut,
+    Recording,
+    read_cuts,
+    read_front_end,
+    with_recordings,
+)
+from kaldiext.experiment.splits import equal_parts
+from kaldiext.experiment.workspace import StageOptions, streams, workspace
+from kaldiext.features.cepstra import FRONT_ENDS, Extractor, FrontEnd
+from kaldiext.features.spectra import parse_warp
+from kaldiext.io.tables import TableWriter
+from kaldiext.io.text import read_lines_by_key, read_map, write_text
+from kaldiext.runtime.additive import Additive, Keyed, add_up
+from kaldiext.runtime.launcher import is_local
+from kaldiext.runtime.options import FRACTION, Range, ignore
+from kaldiext.runtime.parallel import stream
+from kaldiext.runtime.progress import progress
+
+Config = Annotated[str, "a file of options, as the Kaldi program takes them"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExtractionOptions(StageOptions):
+    nj: Annotated[int, "archives to write, and jobs with --cmd", Range(1)] = 4
+    compress: Annotated[bool, "store about a byte for each value"] = True
+    write_utt2num_frames: Annotated[bool, "write utt2num_frames"] = True
+    write_utt2dur: Annotated[bool, "write utt2dur"] = True
+    max_skipped: Annotated[
+        float, "fail if a larger share of the utterances is unusable", FRACTION
+    ] = 0.05
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        streams(self)
+
+
+@dataclass(eq=False)
+class _Extracted(Additive):
+    lengths: Keyed[tuple[int, float]] = field(default_factory=Keyed)  #: Frames and seconds.
+    skipped: Keyed[str] = field(default_factory=Keyed)
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class _Share:
+    archive: Path
+    cuts: list[Cut]
+    warps: dict[str, float]
+
+
+@dataclass(frozen=True)
+class _Job:
+    front_end: FrontEnd
+    compress: bool
+
+    def __call__(self, share: _Share) -> _Extracted:
+        extractor, result = Extractor(self.front_end), _Extracted()
+
+        def work(item: tuple[Cut, Recording]) -> tuple[str, Array | None, float]:
+            cut, recording = item
+            warp = share.warps.get(cut.key, self.front_end.vtln_warp)
+            try:
+                wave, seconds = recording.wave(cut, self.front_end, result.warnings.append)
+                with about(cut.source):
+                    return cut.key, extractor.compute(wave, [warp])[0], seconds
+            except BadUtterance as error:
+                result.skipped[cut.key] = str(error)
+                return cut.key, None, 0
+
+        script = share.archive.with_suffix(".scp")
+        with (
+            TableWriter(share.archive, script=script, compress=self.compress) as writer,
+            progress(share.archive.name, len(share.cuts), "utterances") as advance,
+        ):
+            for key, x, seconds in stream(work, with_recordings(share.cuts), ahead=4):
+                if x is not None:
+                    writer.write_core(key, x)
+                    result.lengths[key] = len(x), seconds
+                advance(1)
+        return result
+
+
+def _read_warps(data: Path, keys: list[str]) -> dict[str, float]:
+    """By utterance, from spk2warp or else utt2warp, if there is either."""
+    path = next((data / n for n in ("spk2warp", "utt2warp") if (data / n).exists()), None)
+    if path is None:
+        return {}
+    table, warps = read_map(path), {}
+    owners = read_map(data / "utt2spk") if path.name == "spk2warp" else {}
+    for key in keys:
+        with about(f"{path}, key {(owner := owners.get(key, key))!r}"):
+            if owner not in table:
+                raise KaldiError("it has no warp factor")
+            warps[key] = parse_warp(table[owner])
+    return warps
+
+
+def _describe(data: Path, kind: str, config: Path, front_end: FrontEnd) -> None:
+    """The folder keeps the options of its present features, and of no others."""
+    (data / "conf").mkdir(exist_ok=True)
+    outputs.copy_file(config, data / f"conf/{kind}.conf")
+    back_up(data, *(f"conf/{other}.conf" for other in FRONT_ENDS if other != kind))
+    shift = round(front_end.frame_shift / 1000, 9)
+    write_text(data / "frame_shift", f"{shift:g}\n")
+
+
+def extract(
+    kind: str, config: str, folders: tuple[Name, Name, Name], options: ExtractionOptions
+) -> Path:
+    """`folders` are the data, the logs and the archives. The last two may be empty."""
+    data, front_end = Path(folders[0]), read_front_end(kind, Path(config))
+    logs, store = (Path(folders[i] or data / n).absolute() for i, n in ((1, "log"), (2, "data")))
+    cuts, name = read_cuts(data), data.resolve().name
+    if not cuts:
+        raise KaldiError(f"{data}: there are no utterances")
+    warps = _read_warps(data, [cut.key for cut in cuts])
+    if warps:
+        ignore(front_end, f"{data} has warp factors of its own", "vtln_warp")
+    with about(config):
+        Extractor(front_end)
+    with workspace(f"make_{kind}", data, options, [], logs=str(logs)) as space:
+        store.mkdir(parents=True, exist_ok=True)
+        stem = f"raw_{kind}_{name}" + archive_suffix(store / f".raw_{kind}_{name}.owner", data)
+        back_up(data, "feats.scp", "cmvn.scp", "utt2num_frames")
+        outputs.remove(store, [outputs.literally(stem) + r"\.N\.(ark|scp)"])
+        shares = [
+            _Share(store / f"{stem}.{n}.ark", own, {c.key: warps[c.key] for c in own if warps})
+            for n, own in enumerate(equal_parts(cuts, min(options.nj, len(cuts))), 1)
+        ]
+        job = _Job(front_end, options.compress)
+        run = map if is_local(options.cmd) else lambda *a: space.jobs.map(f"make_{kind}_{name}", *a)
+        done: _Extracted = add_up(run(job, shares))
+        space.journal.warn_some(sorted(set(done.warnings)))
+        skipped = {cut.key: done.skipped[cut.key] for cut in cuts if cut.key in done.skipped}
+        report_skipped(space.journal, data, skipped, len(cuts), options.max_skipped)
+        if skipped:
+            space.journal.warn(f"fix_data_dir would take those utterances out of {data}")
+        _describe(data, kind, Path(config), front_end)
+        if options.write_utt2num_frames:
+            write_sorted(data / "utt2num_frames", {k: str(n) for k, (n, _) in done.lengths.items()})
+        if options.write_utt2dur:
+            write_sorted(data / "utt2dur", {k: f"{s:.7g}" for k, (_, s) in done.lengths.items()})
+        scripts = (read_lines_by_key(share.archive.with_suffix(".scp")) for share in shares)
+        write_sorted(data / "feats.scp", {k: v for each in scripts for k, v in each.items()})
+        hours = sum(seconds for _, seconds in done.lengths.values()) / 3600
+        space.journal.say(
+            f"Wrote {data / 'feats.scp'}: {len(done.lengths)} utterances, {hours:.2f} h"
+        )
+    return data

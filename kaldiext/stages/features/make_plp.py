@@ -1,0 +1,20 @@
+"""Kaldi's make_plp.sh."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from kaldiext.base import Name
+from kaldiext.stages.features.extraction import Config, ExtractionOptions, extract
+
+
+@dataclass(frozen=True, kw_only=True)
+class MakePlpOptions(ExtractionOptions):
+    plp_config: Config = "conf/plp.conf"
+
+
+def make_plp(
+    data: Name, log_dir: Name = "", plp_dir: Name = "", options: MakePlpOptions | None = None
+) -> Path:
+    """Compute PLP features from a data folder's audio, and write its feats.scp."""
+    options = options or MakePlpOptions()
+    return extract("plp", options.plp_config, (data, log_dir, plp_dir), options)

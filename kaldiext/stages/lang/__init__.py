@@ -1,0 +1,1 @@
+"""Stages that make lang and dict folders."""

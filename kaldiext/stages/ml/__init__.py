@@ -1,0 +1,1 @@
+"""Stages that train the ML system, from a flat start to SAT."""

@@ -1,0 +1,98 @@
+"""The step of ML training, from a flat start to SAT."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kaldiext.adaptation.speakers import SpeakerTransforms
+from kaldiext.base import Array, KaldiError
+from kaldiext.corpus.corpus import Corpus
+from kaldiext.corpus.shard import Batch, aligned_pairs
+from kaldiext.criteria.objective import Totals
+from kaldiext.features.spliced import Spliced
+from kaldiext.features.transform import Transform
+from kaldiext.hmm.transitions import update_transitions
+from kaldiext.models.acoustic import AcousticModel, diagonal
+from kaldiext.models.diagonal import DiagGmm
+from kaldiext.models.mixing import Growth, reestimate
+from kaldiext.models.ml import FLOORS, Floors
+from kaldiext.models.stats import GmmStats
+from kaldiext.training.step import Step, StepContext, StepKind, StepResult
+from kaldiext.training.system import System
+
+#: For the step from a flat model, in which each pdf has one Gaussian.
+FIRST_FLOORS = Floors(variance=0.01, occupancy=3)
+
+
+def flat_model(sample: Array, pdfs: int) -> DiagGmm:
+    """The same Gaussian for every pdf, from some frames."""
+    means = np.tile(sample.mean(axis=0, dtype=np.float64), (pdfs, 1))
+    variances = np.tile(sample.var(axis=0, dtype=np.float64), (pdfs, 1))
+    floored = np.maximum(variances, FIRST_FLOORS.variance)
+    return DiagGmm(np.ones(pdfs), means, floored, np.arange(pdfs + 1))
+
+
+@dataclass(frozen=True)
+class CountingPass:
+    """ML statistics of a diagonal model along the alignments, with the transitions' counts."""
+
+    system: System
+
+    def start(self) -> GmmStats:
+        counts = np.zeros(self.system.model.transitions.num_ids + 1)
+        return replace(GmmStats.zeros(self.system.gmm), transition_counts=counts)
+
+    def add(self, batch: Batch, stats: GmmStats) -> None:
+        ids, y = batch.alignment, batch.features(self.system.transform)
+        pairs, _ = aligned_pairs(self.system.model.transitions, ids)
+        scorer = self.system.gmm.block_scorer
+        stats.loglike += scorer.accumulate(pairs, y, stats.occupancy, stats.sums)
+        stats.frames += len(pairs)
+        stats.transition_counts += np.bincount(ids, None, len(stats.transition_counts))
+
+
+def log_jacobian(corpus: Corpus, transform: Transform | None) -> float:
+    """For an average frame. With it, likelihoods before and after a change of transform compare."""
+    if isinstance(transform, Spliced):
+        matrix = transform.matrix.astype(np.float64)
+        return float(np.linalg.slogdet(matrix @ matrix.T)[1] / 2)
+    if isinstance(transform, SpeakerTransforms):
+        logs = transform.log_determinants
+        total = sum(frames * logs.get(s, 0) for s, frames in corpus.speaker_frames().items())
+        return total / corpus.frames()
+    return 0.0
+
+
+@dataclass(frozen=True)
+class MlStep(Step):
+    """One iteration of Kaldi's ML scripts.
+
+    It may first align the corpus again, and then change the features' transform. It re-estimates
+    the model and the transitions, and splits Gaussians.
+    """
+
+    growth: Growth
+    floors: Floors = FLOORS
+    align: Callable[[System], None] | None = None
+    adapt: Callable[[System], System] | None = None
+    kind = StepKind.ML_MODEL
+
+    def __call__(self, corpus: Corpus, system: System, context: StepContext) -> StepResult:
+        if self.align:
+            self.align(system)
+        if self.adapt:
+            system = self.adapt(system)
+        stats = corpus.run(CountingPass(system), "statistics")
+        if not stats.frames:
+            raise KaldiError("no utterance has an alignment")
+        with corpus.journal.phase("update"):
+            gmm = reestimate(diagonal(system.gmm), stats, self.floors, self.growth)
+            transitions = update_transitions(system.model.transitions, stats.transition_counts)
+        loglike = stats.loglike + stats.frames * log_jacobian(corpus, system.transform)
+        return StepResult(
+            replace(system, model=AcousticModel(transitions, gmm)),
+            Totals(loglike, stats.frames, stats.frames),
+            None,
+            {"gaussians": gmm.num_gaussians},
+        )
