@@ -1,5 +1,6 @@
 import gc
 import os
+import shlex
 import shutil
 import signal
 from pathlib import Path
@@ -9,8 +10,11 @@ os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 import pytest
+import speech
 from hypothesis import HealthCheck, settings
 from support import DEMO, SHARED, copy_subset
+
+from kaldiext.cli.main import main
 
 settings.register_profile(
     "seeded",
@@ -82,3 +86,31 @@ def kaldi(monkeypatch):
     monkeypatch.setenv("PATH", os.pathsep.join([*map(str, folders), os.environ["PATH"]]))
     monkeypatch.setenv("LC_ALL", "C")
     return root
+
+
+@pytest.fixture(scope="session")
+def corpus_original(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("corpus")
+    speech.write_corpus(folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def trained_original(corpus_original, tmp_path_factory):
+    """That corpus with features, data/lang, exp/mono and an LDA+MLLT system in exp/tri2."""
+    folder = shutil.copytree(corpus_original, tmp_path_factory.mktemp("trained") / "original")
+    train = "--num-iters 9 --max-iter-inc 6 --realign-iters '1 2 3 4 6 8'"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        for line in (
+            "prepare_lang data/local/dict <UNK> data/local/lang data/lang",
+            *(
+                f"{stage} data/{name}"
+                for name in ("train", "test")
+                for stage in ("fix_data_dir", "make_mfcc", "compute_cmvn_stats")
+            ),
+            f"train_mono {train} --nj 2 --totgauss 60 data/train data/lang exp/mono",
+            f"train_lda_mllt {train} --dim 12 40 90 data/train data/lang exp/mono exp/tri2",
+        ):
+            assert main(shlex.split(line)) == 0
+    return folder

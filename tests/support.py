@@ -157,6 +157,15 @@ def keep_utterances(data, keys):
         Path(data, name).write_text("".join(line for line in lines if line.split()[0] in keys))
 
 
+def thin(data, lattices, count):
+    """Keep each speaker's first few utterances, and their lattices."""
+    table = read_jobs(lattices, "lat", "lattice")
+    kept = {key: lattice for key, lattice in table.items() if int(key[-3:]) < count}
+    keep_utterances(data, kept)
+    write_jobs(lattices, "lat", "lattice", kept)
+    kaldiext.fix_data_dir(data)
+
+
 def change_every_text_file(change):
     """Train before and after change(path) on each text file. Nothing may differ."""
     options = kaldiext.TrainMpeOptions(num_iters=1, tau=400, accuracy="word")

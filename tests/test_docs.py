@@ -1,4 +1,4 @@
-"""Each page's examples, in order, in a copy of the demo with a fifth of its training speakers."""
+"""Each page's examples, in order, in a copy of the demo with a small part of its speech."""
 
 import os
 import re
@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import DEMO, ROOT, shell
+from support import DEMO, LATS, ROOT, TEST, TRAIN, shell, thin
 
 pytestmark = pytest.mark.usefixtures("one_thread")
 
@@ -31,6 +31,8 @@ def copy(tmp_path, monkeypatch):
 def test_the_examples_run(page, small, request):
     if page == "neural.md":
         pytest.importorskip("torch", reason="needs the torch extra")
+    thin(TEST[0], TEST[2], 4)
+    thin(TRAIN[0], LATS, 12)
     if with_kaldi := Path(
         os.environ.get("KALDI_ROOT", "."), "src/gmmbin/gmm-latgen-faster"
     ).exists():

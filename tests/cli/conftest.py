@@ -23,6 +23,9 @@ def tool_inputs(tmp_path_factory):
         cp feats.ark gradient.ark; mkdir -p data/dev; echo 'a x' | tee hyp hyp.txt > data/dev/text
         printf 'a x\nb y\n' > ref; echo spk00-000 > keys; seq 99 | sed 's/$/ 1/' > map
         cp {DEMO}/exp/tri2/tree {DEMO}/data/lang/L.fst .; echo 2 > two; echo A B C ONE > spelled
+        cp {ROOT}/tests/parity/features/{{wav.scp,in.wav}} {DEMO}/exp/tri2/final.mat .
+        echo a s > utt2spk; echo s a > spk2utt; printf 't a\na t\n' > other2utt
+        printf 'a 0.9\ns 1.1\n' > warps; echo "a [ $(seq -s ' ' 18) ]" > weights.ark
         {{ echo 1 nonword; seq 2 25 | sed 's/$/ singleton/'; }} > word_boundary.int
         """,
         cwd=folder,

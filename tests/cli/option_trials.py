@@ -2,6 +2,15 @@
 
 from support import LATS, TEST, TRAIN, UBM
 
+_AUDIO_TOOLS = [f"compute-{kind}-feats" for kind in ("mfcc", "plp", "fbank")]
+_AUDIO_STAGES = [f"make_{kind}" for kind in ("mfcc", "plp", "fbank")]
+_ML_STAGES = ["train_mono", "train_deltas", "train_lda_mllt", "train_sat"]
+
+
+def for_each(commands, trials):
+    return {f"{command} {name}": value for command in commands for name, value in trials.items()}
+
+
 #: Accepted so that recipes' command lines and released programs work. The product gives the reason.
 COMPATIBILITY = {
     "train_mpe": "cancel",
@@ -31,10 +40,18 @@ COMPATIBILITY = {
     ),
     "lattice-determinize-pruned": "minimize max_loop",
     "lattice-align-words": "test",
+    **dict.fromkeys(_AUDIO_TOOLS, "output_format debug_mel max_feature_vectors"),
+    **dict.fromkeys(_AUDIO_STAGES, "max_memory"),
+    "estimate_vtln": "cmd max_memory",
+    "get_prons": "cmd max_memory stage",
+    "train_sat": "compile_questions_opts",
 }
 
 ALI, DECODED = " ".join(TRAIN), " ".join(TEST)
 PLAIN = "--held-out 0 --perturb 0 --schedule"
+_QUICK = "--num-iters 3 --max-iter-inc 1 --realign-iters '1 2'"
+_NARROW = "garbled --max-skipped 1 --retry-beam 0 --scale-opts=--acoustic-scale=1"
+_TREE = "32 60 data/few data/lang exp/tri2 out"
 #: A command's line, where its own example is not used.
 LINES = {
     "train_fmpe": f"{PLAIN} fm {ALI} {UBM} {LATS} out",
@@ -62,20 +79,44 @@ LINES = {
     "get_train_ctm": "data/timed data/lang ali out",
     "lattice-to-ctm-conf": "--acoustic-scale=0.1 ark:aligned.ark out",
     "make_fmmi_feats": "--nj 1 out/data data/test fmpe out/log out",
-    "score_combine": f"{DECODED} ml/adapted out",
+    "score_combine": f"--min-lmwt 9 --max-lmwt 10 {DECODED} ml/adapted out",
     "select_confident": f"{DECODED} out/data out",
     "report": "fmpe",
     "compute-wer": "--mode=present ark:ref ark:hyp",
     "copy-feats": "ark:in.ark ark,scp:out.ark,out.scp",
     "gmm-copy": "final.mdl out",
+    **dict.fromkeys(_AUDIO_TOOLS, "scp:wav.scp ark:out"),
+    **dict.fromkeys(_AUDIO_STAGES, "--nj 1 --max-skipped 0.5 data/audio log out"),
+    "compute_cmvn_stats": "data/sides",
+    "validate_data_dir": "data/test",
+    "fix_data_dir": "data/odd",
+    "subset_data_dir": "data/test 5 out",
+    "combine_data": "out data/odd",
+    "split_data": "data/few 2",
+    "prepare_lang": "data/local/dict '<UNK>' out/tmp out",
+    "get_prons": "data/few data/lang exp/tri2/decode",
+    "dict_dir_add_pronprobs": "data/local/dict counts out",
+    "estimate_vtln": "--warp-step 0.16 --max-frames 400 data/few data/lang exp/tri2/decode out",
+    "train_mono": f"{_QUICK} --nj 1 --totgauss 50 data/few data/lang out",
+    "train_deltas": f"{_QUICK} {_TREE}",
+    "train_lda_mllt": f"{_QUICK} --dim 9 --mllt-iters '' {_TREE}",
+    "train_sat": f"{_QUICK} --fmllr-iters '' {_TREE}",
 }
 
 VALID = f"--valid-data data/valid --valid-ali {TRAIN[2]} --valid-lats {LATS}"
 ADDED = f"--add-data data/valid --add-ali {TRAIN[2]}"
+#: Data folders with one fault each: the file, and what it holds in place of what, if it is there.
+DAMAGED = {
+    "no_wav": ("wav.scp",),
+    "no_feats": ("feats.scp",),
+    "no_text": ("text",),
+    "no_spk_sort": ("utt2spk", "test0-00 test0", "test0-00 test1"),
+    "non_print": ("text", "A", "\a"),
+}
 #: "option" or "command option": the value to try, after any options that it needs beside it.
 #: Without an entry, a switch is turned, another choice is taken, or a number is halved.
 TRIALS = {
-    "cmd": "./loop.pl",
+    "cmd": "false",  # It is reached, and fails. Other tests run real jobs.
     "num_threads": "3",
     "max_memory": "0",
     "max_skipped": "0",
@@ -154,6 +195,7 @@ TRIALS = {
     "skip_scoring": "false",
     "scoring_opts": "--skip-scoring false '--max-lmwt 9'",
     **dict.fromkeys(("max_active", "maxactive", "first_max_active"), "5"),
+    "decode acwt": "0.03",
     "min_active": "--beam=2 0",
     "beam": "--min-active=0 2",
     **dict.fromkeys(("decode_fmmi beam", "decode_fmllr beam", "first_beam"), "2"),
@@ -173,13 +215,91 @@ TRIALS = {
     **dict.fromkeys(("get_ctm frame_shift", "get_train_ctm frame_shift"), "0.02"),
     "get_ctm min_lmwt": "8",
     "get_ctm max_lmwt": "10",
+    "score_combine max_lmwt": "11",
     "lat_weights": "1:9",
     "add_data": f"{ADDED} data/other",
     "add_ali": f"{ADDED} other_ali",
     "add_lats": f"{ADDED} {LATS}",
     "output": "out.html",
     "parallel_opts": "x",
+    **for_each(
+        _AUDIO_STAGES, {f"{kind}_config": "other.conf" for kind in ("mfcc", "plp", "fbank")}
+    ),
+    "fake_dims": "1",
+    **{name: f"{name} true" for name in DAMAGED},
+    "no_wav": "valid false",
+    **dict.fromkeys(("utt_extra_files", "spk_extra_files", "extra_files"), "extra"),
+    "spk_list": "listed data/test/spk2utt",
+    "utt_list": "listed data/test/utt2spk",
+    "num_sil_states": "3",
+    "unk_fst": "unknown.txt",
+    "phone_symbol_table": "phones.txt",
+    "extra_word_disambig_syms": "symbols",
+    "num_extra_phone_disambig_syms": "2",
+    "lmwt": "9999",
+    "estimate_vtln lmwt": "--max-skipped 0 1e6",
+    "get_prons stage": "2",
+    "min_warp": "0.8",
+    "max_warp": "0.9",
+    "max_frames": "1",
+    **for_each(
+        _ML_STAGES,
+        {
+            "realign_iters": "1",
+            "max_iter_inc": "9",
+            "aligner_dir": "exp/mono",
+            "cmvn_opts": "'--norm-means=false'",
+            "delta_opts": "'--delta-order=1'",
+            "context_opts": "'--context-width=2'",
+            "cluster_thresh": "9999",
+            "retry_beam": f"{_NARROW} 99999",
+            "careful": f"{_NARROW} true",
+            **dict.fromkeys(("beam", "initial_beam", "regular_beam"), f"{_NARROW} 99999"),
+            "power": "1",
+            "max_memory": "1G",
+        },
+    ),
+    "totgauss": "40",
+    "splice_opts": "'--left-context=1'",
+    **dict.fromkeys(("mllt_iters", "fmllr_iters"), "1"),
+    "use_lda_mat": "exp/tri2/final.mat",
+    "train_sat silence_weight": "1",
+    "train_sat phone_map": "map",
+    "tree_stats_opts": "'--var-floor=9'",
+    "cluster_phones_opts": "'--pdf-class-list=2'",
+    "compile_questions_opts": "x",
+    "exit_stage": "0",
     # The tools.
+    **for_each(
+        _AUDIO_TOOLS,
+        {
+            "allow_downsample": "--sample-frequency=8000 true",
+            "allow_upsample": "--sample-frequency=32000 true",
+            "channel": "1",
+            "min_duration": "9",
+            "frame_shift": "5",
+            "blackman_coeff": "--window-type=blackman 0.3",
+            "high_freq": "5000",
+            "vtln_warp": "0.9",
+            "vtln_low": "--vtln-warp=0.9 200",
+            "vtln_high": "--vtln-warp=0.9 5000",
+            "raw_energy": "--use-energy=true false",
+            "energy_floor": "--use-energy=true 1e9",
+            "htk_compat": "--use-energy=true true",
+            "lpc_order": "14",
+            "num_mel_bins": "20",
+            "vtln_map": "ark:warps",
+            "utt2spk": "--vtln-map=ark:warps ark:utt2spk",
+            "write_utt2dur": "ark,t:seconds",
+        },
+    ),
+    "spk2utt": "ark:other2utt",
+    "weights": "ark:weights.ark",
+    "compute-cmvn-stats binary": "global false",
+    "skip_dims": "1",
+    "utt2spk": "ark:other2utt",
+    "truncate": "2",
+    "add-deltas delta_order": "1",
     "lattice-to-mpe-post accuracy": "state-frame",
     "gmm-est-gaussians-ebw tau": "9",
     "copy-feats binary": "single false",
@@ -240,6 +360,11 @@ TRIALS = {
 }
 #: Words of TRIALS that change a positional argument: what they replace, and with what.
 ARGUMENTS = {
+    **{name: ("data/test", f"data/{name}") for name in DAMAGED},
+    "garbled": ("data/few", "data/garbled"),
+    "valid": ("data/test", "--no-wav true data/no_wav"),
+    "listed": (" 5 ", " "),
+    "global": ("--spk2utt=ark:spk2utt ark:mfcc.ark ark:cmvn.ark", "ark:mfcc.ark out"),
     "auto": (UBM, "auto"),
     "more": ("data/train", "data/more"),
     "single": ("ark:in.ark ark,scp:out.ark,out.scp", "in.ark:10 out"),

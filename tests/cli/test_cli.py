@@ -40,6 +40,7 @@ def test_help_lists_every_command_and_each_example_parses():
         ("train_mmi --acwt 0 a b c d e", "--acwt must be above 0"),
         ("train_mmi --tau nan a b c d e", "--tau must be a finite number"),
         ("train_mmi --max-memory lots a b c d e", "such as 500M"),
+        ("align_si --scale-opts=--beam=5 a b c d", "give --beam to the stage itself"),
         ("train_mmi a b", "expected 5 arguments, found 2"),
         ("train_fmpe --accuracy phones a b c d e f", "must be one of phone,"),
         ("gmm-gselect --n a b c", "--n needs a value"),

@@ -7,11 +7,21 @@ import shutil
 from itertools import product
 from pathlib import Path
 
+import numpy as np
 import pytest
-from option_trials import ALI, ARGUMENTS, COMPATIBILITY, DECODED, LINES, PLAIN, TRIALS, VALID
+from option_trials import (
+    ALI,
+    ARGUMENTS,
+    COMPATIBILITY,
+    DAMAGED,
+    DECODED,
+    LINES,
+    PLAIN,
+    TRIALS,
+    VALID,
+)
 from support import (
     LATS,
-    LOOP,
     TEST,
     TRAIN,
     UBM,
@@ -20,15 +30,16 @@ from support import (
     keep_utterances,
     read_jobs,
     read_text_table,
-    script,
     wer,
     with_model,
+    write_features,
     write_genders,
     write_jobs,
 )
 from toy_graphs import fst
 
 import kaldiext
+from kaldiext import Arc
 from kaldiext.cli.commands import COMMANDS
 from kaldiext.cli.interface import Interface
 from kaldiext.cli.main import main
@@ -103,7 +114,56 @@ def stage_inputs(small_original, tmp_path_factory):
             write_jobs(
                 decode, "lat", "lattice", {k: v for k, v in table.items() if k < "spk30-020"}, 1
             )
-        script("loop.pl", LOOP.replace("exit $failed", "touch launched; exit $failed"))
+    return folder
+
+
+@pytest.fixture(scope="module")
+def audio_inputs(trained_original, tmp_path_factory):
+    """For the stages from audio to SAT. One utterance of data/few and data/audio is unusable."""
+    folder = shutil.copytree(trained_original, tmp_path_factory.mktemp("options") / "audio")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        for name, count in (("few", 4), ("audio", 1), ("odd", 2)):
+            options = kaldiext.SubsetDataDirOptions(per_spk=True)
+            kaldiext.subset_data_dir("data/train", count, f"data/{name}", options)
+        kaldiext.subset_data_dir("data/train", 2, "data/sides")
+        kaldiext.format_lm("data/lang", "lm.arpa", "data/local/dict/lexicon.txt", "data/lang")
+        kaldiext.mkgraph("data/lang", "exp/tri2", "graph")
+        kaldiext.decode("graph", "data/few", "exp/tri2/decode", kaldiext.DecodeOptions(nj=1))
+        lattices = read_jobs("exp/tri2/decode", "lat", "lattice")
+        ids = lattices["train0-00"].best_path(0.1).transition_ids  # It wins at a high LM weight.
+        arcs = [Arc(0, 1, 2, 1, 0, [1]), Arc(0, 1, 2, 0, 9999, ids), Arc(1, None)]
+        wrong = kaldiext.Lattice(arcs)
+        write_jobs("exp/tri2/decode", "lat", "lattice", lattices | {"train0-00": wrong}, 1)
+        for name, (file, *change) in DAMAGED.items():
+            path = Path(shutil.copytree("data/test", f"data/{name}"), file)
+            path.write_text(path.read_text().replace(*change)) if change else path.unlink()
+        for name in ("feats.scp", "cmvn.scp", "utt2num_frames"):
+            Path("data/audio", name).unlink()
+        for path, old, new in (
+            ("data/audio/wav.scp", "audio/train0-00", "absent"),
+            ("data/few/text", "train0-00", "other"),
+            ("data/odd/text", "train0-00", "other"),
+        ):
+            Path(path).write_text(Path(path).read_text().replace(old, new))
+        text = Path(shutil.copytree("data/few", "data/garbled"), "text")
+        rows = enumerate(map(str.split, text.read_text().splitlines()))
+        rows = ([*row, "MESH", "MOSS"] if i % 2 else row[:3] for i, row in rows)
+        text.write_text("".join(" ".join(row) + "\n" for row in rows))
+        sides, phones = ("train0-00", "train1-00"), read_text_table("data/lang/phones.txt")
+        write_features("data/sides", {key: np.eye(9)[:, i:][:, :3] for i, key in enumerate(sides)})
+        for name, text in {
+            "data/sides/utt2spk": "".join(f"{key} {key}\n" for key in sides),
+            "data/sides/reco2file_and_channel": "".join(f"{key} call A\n" for key in sides),
+            "data/odd/extra": "train1-00 a\ntrain1 b\nzz c\n",
+            "other.conf": "--dither=0\n",
+            "unknown.txt": "0 1 a_S a_S\n1\n",
+            "phones.txt": "".join(f"{name} {2 * int(n)}\n" for name, (n,) in phones.items()),
+            "symbols": "#other\n",
+            "counts": "3 SAME s e m\n",
+            "map": "".join(f"{n} {min(n, 29)}\n" for n in range(1, 34)),
+        }.items():
+            Path(name).write_text(text)
     return folder
 
 
@@ -125,7 +185,9 @@ def test_every_option(name, request, one_thread, tmp_path, monkeypatch, capfd):
     if name == "train_nn_fmmi":
         pytest.importorskip("torch", reason="needs the torch extra")
     command, resources = COMMANDS[name], []
-    inputs = request.getfixturevalue("stage_inputs" if command.is_stage else "tool_inputs")
+    from_audio = command.module.split(".")[1] in ("data", "lang", "features", "ml")
+    kind = "audio" if from_audio else "stage" if command.is_stage else "tool"
+    inputs = request.getfixturevalue(f"{kind}_inputs")
     monkeypatch.chdir(shutil.copytree(inputs, tmp_path / "inputs", symlinks=True))
     pool, make_cache = parallel.ThreadPoolExecutor, cache.Cache.__init__
     monkeypatch.setattr(

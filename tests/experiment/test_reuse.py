@@ -16,6 +16,7 @@ from support import (
     fmpe,
     refused,
     script,
+    thin,
     wer,
     with_model,
     write_genders,
@@ -73,6 +74,7 @@ def test_old_gender_models_go_and_the_users_decodes_stay(small):
 
 @pytest.mark.parametrize("stage", ["rescore", "decode_fmmi", "score_combine"])
 def test_a_new_decode_replaces_all_of_the_old(small, stage):
+    thin(TEST[0], TEST[2], 3)
     kaldiext.mkgraph("data/lang_test", "exp/tri2", "graph")
     wer(with_model("ml"), "used", adapt="fmllr", cer=True, ctm=True, max_lmwt=40)
     for name in (

@@ -15,7 +15,7 @@ from toy_graphs import best_by_words, from_text, fst, fst_text, lattice_paths, t
 
 import kaldiext
 from kaldiext import KaldiError, _core
-from kaldiext.search.alignment import AlignOptions, align, align_words, frame_loglikes
+from kaldiext.search.alignment import AlignOptions, align, align_in, frame_loglikes, search_graph
 from kaldiext.search.decoding import Search, SearchOptions
 from kaldiext.search.graphs import build_graph, read_fst
 
@@ -129,7 +129,8 @@ def test_alignment_finds_the_best_pronunciations_and_silences(words, context, re
         map(toys.pdf_of, ids)
     )
     assert (tuple(found.ids) == ids) == reorder
-    whole = align_words(compiler, words, model, y, replace(options, self_loop_scale=0.4))
+    graph = search_graph(compiler, words, model.transitions)
+    whole = align_in(graph, model, y, replace(options, self_loop_scale=0.4))
     assert whole.cost == pytest.approx(cost, abs=1e-3) and tuple(whole.ids) == ids
 
 

@@ -73,8 +73,9 @@ def test_a_task_with_no_errors_is_trained_whole_and_without_control(whole):
     keys = read_text_table("data/train/text").keys() - misrecognised()
     keep_utterances("data/train", keys)
     keep_lattices(keys.__contains__)
-    assert "every step is kept" in cli("train_fmpe", *TRAIN, UBM, LATS, "out").stderr
-    fmpe("plain", held_out=0)
+    log = cli("train_fmpe", "--schedule", "ffm", *TRAIN, UBM, LATS, "out").stderr
+    assert "every step is kept" in log
+    fmpe("plain", held_out=0, schedule="ffm")
     assert Path("out/final.mdl").read_bytes() == Path("plain/final.mdl").read_bytes()
     assert wer("out") < wer("out", iter="0")
 

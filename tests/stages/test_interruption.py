@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 from forked import Forked
-from support import KALDIEXT, LATS, TRAIN, UBM, cli, refused, write_features
+from support import KALDIEXT, LATS, TRAIN, UBM, cli, refused, thin, write_features
 
 import kaldiext
 
@@ -43,6 +43,7 @@ def assert_whole(folder):
 
 
 def test_kill_9_at_seeded_points(small):
+    thin(TRAIN[0], LATS, 8)
     cli(*COMMAND, "whole")
     points, killed = random.Random(0), 0
     marks = [
@@ -122,6 +123,7 @@ def change_features():
 
 @pytest.mark.parametrize("change", ["option", "features", "model", "cmvn", "output"])
 def test_a_change_is_noticed(small, change):
+    thin(TRAIN[0], LATS, 8)
     cli(*COMMAND, "out")
     assert "Iteration" not in cli(*COMMAND, "--cmd", "", "out").stdout
     options = ["--tau", "100"] if change == "option" else []

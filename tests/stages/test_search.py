@@ -121,8 +121,15 @@ def test_decode_serves_fmpe_spam_genders_and_adaptation(ml):
     assert "--transform-dir" in refused("decode_fmllr", "graph", TEST[0], "fmpe/fmllr")
     models = "--alignment-model=ml/final.mdl", "--adapt-model=ml/final.mdl", "--skip-scoring=true"
     cli("decode_fmllr", *models, "graph", TEST[0], "fmpe/fmllr")
-    decode("fmpe/given", transform_dir="fmpe/fmllr", skip_scoring=True)
+    kaldis = {"acwt": 0.083333, "beam": 13, "max_active": 7000}
+    decode("fmpe/given", transform_dir="fmpe/fmllr", skip_scoring=True, **kaldis)
     assert gap("fmpe", "fmllr", "given") == 0
+    decode("fmpe/wide", acwt=1 / 16, beam=15, max_active=10000, skip_scoring=True)
+    assert Path("fmpe/wide/lat.1.gz").read_bytes() == Path("fmpe/plain/lat.1.gz").read_bytes()
+    for name in ("ml", "fmpe"):  # An .alimdl takes no transform.
+        shutil.copy("ml/final.mdl", f"{name}/final.alimdl")
+        decode(f"{name}/first", model=f"{name}/final.alimdl", skip_scoring=True)
+    assert Path("ml/first/lat.1.gz").read_bytes() == Path("fmpe/first/lat.1.gz").read_bytes()
 
 
 def test_the_fmllr_stages_adapt_a_sat_system(ml, caplog):

@@ -1,0 +1,88 @@
+"""A little synthetic speech: words of steady vowels and hisses, from speakers of several sizes."""
+
+import itertools
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+RATE = 16000
+PEAKS = {
+    "i": (300, 2300, 3000),
+    "e": (480, 1900, 2600),
+    "a": (750, 1250, 2500),
+    "o": (480, 850, 2500),
+    "m": (250, 1100),
+    "s": (5000, 6200),
+    "x": (2200, 3400),
+}
+LEXICON = [
+    line.split()
+    for line in (
+        *("A a", "AM a m", "ME m i", "SEE s i", "SEA s i", "SO s o", "SHOW x o", "MESH m e x"),
+        *("MOSS m o s", "SAME s e m", "SAME s e i m", "ASH a x"),
+    )
+]
+WORDS = sorted({word for word, *_ in LEXICON} - {"SEA"})
+#: What each speaker's frequencies are multiplied by.
+SPEAKERS = {"train": (0.9, 0.95, 1.0, 1.0, 1.05, 1.1), "test": (0.88, 1.12)}
+
+
+def sound(phone, scale, random):
+    size = int(RATE * random.uniform(0.09, 0.16))
+    source = random.normal(size=size)
+    if phone not in "sx":
+        source = 0.3 * source + 12 * (np.arange(size) % int(random.uniform(125, 145) / scale) == 0)
+    hertz = np.fft.rfftfreq(size, 1 / RATE)[:, None]
+    peaks = scale * np.array(PEAKS[phone]) * random.normal(1, 0.025, len(PEAKS[phone]))
+    shape = (1 / (1 + ((hertz - peaks) / (60 + peaks / 25)) ** 2)).sum(axis=1)
+    return np.fft.irfft(np.fft.rfft(source) * shape, size) * np.hanning(size) ** 0.3
+
+
+def utterance(scale, random):
+    """Its words and its samples. The lexicon's second SAME is the commoner."""
+    words, parts = list(random.choice(WORDS, 5)), [np.zeros(3000)]
+    for word in words:
+        ways = [phones for name, *phones in LEXICON if name == word]
+        parts += (sound(each, scale, random) for each in ways[-(random.random() < 0.8)])
+        parts.append(np.zeros(2000 * (random.random() < 0.25)))
+    wave = np.concatenate([*parts, np.zeros(3000)])
+    return words, (4000 * wave + random.normal(0, 30, len(wave))).astype(np.int16)
+
+
+def arpa():
+    """A bigram in which a word seldom repeats."""
+    words = [*WORDS, "</s>"]
+    lines = [
+        "\\data\\",
+        f"ngram 1={len(words) + 1}",
+        f"ngram 2={len(WORDS)}",
+        "\\1-grams:",
+        "-99 <s> 0",
+    ]
+    lines += (f"{-np.log10(len(words)):.4f} {word} 0.02" for word in words)
+    return "\n".join([*lines, "\\2-grams:", *(f"-1.3 {w} {w}" for w in WORDS), "\\end\\\n"])
+
+
+def write_corpus(folder, each=12):
+    """data/train and data/test with audio, data/local/dict, lm.arpa and conf/."""
+    random, files = np.random.default_rng(0), {}
+    (folder / "audio").mkdir(parents=True)
+    for name, scales in SPEAKERS.items():
+        for (index, scale), number in itertools.product(enumerate(scales), range(each)):
+            key, (words, wave) = f"{name}{index}-{number:02}", utterance(scale, random)
+            path = f"audio/{key}.{'flac' if number % 2 else 'wav'}"
+            soundfile.write(folder / path, wave, RATE)
+            for file, value in ("wav.scp", path), ("text", " ".join(words)), ("utt2spk", key[:-3]):
+                files.setdefault(f"data/{name}/{file}", []).append(f"{key} {value}")
+    files |= {
+        "data/local/dict/lexicon.txt": ["<UNK> sil", *map(" ".join, LEXICON)],
+        "data/local/dict/silence_phones.txt": ["sil"],
+        "data/local/dict/optional_silence.txt": ["sil"],
+        "data/local/dict/nonsilence_phones.txt": list(PEAKS),
+        **{f"conf/{kind}.conf": ["--use-energy=false"] for kind in ("mfcc", "plp", "fbank")},
+        "lm.arpa": [arpa()],
+    }
+    for name, lines in files.items():
+        Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
+        Path(folder, name).write_text("".join(line + "\n" for line in lines))
