@@ -37,6 +37,11 @@ def enter(experiment: Path, work: Path) -> None:
             shutil.copytree(experiment / name, work / name, copy_function=shutil.copyfile)
     for folder, _, _ in os.walk(work):
         os.chmod(folder, 0o755)
+    work_in(work)
+
+
+def work_in(work: Path) -> None:
+    work.mkdir(parents=True, exist_ok=True)
     os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     os.chdir(work)
 

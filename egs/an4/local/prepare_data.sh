@@ -13,10 +13,9 @@ for set in train test; do
     sed -E 's#</?s>##g; s/^(.*)\((.*)-(.*)-(.*)\)/\3-\2-\4 \1/' |
     awk '{ $1 = $1; print }' | sort > data/$set/text
   awk -F '[- ]' '{ print $1 "-" $2 "-" $3, $1 }' data/$set/text > data/$set/utt2spk
-  utils/utt2spk_to_spk2utt.pl data/$set/utt2spk > data/$set/spk2utt
-  awk '{ print $1, substr($1, 1, 1) == "f" ? "f" : "m" }' data/$set/spk2utt > data/$set/spk2gender
+  awk '{ print $2, substr($2, 1, 1) == "f" ? "f" : "m" }' data/$set/utt2spk | uniq > data/$set/spk2gender
 done
 
 mkdir -p data/local
 gzip < "$corpus/etc/an4.lm" > data/local/lm.gz
-tr -d '\r' < "$corpus/etc/an4.dic" | sed 's/([0-9])//' | ../common/make_lang.sh data/local/lm.gz
+tr -d '\r' < "$corpus/etc/an4.dic" | sed 's/([0-9])//' | ../common/make_dict.sh

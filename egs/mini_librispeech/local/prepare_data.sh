@@ -3,7 +3,6 @@
 set -euo pipefail
 . ./path.sh
 corpus=$(cd "$1" && pwd)
-command -v flac > /dev/null || { echo "$0: install flac" >&2; exit 1; }
 
 for pair in train:train-clean-5 dev:dev-clean-2; do
   data=data/${pair%:*} audio=$corpus/LibriSpeech/${pair#*:}
@@ -11,11 +10,11 @@ for pair in train:train-clean-5 dev:dev-clean-2; do
   cat "$audio"/*/*/*.trans.txt | sort > "$data/text"
   # A key is reader-chapter-number, and each chapter is taken for a speaker.
   awk -F '[- ]' '{ print $1 "-" $2 "-" $3, $1 "-" $2 }' "$data/text" > "$data/utt2spk"
+  # Kaldi needs the flac program for these lines. kaldiext reads the files itself.
   while IFS='- ' read -r reader chapter number _; do
     key=$reader-$chapter-$number
     printf '%s flac -cds %q |\n' "$key" "$audio/$reader/$chapter/$key.flac"
   done < "$data/text" > "$data/wav.scp"
-  utils/utt2spk_to_spk2utt.pl "$data/utt2spk" > "$data/spk2utt"
 done
 
-../common/make_lang.sh "$corpus/3-gram.pruned.3e-7.arpa.gz" < "$corpus/librispeech-lexicon.txt"
+../common/make_dict.sh < "$corpus/librispeech-lexicon.txt"
