@@ -40,6 +40,12 @@ def surface(output_of):
     return found
 
 
+def test_the_classes_that_pickled_features_name_are_found():
+    module = importlib.import_module("kaldiext.transforms.frontend")
+    assert module._CmvnOptions().norm_means and module._SpliceOptions().left_context == 4
+    assert module._DeltaOptions().delta_order == 2
+
+
 def test_the_public_surface_only_grows(capsys):
     def output_of(*words):
         main(list(words))

@@ -93,9 +93,7 @@ class Loader:
         }
         self._skips = SkipLog(warn=None)
         self._foreign: list[str] = []
-        self._first: dict[
-            str, tuple[str, int]
-        ] = {}  # The key and dimension that any thread saw first.
+        self._key_of_dim: dict[int, str] = {}
 
     def load(self, jobs: list[int], shard_frames: int, advance: Callable[[int], None]) -> Loaded:
         """A file is read by one thread at a time, but compiled by all that are free."""
@@ -166,9 +164,10 @@ class Loader:
             if source.normalised_only
             else self._features.compute(key)
         )
-        first_key, first_dim = self._first.setdefault("", (key, x.shape[1]))
-        if source.dim is None and x.shape[1] != first_dim:
-            raise KaldiError(f"its dimension is {x.shape[1]}, but {first_key!r} has {first_dim}")
+        self._key_of_dim.setdefault(x.shape[1], key)
+        if source.dim is None and len(self._key_of_dim) > 1:
+            (a, first), (b, second), *_ = self._key_of_dim.copy().items()
+            raise KaldiError(f"the features of {first!r} have dimension {a}, and of {second!r} {b}")
         if source.dim not in (None, x.shape[1]):
             raise KaldiError(
                 f"{source.data / 'feats.scp'}, key {key!r}: the features have dimension "

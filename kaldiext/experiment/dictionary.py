@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from kaldiext.base import KaldiError
+from kaldiext.base import KaldiError, log
 from kaldiext.io.text import numbered_lines, spreadsheet_words
 from kaldiext.io.vocabulary import Vocabulary
-from kaldiext.runtime.characters import quote, split_at_spaces
+from kaldiext.runtime.characters import RAW_BYTE, quote, split_at_spaces
 from kaldiext.runtime.problems import Problems
 from kaldiext.search.lexicon import SilenceOdds
 
@@ -144,4 +144,6 @@ def read_dictionary(folder: Path) -> Dictionary:
     ends = reader.ends() if LEXICONS[first] == 4 else None
     reader.problems.check(folder)
     entries = [entry for _, entry in forms[first].values()]
+    if raw := next((entry.word for entry in entries if RAW_BYTE.search(entry.word)), ""):
+        log.warning(f"{folder / first}: words such as {quote(raw)} keep their bytes as they are")
     return Dictionary(silence, nonsilence, optional[0][0], questions, entries, ends)

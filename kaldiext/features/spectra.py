@@ -131,7 +131,7 @@ def window(options: SpectrumOptions) -> Array:
 
 def _power(frames: Array) -> Array:
     size = frames.shape[1]
-    if size >= 4 and size.bit_count() == 1:  # This is about five times faster than the libraries.
+    if size >= 4 and size.bit_count() == 1:  # This is over twice as fast as scipy.fft.
         return _core.power_spectra(frames)[:, : len(frames)].T
     return np.square(np.abs(np.fft.rfft(frames))).astype(np.float32)
 

@@ -100,8 +100,9 @@ def test_an_fst_for_the_unknown_word_and_an_old_grammar(corpus, caplog):
     assert best_cost(lang, "#1 a_B m_I m_I o_E #3", "<UNK>") == pytest.approx(2.75)
     kaldiext.format_lm(lang, "lm.arpa", DICT / "lexicon.txt", lang)
     assert (prepare() / "G.fst").exists()
-    (DICT / "lexicon.txt").write_text("<UNK> sil\n")
+    (DICT / "lexicon.txt").write_bytes(b"<UNK> sil\ncaf\xe9 e\n")
     assert not (prepare() / "G.fst").exists() and "is for other words" in caplog.text
+    assert "not UTF-8" in caplog.text and b"caf\xe9 2\n" in (lang / "words.txt").read_bytes()
 
 
 def test_all_faults_of_a_dictionary_are_listed(corpus):
