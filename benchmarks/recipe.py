@@ -117,14 +117,27 @@ def passes(line: str) -> str:
     return "no" if done.returncode else "yes"
 
 
+def equivalent(first: str, second: str) -> str:
+    """Whether two FSTs have the same paths, with the same labels and costs on every arc."""
+
+    def plain(fst: str, how: str, target: str) -> str:
+        encode = f"fstmap --map_type=quantize {fst} | fstencode {how} - codes > encoded"
+        return f"{encode} && fstdeterminize encoded {target}"
+
+    steps = (
+        plain(first, "--encode_labels --encode_weights", "a"),
+        plain(second, "--encode_reuse", "b"),
+    )
+    return passes(" && ".join([*steps, "fstequivalent a b"]))
+
+
 def results(grammar: Path) -> Iterator[tuple[str, ...]]:
     yield (
         "`validate_lang.pl` passes",
         *(passes(f"cd {s}; utils/validate_lang.pl data/lang") for s in SIDES),
     )
     for name in ("L.fst", "L_disambig.fst"):
-        both = " ".join(f"{side}/data/lang/{name}" for side in SIDES)
-        yield f"{name} is equivalent", "", passes(f"fstequivalent --random --npath=2000 {both}")
+        yield f"{name} is equivalent", "", equivalent(*(f"{s}/data/lang/{name}" for s in SIDES))
     for kind in ("mfcc", "plp", "fbank"):
         yield f"Difference in {kind}", "", largest_difference(kind)
     for side in SIDES:

@@ -61,15 +61,24 @@ def rows(copies: int, memory: str, only: str) -> Iterator[tuple[str, ...]]:
         "train_dsat --criterion ml --ml-iters 1": "",
         f"{network} --perturb 0 --held-out 0": "unused",
     }
+    # These reach their full size at once, and take each kind of step.
+    short = "--num-iters 4 --max-iter-inc 1 --realign-iters 3"
+    ml = {
+        f"train_mono --nj 2 {short}": "{} data/lang",
+        f"train_deltas {short}": "2000 12000 {} data/lang {}",
+        f"train_lda_mllt {short} --mllt-iters 3": "2000 12000 {} data/lang {}",
+        f"train_sat {short} --fmllr-iters 3": "2000 12000 {} data/lang {}",
+    }
+    lines = ml | {stage: "{} data/lang {} " + ubm + " {}" for stage, ubm in stages.items()}
     inputs = {
         "as it is": ("data/train", "exp/tri2_ali", "exp/tri2_denlats", 1),
         f"{copies} times": ("big/data", "big/ali", "big/denlats", copies),
         f"{copies} times, 150,000 Gaussians": ("big/data", "big/split", "big/denlats", copies),
     }
-    for stage, ubm in (item for item in stages.items() if only in item[0]):
+    for stage, arguments in (item for item in lines.items() if only in item[0]):
         times = []
         for name, (data, ali, lats, size) in list(inputs.items())[: 3 if "_mpe" in stage else 2]:
-            command = f"kaldiext {stage} --max-memory {memory} {data} data/lang {ali} {ubm} {lats}"
+            command = f"kaldiext {stage} --max-memory {memory} {arguments.format(data, ali, lats)}"
             cost = common.run_cold(command, "big/out")
             times.append(cost.wall / size)
             yield (
