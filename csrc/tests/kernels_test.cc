@@ -138,10 +138,12 @@ TEST_CASE("power spectra match the definition") {
             real += frames.row(n)[j] * std::cos(step * k * n);
             imaginary += frames.row(n)[j] * std::sin(step * k * n);
           }
-          worst = std::max(worst, distance(power.row(k)[j], real * real + imaginary * imaginary));
+          // The mean power grows with the size, and so does its rounding.
+          const double wanted = (real * real + imaginary * imaginary) / size;
+          worst = std::max(worst, distance(power.row(k)[j] / size, wanted));
         }
       }
-      CHECK(worst < 1e-5);
+      CHECK(worst < 3e-6);
     }
   }
 }
