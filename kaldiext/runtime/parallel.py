@@ -3,10 +3,11 @@
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from queue import SimpleQueue
 from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
@@ -70,27 +71,37 @@ def each(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     pool = _pool.get()
     if pool is None:
         return [function(item) for item in items]
-    stop = threading.Event()
+    # concurrent.futures.wait will not do: an interrupt can leave it holding the futures' locks, and
+    # the threads then never finish. A SimpleQueue and plain locks cannot be caught half-way.
+    stop, work = threading.Event(), [(item, threading.Lock()) for item in items]
+    failures: SimpleQueue[BaseException | None] = SimpleQueue()
+    results: dict[int, R] = {}
 
-    def task(item: T) -> R:
-        _worker.stop = stop
-        try:
-            check_cancelled()
-            return function(item)
-        finally:
-            _worker.stop = None
+    def task(index: int) -> None:
+        item, running = work[index]
+        with running:
+            _worker.stop = stop
+            try:
+                check_cancelled()
+                results[index] = function(item)
+                failures.put(None)
+            except BaseException as error:
+                failures.put(error)
+            finally:
+                _worker.stop = None
 
-    futures: list[Future[R]] = []
     try:
-        futures.extend(pool.executor.submit(task, item) for item in items)
-        done, _ = wait(futures, return_when=FIRST_EXCEPTION)
-        for future in futures:
-            if future in done:
-                future.result()
-        return [future.result() for future in futures]
+        for index in range(len(work)):
+            pool.executor.submit(task, index)
+        for _ in work:
+            if (failure := failures.get()) is not None:
+                raise failure
+        return [results.pop(index) for index in range(len(work))]
     finally:
         stop.set()
-        wait(futures)
+        for _, running in work:  # A task that has not begun will see `stop`, and do nothing.
+            with running:
+                pass
 
 
 def blocks(function: Callable[[slice], R], size: int, step: int) -> list[R]:

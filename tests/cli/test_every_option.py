@@ -138,7 +138,7 @@ def audio_inputs(trained_original, tmp_path_factory):
         for name, (file, *change) in DAMAGED.items():
             path = Path(shutil.copytree("data/test", f"data/{name}"), file)
             path.write_text(path.read_text().replace(*change)) if change else path.unlink()
-        for name in ("feats.scp", "cmvn.scp", "utt2num_frames"):
+        for name in ("feats.scp", "cmvn.scp", "utt2num_frames", "conf/mfcc.conf"):
             Path("data/audio", name).unlink()
         for path, old, new in (
             ("data/audio/wav.scp", "audio/train0-00", "absent"),

@@ -79,7 +79,10 @@ def test_an_interrupt_ends_the_run_cleanly_and_it_resumes(small, number):
     process = start("out", *long)
     wait_for("out/checkpoint.json", process)
     process.send_signal(number)
-    assert process.communicate()[1] == "kaldiext: interrupted\n" and process.returncode == -number
+    assert (
+        process.communicate(timeout=120)[1] == "kaldiext: interrupted\n"
+        and process.returncode == -number
+    )
     assert not Path("out/.work").exists() and not Path("out/final.mdl").exists()
     assert "Resuming" in cli(*COMMAND, *long, "out").stdout
     cli(*COMMAND, *long, "whole")
