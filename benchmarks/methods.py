@@ -1,4 +1,4 @@
-"""What PLP, VTLN, two-model re-estimation and pronunciation probabilities are worth.
+"""What smoothed variances, PLP, VTLN, two models and pronunciation probabilities are worth.
 
 It goes on in the scratch folder of benchmarks.recipe, takes the same arguments, and needs no Kaldi.
 """
@@ -33,6 +33,9 @@ def rows(arguments: argparse.Namespace) -> Iterator[tuple[str, str]]:
         return target
 
     yield "tri2: MFCC with mean normalisation", decoded("exp/tri2")
+    yield "Smoothed variances", decoded(train("data/train", "smooth", "--variance-tau 30"))
+    run(f"train_sat --variance-tau 30 {arguments.sizes} {TRAIN} exp/tri2_ali exp/smooth_sat")
+    yield "Smoothed variances, in the SAT system", decoded("exp/smooth_sat", how="decode_fmllr")
 
     shutil.copyfile("conf/mfcc.conf", "conf/plp.conf")
     for name in ("train", "dev"):

@@ -45,10 +45,13 @@ def _heaviest(weights: Array, offsets: Ints) -> Ints:
     return tops[np.searchsorted(tops, offsets[:-1])].astype(np.int32)
 
 
-def reestimate(gmm: DiagGmm, stats: GmmStats, floors: Floors, growth: Growth) -> DiagGmm:
+def reestimate(
+    gmm: DiagGmm, stats: GmmStats, floors: Floors, growth: Growth, tau: float = 0
+) -> DiagGmm:
     """The ML update. It drops Gaussians with too few frames, and then splits the heaviest.
 
     A mixture whose Gaussians all have too few keeps one of them as it is. None shrinks otherwise.
+    Each variance also counts `tau` frames of the average variance.
     """
     counts, weights = stats.occupancy, ml_weights(gmm.weights, stats, 0)
     enough = (counts > floors.occupancy) & (weights > floors.weight)
@@ -65,8 +68,16 @@ def reestimate(gmm: DiagGmm, stats: GmmStats, floors: Floors, growth: Growth) ->
     means, variances = np.empty((2, offsets[-1], gmm.dim))
     new_weights[places] = weights[old] / per_mixture(weights[old], offsets_of(sizes))
 
+    def scatter(rows: slice) -> Array:
+        return counts[old[rows]] @ stats.moments(old[rows])[1]
+
+    prior = tau and tau * sum(blocks(scatter, len(old), BLOCK)) / counts[old].sum()
+
     def estimate(rows: slice) -> None:
         mean, variance = stats.moments(old[rows])
+        if tau:
+            frames = counts[old[rows], None]
+            variance = (frames * variance + prior) / (frames + tau)
         np.maximum(variance, floors.variance, out=variance)
         starved = ~enough[old[rows]]
         mean[starved], variance[starved] = gmm.moments(old[rows][starved])

@@ -55,3 +55,15 @@ def test_a_gaussian_with_few_frames_goes_unless_it_is_the_last():
     assert found.weights.tolist() == [1, 1]
     np.testing.assert_allclose(found.means[:, 0], [y[:30].mean(), 5], 1e-5)
     np.testing.assert_allclose(found.variances[:, 0], [y[:30].var(), 1], 1e-5)
+
+
+def test_variances_are_smoothed_toward_the_average():
+    y = np.random.default_rng(0).normal(size=(100, 2)).astype(np.float32)
+    y[:20] *= 3
+    gmm = DiagGmm([1, 1], np.zeros((2, 2)), np.ones((2, 2)), [0, 1, 2])
+    stats, _ = gather(gmm, np.repeat([0, 1], [20, 80]), y)
+    own, frames = np.array([y[:20].var(axis=0), y[20:].var(axis=0)]), np.array([[20], [80]])
+    wanted = (frames * own + 30 * (0.2 * own[0] + 0.8 * own[1])) / (frames + 30)
+    np.testing.assert_allclose(
+        reestimate(gmm, stats, FLOORS, Growth(0, 0, 0), 30).variances, wanted, 1e-5
+    )

@@ -10,7 +10,7 @@ from kaldiext.features.cmvn import CmvnOptions
 from kaldiext.hmm.trees import TreeSettings
 from kaldiext.io.arguments import parse_option_text
 from kaldiext.io.text import to_int
-from kaldiext.runtime.options import FRACTION, Options, Range, ignore
+from kaldiext.runtime.options import FRACTION, NOT_NEGATIVE, Options, Range, ignore
 from kaldiext.search.alignment import (
     SCALES,
     AlignBeam,
@@ -40,6 +40,9 @@ class MlOptions(StageOptions):
     max_iter_inc: MaxIterInc = 25
     realign_iters: RealignIters = "10 20 30"
     power: Power = 0.25
+    variance_tau: Annotated[
+        float, "each variance also counts so many frames of the average one; try 30", NOT_NEGATIVE
+    ] = 0.0
     retry_beam: RetryBeam = 40.0
     careful: Careful = False
     boost_silence: BoostSilence = 1.0

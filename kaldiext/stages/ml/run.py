@@ -189,6 +189,7 @@ class MlRun:
                 FLOORS if i else FIRST_FLOORS,
                 partial(self._realign, i) if i in aligning else None,
                 plan.adapt if i in plan.adapt_iterations else None,
+                options.variance_tau,
             )
             for i in range(plan.steps or options.num_iters)
         ]

@@ -76,6 +76,7 @@ class MlStep(Step):
     floors: Floors = FLOORS
     align: Callable[[System], None] | None = None
     adapt: Callable[[System], System] | None = None
+    variance_tau: float = 0
     kind = StepKind.ML_MODEL
 
     def __call__(self, corpus: Corpus, system: System, context: StepContext) -> StepResult:
@@ -87,7 +88,9 @@ class MlStep(Step):
         if not stats.frames:
             raise KaldiError("no utterance has an alignment")
         with corpus.journal.phase("update"):
-            gmm = reestimate(diagonal(system.gmm), stats, self.floors, self.growth)
+            gmm = reestimate(
+                diagonal(system.gmm), stats, self.floors, self.growth, self.variance_tau
+            )
             transitions = update_transitions(system.model.transitions, stats.transition_counts)
         loglike = stats.loglike + stats.frames * log_jacobian(corpus, system.transform)
         return StepResult(
