@@ -32,8 +32,8 @@ file(GLOB_RECURSE core_sources CONFIGURE_DEPENDS RELATIVE ${PROJECT_SOURCE_DIR} 
 list(FILTER core_sources EXCLUDE REGEX "^csrc/(python/|tests/|runtime/simd/kernels)")
 add_library(kaldiext_core STATIC ${core_sources})
 target_include_directories(kaldiext_core PUBLIC csrc)
-target_precompile_headers(kaldiext_core PRIVATE
-  <algorithm> <cmath> <functional> <map> <memory> <numeric> <optional> <sstream> <unordered_map>)
+# Most of a file's compile time goes on the same few templates, so several are compiled as one.
+set_target_properties(kaldiext_core PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 13)
 find_package(Threads REQUIRED)
 target_link_libraries(kaldiext_core PUBLIC Threads::Threads)
 
@@ -74,10 +74,8 @@ if(KALDIEXT_PYTHON)
   file(GLOB binding_sources CONFIGURE_DEPENDS csrc/python/*.cc)
   pybind11_add_module(_core NO_EXTRAS ${binding_sources})
   target_link_libraries(_core PRIVATE kaldiext_core)
-  # The bindings share most of their templates, so they compile faster a few at a time.
-  target_compile_options(_core PRIVATE -O2)
-  set_target_properties(_core PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 4)
-  target_precompile_headers(_core PRIVATE <pybind11/numpy.h> <pybind11/stl.h>)
+  target_compile_options(_core PRIVATE -O1)  # The bindings only pass arguments on.
+  set_target_properties(_core PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 5)
 endif()
 
 if(KALDIEXT_TESTS)

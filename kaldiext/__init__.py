@@ -19,6 +19,7 @@ _MODULES = {
     "io.lattice": ["Arc", "BestPath", "Lattice"],
     "io.tables": ["Table", "TableWriter", "read_object", "read_table", "write_object"],
     "scoring.wer": ["Errors", "count_errors"],
+    "lm.mixtures": ["Perplexity"],
     "models.acoustic": ["AcousticModel"],
     "models.diagonal": ["DiagGmm"],
     "models.spam": ["SpamGmm"],
@@ -32,10 +33,12 @@ _MODULES = {
 }
 _STAGES = {
     "stages": "report",
-    "stages.decode": "decode decode_fmllr decode_fmmi get_ctm rescore score_combine",
+    "stages.decode": "decode decode_fmllr decode_fmmi get_ctm lmrescore "
+    "lmrescore_const_arpa rescore score_combine",
+    "stages.lm": "build_const_arpa_lm interpolate_lms perplexity train_class_lm train_lm",
     "stages.data": "combine_data fix_data_dir split_data subset_data_dir validate_data_dir",
     "stages.lang": "dict_dir_add_pronprobs format_lm get_prons prepare_lang",
-    "stages.features": "compute_cmvn_stats estimate_vtln make_fbank make_mfcc make_plp",
+    "stages.features": "compute_cmvn_stats estimate_vtln make_fbank make_mfcc make_plp segment",
     "stages.ml": "train_deltas train_lda_mllt train_mono train_sat",
     "stages.align": "align_fmllr align_si get_train_ctm make_denlats",
     "stages.prepare": "make_fmmi_feats mkgraph select_confident",

@@ -21,6 +21,7 @@ from kaldiext.io.tables import TableWriter as TableWriter
 from kaldiext.io.tables import read_object as read_object
 from kaldiext.io.tables import read_table as read_table
 from kaldiext.io.tables import write_object as write_object
+from kaldiext.lm.mixtures import Perplexity as Perplexity
 from kaldiext.models.acoustic import AcousticModel as AcousticModel
 from kaldiext.models.diagonal import DiagGmm as DiagGmm
 from kaldiext.models.spam import SpamGmm as SpamGmm
@@ -52,6 +53,12 @@ from kaldiext.stages.decode.decode_fmmi import DecodeFmmiOptions as DecodeFmmiOp
 from kaldiext.stages.decode.decode_fmmi import decode_fmmi as decode_fmmi
 from kaldiext.stages.decode.get_ctm import GetCtmOptions as GetCtmOptions
 from kaldiext.stages.decode.get_ctm import get_ctm as get_ctm
+from kaldiext.stages.decode.lmrescore import LmrescoreOptions as LmrescoreOptions
+from kaldiext.stages.decode.lmrescore import lmrescore as lmrescore
+from kaldiext.stages.decode.lmrescore_const_arpa import (
+    LmrescoreConstArpaOptions as LmrescoreConstArpaOptions,
+)
+from kaldiext.stages.decode.lmrescore_const_arpa import lmrescore_const_arpa as lmrescore_const_arpa
 from kaldiext.stages.decode.rescore import RescoreOptions as RescoreOptions
 from kaldiext.stages.decode.rescore import rescore as rescore
 from kaldiext.stages.decode.score_combine import ScoreCombineOptions as ScoreCombineOptions
@@ -68,6 +75,8 @@ from kaldiext.stages.features.make_mfcc import MakeMfccOptions as MakeMfccOption
 from kaldiext.stages.features.make_mfcc import make_mfcc as make_mfcc
 from kaldiext.stages.features.make_plp import MakePlpOptions as MakePlpOptions
 from kaldiext.stages.features.make_plp import make_plp as make_plp
+from kaldiext.stages.features.segment import SegmentOptions as SegmentOptions
+from kaldiext.stages.features.segment import segment as segment
 from kaldiext.stages.lang.dict_dir_add_pronprobs import (
     DictDirAddPronprobsOptions as DictDirAddPronprobsOptions,
 )
@@ -80,6 +89,18 @@ from kaldiext.stages.lang.get_prons import GetPronsOptions as GetPronsOptions
 from kaldiext.stages.lang.get_prons import get_prons as get_prons
 from kaldiext.stages.lang.prepare_lang import PrepareLangOptions as PrepareLangOptions
 from kaldiext.stages.lang.prepare_lang import prepare_lang as prepare_lang
+from kaldiext.stages.lm.build_const_arpa_lm import (
+    BuildConstArpaLmOptions as BuildConstArpaLmOptions,
+)
+from kaldiext.stages.lm.build_const_arpa_lm import build_const_arpa_lm as build_const_arpa_lm
+from kaldiext.stages.lm.interpolate_lms import InterpolateLmsOptions as InterpolateLmsOptions
+from kaldiext.stages.lm.interpolate_lms import interpolate_lms as interpolate_lms
+from kaldiext.stages.lm.perplexity import PerplexityOptions as PerplexityOptions
+from kaldiext.stages.lm.perplexity import perplexity as perplexity
+from kaldiext.stages.lm.train_class_lm import TrainClassLmOptions as TrainClassLmOptions
+from kaldiext.stages.lm.train_class_lm import train_class_lm as train_class_lm
+from kaldiext.stages.lm.train_lm import TrainLmOptions as TrainLmOptions
+from kaldiext.stages.lm.train_lm import train_lm as train_lm
 from kaldiext.stages.ml.train_deltas import TrainDeltasOptions as TrainDeltasOptions
 from kaldiext.stages.ml.train_deltas import train_deltas as train_deltas
 from kaldiext.stages.ml.train_lda_mllt import TrainLdaMlltOptions as TrainLdaMlltOptions

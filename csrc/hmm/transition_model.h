@@ -41,6 +41,12 @@ class TransitionModel {
   // Of a transition state: its self-loop or 0, and the log-probability of not taking that.
   int32_t loop_of(int32_t state) const { return tuples_[state].loop_id; }
   float log_leaving(int32_t state) const { return tuples_[state].log_leaving; }
+  // What a graph charges for the transition. Self-loops and leaving them have their own scale.
+  float cost(int32_t id, float transition_scale, float self_loop_scale) const {
+    const Transition& transition = transitions_[id];
+    const float choice = transition.loop ? log_prob(id) : log_leaving(transition.state);
+    return -(self_loop_scale * choice + transition_scale * (log_prob(id) - choice));
+  }
   // Its place among the transitions of its HMM state.
   int32_t index_of(int32_t id) const { return id - tuples_[transitions_[id].state].first_id; }
   // Throws if there is no such phone.

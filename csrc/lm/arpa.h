@@ -2,22 +2,21 @@
 #pragma once
 
 #include "io/streams/reader.h"
+#include "lm/ngrams.h"
 
 namespace kx {
 
-constexpr int32_t kMaxOrder = 20;
-
 struct Arpa {
-  // The n-grams of one order, as the file has them. The logarithms are to base 10.
-  struct Grams {
-    Buffer<int32_t> words;  // n for each, as places in Arpa::words.
-    Buffer<float> log_probs, backoffs;
-  };
-  std::vector<std::string> words;
-  std::vector<Grams> orders;  // From 1.
+  Ngrams model;
+  // The n-grams that the file lacks, and that are the history or a word of longer ones. Each is
+  // added with the probability that backing off gives it, so no sentence's score changes.
+  int64_t added = 0;
 };
 
-// Errors name the line. Any text may come before the header.
+// Errors name the line. Any text may come before the header. Logarithms under -99 become -99.
 Arpa read_arpa(Reader& reader);
+
+// The lines of n-grams [first, last) of one order.
+std::string arpa_lines(const Ngrams& model, int32_t order, int32_t first, int32_t last);
 
 }  // namespace kx

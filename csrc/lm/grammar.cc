@@ -45,7 +45,7 @@ class Histories {
 };
 
 // Leads arcs past the histories that can only back off, and orders them.
-void tidy(Fst& fst, Histories& histories, const Arpa& arpa, Span<const int32_t> labels) {
+void tidy(Fst& fst, Histories& histories, const Ngrams& model, Span<const int32_t> labels) {
   for (FstArc& arc : fst.arcs.values) {
     for (; !histories[arc.to].used; arc.to = histories[arc.to].shorter)
       arc.weight += histories[arc.to].backoff;
@@ -58,61 +58,55 @@ void tidy(Fst& fst, Histories& histories, const Arpa& arpa, Span<const int32_t> 
         std::adjacent_find(first, last, [](auto& a, auto& b) { return a.input == b.input; });
     if (twice == last) continue;
     const size_t word = std::find(labels.begin(), labels.end(), twice->input) - labels.begin();
-    fail("an n-gram that ends in '", arpa.words[word], "' appears twice");
+    fail("an n-gram that ends in '", model.words[word], "' appears twice");
   }
 }
 
 }  // namespace
 
-Grammar make_grammar(const Arpa& arpa, Span<const int32_t> labels, int32_t backoff_label) {
-  require(labels.size() == arpa.words.size(), "each word needs a label");
-  const auto place_of = [&](const char* word) {
-    const auto found = std::find(arpa.words.begin(), arpa.words.end(), word);
-    require(found != arpa.words.end(), "the model has no ", word);
-    return static_cast<int32_t>(found - arpa.words.begin());
-  };
-  const int32_t begin = place_of("<s>"), end = place_of("</s>"), highest = length(arpa.orders);
+Grammar make_grammar(const Ngrams& model, Span<const int32_t> labels, int32_t backoff_label) {
+  require(length(labels) == model.num_words(), "each word needs a label");
+  const auto is_unknown = [&](int32_t word) { return word > kEnd && labels[word] == 0; };
   Grammar result;
   Histories histories;
   FstBuilder builder(1);
   int32_t start = 0;
-  for (int32_t order = 1; order <= highest; ++order) {
-    const Arpa::Grams& grams = arpa.orders[order - 1];
-    for (size_t g = 0; g < grams.log_probs.size(); ++g) {
-      const int32_t *words = &grams.words[g * order], word = words[order - 1];
-      bool unknown = false, misplaced = false;
+  for (int32_t size = 0; size < model.order(); ++size) {
+    const Ngrams::Level& level = model.levels[size + 1];
+    const bool highest = size + 1 == model.order();
+    model.for_each_family(size, [&](const Ngrams::Family& family) {
+      const bool unknown = std::any_of(family.words, family.words + size, is_unknown);
       int32_t from = 0;
-      for (int32_t i = 0; i < order; ++i) {
-        unknown |= labels[words[i]] == 0 && words[i] != begin && words[i] != end;
-        misplaced |= (words[i] == begin && i > 0) || (words[i] == end && i + 1 < order);
-        if (i + 1 < order && from >= 0) from = histories.after(from, words[i]);
+      for (int32_t i = 0; i < size && from >= 0; ++i) from = histories.after(from, family.words[i]);
+      for (int32_t g = family.first; g < family.last; ++g) {
+        const int32_t word = level.words[g];
+        if (from < 0 || is_unknown(word) || (word == kBegin && size > 0)) {
+          result.misplaced += !unknown && !is_unknown(word);
+          continue;
+        }
+        const float cost = cost_of(level.log_probs[g]);
+        histories[from].used = true;
+        if (word == kEnd) {
+          builder.set_final(from, cost);
+          continue;
+        }
+        if (!highest) builder.add_state();
+        const int32_t to = highest ? histories.suffix(from, word)
+                                   : histories.add(from, word, cost_of(level.backoffs[g]));
+        if (word == kBegin) {
+          start = to;
+        } else {
+          builder.add_arc(from, {labels[word], labels[word], cost, to});
+        }
       }
-      if (unknown || misplaced || from < 0) {
-        ++(unknown ? result.unknown : misplaced ? result.misplaced : result.without_history);
-        continue;
-      }
-      const float cost = cost_of(grams.log_probs[g]);
-      histories[from].used = true;
-      if (word == end) {
-        builder.set_final(from, cost);
-        continue;
-      }
-      if (order < highest) builder.add_state();
-      const int32_t to = order < highest ? histories.add(from, word, cost_of(grams.backoffs[g]))
-                                         : histories.suffix(from, word);
-      if (word == begin) {
-        start = to;
-      } else {
-        builder.add_arc(from, {labels[word], labels[word], cost, to});
-      }
-    }
+    });
   }
   for (int32_t state = 1; state < histories.size(); ++state) {
     const auto [shorter, backoff, used] = histories[state];
     builder.add_arc(state, {used ? backoff_label : 0, 0, backoff, shorter});
   }
   result.fst = builder.finish(start);
-  tidy(result.fst, histories, arpa, labels);
+  tidy(result.fst, histories, model, labels);
   result.fst = trimmed(result.fst);
   require(result.fst.start >= 0, "the model allows no sentence");
   return result;

@@ -5,7 +5,7 @@
 namespace kx {
 namespace {
 
-constexpr int32_t kBlock = 48;  // Rows of phi that stay in the first-level cache together.
+constexpr int32_t kPairBlock = 48;  // Rows of phi that stay in the first-level cache together.
 
 struct Block {
   int32_t pdf, rows;
@@ -61,12 +61,12 @@ Scores::Scores(const Scorer& scorer, const Pairs& pairs, const Expanded& phi)
   }
   posteriors_.resize(posterior_start_.back());
   const FlushDenormals flush;
-  Matrix<float> block(kBlock, phi.dim());
+  Matrix<float> block(kPairBlock, phi.dim());
   float* out = posteriors_.data();
   for (int32_t pdf = 0; pdf < scorer.num_pdfs(); ++pdf) {
     const int32_t end = pairs.frames.begin[pdf + 1], width = scorer.width(pdf);
-    for (int32_t pair = pairs.frames.begin[pdf]; pair < end; pair += kBlock) {
-      const int32_t rows = std::min(kBlock, end - pair);
+    for (int32_t pair = pairs.frames.begin[pdf]; pair < end; pair += kPairBlock) {
+      const int32_t rows = std::min(kPairBlock, end - pair);
       kernels().gather_frames(phi.rows.data, &pairs.frames.values[pair], rows, pairs.size() - pair,
                               phi.rows.cols, phi.products, block.row(0));
       scorer.gaussian_loglikes(pdf, block.row(0), rows, out);
@@ -108,9 +108,9 @@ void Scores::for_weighted_blocks(Span<const float> weights, Visit visit) const {
   const FlushDenormals flush;
   for (int32_t pdf = 0, first = 0; pdf < scorer_.num_pdfs(); ++pdf) {
     const int32_t width = scorer_.width(pdf);
-    if (gamma.size() < size_t{kBlock} * width) gamma.resize(size_t{kBlock} * width);
+    if (gamma.size() < size_t{kPairBlock} * width) gamma.resize(size_t{kPairBlock} * width);
     for (int32_t rows; first < ends[pdf]; first += rows) {
-      rows = std::min(kBlock, ends[pdf] - first);
+      rows = std::min(kPairBlock, ends[pdf] - first);
       kernels().gather_rows(&posteriors_[posterior_start_[pdf]], &ranks[first], &scales[first],
                             rows, width, gamma.data());
       visit(Block{pdf, rows, total - first, &frames[first], gamma.data()});
@@ -124,8 +124,8 @@ void Scores::accumulate(Span<const float> weights, const Expanded& phi, Span<dou
   require(phi.rows.rows == pairs_.num_frames && length(occupancy) == scorer_.num_gaussians() &&
               sums.rows == scorer_.num_gaussians() && sums.cols == dim,
           "the statistics do not fit the model and the features");
-  const Buffer<float> ones(kBlock, 1.0f);
-  Buffer<float> gathered(size_t{kBlock} * dim), part;
+  const Buffer<float> ones(kPairBlock, 1.0f);
+  Buffer<float> gathered(size_t{kPairBlock} * dim), part;
   for_weighted_blocks(weights, [&](const Block& block) {
     const int32_t first = scorer_.first(block.pdf), size = scorer_.size(block.pdf),
                   width = scorer_.width(block.pdf);
@@ -157,7 +157,7 @@ Matrix<float> Scores::backpropagate(Span<const float> weights, MatrixView<const 
   require(rows.rows == scorer_.num_gaussians() && phi.rows.rows == pairs_.num_frames &&
               phi.dim() == rows.cols && phi.products != Products::kOuter,
           "the gradient does not fit the model and the features");
-  Matrix<float> out(phi.rows.rows, phi.rows.cols, 0.0f), part(kBlock, rows.cols);
+  Matrix<float> out(phi.rows.rows, phi.rows.cols, 0.0f), part(kPairBlock, rows.cols);
   for_weighted_blocks(weights, [&](const Block& block) {
     Gemm product{block.rows, rows.cols, scorer_.size(block.pdf)};
     product.a = block.gamma;
@@ -176,9 +176,10 @@ Matrix<float> Scores::backpropagate(Span<const float> weights, MatrixView<const 
 Matrix<float> project_expanded(const Expanded& phi, MatrixView<const float> weights) {
   const bool plain = weights.size() == 0;
   require(plain || weights.rows == phi.dim(), "the weights do not fit the expanded features");
-  Matrix<float> result(phi.rows.rows, plain ? phi.dim() : weights.cols), block(kBlock, phi.dim());
-  for (int32_t t = 0; t < result.rows; t += kBlock) {
-    const int32_t rows = std::min(kBlock, result.rows - t);
+  Matrix<float> result(phi.rows.rows, plain ? phi.dim() : weights.cols),
+      block(kPairBlock, phi.dim());
+  for (int32_t t = 0; t < result.rows; t += kPairBlock) {
+    const int32_t rows = std::min(kPairBlock, result.rows - t);
     kernels().gather_frames(phi.rows.row(t), nullptr, rows, 0, phi.rows.cols, phi.products,
                             plain ? result.row(t) : block.row(0));
     constexpr int32_t kDepth = 128;

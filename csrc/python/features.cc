@@ -1,4 +1,5 @@
 #include "adaptation/rows.h"
+#include "features/durations.h"
 #include "features/pipeline.h"
 #include "features/waveform.h"
 #include "fmpe/context.h"
@@ -62,6 +63,8 @@ void bind_features(py::module_& module) {
   module.def("update_rows", &update_rows, NoGil(), "count"_a, "resting"_a, "inverses"_a, "w"_a,
              "inverse"_a);
   module.def("resample", &resample, NoGil(), "wave"_a, "from_rate"_a, "to_rate"_a);
+  module.def("best_runs", &best_runs, NoGil(), "scores"_a, "least_run"_a, "least_gap"_a,
+             "penalty"_a);
   module.def("power_spectra", &power_spectra, NoGil(), "frames"_a);
   module.def("add_dither", &add_dither, NoGil(), "wave"_a, "scale"_a, "seed"_a);
   module.def(

@@ -79,6 +79,7 @@ PYBIND11_MODULE(_core, module) {
   python::bind_lattices(module);
   python::bind_search(module);
   python::bind_training(module);
+  python::bind_language_models(module);
   python::bind_tables(module);
   python::bind_features(module);
 }

@@ -182,8 +182,8 @@ void bind_bytes(py::module_& module) {
             return bytes;
           },
           NoGil(), "size"_a)
-      .def("rest",
-           [](Reader& self) { return py::bytes(without_gil([&] { return self.rest(); })); });
+      .def("some",
+           [](Reader& self) { return py::bytes(without_gil([&] { return self.some(); })); });
   module.def(
       "read_script",
       [](const Name& name) {
@@ -225,6 +225,22 @@ void bind_writers(py::module_& module) {
         });
       },
       "target"_a, "value"_a, "kind"_a, "binary"_a, "compression"_a);
+  module.def(
+      "write_pieces",
+      [](const Name& name, const py::iterable& pieces) {
+        const Location location = name.output();
+        const auto attempt = [&](auto action) {
+          const py::gil_scoped_release release;
+          return in_context([&] { return location.describe(); }, action);
+        };
+        const std::unique_ptr<Sink> sink = attempt([&] { return open_raw_sink(location); });
+        for (const py::handle piece : pieces) {
+          const auto bytes = piece.cast<std::string_view>();
+          attempt([&] { sink->write(bytes.data(), bytes.size()); });
+        }
+        attempt([&] { sink->commit(); });
+      },
+      "target"_a, "pieces"_a);
   module.def(
       "write_bytes",
       [](const Name& name, std::string_view bytes) {

@@ -1,4 +1,3 @@
-#include "lm/grammar.h"
 #include "python/gmm_arrays.h"
 #include "training/first_alignments.h"
 #include "training/tree_builder.h"
@@ -71,35 +70,11 @@ void bind_trees(py::module_& module) {
       "least_gain"_a, "most_loss"_a, "multiple"_a, "variance_floor"_a);
 }
 
-void bind_grammars(py::module_& module) {
-  define_result("Grammar", "fst unknown without_history misplaced");
-  py::class_<Arpa>(module, "Arpa")
-      .def(py::init([](const Name& name) {
-             const py::gil_scoped_release release;
-             return read_file(name.input(), read_arpa);
-           }),
-           "source"_a)
-      .def("words",
-           [](const Arpa& self) {
-             py::list words;
-             for (const std::string& word : self.words) words.append(Text{word});
-             return words;
-           })
-      .def(
-          "grammar",
-          [](const Arpa& self, Span<const int32_t> labels, int32_t backoff_label) {
-            Grammar g = make_grammar(self, labels, backoff_label);
-            return named("Grammar", std::move(g.fst), g.unknown, g.without_history, g.misplaced);
-          },
-          NoGil(), "labels"_a, "backoff_label"_a);
-}
-
 }  // namespace
 
 void bind_training(py::module_& module) {
   bind_hmms(module);
   bind_trees(module);
-  bind_grammars(module);
 }
 
 }  // namespace kx::python

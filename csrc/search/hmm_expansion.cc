@@ -192,11 +192,7 @@ void add_transition_costs(Fst& fst, const TransitionModel& model, float transiti
                           float self_loop_scale) {
   check_range(fst, model);
   for (FstArc& arc : fst.arcs.values) {
-    if (arc.input == 0) continue;
-    const Transition& transition = model[arc.input];
-    const float whole = model.log_prob(arc.input);
-    const float choice = transition.loop ? whole : model.log_leaving(transition.state);
-    arc.weight -= self_loop_scale * choice + transition_scale * (whole - choice);
+    if (arc.input != 0) arc.weight += model.cost(arc.input, transition_scale, self_loop_scale);
   }
 }
 

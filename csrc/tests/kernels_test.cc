@@ -15,7 +15,9 @@ namespace {
 
 std::vector<const Kernels*> all_kernels() {
   std::vector<const Kernels*> all = available_kernels();
+#ifdef KX_WIDE
   all.push_back(&wide_kernels);
+#endif
   return all;
 }
 

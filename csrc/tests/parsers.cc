@@ -8,7 +8,10 @@
 #include "io/object.h"
 #include "io/range.h"
 #include "io/script.h"
+#include "lm/arpa.h"
+#include "lm/estimation.h"
 #include "lm/grammar.h"
+#include "lm/word_models.h"
 #include "scoring/best_path.h"
 #include "search/aligner.h"
 #include "search/decoder.h"
@@ -142,12 +145,30 @@ void tree(const std::string& bytes) {
   });
 }
 
+// Follows a few words, and their end.
+void walk(const WordModel& model) {
+  const std::unique_ptr<Walker> walker = model.walker();
+  int32_t state = walker->start();
+  for (const int32_t word : {4, 5, 4, 4, 9, 5, kSentenceEnd}) state = walker->next(state, word).to;
+}
+
 void arpa(const std::string& bytes) {
   Reader reader = reader_of(bytes);
-  const Arpa parsed = read_arpa(reader);
-  std::vector<int32_t> labels(parsed.words.size());
+  Ngrams model = read_arpa(reader).model;
+  std::vector<int32_t> labels(model.words.size());
   for (int32_t i = 0; i < length(labels); ++i) labels[i] = i == 5 ? 0 : i + 2;
-  make_grammar(parsed, labels, 1);
+  walk(ngram_model(std::make_shared<ConstArpa>(model, labels, -1)));
+  for (const bool exact : {false, true})
+    walk(grammar_model(make_grammar(model, labels, 1).fst, exact));
+  prune(model, 0.01);
+  for (int32_t n = 1; n <= model.order(); ++n)
+    arpa_lines(model, n, 0, length(model.levels[n].words));
+}
+
+void carpa(const std::string& bytes) {
+  Reader reader = reader_of(bytes);
+  reader.read_header();
+  walk(ngram_model(std::make_shared<ConstArpa>(reader)));
 }
 
 // Scripts, and the names and specifiers on their lines. Nothing that they name is opened.
@@ -167,8 +188,9 @@ void script(const std::string& bytes) {
 
 const std::map<std::string, void (*)(const std::string&)>& parsers() {
   static const std::map<std::string, void (*)(const std::string&)> all = {
-      {"arrays", arrays}, {"lattice", lattice}, {"model", model}, {"stats", stats}, {"fmpe", fmpe},
-      {"script", script}, {"fst", fst},         {"tree", tree},   {"arpa", arpa}};
+      {"arrays", arrays}, {"lattice", lattice}, {"model", model}, {"stats", stats},
+      {"fmpe", fmpe},     {"script", script},   {"fst", fst},     {"tree", tree},
+      {"arpa", arpa},     {"carpa", carpa}};
   return all;
 }
 

@@ -38,8 +38,24 @@ _EXAMPLES = {
         "stages.prepare": {
             "select_confident": "data/dev data/lang exp/fmpe/decode_dev data/self exp/self_ali"
         },
-        "stages.features": {"estimate_vtln": f"{_DATA} data/train_vtln"},
+        "stages.features": {
+            "estimate_vtln": f"{_DATA} data/train_vtln",
+            "segment": "data/talks exp/tri2 data/talks_seg",
+        },
         "stages": {"report": "exp/fmpe"},
+    },
+    "Stages for language models": {
+        "stages.lm": {
+            "train_lm": "--order 4 --vocab data/lang/words.txt books.txt.gz data/train lm.arpa.gz",
+            "train_class_lm": "--vocab data/lang/words.txt books.txt.gz data/class_lm",
+            "interpolate_lms": "--tune-on held_out.txt books.arpa.gz talks.arpa.gz lm.arpa.gz",
+            "perplexity": "lm.arpa.gz data/dev",
+            "build_const_arpa_lm": "lm.arpa.gz data/lang data/lang_big",
+        },
+        "stages.decode": dict.fromkeys(
+            ("lmrescore", "lmrescore_const_arpa"),
+            "data/lang_test data/lang_big data/dev exp/tri2/decode_dev exp/tri2/decode_dev_big",
+        ),
     },
     "Kaldi's stages for data and features": {
         "stages.data": {

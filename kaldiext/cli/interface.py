@@ -42,7 +42,9 @@ class Interface:
             word = f"<{parameter.name.replace('_', '-')}>"
             many = parameter.kind == parameter.VAR_POSITIONAL
             words.append(
-                f"[{word}...]"
+                word.replace("-then-", ">... <")  # As in *text_then_arpa.
+                if "-then-" in word
+                else f"[{word}...]"
                 if many
                 else word
                 if parameter.default is parameter.empty
@@ -97,6 +99,7 @@ class Interface:
     def _check_count(self, positional: list[str]) -> None:
         single = [p for p in self._arguments if p.kind != p.VAR_POSITIONAL]
         least = sum(p.default is p.empty for p in single)
+        least += 2 * any("_then_" in p.name for p in self._arguments)
         most = len(single) if len(single) == len(self._arguments) else len(positional)
         if not least <= len(positional) <= most:
             wanted = (

@@ -23,7 +23,7 @@ KEYS = {
     ),
     **dict.fromkeys(("utt2lang", "utt2uniq", "utt2warp"), "utterance"),
     **dict.fromkeys(("cmvn.scp", "spk2gender", "spk2warp"), "speaker"),
-    **dict.fromkeys(("wav.scp", "reco2dur", "reco2file_and_channel"), "recording"),
+    **dict.fromkeys(("wav.scp", "reco2dur", "reco2file_and_channel", "reco2text"), "recording"),
 }
 Table = dict[str, str]  # A key, and the rest of its line.
 
@@ -77,11 +77,17 @@ class DataTables:
 
     @classmethod
     def read(
-        cls, folder: Path, kinds: dict[str, str] = KEYS, on_clash: Callable[[str], None] = _refuse
-    ) -> "DataTables":
-        """Of two lines for one key, the first is kept if `on_clash` returns."""
-        require_files(folder / "utt2spk")
-        self = cls(folder, {"utt2spk": _read(folder / "utt2spk", None, on_clash)}, kinds)
+        cls, folder: Path, kinds: dict[str, str] = KEYS, on_clash: Callable[[str], None] = _refuse,
+        speakers: Table | None = None,
+    ) -> "DataTables":  # fmt: skip
+        """Of two lines for one key, the first is kept if `on_clash` returns.
+
+        `speakers` serves a folder that has no utt2spk.
+        """
+        if speakers is None or (folder / "utt2spk").exists():
+            require_files(folder / "utt2spk")
+            speakers = _read(folder / "utt2spk", None, on_clash)
+        self = cls(folder, {"utt2spk": speakers}, kinds)
         for name, kind in (KEYS | kinds).items():  # segments comes before the recordings.
             if name not in self.tables and (folder / name).exists():
                 self.tables[name] = _read(folder / name, self.keys(kind), on_clash)
@@ -148,7 +154,7 @@ class DataTables:
         """The utterances that every table has a line for. The log says what each table lacks."""
         kept = dict.fromkeys(self.speakers)
         for name, table in self.tables.items():
-            if name not in KEYS or name in ("vad.scp", "reco2dur", "reco2file_and_channel"):
+            if name not in KEYS or name == "vad.scp" or name.startswith("reco2"):
                 continue  # Kaldi's script drops no utterance for these.
             owners, sizes = self.owners(self.kinds[name]), name in ("utt2dur", "utt2num_frames")
             lost = [

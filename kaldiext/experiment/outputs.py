@@ -48,7 +48,7 @@ DENLATS = (r"lat\.N(\.N)?\.gz", r"\.done\.N", "dengraph", r"final\.mat", r"phone
 SELECTION = (r"lat\.N\.gz", "confidences")
 DATA = (
     r"(feats|cmvn|wav|vad)\.scp",
-    "(utt|spk|reco)2(spk|utt|gender|dur|num_frames|lang|uniq|warp|file_and_channel)",
+    "(utt|spk|reco)2(spk|utt|gender|dur|num_frames|lang|uniq|warp|file_and_channel|text)",
     *("text", "segments", "frame_shift", "stm", "glm", "splitN(utt)?"),
 )
 

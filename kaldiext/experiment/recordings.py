@@ -25,15 +25,22 @@ class Cut:
     times: tuple[float, float] | None = None  #: An end of -1 is the recording's.
     channel: int | None = None
 
-    def of(self, audio: Audio) -> Audio:
+    def within(self, length: float) -> tuple[float, float]:
+        """Its start and end in a recording of so many seconds."""
         if self.times is None:
-            return audio
-        (start, end), length = self.times, audio.seconds
+            return 0, length
+        start, end = self.times
         if start > length or end > length + MOST_OVERSHOOT:
-            raise BadUtterance(f"{audio.source} ends at {length:g} s, before its segment does")
+            raise BadUtterance(f"{self.source} ends at {length:g} s, before its segment does")
         end = length if end < 0 else min(end, length)
         if end - start < SHORTEST_SEGMENT - 1e-9:
             raise BadUtterance(f"its segment is shorter than {SHORTEST_SEGMENT} s")
+        return start, end
+
+    def of(self, audio: Audio) -> Audio:
+        if self.times is None:
+            return audio
+        start, end = self.within(audio.seconds)
         samples = audio.samples[int(start * audio.rate + 0.5) : int(end * audio.rate + 0.5)]
         return replace(audio, samples=samples)
 
@@ -63,6 +70,18 @@ def read_cuts(data: Path) -> list[Cut]:
                 raise KaldiError(f"recording {recording!r} is not in {data / 'wav.scp'}")
         cuts[alike[0]].append(Cut(key, sources[alike[0]], times, channel))
     return [cut for own in cuts.values() for cut in own]
+
+
+def utterances_by_recording(data: Path) -> dict[str, list[str]]:
+    """From `segments`, in order of time."""
+    require_files(path := data / "segments")
+    rows, found = [], dict[str, list[str]]()
+    for key, fields in read_lists(path).items():
+        with about(f"{path}, key {key!r}"):
+            rows.append((*parse_segment(fields)[:2], key))
+    for recording, _, key in sorted(rows):
+        found.setdefault(recording, []).append(key)
+    return found
 
 
 class Recording:

@@ -11,6 +11,7 @@ from kaldiext import _core
 from kaldiext.base import KaldiError, about
 from kaldiext.experiment.lang import Words
 from kaldiext.experiment.lattices import Decodes
+from kaldiext.experiment.recordings import utterances_by_recording
 from kaldiext.features.speakers import read_speakers
 from kaldiext.io.text import format_lists, read_text, to_seconds, write_lists, write_text
 from kaldiext.io.transcripts import read_transcripts
@@ -111,8 +112,14 @@ class Scorer:
         self._speakers = read_speakers(data) if (data / "utt2spk").exists() else {}
         self._filter = Filter.find("hyp", journal.warn)
         self._references: Transcripts | None = None
-        if (data / "text").exists():
-            references = read_transcripts(data / "text", self._speakers, words.vocabulary)
+        self._path, self._recordings = data / "text", dict[str, list[str]]()
+        if not self._path.exists() and (data / "reco2text").exists():
+            self._path, self._recordings = data / "reco2text", utterances_by_recording(data)
+            self._speakers = {
+                k: self._speakers.get(own[0], k) for k, own in self._recordings.items()
+            }
+        if self._path.exists():
+            references = read_transcripts(self._path, self._speakers, words.vocabulary)
             journal.remark(words.describe_oov(references))
             self._references = Filter.find("ref", journal.warn)(references)
 
@@ -167,17 +174,25 @@ class Scorer:
     def _write_hypotheses(
         self, folder: Path, found: Mapping[Setting, Transcripts]
     ) -> dict[Setting, Transcripts]:
-        """Returns them after the recipe's filter."""
+        """Returns them after the recipe's filter, and under the references' keys."""
         filtered = dict(zip(found, each(self._filter, found.values()), strict=True))
         for (weight, penalty), table in filtered.items():
             _write(folder / f"scoring_kaldi/penalty_{penalty}/{weight}.txt", format_lists(table))
         for (weight, penalty), table in found.items():
             if penalty == self._penalties[0]:
                 _write(folder / f"scoring/{weight}.txt", format_lists(table))
-        return filtered
+        return {setting: self._joined(table) for setting, table in filtered.items()}
+
+    def _joined(self, table: Transcripts) -> Transcripts:
+        if not self._recordings:
+            return table
+        parts = {
+            key: self._recordings.get(key, ()) for key in self._references or ()
+        } | self._recordings
+        return {key: [w for part in own for w in table.get(part, ())] for key, own in parts.items()}
 
     def _check_keys(self, references: Transcripts, hypotheses: Transcripts) -> None:
-        path = self._data / "text"
+        path = self._path
         if not any(references.get(key) for key in hypotheses):
             first = next(iter(references), "")
             raise KaldiError(

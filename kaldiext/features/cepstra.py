@@ -150,15 +150,22 @@ class Extractor:
 
     def compute(self, wave: Array, warps: Sequence[float]) -> list[Array]:
         """The features at each warp factor. Raises BadUtterance if the wave gives none."""
+        return self.finish(*self.bands(wave, warps), warps)
+
+    def bands(self, wave: Array, warps: Sequence[float]) -> tuple[Array, Array]:
+        """The filters' outputs, side by side for the warps, and the log energies."""
         options, filters = self.front_end, self._filters_for(tuple(warps))
         bands, energies = [], []
-        with np.errstate(all="ignore"):  # The result is checked.
+        with np.errstate(all="ignore"):  # `finish` checks the result.
             for power, energy in spectra(wave, self._taper, options):
                 bands.append((power if options.takes_power else np.sqrt(power)) @ filters)
                 energies.append(energy)
             floor = max(options.energy_floor, _TINY)
-            log_energy = np.log(np.maximum(np.concatenate(energies), floor))
-            by_warp = zip(np.hsplit(np.concatenate(bands), len(warps)), warps, strict=True)
+            return np.concatenate(bands), np.log(np.maximum(np.concatenate(energies), floor))
+
+    def finish(self, bands: Array, log_energy: Array, warps: Sequence[float]) -> list[Array]:
+        options, by_warp = self.front_end, zip(np.hsplit(bands, len(warps)), warps, strict=True)
+        with np.errstate(all="ignore"):
             results = [options.finish(own, log_energy, warp) for own, warp in by_warp]
             if not np.isfinite(results[0]).all():
                 check_values(results[0])

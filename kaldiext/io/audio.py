@@ -8,7 +8,9 @@ import struct
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from mmap import mmap
 from pathlib import Path
+from typing import IO, NamedTuple
 
 import numpy as np
 
@@ -34,14 +36,26 @@ class Audio:
         return len(self.samples) / self.rate
 
 
-def _is_chunk(data: bytes, place: int) -> bool:
+def _is_chunk(data: bytes | mmap, place: int) -> bool:
     """Whether another chunk, a tag or the end comes here, and not more samples."""
     name, size = data[place : place + 4], int.from_bytes(data[place + 4 : place + 8], "little")
     fits = re.fullmatch(rb"[\w ]{4}", name) and place + size <= len(data)
     return bool(fits) or name[:3] in (b"TAG", b"ID3") or len(data) - place < 8
 
 
-def _read_wav(data: bytes, source: str) -> Audio:
+class WavLayout(NamedTuple):
+    start: int  #: Of the samples, in bytes.
+    size: int
+    form: bytes  #: The start of the format chunk.
+    header: bytes  #: All before the samples, with the true lengths.
+    warning: str
+
+
+def is_wav(data: bytes) -> bool:
+    return data[:4] == b"RIFF" and data[8:12] == b"WAVE"
+
+
+def wav_layout(data: bytes | mmap, source: str) -> WavLayout:
     place, form = 12, b""
     while place + 8 <= len(data):
         name, size = struct.unpack_from("<4sI", data, place)
@@ -59,59 +73,77 @@ def _read_wav(data: bytes, source: str) -> Audio:
         actual = size
     elif 0 < size < _STREAMED:
         warning = f"{source}: its header gives {size} bytes of audio, but all {actual} are read"
+    sizes = [min(each, 2**32 - 1).to_bytes(4, "little") for each in (place + actual - 8, actual)]
+    header = b"".join([b"RIFF", sizes[0], data[8 : place - 4], sizes[1]])
+    return WavLayout(place, actual, form, header, warning)
+
+
+def _read_wav(data: bytes, source: str) -> Audio:
+    start, size, form, header, warning = wav_layout(data, source)
     tag, channels, rate, _, width, bits = struct.unpack("<HHIIHH", form.ljust(16, b"\0"))
     if (tag, bits, width) == (1, 16, 2 * channels) and channels and rate:
-        samples = np.frombuffer(data, "<i2", actual // width * channels, place)
+        samples = np.frombuffer(data, "<i2", size // width * channels, start)
         return Audio(samples.reshape(-1, channels), rate, source, warning)
-    sizes = [min(each, 2**32 - 1).to_bytes(4, "little") for each in (place + actual - 8, actual)]
-    mended = [b"RIFF", sizes[0], data[8 : place - 4], sizes[1], data[place : place + actual]]
-    return _read_any(b"".join(mended), source, warning)
+    return _read_any(header + data[start : start + size], source, warning)
 
 
-def _read_any(data: bytes, source: str, warning: str = "") -> Audio:
+def decode_blocks(stored: IO[bytes], seconds: int = 0) -> Iterator[tuple[Array, int]]:
+    """Samples and their rate. Each block but the last lasts `seconds`, if that is given."""
     import soundfile
 
     class Stream(soundfile.SoundFile):  # type: ignore[misc]
         def seekable(self) -> bool:
             return False  # It would seek after each read, which a streamed FLAC file cannot do.
 
+    stored.seek(0)
+    if not (start := stored.read(1024)):
+        raise BadUtterance("it is empty")
+    stored.seek(0)
     try:
-        with Stream(io.BytesIO(data)) as file:
+        with Stream(stored, "r") as file:
             # Integers are the quickest to get, and 16 bits of them halve a long recording's memory.
-            whole, blocks = file.subtype == "PCM_16", list[Array]()
-            size = max(min(file.frames + 1, _BLOCK // file.channels), 1)
-            while not blocks or len(blocks[-1]) == size:
+            whole, total = file.subtype == "PCM_16", 0
+            wanted = seconds * file.samplerate or _BLOCK // file.channels
+            if wanted * file.channels > 256 * _BLOCK:
+                raise BadUtterance(f"it claims {file.channels} channels at {file.samplerate} Hz")
+            size = found = max(min(file.frames + 1, wanted), 1)
+            while found == size:
                 check_cancelled()
                 block = file.read(size, "int32" if whole else "float32", always_2d=True)
-                blocks.append((block >> 16).astype(np.int16) if whole else block * 32768)
-            samples = np.concatenate(blocks) if blocks[1:] else blocks[0]
-            if file.format == "FLAC" and len(samples) < file.frames < 2**40:
-                raise BadUtterance(f"it is cut short, at sample {len(samples)} of {file.frames}")
-            return Audio(samples, file.samplerate, source, warning)
+                found, total = len(block), total + len(block)
+                yield (block >> 16).astype(np.int16) if whole else block * 32768, file.samplerate
+            if file.format == "FLAC" and total < file.frames < 2**40:
+                raise BadUtterance(f"it is cut short, at sample {total} of {file.frames}")
     except soundfile.LibsndfileError as error:
-        if data.startswith(b"NIST") and b"shorten" in data[:1024]:
+        if start.startswith(b"NIST") and b"shorten" in start:
             raise BadUtterance("it is compressed by Shorten; pipe it through sph2pipe") from None
         raise BadUtterance(f"it cannot be read as audio ({error.error_string})") from None
+
+
+def _read_any(data: bytes, source: str, warning: str = "") -> Audio:
+    blocks, rates = zip(*decode_blocks(io.BytesIO(data)), strict=True)
+    return Audio(np.concatenate(blocks) if blocks[1:] else blocks[0], rates[0], source, warning)
 
 
 def decode_audio(data: bytes, source: str) -> Audio:
     """Raises BadUtterance, which names the source, if the bytes are not whole audio."""
     with about(source):
-        if not data:
-            raise BadUtterance("it is empty")
-        is_wav = data[:4] == b"RIFF" and data[8:12] == b"WAVE"
-        return _read_wav(data, source) if is_wav else _read_any(data, source)
+        return _read_wav(data, source) if is_wav(data) else _read_any(data, source)
 
 
-def _next_wav(reader: _core.ByteReader) -> bytes:
+def _next_wav(reader: _core.ByteReader) -> Iterator[bytes]:
     head = reader.read(8).tobytes()
     if head[:4] != b"RIFF":
         raise KaldiError("expected WAV audio, which starts with RIFF")
     size = int.from_bytes(head[4:], "little")
-    return head + (reader.read(size).tobytes() if 36 < size < _STREAMED else reader.rest())
+    yield head
+    if 36 < size < _STREAMED:
+        yield from (reader.read(min(_BLOCK, size - i)).tobytes() for i in range(0, size, _BLOCK))
+    else:
+        yield from iter(reader.some, b"")
 
 
-def _without_flac(name: str) -> Name:
+def without_flac(name: str) -> Name:
     """The usual command that only decodes a FLAC file need not run, nor even be installed."""
     if (match := _FLAC.fullmatch(name)) and {"c", "d"} <= set(match[1]):
         path = Path(shlex.split(match[2])[0])
@@ -119,16 +151,20 @@ def _without_flac(name: str) -> Name:
     return name
 
 
-def read_audio(name: str) -> Audio:
+def audio_bytes(name: str) -> Iterator[bytes]:
     """From what a line of wav.scp gives: a file, a command and a |, or a place in an archive."""
-    source = _without_flac(name)
     try:
-        reader = _core.ByteReader(source)
+        reader = _core.ByteReader(without_flac(name))
         in_archive = re.search(":[0-9]+$", name) and not os.path.exists(name)
-        data = _next_wav(reader) if in_archive else reader.rest()
+        yield from _next_wav(reader) if in_archive else iter(reader.some, b"")
     except KaldiError as error:
-        raise BadUtterance(f"{source}: {error}") from None
-    return decode_audio(data, str(source))
+        raise BadUtterance(str(error)) from None
+
+
+def read_audio(name: str) -> Audio:
+    with about(source := str(without_flac(name))):
+        data = b"".join(audio_bytes(name))
+    return decode_audio(data, source)
 
 
 def audio_table(specifier: str) -> Iterator[tuple[str, Callable[[], Audio]]]:
@@ -144,5 +180,5 @@ def audio_table(specifier: str) -> Iterator[tuple[str, Callable[[], Audio]]]:
         reader = _core.ByteReader(name)
         while key := reader.key():
             with about(f"key {key!r}"):
-                data = _next_wav(reader)
+                data = b"".join(_next_wav(reader))
             yield key, partial(decode_audio, data, name)

@@ -67,7 +67,8 @@ class Vocabulary:
             found.update(product(*map(self.alike, text.split(" "))))
         return found
 
-    def _resolve(self, token: str) -> list[str]:
+    def resolve(self, token: str) -> list[str]:
+        """The words that a token stands for, spelled as the known ones are."""
         words: list[str] = []
         for word in [token] if self.alike(token) else split_at_spaces(token):
             readings = sorted(self._readings(word))
@@ -118,7 +119,7 @@ class Vocabulary:
             raise KaldiError(f"{source}, key {first_keys[raw]!r}: {quote(raw)}: {error}") from None
         for token, key in first_keys.items():
             try:
-                if token not in changes and (words := self._resolve(token)) != [token]:
+                if token not in changes and (words := self.resolve(token)) != [token]:
                     changes[token] = words
             except KaldiError as error:
                 raise KaldiError(f"{source}, key {key!r}: {error}") from None

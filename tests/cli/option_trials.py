@@ -5,6 +5,7 @@ from support import LATS, TEST, TRAIN, UBM
 _AUDIO_TOOLS = [f"compute-{kind}-feats" for kind in ("mfcc", "plp", "fbank")]
 _AUDIO_STAGES = [f"make_{kind}" for kind in ("mfcc", "plp", "fbank")]
 _ML_STAGES = ["train_mono", "train_deltas", "train_lda_mllt", "train_sat"]
+_LM_RESCORING = ["lmrescore", "lmrescore_const_arpa"]
 
 
 def for_each(commands, trials):
@@ -42,7 +43,9 @@ COMPATIBILITY = {
     "lattice-align-words": "test",
     **dict.fromkeys(_AUDIO_TOOLS, "output_format debug_mel max_feature_vectors"),
     **dict.fromkeys(_AUDIO_STAGES, "max_memory"),
-    "estimate_vtln": "cmd max_memory",
+    **dict.fromkeys(("estimate_vtln", "segment"), "cmd max_memory"),
+    "lmrescore": "max_memory acoustic_scale",
+    "lmrescore_const_arpa": "max_memory",
     "get_prons": "cmd max_memory stage",
     "train_sat": "compile_questions_opts",
 }
@@ -97,6 +100,15 @@ LINES = {
     "get_prons": "data/few data/lang exp/tri2/decode",
     "dict_dir_add_pronprobs": "data/local/dict counts out",
     "estimate_vtln": "--warp-step 0.16 --max-frames 400 data/few data/lang exp/tri2/decode out",
+    "segment": "--max-skipped 0.5 --min-silence 0.2 data/audio exp/tri2 out",
+    "train_lm": "data/train out",
+    "train_class_lm": "--num-classes 4 data/train out",
+    "interpolate_lms": "--tune-on data/test lm.arpa words.arpa out",
+    "perplexity": "lm.arpa data/test",
+    "build_const_arpa_lm": "lm.arpa data/lang out",
+    **dict.fromkeys(
+        _LM_RESCORING, f"--skip-scoring true data/lang_test data/big data/test {TEST[2]} ml/out"
+    ),
     "train_mono": f"{_QUICK} --nj 1 --totgauss 50 data/few data/lang out",
     "train_deltas": f"{_QUICK} {_TREE}",
     "train_lda_mllt": f"{_QUICK} --dim 9 --mllt-iters '' {_TREE}",
@@ -256,9 +268,28 @@ TRIALS = {
             "careful": f"{_NARROW} true",
             **dict.fromkeys(("beam", "initial_beam", "regular_beam"), f"{_NARROW} 99999"),
             "power": "1",
+            "variance_tau": "30",
             "max_memory": "1G",
         },
     ),
+    **for_each(
+        ("train_lm", "train_class_lm", "interpolate_lms", "perplexity"),
+        {"vocab": "data/lang/words.txt", "cutoffs": "0,3", "keys": "false", "prune": "0.01"},
+    ),
+    "train_class_lm num_iters": "0",
+    "train_class_lm num_classes": "2",
+    "tune_on": "data/train",
+    "interpolate_lms weights": "untuned 1,9",
+    **for_each(_LM_RESCORING, {"class_lm": "classes", "class_weight": "--class-lm classes 0.5"}),
+    "lmrescore_const_arpa stage": "2",
+    "lmrescore mode": "1",
+    "min_speech": "5",
+    "min_silence": "0",
+    "padding": "0",
+    "max_length": "1",
+    "feature_type": "fbank",
+    "segment silence_phones": "9",
+    "feature_config": "absent",
     "totgauss": "40",
     "splice_opts": "'--left-context=1'",
     **dict.fromkeys(("mllt_iters", "fmllr_iters"), "1"),
@@ -361,6 +392,7 @@ TRIALS = {
 #: Words of TRIALS that change a positional argument: what they replace, and with what.
 ARGUMENTS = {
     **{name: ("data/test", f"data/{name}") for name in DAMAGED},
+    "untuned": ("--tune-on data/test ", ""),
     "garbled": ("data/few", "data/garbled"),
     "valid": ("data/test", "--no-wav true data/no_wav"),
     "listed": (" 5 ", " "),

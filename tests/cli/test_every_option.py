@@ -44,6 +44,7 @@ from kaldiext.cli.commands import COMMANDS
 from kaldiext.cli.interface import Interface
 from kaldiext.cli.main import main
 from kaldiext.corpus import cache
+from kaldiext.lm import counting
 from kaldiext.runtime import parallel
 
 
@@ -58,6 +59,10 @@ def search_inputs():
     arcs = [(n, 1 - n, word, word, 3 + n * word / 9) for n in (0, 1) for word in range(1, 28)]
     fst(arcs, {0: 0, 1: 0}).write("data/lang_test/G.fst", False)  # Over --min-active's 200 states.
     kaldiext.mkgraph("data/lang_test", "ml", "graph")
+    kaldiext.train_lm("data/train", "lm.arpa")
+    kaldiext.format_lm("data/lang", "lm.arpa", "/dev/null", "data/big")
+    kaldiext.build_const_arpa_lm("lm.arpa", "data/big", "data/big")
+    kaldiext.train_class_lm("data/train", "classes")
     kaldiext.align_si("data/test", "data/lang", "ml", "ali", kaldiext.AlignSiOptions(nj=1))
     text = read_text_table("data/test/text")
     for name in ("data/timed", "data/short"):
@@ -129,6 +134,7 @@ def audio_inputs(trained_original, tmp_path_factory):
         kaldiext.subset_data_dir("data/train", 2, "data/sides")
         kaldiext.format_lm("data/lang", "lm.arpa", "data/local/dict/lexicon.txt", "data/lang")
         kaldiext.mkgraph("data/lang", "exp/tri2", "graph")
+        kaldiext.train_lm("data/train", "words.arpa")
         kaldiext.decode("graph", "data/few", "exp/tri2/decode", kaldiext.DecodeOptions(nj=1))
         lattices = read_jobs("exp/tri2/decode", "lat", "lattice")
         ids = lattices["train0-00"].best_path(0.1).transition_ids  # It wins at a high LM weight.
@@ -185,13 +191,17 @@ def test_every_option(name, request, one_thread, tmp_path, monkeypatch, capfd):
     if name == "train_nn_fmmi":
         pytest.importorskip("torch", reason="needs the torch extra")
     command, resources = COMMANDS[name], []
-    from_audio = command.module.split(".")[1] in ("data", "lang", "features", "ml")
+    from_audio = command.module.split(".")[1] in ("data", "lang", "features", "lm", "ml")
     kind = "audio" if from_audio else "stage" if command.is_stage else "tool"
     inputs = request.getfixturevalue(f"{kind}_inputs")
     monkeypatch.chdir(shutil.copytree(inputs, tmp_path / "inputs", symlinks=True))
     pool, make_cache = parallel.ThreadPoolExecutor, cache.Cache.__init__
     monkeypatch.setattr(
         parallel, "ThreadPoolExecutor", lambda n, *a: resources.append(n) or pool(n, *a)
+    )
+    counter = counting.Counter.__init__
+    monkeypatch.setattr(
+        counting.Counter, "__init__", lambda s, *a: resources.append(a[1]) or counter(s, *a)
     )
     monkeypatch.setattr(
         cache.Cache, "__init__", lambda s, f, n: resources.append(n) or make_cache(s, f, n)

@@ -13,6 +13,7 @@ from support import cli, read_text_table, refused
 import kaldiext
 from kaldiext.base import BadUtterance
 from kaldiext.io.audio import audio_table, decode_audio, read_audio
+from kaldiext.io.audio_streams import stream_audio
 
 WAVE = speech.utterance(1, np.random.default_rng(0))[1]
 
@@ -53,6 +54,25 @@ def test_a_wrong_or_streamed_length_loses_nothing(subtype, size, warns):
     struct.pack_into("<I", data, 4, min(size + 36, 2**32 - 1))
     audio = decode_audio(bytes(data), "a.wav")
     assert np.array_equal(audio.samples, whole) and ("a.wav" in audio.warning) == warns
+
+
+@pytest.mark.parametrize(
+    ("form", "size"), [("WAV", None), ("WAV", 0), ("WAV", 800), ("FLAC", None), ("OGG", None)]
+)
+def test_a_stream_has_the_samples_of_the_whole(tmp_path, form, size):
+    data = bytearray(
+        encoded(form, wave=np.resize(WAVE, (3300, 2)), rate=1000 if form != "OGG" else 8000)
+    )
+    if size is not None:
+        struct.pack_into("<I", data, data.index(b"data") + 4, size)
+    (path := tmp_path / "audio").write_bytes(data)
+    whole = read_audio(str(path))
+    for name in (str(path), f"cat {path} |"):
+        pieces = list(stream_audio(name, 1, tmp_path))
+        assert np.array_equal(np.concatenate([piece.samples for piece in pieces]), whole.samples)
+        assert [piece.seconds for piece in pieces] == ([1, 1, 1.3] if form != "OGG" else [0.4125])
+        assert bool(pieces[0].warning) == (size == 800)
+    assert path.read_bytes() == data and list(tmp_path.iterdir()) == [path]
 
 
 def test_tags_after_the_samples_and_a_streamed_flac():

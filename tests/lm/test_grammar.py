@@ -47,11 +47,13 @@ def test_sentences_cost_what_backing_off_gives(grammar_of, seed, order):
     while len(levels) < order:
         longer = ((*h, w) for h in levels[-1] if h[-1] != "</s>" for w in ("</s>", *"abc"))
         levels.append([gram for gram in longer if random.random() < 0.5])
+    for grams in levels[1:]:  # In any order, and with some histories missing.
+        grams[:] = [grams[i] for i in random.permutation(len(grams)) if random.random() < 0.8]
     table = {g: (-random.random(), random.normal() * (len(g) < order)) for v in levels for g in v}
     lines = ["\\data\\", *(f"ngram {n}={len(v)}" for n, v in enumerate(levels, 1))]
     for n, grams in enumerate(levels, 1):
         lines += [f"\\{n}-grams:", *(f"{table[g][0]}\t{' '.join(g)}\t{table[g][1]}" for g in grams)]
-    fst = grammar_of("\n".join([*lines, "\\end\\"]))
+    fst = grammar_of("\n".join([*lines, "\\end\\"]), print)
 
     def log10(gram):
         return (
@@ -67,21 +69,41 @@ def test_sentences_cost_what_backing_off_gives(grammar_of, seed, order):
 def test_n_grams_that_are_left_out_are_counted(grammar_of):
     warnings = []
     grammar_of(
-        SAMPLE.replace("<s> a b", "b a b").replace("a b\n-inf", "a zz\n-inf"), warnings.append
+        SAMPLE.replace("<s> a b", "b <s> b").replace("a b\n-inf", "a zz\n-inf"), warnings.append
     )
-    assert "1 n-grams are left out. The first is 'zz'" in warnings[0]
-    assert "1 n-grams are left out: their history" in warnings[1]
+    assert "2 n-grams are missing that longer ones have" in warnings[0]
+    assert "their n-grams are left out. The first is 'zz'" in warnings[1]
+    assert "2 n-grams are left out: they have <s> or </s> inside" in warnings[2]
+
+
+def test_files_as_tools_write_them(grammar_of):
+    clean = grammar_of(SAMPLE)
+    for text in (
+        SAMPLE.replace("\t", "  ").replace("\n", " \r\n"),
+        SAMPLE.replace("-inf", "-99").replace("-99\t<s>", "-Infinity\t<s>"),
+        SAMPLE.replace("-0.6 b", "-6e-1 b 0") + "A remark after the end.\n",
+        "\ufeff" + SAMPLE.replace("ngram 3=1", "ngram  3=     1\nngram 4=0"),
+    ):
+        found = grammar_of(text)
+        assert all(
+            walk(found, words) == pytest.approx(walk(clean, words)) for words in ("", "aba", "b")
+        )
 
 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("ngram 1=4", "ngram 1=5", "line 14: the header promises 5 1-grams, but there are 4"),
+        (
+            "ngram 1=4",
+            "ngram 1=5",
+            "line 14: the header promises 5 1-grams on line 4, but there are 4",
+        ),
         ("-0.6 b", "nan b", "line 12: .*a logarithm"),
         ("-0.3\ta b", "-0.3\ta", "line 16: expected a probability, 2 words"),
         ("\\end\\", "", "cut short"),
         ("\\data\\", "", "not an ARPA model"),
         ("-0.6 b", "-0.6 a", "ends in 'a' appears twice"),
+        ("3=1\n\n\\1-grams:", "3=1\n\n\\2-grams:", "line 8: expected .1-grams"),
         ("</s>", "c", "has no </s>"),
     ],
 )

@@ -129,6 +129,12 @@ std::string Reader::rest() {
   return text;
 }
 
+std::string_view Reader::some() {
+  peek();
+  const char* start = std::exchange(next_, end_);
+  return {start, static_cast<size_t>(end_ - start)};
+}
+
 void Reader::finish() {
   while (source_->checks_at_end() && fill()) {
   }

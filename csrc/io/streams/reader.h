@@ -43,6 +43,8 @@ class Reader {
   // The rest of the line, without its ending.
   std::string line();
   std::string rest();
+  // Some more bytes, or none at the end. Valid until the next call.
+  std::string_view some();
   // Reads on to the end if that may show a failed command or checksum.
   void finish();
 

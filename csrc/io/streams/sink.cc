@@ -83,15 +83,20 @@ std::unique_ptr<Sink> open_file(const std::string& path) {
 
 }  // namespace
 
-std::unique_ptr<Sink> open_sink(const Location& location) {
+std::unique_ptr<Sink> open_raw_sink(const Location& location) {
   require(location.target.find('\0') == std::string::npos, "the name holds a zero byte");
   if (location.kind == Location::Kind::kPipe) return std::make_unique<DirectSink>(location.target);
   if (location.kind == Location::Kind::kStandard) {
     return std::make_unique<DirectSink>(fcntl(STDOUT_FILENO, F_DUPFD_CLOEXEC, 0));
   }
-  if (!ends_with(location.target, ".gz")) return open_file(location.target);
+  return open_file(location.target);
+}
+
+std::unique_ptr<Sink> open_sink(const Location& location) {
+  if (location.kind != Location::Kind::kFile || !ends_with(location.target, ".gz"))
+    return open_raw_sink(location);
   require(bool(stream_hooks().gzip), "the name ends in .gz, and no compressor is set");
-  return stream_hooks().gzip(open_file(location.target));
+  return stream_hooks().gzip(open_raw_sink(location));
 }
 
 std::unique_ptr<Sink> memory_sink(std::string& bytes) {

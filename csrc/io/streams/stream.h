@@ -55,6 +55,8 @@ std::unique_ptr<Source> decode(std::unique_ptr<Source> source);
 
 // A regular file is written beside its place and renamed on commit. A name in .gz is compressed.
 std::unique_ptr<Sink> open_sink(const Location& location);
+// The same, but it never compresses.
+std::unique_ptr<Sink> open_raw_sink(const Location& location);
 std::unique_ptr<Sink> memory_sink(std::string& bytes);
 
 }  // namespace kx

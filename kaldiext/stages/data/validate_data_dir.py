@@ -70,7 +70,9 @@ class _Validator:
         self.folder, self.problems = folder, Problems()
         self.tables: dict[str, Table] = {}
         self._lines: dict[str, dict[str, int]] = {}
-        self._checks = _CHECKS | {"text": lambda rest: _check_words(rest, options.non_print)}
+        self._checks = _CHECKS | dict.fromkeys(
+            ("text", "reco2text"), lambda rest: _check_words(rest, options.non_print)
+        )
 
     def add(self, name: str, key: str, cause: str) -> None:
         self.problems.add(self.folder / name, self._lines[name][key], cause, quote(key))
@@ -117,7 +119,8 @@ class _Validator:
             segments, home = self.tables["segments"].items(), "segments"
             owners = {key: "".join(split_line(rest)[:1]) for key, rest in segments}
         firsts = {owner: key for key, owner in reversed(owners.items())}
-        for key in (key for key in table if key not in firsts):
+        # A recording in which no speech was found still has its transcript.
+        for key in (key for key in table if key not in firsts and name != "reco2text"):
             self.add(name, key, f"this {kind} is not in {home}")
         for owner in (owner for owner in reversed(firsts) if owner not in table):
             line = self._lines[home][firsts[owner]]

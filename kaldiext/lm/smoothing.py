@@ -1,0 +1,46 @@
+"""Discounts, from how many n-grams have each count. A discount is what a count loses."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+
+from kaldiext import _core
+from kaldiext.base import Array
+from kaldiext.lm.counting import Counts
+
+Smoothing = Literal["kneser-ney", "katz"]
+MOST_DISCOUNTED = 7  # Good-Turing trusts higher counts as they are.
+
+
+def kneser_ney(n: Array) -> list[float] | None:
+    """For counts of 1, 2, and 3 or more (Chen and Goodman, 1998), if n allows an estimate."""
+    if not n[1:4].all():
+        return None
+    scale = n[1] / (n[1] + 2 * n[2])
+    found = [r - (r + 1) * scale * n[r + 1] / n[r] for r in (1, 2, 3)]
+    return found if min(found) > 0 else None
+
+
+def good_turing(n: Array) -> list[float] | None:
+    """Katz's (1987), for counts up to the highest limit at which each keeps a part, and then 0."""
+    for limit in range(MOST_DISCOUNTED, 1, -1):
+        r, spared = np.arange(1, limit + 1), (limit + 1) * n[limit + 1]
+        if n[r].all() and spared < n[1]:
+            found = (r - (r + 1) * n[r + 1] / n[r]) / (1 - spared / n[1])
+            if ((found > 0) & (found < r)).all():
+                return [*found, 0]
+    return None
+
+
+def smooth(counts: Counts, method: Smoothing, say: Callable[[str], None]) -> _core.Ngrams:
+    """The counts become the model. `say` is told of orders that have too few for discounts."""
+    interpolates, table = method == "kneser-ney", np.zeros(counts.frequencies.shape)
+    estimate, fixed = (kneser_ney, [0.5, 1, 1.5]) if interpolates else (good_turing, [0.5])
+    for order, n in enumerate(counts.frequencies, 1):
+        if (found := estimate(n)) is None:
+            say(f"The {order}-grams' counts give no discounts, so fixed ones are used: {fixed}")
+        found = found or fixed
+        table[order - 1, 1:] = np.pad(found, (0, len(n) - 1 - len(found)), "edge")
+    counts.ngrams.smooth(table, interpolates)
+    return counts.ngrams

@@ -1,0 +1,34 @@
+"""Kaldi's lmrescore_const_arpa.sh."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+from kaldiext.base import Name
+from kaldiext.experiment.models import model_dir_of
+from kaldiext.experiment.scores import ScoringResult
+from kaldiext.experiment.workspace import workspace
+from kaldiext.io.text import job_files
+from kaldiext.stages.decode.lm_rescoring import LmRescoringOptions, Rescorer, rescore_folder
+from kaldiext.stages.decode.scoring import DecodeScorer
+
+
+@dataclass(frozen=True, kw_only=True)
+class LmrescoreConstArpaOptions(LmRescoringOptions):
+    stage: Annotated[int, "2 only scores the lattices that the output folder has"] = 1
+
+
+def lmrescore_const_arpa(
+    old_lang: Name, new_lang: Name, data: Name, input_decode_dir: Name, output_decode_dir: Name,
+    options: LmrescoreConstArpaOptions | None = None,
+) -> ScoringResult:  # fmt: skip
+    """Rescore lattices with the G.carpa of build_const_arpa_lm, and print the best WER."""
+    options, name = options or LmrescoreConstArpaOptions(), "lmrescore_const_arpa"
+    if options.stage <= 1:
+        rescorer = Rescorer(Path(old_lang), Path(new_lang), options, "best path", None)
+        return rescore_folder(name, rescorer, data, input_decode_dir, output_decode_dir)
+    job_files(Path(output_decode_dir), "lat.{}.gz")
+    with workspace(name, output_decode_dir, options, [Path(new_lang), Path(data)]) as space:
+        skip = options.skip_scoring or options.stage > 2
+        scorer = DecodeScorer(space, Path(new_lang), Path(data), options.scoring_opts, skip)
+        return scorer.score(model_dir_of(Path(input_decode_dir)) / "final.mdl")

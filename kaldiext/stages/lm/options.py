@@ -1,0 +1,72 @@
+"""What the stages that write language models share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Annotated
+
+from kaldiext import _core
+from kaldiext.base import KaldiError, Name, log
+from kaldiext.corpus.cache import parse_size
+from kaldiext.io.text import to_int
+from kaldiext.lm.arpa import describe, write_arpa
+from kaldiext.lm.texts import Keys
+from kaldiext.runtime.options import FRACTION, NOT_NEGATIVE, Options, Range
+
+Order = Annotated[int, "the longest n-grams", Range(1, 5)]
+Threads = Annotated[int, "threads; 0 is every core", NOT_NEGATIVE]
+Prune = Annotated[
+    float,
+    "drop the n-grams that each lower the perplexity by under this share, as in 1e-7",
+    FRACTION,
+]
+
+
+@dataclass(frozen=True, kw_only=True)
+class CountingOptions(Options):
+    order: Order = 3
+    vocab: Annotated[
+        str, "a word list, a lexicon or words.txt; other words become <unk>. By default, all count"
+    ] = ""
+    cutoffs: Annotated[
+        str, "for each order, drop n-grams that occur at most so often, as in '0 0 1'"
+    ] = "0"
+    keys: Keys = "auto"
+    num_threads: Threads = 0
+    max_memory: Annotated[
+        str,
+        "memory for the whole run, such as 2G; what does not fit goes to disk. auto: a quarter of "
+        "it all, at most 8G",
+    ] = "auto"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        parse_size(self.max_memory)
+        self.cutoff_list()
+
+    def cutoff_list(self) -> list[int]:
+        """The last that is given serves the higher orders too."""
+        counts = [to_int(word, "--cutoffs") for word in self.cutoffs.replace(",", " ").split()]
+        if not 0 < len(counts) <= self.order:
+            raise KaldiError(f"--cutoffs must have from 1 to {self.order} counts, as --order is")
+        if counts[0] or counts != sorted(counts):
+            raise KaldiError("--cutoffs must start at 0 and never fall; --vocab limits the words")
+        return counts + counts[-1:] * (self.order - len(counts))
+
+
+def split_last(names: Sequence[Name], wanted: str, least: int = 1) -> tuple[list[Name], Name]:
+    if len(names) <= least:
+        raise KaldiError(f"give {wanted}")
+    return list(names[:-1]), names[-1]
+
+
+def remark(message: str) -> None:
+    """On stderr, because the model may go to stdout."""
+    log.info(message, extra={"aside": True})
+
+
+def prune_and_write(model: _core.Ngrams, threshold: float, target: Name) -> None:
+    if threshold:
+        remark(f"Before pruning: {describe(model)}")
+        model.prune(threshold)
+    write_arpa(model, target)
+    remark(f"Wrote {target}: {describe(model)}")
