@@ -12,7 +12,7 @@ os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 import pytest
 import speech
 from hypothesis import HealthCheck, settings
-from support import DEMO, SHARED, copy_subset
+from support import DEMO, LATS, SHARED, TEST, TRAIN, copy_subset, thin
 
 from kaldiext.cli.main import main
 
@@ -50,10 +50,22 @@ def small_original(tmp_path_factory):
     return folder
 
 
+@pytest.fixture(scope="session")
+def thin_original(small_original, tmp_path_factory):
+    folder = shutil.copytree(small_original, tmp_path_factory.mktemp("thin") / "original")
+    thin(folder / TRAIN[0], folder / LATS, 10)
+    thin(folder / TEST[0], folder / TEST[2], 6)
+    return folder
+
+
 @pytest.fixture
-def small(small_original, tmp_path, monkeypatch):
-    """Work in a private copy of a fifth of the demo, which the test may damage."""
-    folder = shutil.copytree(small_original, tmp_path / "small")
+def small(request, tmp_path, monkeypatch):
+    """Work in a private copy of a fifth of the demo, which the test may damage.
+
+    A test that is marked `thin` gets under half of that, and a quarter of the test data.
+    """
+    size = "thin" if request.node.get_closest_marker("thin") else "small"
+    folder = shutil.copytree(request.getfixturevalue(f"{size}_original"), tmp_path / "small")
     monkeypatch.chdir(folder)
     return folder
 

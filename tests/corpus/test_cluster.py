@@ -30,6 +30,8 @@ from support import (
 
 import kaldiext
 
+pytestmark = pytest.mark.thin
+
 SBATCH = PARSE + (
     'exec sbatch --wait --array=1-$jobs -o "${log//JOB/%a}" --wrap '
     '"${line//JOB/\\$SLURM_ARRAY_TASK_ID}"\n'

@@ -25,7 +25,7 @@ from support import (
 import kaldiext
 from kaldiext.cli.main import main
 
-pytestmark = pytest.mark.usefixtures("one_thread")
+pytestmark = [pytest.mark.usefixtures("one_thread"), pytest.mark.thin]
 
 MODEL_STAGES = {
     "genders": ["train_disc_map", "--per-gender=true", "--criterion=ml", *TRAIN, LATS],

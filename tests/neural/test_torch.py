@@ -16,6 +16,8 @@ from kaldiext import Criterion, TrainNnFmmiOptions
 from kaldiext.features.transform import Frames
 from kaldiext.neural.network import Network
 
+pytestmark = pytest.mark.thin
+
 torch = pytest.importorskip("torch", reason="needs the torch extra")
 from kaldiext.neural.module import Trainable  # noqa: E402
 from kaldiext.torch import LatticeBatch, gmm_loss, loglike_loss  # noqa: E402

@@ -63,7 +63,7 @@ def test_speakers_who_can_show_nothing_give_way_to_others(whole, fault):
         "few frames": lambda key: key == "spk07-000",
     }[fault]
     keep_lattices(lambda key: not key.startswith(HELD_OUT) or kept(key))
-    result = cli("train_fmpe", *TRAIN, UBM, LATS, "out")
+    result = cli("train_fmpe", "--schedule", "ffmfm", *TRAIN, UBM, LATS, "out")
     assert "spk07 spk22 give held-out control nothing to judge by" in result.stderr
     assert "are held out in their place" in result.stderr and "; held-out 0." in result.stdout
     assert wer("out") < 0.8 * wer("out", iter="0")

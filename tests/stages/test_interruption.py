@@ -10,9 +10,11 @@ from pathlib import Path
 
 import pytest
 from forked import Forked
-from support import KALDIEXT, LATS, TRAIN, UBM, cli, refused, thin, write_features
+from support import KALDIEXT, LATS, TRAIN, UBM, cli, refused, write_features
 
 import kaldiext
+
+pytestmark = pytest.mark.thin
 
 COMMAND = "train_fmpe", "--schedule", "fmfm", "--max-memory", "2M", *TRAIN, UBM, LATS
 
@@ -43,7 +45,6 @@ def assert_whole(folder):
 
 
 def test_kill_9_at_seeded_points(small):
-    thin(TRAIN[0], LATS, 8)
     cli(*COMMAND, "whole")
     points, killed = random.Random(0), 0
     marks = [
@@ -126,7 +127,6 @@ def change_features():
 
 @pytest.mark.parametrize("change", ["option", "features", "model", "cmvn", "output"])
 def test_a_change_is_noticed(small, change):
-    thin(TRAIN[0], LATS, 8)
     cli(*COMMAND, "out")
     assert "Iteration" not in cli(*COMMAND, "--cmd", "", "out").stdout
     options = ["--tau", "100"] if change == "option" else []

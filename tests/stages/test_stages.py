@@ -51,6 +51,7 @@ def test_fmpe_lowers_the_wer_and_writes_what_kaldi_needs(demo, tmp_path):
 @pytest.mark.parametrize(
     "change", [{"num_threads": 1}, {"num_threads": 5}, {"max_memory": "0"}, {"max_memory": "3M"}]
 )
+@pytest.mark.thin
 def test_threads_and_memory_do_not_change_the_result(small, change):
     a, b = (
         fmpe("a", "auto", schedule="fmf", num_threads=2),
