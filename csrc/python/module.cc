@@ -27,6 +27,12 @@ void keep_freed_memory() {
 #endif
 }
 
+void return_freed_memory() {
+#ifdef __GLIBC__
+  malloc_trim(0);
+#endif
+}
+
 }  // namespace
 
 PYBIND11_MODULE(_core, module) {
@@ -68,6 +74,7 @@ PYBIND11_MODULE(_core, module) {
   module.def("instruction_set", [] { return std::string(kernels().name); });
   module.def("use_instruction_set", &use_kernels, "name"_a);
   module.def("keep_freed_memory", &keep_freed_memory);
+  module.def("return_freed_memory", &return_freed_memory, python::NoGil());
   module.def(
       "zeros", [](uint32_t rows, uint32_t cols) { return Matrix<float>(rows, cols, 0.0f); },
       python::NoGil(), "rows"_a, "cols"_a);

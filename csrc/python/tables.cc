@@ -235,7 +235,8 @@ void bind_writers(py::module_& module) {
         };
         const std::unique_ptr<Sink> sink = attempt([&] { return open_raw_sink(location); });
         for (const py::handle piece : pieces) {
-          const auto bytes = piece.cast<std::string_view>();
+          // A cast to string_view would keep every piece alive until this call ends.
+          const std::string_view bytes = py::reinterpret_borrow<py::bytes>(piece);
           attempt([&] { sink->write(bytes.data(), bytes.size()); });
         }
         attempt([&] { sink->commit(); });

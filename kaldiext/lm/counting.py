@@ -47,6 +47,8 @@ class Counter:
         for rows in stream(lambda each: _core.sorted_windows(*each, self._order), work):
             self._file.write(rows.ravel().data)
             self._batches.append(len(rows))
+            del rows
+            _core.return_freed_memory()  # Else the threads' heaps grow to several times the need.
 
     def finish(self, words: list[str], cutoffs: Sequence[int], continuations: bool) -> Counts:
         """If the n-grams do not fit in memory, they stay in files."""
