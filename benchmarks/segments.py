@@ -86,6 +86,21 @@ def rows(corpus: Path, options: list[str]) -> Iterator[tuple[str, ...]]:
             )
 
 
+def lengths(corpus: Path) -> Iterator[tuple[str, ...]]:
+    """One recording, of the last noise's audio again and again."""
+    clips = [read_audio(str(path)) for path in sorted(Path(list(NOISES)[-1]).glob("*.flac"))]
+    samples, rate = np.concatenate([clip.samples for clip in clips]), clips[0].rate
+    Path("long").mkdir(exist_ok=True)
+    write_sorted(Path("long/wav.scp"), {"long": "long.wav"})
+    for copies in (1, 10):
+        with soundfile.SoundFile("long.wav", "w", rate, 1) as file:
+            for _ in range(copies):
+                file.write(samples)
+        config, seconds = corpus / "conf/mfcc.conf", copies * len(samples) / rate
+        cost = run(f"kaldiext segment --feature-config '{config}' long exp/tri2 long_found")
+        yield f"{seconds / 3600:.1f} h", show(cost), f"{seconds / cost.wall:.0f}"
+
+
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("corpus", type=Path, help="has data/dev with audio, and conf/mfcc.conf")
@@ -103,6 +118,7 @@ def main() -> None:
         "Times real time",
     )
     table(heads, rows(corpus, arguments.options))
+    table(("One WAV file", *heads[-2:]), lengths(corpus))
 
 
 if __name__ == "__main__":

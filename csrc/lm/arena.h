@@ -26,8 +26,9 @@ class Arena {
   // Gives the files' pages back to the system if they are over the budget. Any thread may call it.
   void relieve() const;
   // Long loops call this at each step. It now and then relieves, and lets an interrupt through.
-  void tick() {
-    if (++ticks_ % 2048 == 0) pause();
+  void tick() const {
+    thread_local uint32_t ticks = 0;
+    if (++ticks % 2048 == 0) pause();
   }
 
  private:
@@ -36,7 +37,6 @@ class Arena {
 
   std::string folder_;
   int64_t budget_ = 0, others_ = 0;
-  uint32_t ticks_ = 0;
   std::vector<Buffer<char>> blocks_;
   std::vector<Span<char>> mappings_;
 };

@@ -30,42 +30,43 @@ void keep_marked(Ngrams& model, int32_t order, Span<const char> marks) {
 
 }  // namespace
 
-void smooth(Ngrams& model, MatrixView<const double> discounts, bool interpolate) {
-  require(discounts.rows == model.order() && discounts.cols > 0, "each order needs its discounts");
-  for (int32_t size = 0; size < model.order(); ++size) {
-    Ngrams::Level& level = model.levels[size + 1];
-    const auto discount = [&, row = discounts.row(size)](float count) {
-      return row[static_cast<int32_t>(std::min<float>(count, discounts.cols - 1))];
-    };
-    model.for_each_family(size, [&](const Family& family) {
-      float& backoff = model.levels[size].backoffs[family.history.nodes[size]];
-      const int32_t first = family.first + (size == 0);  // <s> is never predicted.
-      double total = backoff, left = backoff;
-      int32_t unseen = 0;
-      for (int32_t i = first; i < family.last; ++i) {
-        total += level.log_probs[i];
-        left += discount(level.log_probs[i]);
-        unseen += level.log_probs[i] == 0;
+void smooth(Ngrams& model, int32_t order, Span<const double> discounts, bool interpolate,
+            int32_t part, int32_t parts) {
+  require(order >= 1 && order <= model.order() && !discounts.empty() && parts >= 1,
+          "the model has no such n-grams to discount");
+  const int32_t size = order - 1;
+  Ngrams::Level& level = model.levels[order];
+  const auto discount = [&](float count) {
+    return discounts[static_cast<size_t>(std::min<float>(count, discounts.size() - 1))];
+  };
+  const auto estimate = [&](const Family& family) {
+    float& backoff = model.levels[size].backoffs[family.history.nodes[size]];
+    const int32_t first = family.first + (size == 0);  // <s> is never predicted.
+    double total = backoff, left = backoff;
+    int32_t unseen = 0;
+    for (int32_t i = first; i < family.last; ++i) {
+      total += level.log_probs[i];
+      left += discount(level.log_probs[i]);
+      unseen += level.log_probs[i] == 0;
+    }
+    if (left == 0) ++left, ++total;  // No word may be impossible.
+    for (int32_t i = first; i < family.last; ++i) {
+      const float count = level.log_probs[i];
+      double share = 0;
+      if (size > 0) {
+        if (interpolate)
+          share = from_log10(model.log_prob(family.history, level.words[i], size - 1));
+      } else if (interpolate || unseen == 0) {
+        share = 1.0 / (family.last - first);
+      } else if (count == 0) {
+        share = 1.0 / unseen;
       }
-      if (left == 0) ++left, ++total;  // No word may be impossible.
-      for (int32_t i = first; i < family.last; ++i) {
-        const float count = level.log_probs[i];
-        double share = 0;
-        if (size > 0) {
-          if (interpolate)
-            share = from_log10(model.log_prob(family.history, level.words[i], size - 1));
-        } else if (interpolate || unseen == 0) {
-          share = 1.0 / (family.last - first);
-        } else if (count == 0) {
-          share = 1.0 / unseen;
-        }
-        level.log_probs[i] = to_log10((count - discount(count) + left * share) / total);
-      }
-      backoff = to_log10(left / total);
-    });
-    model.levels[1].log_probs[kBegin] = kNever;
-  }
-  if (!interpolate) model.normalise();
+      level.log_probs[i] = to_log10((count - discount(count) + left * share) / total);
+    }
+    backoff = to_log10(left / total);
+  };
+  model.for_each_family(size, estimate, part, parts);
+  if (order == 1) level.log_probs[kBegin] = kNever;
 }
 
 void prune(Ngrams& model, double threshold) {

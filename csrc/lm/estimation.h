@@ -5,11 +5,13 @@
 
 namespace kx {
 
-// Turns what count_ngrams gives into a model. discounts(order - 1, count) is taken off each count,
-// with the last column for all higher ones. What is taken goes to all words, by the next lower
-// order, if `interpolate`, as in Kneser-Ney. Otherwise it goes to the unseen words alone, as in
-// Katz's.
-void smooth(Ngrams& counts, MatrixView<const double> discounts, bool interpolate);
+// Turns the counts of one order from count_ngrams into probabilities, once the lower orders are
+// done. discounts[count] is taken off each count, with the last for all higher ones. What is taken
+// goes to all words, by the next lower order, if `interpolate`, as in Kneser-Ney. Otherwise it is
+// for the unseen words alone, as in Katz's method, and Ngrams::normalise must follow. The parts are
+// those of Ngrams::for_each_family. The unigrams have only one.
+void smooth(Ngrams& counts, int32_t order, Span<const double> discounts, bool interpolate,
+            int32_t part, int32_t parts);
 
 // Drops each n-gram without which the model's own perplexity would rise by less than this share.
 // The method is Stolcke's, "Entropy-based pruning of backoff language models" (1998). An n-gram

@@ -24,6 +24,7 @@ struct FamilyWalk {
     std::copy_n(family.words, depth, next.words);
     for (int32_t node = first; node < last; ++node) {
       model.arena->tick();
+      if (depth == 0 && node % parts != part) continue;
       if (level.children[node] == level.children[node + 1]) continue;
       const int32_t word = next.words[depth] = words[node];
       for (int32_t k = 0; k < depth; ++k) {
@@ -40,6 +41,7 @@ struct FamilyWalk {
   const Ngrams& model;
   int32_t size;
   const std::function<void(const Ngrams::Family&)>& visit;
+  int32_t part, parts;
   int32_t low = 0, high = 0;
   std::vector<Ngrams::Family> path{};
 };
@@ -84,8 +86,9 @@ double Ngrams::log_prob(const History& history, int32_t word, int32_t size) cons
   }
 }
 
-void Ngrams::for_each_family(int32_t size, const std::function<void(const Family&)>& visit) const {
-  FamilyWalk walk{*this, size, visit};
+void Ngrams::for_each_family(int32_t size, const std::function<void(const Family&)>& visit,
+                             int32_t part, int32_t parts) const {
+  FamilyWalk walk{*this, size, visit, part, parts};
   walk.path.resize(size + 1);
   // A visit looks up n-grams that start with its history's second word. If the model is on disk,
   // each pass takes only as many second words as keep those in memory.

@@ -59,8 +59,10 @@ struct Ngrams {
   History after(const History& history, int32_t word) const;
   // Given the history's last `size` words.
   double log_prob(const History& history, int32_t word, int32_t size) const;
-  // Visits each history of `size` words that has n-grams. `visit` may change their values.
-  void for_each_family(int32_t size, const std::function<void(const Family&)>& visit) const;
+  // Visits each history of `size` words that has n-grams. `visit` may change their values. Threads
+  // can each take one of several parts, which go by the first word.
+  void for_each_family(int32_t size, const std::function<void(const Family&)>& visit,
+                       int32_t part = 0, int32_t parts = 1) const;
   // Sets each back-off weight so that the probabilities after its history sum to 1.
   void normalise();
 

@@ -55,7 +55,9 @@ void bind_ngrams(py::module_& module) {
             return py::bytes(text);
           },
           "order"_a, "first"_a, "last"_a)
-      .def("smooth", &smooth, NoGil(), "discounts"_a, "interpolate"_a)
+      .def("smooth", &smooth, NoGil(), "order"_a, "discounts"_a, "interpolate"_a, "part"_a,
+           "parts"_a)
+      .def("normalise", &Ngrams::normalise, NoGil())
       .def("prune", &prune, NoGil(), "threshold"_a)
       .def("exchange", &exchange_words, NoGil(), "words"_a, "num_open"_a, "classes"_a)
       .def(

@@ -8,7 +8,7 @@ import pickle
 import re
 import threading
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -17,6 +17,11 @@ from kaldiext.base import Array, KaldiError
 from kaldiext.runtime.limits import available_memory
 
 Value = Any  # An array, a tuple of arrays, or a LatticeBatch.
+WholeMemory = Annotated[
+    str,
+    "memory for the whole run, such as 2G; what does not fit goes to disk. auto: a quarter of it "
+    "all, at most 8G",
+]
 
 
 def parse_size(text: str) -> int:

@@ -54,7 +54,7 @@ def prepare_target(target: Name) -> None:
 
 def _deflated(text: bytes) -> bytes:
     """Such pieces can be laid end to end, so threads make one gzip stream between them."""
-    packer = zlib_ng.compressobj(3, zlib_ng.DEFLATED, -zlib_ng.MAX_WBITS)
+    packer = zlib_ng.compressobj(2, zlib_ng.DEFLATED, -zlib_ng.MAX_WBITS)
     return packer.compress(text) + packer.flush(zlib_ng.Z_SYNC_FLUSH)
 
 

@@ -19,6 +19,7 @@ _MOST_FOR_SORTING = 320 << 20  # Larger batches gain nothing.
 class Counts(NamedTuple):
     ngrams: _core.Ngrams  #: With counts in place of probabilities.
     frequencies: Array  #: (order - 1, count): how many n-grams have it.
+    in_memory: bool
 
 
 class Counter:
@@ -62,4 +63,4 @@ class Counter:
             fits = 17 * sum(sizes) - 8 * sizes[-1] <= max(room, 0)
             ngrams = windows.count(sizes, self._folder, 0 if fits else max(room * 3 // 4, 8 << 20))
         ngrams.set_words(words)
-        return Counts(ngrams, frequencies)
+        return Counts(ngrams, frequencies, fits)

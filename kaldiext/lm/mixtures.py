@@ -70,7 +70,9 @@ class Mixture:
 
     def __init__(self, models: Sequence[ClassModel]) -> None:
         self._models = models
-        self._numbering = Numbering((w for model in models for w in model.words), "the models")
+        self._numbering = Numbering(
+            (w for model in models for w in model.words), "the language model"
+        )
         self._numbers = [
             np.array([*map(self._numbering.number, m.words)], np.int32) for m in models
         ]

@@ -1,6 +1,7 @@
 """Discounts, from how many n-grams have each count. A discount is what a count loses."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from kaldiext import _core
 from kaldiext.base import Array
 from kaldiext.lm.counting import Counts
+from kaldiext.runtime.parallel import each, num_threads
 
 Smoothing = Literal["kneser-ney", "katz"]
 MOST_DISCOUNTED = 7  # Good-Turing trusts higher counts as they are.
@@ -35,12 +37,18 @@ def good_turing(n: Array) -> list[float] | None:
 
 def smooth(counts: Counts, method: Smoothing, say: Callable[[str], None]) -> _core.Ngrams:
     """The counts become the model. `say` is told of orders that have too few for discounts."""
-    interpolates, table = method == "kneser-ney", np.zeros(counts.frequencies.shape)
+    interpolates = method == "kneser-ney"
     estimate, fixed = (kneser_ney, [0.5, 1, 1.5]) if interpolates else (good_turing, [0.5])
     for order, n in enumerate(counts.frequencies, 1):
         if (found := estimate(n)) is None:
             say(f"The {order}-grams' counts give no discounts, so fixed ones are used: {fixed}")
-        found = found or fixed
-        table[order - 1, 1:] = np.pad(found, (0, len(n) - 1 - len(found)), "edge")
-    counts.ngrams.smooth(table, interpolates)
+        # From disk, each thread would need its own share of the lower order in memory.
+        parts = 8 * num_threads() if order > 1 and counts.in_memory else 1
+        work = partial(counts.ngrams.smooth, order, np.array([0, *(found or fixed)]), interpolates)
+        if parts == 1:  # In this thread, which an interrupt can reach.
+            work(0, 1)
+        else:
+            each(partial(work, parts=parts), range(parts))
+    if not interpolates:
+        counts.ngrams.normalise()
     return counts.ngrams

@@ -43,6 +43,11 @@ class Numbering:
             self.number(word)
         self.num_known = len(self.words)
         self._known = Vocabulary(self.words, source)
+        self._check_encoding(source, 0)
+
+    def _check_encoding(self, source: object, first: int) -> None:
+        if raw := next(filter(RAW_BYTE.search, self.words[first:]), ""):
+            log.warning(f"{source}: {quote(raw)} is kept byte for byte, and matches no UTF-8 word")
 
     def number(self, word: str) -> int:
         word = _ALIASES[word] if _ALIASES.get(word) in self._numbers else word
@@ -71,8 +76,7 @@ class Numbering:
                 raise KaldiError(f"{source}: line {reader.line_number()}: {error}") from None
             if not found:
                 raise KaldiError(f"{source}: it has no words")
-            if raw := next(filter(RAW_BYTE.search, self.words[first:]), ""):
-                log.warning(f"{source}: it is not UTF-8, as in {quote(raw)}; its bytes are kept")
+            self._check_encoding(source, first)
 
     def describe_unknown(self, counts: Array) -> str:
         """`counts` has each word's tokens."""

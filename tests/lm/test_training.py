@@ -86,7 +86,7 @@ def test_pruning_drops_the_n_grams_that_cost_little_entropy(folder):
 def test_memory_threads_and_gzip_do_not_change_the_model(folder, options):
     lines = random_text(4, 1500, 300)
     lines.append([word for line in lines for word in line])  # It spans several batches.
-    plain = train(folder, lines, **options).path.read_bytes()
+    plain = train(folder, lines, num_threads=2, **options).path.read_bytes()
     small = train(folder, lines, "lm.gz", max_memory="0", num_threads=3, **options)
     assert gzip.decompress(small.path.read_bytes()) == plain
     assert not list(folder.glob(".*"))
@@ -116,6 +116,8 @@ def test_text_as_people_have_it(tmp_path, monkeypatch):
     ):
         kaldiext.train_lm(*sources, "lm.arpa")
         assert (tmp_path / "lm.arpa").read_text() == expected, sources
+    (tmp_path / "legacy").write_text(text, "cp1252")
+    assert "0xE9, which is not UTF-8" in cli("train_lm", "legacy", "lm.arpa").stderr
     (tmp_path / "words").write_text("<UNK> sil\nau o\ncafe\u0301 k a f e\n")
     assert (
         "16.67% are not in words; the commonest are 'lait'"
