@@ -10,7 +10,7 @@ import numpy as np
 from zlib_ng import zlib_ng
 
 from kaldiext import _core
-from kaldiext.base import Ints, KaldiError, Name
+from kaldiext.base import Ints, KaldiError, Name, about
 from kaldiext.io.vocabulary import Vocabulary
 from kaldiext.runtime.characters import quote
 from kaldiext.runtime.parallel import stream
@@ -45,9 +45,9 @@ def prepare_target(target: Name) -> None:
     """Make its folder, and refuse to replace what may be an input of a line with no output."""
     if path := file_of(target):
         path.parent.mkdir(parents=True, exist_ok=True)
-        start = (
-            b"".join(islice(iter(_core.ByteReader(path).some, b""), 4)) if path.is_file() else b""
-        )
+        with about(path):
+            blocks = iter(_core.ByteReader(path).some, b"") if path.is_file() else iter(())
+            start = b"".join(islice(blocks, 4))
         if start and b"\\data\\" not in start:
             raise KaldiError(f"{path}: it is the output, but it exists and is no ARPA model")
 

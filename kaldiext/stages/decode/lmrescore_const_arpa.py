@@ -9,6 +9,7 @@ from kaldiext.experiment.models import model_dir_of
 from kaldiext.experiment.scores import ScoringResult
 from kaldiext.experiment.workspace import workspace
 from kaldiext.io.text import job_files
+from kaldiext.runtime.options import ignore
 from kaldiext.stages.decode.lm_rescoring import LmRescoringOptions, Rescorer, rescore_folder
 from kaldiext.stages.decode.scoring import DecodeScorer
 
@@ -16,6 +17,11 @@ from kaldiext.stages.decode.scoring import DecodeScorer
 @dataclass(frozen=True, kw_only=True)
 class LmrescoreConstArpaOptions(LmRescoringOptions):
     stage: Annotated[int, "2 only scores the lattices that the output folder has"] = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.stage > 1:
+            ignore(self, "nothing is rescored", "class_lm", "class_weight")
 
 
 def lmrescore_const_arpa(
