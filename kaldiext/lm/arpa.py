@@ -81,7 +81,8 @@ def write_arpa(model: _core.Ngrams, target: Name) -> None:
         yield _GZIP_HEAD * packs
         with progress("write", sum(model.sizes()), "n-grams") as advance:
             for text, stored, lines in stream(make, parts(), ahead=2):
-                checksum, length = zlib_ng.crc32(text, checksum), length + len(text)
+                if packs:
+                    checksum, length = zlib_ng.crc32(text, checksum), length + len(text)
                 advance(lines)
                 yield stored
         yield (b"\x03\0" + struct.pack("<II", checksum, length % 2**32)) * packs  # A last block.

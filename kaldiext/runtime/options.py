@@ -57,6 +57,7 @@ BARE = object()
 POSITIVE = Range(0, strict=True)
 NOT_NEGATIVE = Range(0)
 FRACTION = Range(0, 1)
+Threads = Annotated[int, "threads; 0 is every core", NOT_NEGATIVE]
 
 _BOOLEANS = {"true": True, "t": True, "1": True, "false": False, "f": False, "0": False}
 

@@ -8,11 +8,11 @@ import numpy as np
 from kaldiext import _core
 from kaldiext._core import Kind
 from kaldiext.base import Array, Ints, KaldiError, log
-from kaldiext.cli.tools.common import Threads, ToolRun, checked_features
+from kaldiext.cli.tools.common import ToolRun, checked_features
 from kaldiext.experiment.graphs import graph_compiler
 from kaldiext.io.text import write_text
 from kaldiext.models.acoustic import AcousticModel, read_transitions
-from kaldiext.runtime.options import POSITIVE, NoEffect
+from kaldiext.runtime.options import POSITIVE, NoEffect, Threads
 from kaldiext.scoring.ctm import time_digits
 from kaldiext.search.alignment import (
     AlignOptions,

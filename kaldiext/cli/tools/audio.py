@@ -6,11 +6,11 @@ from typing import Annotated
 
 from kaldiext._core import Kind
 from kaldiext.base import Array, KaldiError, log
-from kaldiext.cli.tools.common import Threads, ToolRun
+from kaldiext.cli.tools.common import ToolRun
 from kaldiext.features.cepstra import Extractor, Fbank, FrontEnd, Mfcc, Plp
 from kaldiext.features.spectra import WARPS, prepare_wave
 from kaldiext.io.audio import Audio, audio_table
-from kaldiext.runtime.options import Options, ignore
+from kaldiext.runtime.options import Options, Threads, ignore
 
 
 @dataclass(frozen=True, kw_only=True)

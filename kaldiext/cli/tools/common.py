@@ -14,14 +14,13 @@ from kaldiext.features.pipeline import check_values
 from kaldiext.io.tables import Index, TableWriter, entries
 from kaldiext.io.text import read_symbols
 from kaldiext.io.values import KindName
-from kaldiext.runtime.options import NOT_NEGATIVE, POSITIVE
+from kaldiext.runtime.options import POSITIVE
 from kaldiext.runtime.parallel import stream, threads
 from kaldiext.runtime.skips import SkipLog, check_length
 
 R = TypeVar("R")
 
 Binary = Annotated[bool, "write binary, not text"]
-Threads = Annotated[int, "threads; 0 is every core", NOT_NEGATIVE]
 AcousticScale = Annotated[float, "scale of the acoustic costs"]
 InverseScale = Annotated[float, "the inverse of --acoustic-scale, in place of it", POSITIVE]
 LmScale = Annotated[float, "scale of the graph costs"]

@@ -7,9 +7,10 @@ from typing import Annotated
 from kaldiext import _core
 from kaldiext._core import Kind
 from kaldiext.base import Array, about, log
-from kaldiext.cli.tools.common import Threads, ToolRun, WordPrinter, checked_features
+from kaldiext.cli.tools.common import ToolRun, WordPrinter, checked_features
 from kaldiext.io.tables import is_table
 from kaldiext.models.acoustic import AcousticModel, read_transitions
+from kaldiext.runtime.options import Threads
 from kaldiext.search.decoding import Search, SearchOptions, in_blocks, scored
 from kaldiext.search.graphs import read_fst
 

@@ -12,7 +12,6 @@ from kaldiext.base import Array, Ints, KaldiError, about, log
 from kaldiext.cli.tools.common import (
     BATCH_FRAMES,
     Binary,
-    Threads,
     ToolRun,
     aligned_posterior,
     checked_features,
@@ -30,7 +29,14 @@ from kaldiext.fmpe.update import step
 from kaldiext.models.acoustic import AcousticModel
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.stats import GmmStats
-from kaldiext.runtime.options import NOT_NEGATIVE, POSITIVE, NoEffect, Range, warn_no_effect
+from kaldiext.runtime.options import (
+    NOT_NEGATIVE,
+    POSITIVE,
+    NoEffect,
+    Range,
+    Threads,
+    warn_no_effect,
+)
 from kaldiext.runtime.parallel import batches, stream, threads
 from kaldiext.runtime.skips import check_length
 from kaldiext.training.transform_files import read_transform

@@ -17,6 +17,7 @@ from kaldiext.experiment.scores import ScoringResult
 from kaldiext.experiment.workspace import StageOptions, require_files, streams, workspace
 from kaldiext.io.tables import TableWriter, entries
 from kaldiext.io.text import job_files, read_symbols
+from kaldiext.lm.arpa import BOUNDS
 from kaldiext.lm.classes import ClassModel
 from kaldiext.models.acoustic import read_transitions
 from kaldiext.runtime.additive import add_up
@@ -74,7 +75,7 @@ class Rescorer(Parameters):
     def old(self) -> _core.WordModel:
         paths = self.old_lang / "words.txt", self.new_lang / "words.txt"
         old, new = map(read_symbols, paths)
-        words = (word for word in old if word[0] != "#" and word not in ("<s>", "</s>"))
+        words = (word for word in old if word[0] != "#" and word not in BOUNDS)
         if odd := next((word for word in words if new.get(word) != old[word]), ""):
             raise KaldiError(
                 f"{paths[1]}: {quote(odd)} lacks the id that it has in {paths[0]}. Only "
@@ -108,23 +109,21 @@ class Rescorer(Parameters):
         _ = self.lexicon or self.old, self.new
 
     def _without_lm(self, lattice: _core.Lattice, warn: Callable[[str], None]) -> _core.Lattice:
-        if self.lexicon:
+        if not self.lexicon:
+            return self.old.rescore(lattice, -1)
+        try:
+            spelled = _core.words_from_phones(lattice, *self.lexicon)
+        except BadUtterance as error:  # A decode that reached no final state ends mid-word.
             try:
-                spelled = _core.words_from_phones(lattice, *self.lexicon)
-            except BadUtterance as error:  # A decode that reached no final state ends mid-word.
-                try:
-                    lattice = self.old.rescore(lattice, -1)
-                except KaldiError:
-                    raise error from None
-                warn(
-                    f"{error}, so it keeps its words, and only the old model's costs are taken off"
-                )
-                return lattice
-            lattice, beam = _core.determinize(spelled, 1, _BEAM, 1 / 1024, _MOST_BYTES, 0, 0, 0)
-            if beam < _BEAM:
-                warn(f"its lattice is so large that it is pruned, with a beam of {beam:.3g}")
-            return _core.with_transition_costs(lattice, self.lexicon[0], self.self_loop_scale)
-        return self.old.rescore(lattice, -1)
+                lattice = self.old.rescore(lattice, -1)
+            except KaldiError:
+                raise error from None
+            warn(f"{error}, so it keeps its words, and only the old model's costs are taken off")
+            return lattice
+        lattice, beam = _core.determinize(spelled, 1, _BEAM, 1 / 1024, _MOST_BYTES, 0, 0, 0)
+        if beam < _BEAM:
+            warn(f"its lattice is so large that it is pruned, with a beam of {beam:.3g}")
+        return _core.with_transition_costs(lattice, self.lexicon[0], self.self_loop_scale)
 
     def __call__(self, target: Path, path: Path) -> Done:
         """One file of lattices, into a file of its name in `target`."""

@@ -10,9 +10,9 @@ from kaldiext.lm.arpa import prepare_target, read_arpa
 from kaldiext.lm.classes import ClassModel
 from kaldiext.lm.mixtures import Mixture
 from kaldiext.lm.texts import Keys
-from kaldiext.runtime.options import POSITIVE, Option, Options, ignore
+from kaldiext.runtime.options import POSITIVE, Option, Options, Threads, ignore
 from kaldiext.runtime.parallel import each, threads
-from kaldiext.stages.lm.options import Prune, Threads, prune_and_write, remark, split_last
+from kaldiext.stages.lm.options import Prune, prune_and_write, remark, split_last
 
 
 @dataclass(frozen=True, kw_only=True)

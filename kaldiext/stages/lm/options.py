@@ -5,15 +5,15 @@ from dataclasses import dataclass
 from typing import Annotated
 
 from kaldiext import _core
-from kaldiext.base import KaldiError, Name, log
+from kaldiext.base import KaldiError, Name
 from kaldiext.corpus.cache import WholeMemory, parse_size
 from kaldiext.io.text import to_int
 from kaldiext.lm.arpa import describe, write_arpa
 from kaldiext.lm.texts import Keys
-from kaldiext.runtime.options import FRACTION, NOT_NEGATIVE, Options, Range
+from kaldiext.runtime.journal import Journal
+from kaldiext.runtime.options import FRACTION, Options, Range, Threads
 
 Order = Annotated[int, "the longest n-grams", Range(1, 5)]
-Threads = Annotated[int, "threads; 0 is every core", NOT_NEGATIVE]
 Prune = Annotated[
     float,
     "drop the n-grams that each lower the perplexity by under this share, as in 1e-7",
@@ -55,9 +55,7 @@ def split_last(names: Sequence[Name], wanted: str, least: int = 1) -> tuple[list
     return list(names[:-1]), names[-1]
 
 
-def remark(message: str) -> None:
-    """On stderr, because the model may go to stdout."""
-    log.info(message, extra={"aside": True})
+remark = Journal().remark  # On stderr, because the model may go to stdout.
 
 
 def prune_and_write(model: _core.Ngrams, threshold: float, target: Name) -> None:
