@@ -36,6 +36,8 @@ def rows(arguments: argparse.Namespace) -> Iterator[tuple[str, str]]:
     yield "Smoothed variances", decoded(train("data/train", "smooth", "--variance-tau 30"))
     run(f"train_sat --variance-tau 30 {arguments.sizes} {TRAIN} exp/tri2_ali exp/smooth_sat")
     yield "Smoothed variances, in the SAT system", decoded("exp/smooth_sat", how="decode_fmllr")
+    if arguments.only_smoothing:
+        return
 
     shutil.copyfile("conf/mfcc.conf", "conf/plp.conf")
     for name in ("train", "dev"):
@@ -69,7 +71,9 @@ def rows(arguments: argparse.Namespace) -> Iterator[tuple[str, str]]:
 
 
 def main() -> None:
-    arguments = parser(__doc__).parse_args()
+    options = parser(__doc__)
+    options.add_argument("--only-smoothing", action="store_true", help="skip HTK's methods")
+    arguments = options.parse_args()
     common.work_in(Path(arguments.work, "ours"))
     common.table(("System", "WER"), rows(arguments))
 

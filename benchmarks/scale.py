@@ -1,5 +1,6 @@
 """Time for a frame and peak memory, with ten times the speech and with 150,000 Gaussians."""
 
+import re
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
@@ -61,21 +62,16 @@ def rows(copies: int, memory: str, only: str) -> Iterator[tuple[str, ...]]:
         "train_dsat --criterion ml --ml-iters 1": "",
         f"{network} --perturb 0 --held-out 0": "unused",
     }
-    # These reach their full size at once, and take each kind of step.
-    short = "--num-iters 4 --max-iter-inc 1 --realign-iters 3"
-    ml = {
-        f"train_mono --nj 2 {short}": "{} data/lang",
-        f"train_deltas {short}": "2000 12000 {} data/lang {}",
-        f"train_lda_mllt {short} --mllt-iters 3": "2000 12000 {} data/lang {}",
-        f"train_sat {short} --fmllr-iters 3": "2000 12000 {} data/lang {}",
-    }
+    ml = {"train_mono --nj 2": "{}_short data/lang"} | dict.fromkeys(
+        ("train_deltas", "train_lda_mllt", "train_sat"), "2000 12000 {} data/lang {}"
+    )
     lines = ml | {stage: "{} data/lang {} " + ubm + " {}" for stage, ubm in stages.items()}
     inputs = {
         "as it is": ("data/train", "exp/tri2_ali", "exp/tri2_denlats", 1),
         f"{copies} times": ("big/data", "big/ali", "big/denlats", copies),
         f"{copies} times, 150,000 Gaussians": ("big/data", "big/split", "big/denlats", copies),
     }
-    for stage, arguments in (item for item in lines.items() if only in item[0]):
+    for stage, arguments in (item for item in lines.items() if re.search(only, item[0])):
         times = []
         for name, (data, ali, lats, size) in list(inputs.items())[: 3 if "_mpe" in stage else 2]:
             command = f"kaldiext {stage} --max-memory {memory} {arguments.format(data, ali, lats)}"
@@ -108,13 +104,15 @@ def segments() -> Iterator[tuple[object, ...]]:
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--max-memory", default="1G")
-    parser.add_argument("--only", default="", help="run the stages whose line holds this text")
+    parser.add_argument("--only", default="", help="run the stages whose line matches this pattern")
     arguments, copies = parser.parse_args(), 10
     common.enter(arguments.experiment, arguments.work)
     if not Path("big/split").exists():
         shutil.rmtree("big", ignore_errors=True)
         repeat(copies)
         split(150_000)
+    for data, count in (("data/train", 500), ("big/data", 500 * copies)):
+        common.run(f"kaldiext subset_data_dir --shortest {data} {count} {data}_short")
     heads = "Stage", "Corpus", "Wall", "Time a frame, relative", "Peak"
     common.table(heads, rows(copies, arguments.max_memory, arguments.only))
     common.table(("Segments", "Seconds"), segments())
