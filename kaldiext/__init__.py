@@ -25,6 +25,8 @@ _MODULES = {
     "models.spam": ["SpamGmm"],
     "experiment.scores": ["ScoringResult"],
     "experiment.recognizers": ["Aligner", "Decoder", "Hypothesis"],
+    "recognition.recognizer": ["Recognizer"],
+    "recognition.results": ["Span", "Transcript"],
     "training.loop": ["TrainingResult"],
     "features.transform": ["Transform"],
     "training.transform_files": ["read_transform"],
@@ -33,6 +35,7 @@ _MODULES = {
 }
 _STAGES = {
     "stages": "report",
+    "stages.whole": "align train transcribe",
     "stages.decode": "decode decode_fmllr decode_fmmi get_ctm lmrescore "
     "lmrescore_const_arpa rescore score_combine",
     "stages.lm": "build_const_arpa_lm interpolate_lms perplexity train_class_lm train_lm",

@@ -25,6 +25,9 @@ from kaldiext.lm.mixtures import Perplexity as Perplexity
 from kaldiext.models.acoustic import AcousticModel as AcousticModel
 from kaldiext.models.diagonal import DiagGmm as DiagGmm
 from kaldiext.models.spam import SpamGmm as SpamGmm
+from kaldiext.recognition.recognizer import Recognizer as Recognizer
+from kaldiext.recognition.results import Span as Span
+from kaldiext.recognition.results import Transcript as Transcript
 from kaldiext.scoring.wer import Errors as Errors
 from kaldiext.scoring.wer import count_errors as count_errors
 from kaldiext.stages.align.align_fmllr import AlignFmllrOptions as AlignFmllrOptions
@@ -149,6 +152,12 @@ from kaldiext.stages.train.train_smbr import TrainSmbrOptions as TrainSmbrOption
 from kaldiext.stages.train.train_smbr import train_smbr as train_smbr
 from kaldiext.stages.train.train_spam import TrainSpamOptions as TrainSpamOptions
 from kaldiext.stages.train.train_spam import train_spam as train_spam
+from kaldiext.stages.whole.align import AlignOptions as AlignOptions
+from kaldiext.stages.whole.align import align as align
+from kaldiext.stages.whole.train import TrainOptions as TrainOptions
+from kaldiext.stages.whole.train import train as train
+from kaldiext.stages.whole.transcribe import TranscribeOptions as TranscribeOptions
+from kaldiext.stages.whole.transcribe import transcribe as transcribe
 from kaldiext.training.loop import TrainingResult as TrainingResult
 from kaldiext.training.transform_files import read_transform as read_transform
 from kaldiext.version import __version__ as __version__

@@ -19,6 +19,13 @@ _POST = f"--acoustic-scale=0.1 --silence-phones=1 final.mdl ark:ali.ark {_LATS} 
 
 # Under each title of --help: the packages of stages and the modules of tools, with examples.
 _EXAMPLES = {
+    "From audio and transcripts": {
+        "stages.whole": {
+            "train": "corpus/ lexicon.txt model/",
+            "transcribe": "model/ talk.flac",
+            "align": "model/ corpus/ aligned/",
+        }
+    },
     "Stages": {
         "stages.train": {
             "train_fmpe": f"{_DATA} exp/dubm exp/tri2_denlats exp/fmpe",

@@ -1,6 +1,6 @@
 """The speech detector of a model folder."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 
@@ -8,12 +8,11 @@ import numpy as np
 
 from kaldiext import _core
 from kaldiext._core import Kind
-from kaldiext.base import Array, Ints, KaldiError, about
+from kaldiext.base import Ints, KaldiError, about
 from kaldiext.experiment.models import check_same_tree
 from kaldiext.features.cepstra import FrontEnd
 from kaldiext.features.cmvn import CmvnOptions
-from kaldiext.features.context import DeltaOptions, SpliceOptions
-from kaldiext.features.pipeline import affine, read_options
+from kaldiext.features.pipeline import read_options, read_projection
 from kaldiext.io.tables import entries, read_object
 from kaldiext.io.text import job_files, read_symbols
 from kaldiext.models.acoustic import AcousticModel, diagonal
@@ -45,14 +44,6 @@ def _silence(folder: Path, edges: Ints) -> list[int]:
     return [int(np.bincount(edges).argmax())]
 
 
-def _projection(folder: Path) -> Callable[[Array], Array]:
-    if not (folder / "final.mat").exists():
-        return read_options(folder / "delta_opts", DeltaOptions).apply
-    matrix = np.asfortranarray(read_object(folder / "final.mat"))
-    splice = read_options(folder / "splice_opts", SpliceOptions)
-    return lambda x: affine(x, matrix, splice.left_context, splice.right_context)
-
-
 def open_detector(path: Path, front_end: FrontEnd, silence: Sequence[int] = ()) -> SpeechDetector:
     """`path` is the folder's model for unadapted features.
 
@@ -75,4 +66,4 @@ def open_detector(path: Path, front_end: FrontEnd, silence: Sequence[int] = ()) 
             raise KaldiError(f"the silence phones, {list(silence)}, must be some of its phones")
         gmm = speech_and_silence(diagonal(model.gmm), counts, silent)
     cmvn = read_options(folder / "cmvn_opts", CmvnOptions)
-    return SpeechDetector(gmm, front_end, cmvn, _projection(folder))
+    return SpeechDetector(gmm, front_end, cmvn, read_projection(folder))

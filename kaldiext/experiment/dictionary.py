@@ -2,13 +2,14 @@
 
 import math
 import re
+import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 from kaldiext.base import KaldiError, log
-from kaldiext.io.text import numbered_lines, spreadsheet_words
+from kaldiext.io.text import numbered_lines, spreadsheet_words, write_text
 from kaldiext.io.vocabulary import Vocabulary
 from kaldiext.runtime.characters import RAW_BYTE, quote, split_at_spaces
 from kaldiext.runtime.problems import Problems
@@ -147,3 +148,17 @@ def read_dictionary(folder: Path) -> Dictionary:
     if raw := next((entry.word for entry in entries if RAW_BYTE.search(entry.word)), ""):
         log.warning(f"{folder / first}: words such as {quote(raw)} keep their bytes as they are")
     return Dictionary(silence, nonsilence, optional[0][0], questions, entries, ends)
+
+
+def write_dictionary(folder: Path, dictionary: Dictionary) -> None:
+    """In place of whatever the folder held."""
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True)
+    lists = dictionary.silence, dictionary.nonsilence, [[dictionary.optional_silence]]
+    for name, rows in zip(PHONE_FILES, (*lists, dictionary.extra_questions), strict=True):
+        write_text(folder / name, "".join(" ".join(row) + "\n" for row in rows))
+    for name, numbers in LEXICONS.items():
+        if dictionary.ends or numbers <= 1:
+            write_text(folder / name, "".join(entry.line(numbers) for entry in dictionary.entries))
+    if ends := dictionary.ends:
+        write_text(folder / "silprob.txt", "<s> {}\n</s>_s {}\n</s>_n {}\n".format(*ends))

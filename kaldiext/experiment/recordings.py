@@ -124,3 +124,15 @@ def read_front_end(kind: str, config: Path) -> FrontEnd:
     values = read_config(FRONT_ENDS[kind], config)
     with about(config):
         return FRONT_ENDS[kind](**values)
+
+
+def find_front_end(folders: Iterable[Path], config: str = "", wanted: str = "auto") -> FrontEnd:
+    """From `config`, or else the first conf/<kind>.conf in the folders. `wanted` is the kind."""
+    kinds = [kind for kind in FRONT_ENDS if wanted in ("auto", kind)]
+    if config:
+        path = Path(config)
+        return read_front_end(path.stem if path.stem in kinds else kinds[0], path)
+    for path in (folder / f"conf/{kind}.conf" for folder in folders for kind in kinds):
+        if path.exists():
+            return read_front_end(path.stem, path)
+    raise KaldiError(f"conf/{kinds[0]}.conf: no such file; give the model's as --feature-config")

@@ -1,6 +1,6 @@
 """From a data folder to model features, as an experiment folder describes them."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -52,6 +52,15 @@ def affine(x: Array, matrix: Array, left: int = 0, right: int = 0) -> Array:
             f"but the features that reach it have dimension {width}"
         )
     return _core.splice_and_project(x, left, right, matrix[:, :width].T, matrix[:, width:].ravel())
+
+
+def read_projection(model_dir: Path) -> Callable[[Array], Array]:
+    """What follows CMVN: splicing and final.mat if the folder has that, or else deltas."""
+    if not (model_dir / "final.mat").exists():
+        return read_options(model_dir / "delta_opts", DeltaOptions).apply
+    matrix = np.asfortranarray(_core.read_object(model_dir / "final.mat", Kind.MATRIX))
+    splice = read_options(model_dir / "splice_opts", SpliceOptions)
+    return lambda x: affine(x, matrix, splice.left_context, splice.right_context)
 
 
 class Features(Mapping[str, Array]):

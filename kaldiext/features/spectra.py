@@ -32,6 +32,7 @@ class SpectrumOptions(Options):
     allow_downsample: Annotated[bool, "resample audio that has a higher rate"] = False
     allow_upsample: Annotated[bool, "resample audio that has a lower rate"] = False
     channel: Annotated[int, "which to take, from 0; -1 expects only one", Range(-1)] = -1
+    mix_channels: Annotated[bool, "if no channel is chosen, take the mean of them all"] = False
     min_duration: Annotated[float, "skip audio of fewer seconds", NOT_NEGATIVE] = 0.0
     frame_length: Annotated[float, "in milliseconds", Range(0, 1000, strict=True)] = 25.0
     frame_shift: Annotated[float, "in milliseconds", Range(0, 1000, strict=True)] = 10.0
@@ -104,10 +105,12 @@ def prepare_wave(
                 f"its sample rate is {audio.rate}, but --sample-frequency is {wanted:g}; set that, "
                 f"or --allow-{direction}sample=true"
             )
+        mixed = options.mix_channels and channel < 0 and channels > 1
         wave = audio.samples[:, max(channel, 0)].astype(np.float32)
+        wave = audio.samples.mean(axis=1, dtype=np.float32) if mixed else wave
         if audio.rate != wanted:
             wave = _core.resample(wave, min(audio.rate, 2**31 - 1), round(wanted))
-    if channels > 1 and channel < 0:
+    if channels > 1 and channel < 0 and not mixed:
         warn(f"{audio.source}: it has {channels} channels, and the first is taken; see --channel")
     if options.dither:
         seed = hashlib.blake2b(key.encode("utf-8", "surrogateescape"), digest_size=8).digest()

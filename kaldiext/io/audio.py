@@ -143,25 +143,25 @@ def _next_wav(reader: _core.ByteReader) -> Iterator[bytes]:
         yield from iter(reader.some, b"")
 
 
-def without_flac(name: str) -> Name:
+def without_flac(name: Name) -> Name:
     """The usual command that only decodes a FLAC file need not run, nor even be installed."""
-    if (match := _FLAC.fullmatch(name)) and {"c", "d"} <= set(match[1]):
+    if isinstance(name, str) and (match := _FLAC.fullmatch(name)) and {"c", "d"} <= set(match[1]):
         path = Path(shlex.split(match[2])[0])
         return path if path.is_file() else name
     return name
 
 
-def audio_bytes(name: str) -> Iterator[bytes]:
+def audio_bytes(name: Name) -> Iterator[bytes]:
     """From what a line of wav.scp gives: a file, a command and a |, or a place in an archive."""
     try:
         reader = _core.ByteReader(without_flac(name))
-        in_archive = re.search(":[0-9]+$", name) and not os.path.exists(name)
+        in_archive = re.search(":[0-9]+$", os.fspath(name)) and not os.path.exists(name)
         yield from _next_wav(reader) if in_archive else iter(reader.some, b"")
     except KaldiError as error:
         raise BadUtterance(str(error)) from None
 
 
-def read_audio(name: str) -> Audio:
+def read_audio(name: Name) -> Audio:
     with about(source := str(without_flac(name))):
         data = b"".join(audio_bytes(name))
     return decode_audio(data, source)

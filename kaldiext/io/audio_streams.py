@@ -2,7 +2,7 @@
 
 import mmap
 import os
-from collections.abc import Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryFile
@@ -10,13 +10,14 @@ from typing import IO
 
 import numpy as np
 
-from kaldiext.base import about
+from kaldiext.base import Array, Name, about
 from kaldiext.io.audio import Audio, audio_bytes, decode_blocks, is_wav, wav_layout, without_flac
 
+WINDOW = 60  # Seconds that are read, normalised and scored together.
 _PACKED = (b"fLaC", b"OggS", b"NIST", b"FORM")  # Such a file needs no mending.
 
 
-def _seekable(name: str, folder: Path, files: ExitStack) -> tuple[IO[bytes], str]:
+def _seekable(name: Name, folder: Path, files: ExitStack) -> tuple[IO[bytes], str]:
     """The audio as a file that libsndfile can read, and any warning.
 
     What comes from a command, or needs its header mended, is copied to a file in `folder`.
@@ -27,7 +28,7 @@ def _seekable(name: str, folder: Path, files: ExitStack) -> tuple[IO[bytes], str
             return file, ""
         if is_wav(start):
             with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-                layout = wav_layout(data, name)
+                layout = wav_layout(data, str(name))
                 if layout.header[8:] == data[8 : layout.start]:
                     return file, layout.warning
     file = files.enter_context(TemporaryFile(dir=folder))  # noqa: SIM115
@@ -36,19 +37,26 @@ def _seekable(name: str, folder: Path, files: ExitStack) -> tuple[IO[bytes], str
     if not is_wav(file.read(12)):
         return file, ""
     with mmap.mmap(file.fileno(), 0) as data:
-        layout = wav_layout(data, name)
+        layout = wav_layout(data, str(name))
         data[: layout.start] = layout.header
     return file, layout.warning
 
 
-def stream_audio(name: str, seconds: int, folder: Path) -> Iterator[Audio]:
-    """As read_audio, in pieces of `seconds`. A last one of under half that joins the one before."""
+def windows(
+    blocks: Iterable[tuple[Array, int]], seconds: int, source: str, warning: str = ""
+) -> Iterator[Audio]:
+    """From samples and their rate. A last block of under half `seconds` joins the one before."""
+    held: list[Audio] = []
+    for samples, rate in blocks:
+        if held and 2 * len(samples) < seconds * rate:
+            samples = np.concatenate([held.pop().samples, samples])
+        yield from held
+        held = [Audio(samples, rate, source, warning)]
+    yield from held
+
+
+def stream_audio(name: Name, seconds: int, folder: Path) -> Generator[Audio, None, None]:
+    """As read_audio, in `windows` of `seconds`."""
     with about(name), ExitStack() as files:
         file, warning = _seekable(name, folder, files)
-        held: list[Audio] = []
-        for samples, rate in decode_blocks(file, seconds):
-            if held and 2 * len(samples) < seconds * rate:
-                samples = np.concatenate([held.pop().samples, samples])
-            yield from held
-            held = [Audio(samples, rate, name, warning)]
-        yield from held
+        yield from windows(decode_blocks(file, seconds), seconds, str(name), warning)

@@ -1,13 +1,15 @@
 """Kaldi's small text files. The core decodes all of them: gzip, UTF-16 and byte-order marks."""
 
+import codecs
 import csv
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 
 from kaldiext import _core
-from kaldiext.base import KaldiError, Name
+from kaldiext.base import KaldiError, Name, about
 from kaldiext.runtime.characters import LINE_BREAK, as_seen, quote, split_at_spaces
 
 _WORD = re.compile("[^ \t\v\f]+")
@@ -21,6 +23,25 @@ def read_text(name: Name) -> str:
     """
     text = _core.read_text(name).replace("\r\n", "\n").replace("\r", "\n")
     return re.sub("(?m)^[\ufeff\x1a]+", "", text).removesuffix("\x1a")
+
+
+def stream_lines(name: Name) -> Iterator[str]:
+    """The lines of a file of any size, gzipped or not, in UTF-8 or in marked UTF-16."""
+    with about(name):
+        blocks = iter(_core.ByteReader(name).some, b"")
+        first, rest = next(blocks, b""), ""
+        wide = first[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+        decoder = codecs.getincrementaldecoder("utf-16" if wide else "utf-8-sig")
+        decode = decoder("replace" if wide else "surrogateescape").decode
+        for text in map(decode, chain([first], blocks)):
+            if "\0" in text:
+                raise KaldiError("it holds U+0000, so it is not text in UTF-8 or UTF-16")
+            *lines, last = re.split("[\r\n]", text)
+            if lines:
+                lines[0], rest = rest + lines[0], ""
+            rest += last
+            yield from lines
+        yield rest
 
 
 def write_text(name: Name, text: str) -> None:

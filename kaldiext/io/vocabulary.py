@@ -5,7 +5,7 @@ closely, so that nothing changes for files that already agree.
 """
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from functools import cached_property
 from itertools import product
 from typing import TypeVar
@@ -39,6 +39,9 @@ class Vocabulary:
 
     def __contains__(self, word: str) -> bool:
         return word in self._words
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._words)
 
     @cached_property
     def _by_look(self) -> dict[str, list[str]]:

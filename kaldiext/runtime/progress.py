@@ -28,6 +28,31 @@ def progress(title: str, total: int, unit: str = "frames") -> Iterator[Callable[
         yield advance
 
 
+@contextmanager
+def overall(state: Callable[[], tuple[float, str]]) -> Iterator[None]:
+    """A bar above the others. Twice a second, `state` gives its share done and a remark."""
+    if not enabled:
+        yield
+        return
+    from tqdm import tqdm
+
+    def tick() -> None:
+        while True:
+            bar.n, bar.desc = state()
+            bar.refresh()
+            if finished.wait(0.5):
+                return
+
+    finished, ticker = threading.Event(), threading.Thread(target=tick, daemon=True)
+    with tqdm(total=1, bar_format="{percentage:3.0f}% in all{desc} |{bar}|", leave=False) as bar:
+        ticker.start()
+        try:
+            yield
+        finally:
+            finished.set()
+            ticker.join()
+
+
 def write_line(text: str, to_stdout: bool) -> None:
     """Print a line without tearing a bar."""
     stream = sys.stdout if to_stdout else sys.stderr

@@ -53,7 +53,7 @@ class SpeechDetector:
         cmvn: CmvnOptions,
         project: Callable[[Array], Array],
     ) -> None:
-        self._gmm, self._cmvn, self._project = gmm, cmvn, project
+        self.gmm, self._cmvn, self._project = gmm, cmvn, project
         self._extractor = Extractor(replace(front_end, snip_edges=False))
         self._rate = front_end.sample_frequency / front_end.samples(front_end.frame_shift)
 
@@ -61,7 +61,7 @@ class SpeechDetector:
         """Log-likelihood ratios. The frames are normalised by those that are `typical`."""
         if self._cmvn.norm_means:
             x = _core.normalise(x, *normaliser(cmvn_stats(x[typical]), self._cmvn))
-        silence, speech = self._gmm.loglikes(self._project(x)).T
+        silence, speech = self.gmm.loglikes(self._project(x)).T
         return np.clip(speech - silence, -MOST_EVIDENCE, MOST_EVIDENCE)
 
     def evidence(self, wave: Array) -> Array:

@@ -117,8 +117,11 @@ def _describe(data: Path, kind: str, config: Path, front_end: FrontEnd) -> None:
 
 def extract(
     kind: str, config: str, folders: tuple[Name, Name, Name], options: ExtractionOptions
-) -> Path:
-    """`folders` are the data, the logs and the archives. The last two may be empty."""
+) -> dict[str, str]:
+    """Returns why utterances were skipped.
+
+    `folders` are the data, the logs and the archives. The last two may be empty.
+    """
     data, front_end = Path(folders[0]), read_front_end(kind, Path(config))
     logs, store = (Path(folders[i] or data / n).absolute() for i, n in ((1, "log"), (2, "data")))
     cuts, name = read_cuts(data), data.resolve().name
@@ -157,4 +160,4 @@ def extract(
         space.journal.say(
             f"Wrote {data / 'feats.scp'}: {len(done.lengths)} utterances, {hours:.2f} h"
         )
-    return data
+    return skipped

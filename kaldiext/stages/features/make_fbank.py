@@ -17,4 +17,5 @@ def make_fbank(
 ) -> Path:
     """Compute mel filter bank features from a data folder's audio, and write its feats.scp."""
     options = options or MakeFbankOptions()
-    return extract("fbank", options.fbank_config, (data, log_dir, fbank_dir), options)
+    extract("fbank", options.fbank_config, (data, log_dir, fbank_dir), options)
+    return Path(data)

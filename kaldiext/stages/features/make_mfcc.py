@@ -17,4 +17,5 @@ def make_mfcc(
 ) -> Path:
     """Compute MFCC features from a data folder's audio, and write its feats.scp."""
     options = options or MakeMfccOptions()
-    return extract("mfcc", options.mfcc_config, (data, log_dir, mfcc_dir), options)
+    extract("mfcc", options.mfcc_config, (data, log_dir, mfcc_dir), options)
+    return Path(data)

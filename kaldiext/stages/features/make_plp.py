@@ -17,4 +17,5 @@ def make_plp(
 ) -> Path:
     """Compute PLP features from a data folder's audio, and write its feats.scp."""
     options = options or MakePlpOptions()
-    return extract("plp", options.plp_config, (data, log_dir, plp_dir), options)
+    extract("plp", options.plp_config, (data, log_dir, plp_dir), options)
+    return Path(data)

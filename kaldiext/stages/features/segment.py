@@ -1,6 +1,6 @@
 """Finding the speech in long recordings."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
@@ -12,13 +12,13 @@ from kaldiext.base import Array, BadUtterance, KaldiError, Name, about
 from kaldiext.corpus.skipped import report_skipped
 from kaldiext.experiment.data_tables import DataTables, Table
 from kaldiext.experiment.detectors import open_detector
-from kaldiext.experiment.recordings import Cut, read_cuts, read_front_end
+from kaldiext.experiment.recordings import Cut, find_front_end, read_cuts
 from kaldiext.experiment.workspace import StageOptions, Workspace, runs_here, streams, workspace
-from kaldiext.features.cepstra import FRONT_ENDS, FrontEnd
+from kaldiext.features.cepstra import FrontEnd
 from kaldiext.features.segmentation import RATE, SegmentationOptions, find_segments
 from kaldiext.features.spectra import prepare_wave
 from kaldiext.io.audio import Audio
-from kaldiext.io.audio_streams import stream_audio
+from kaldiext.io.audio_streams import WINDOW, stream_audio
 from kaldiext.io.text import parse_id_list
 from kaldiext.runtime.characters import quote
 from kaldiext.runtime.parallel import stream
@@ -26,7 +26,6 @@ from kaldiext.runtime.progress import progress
 from kaldiext.search.speech import SpeechDetector
 from kaldiext.stages.decode.fmllr_models import unadapted_model
 
-WINDOW = 60  # Seconds that are read, normalised and scored together.
 Segments = dict[Cut, list[tuple[int, int]]]
 
 
@@ -47,17 +46,6 @@ class SegmentOptions(SegmentationOptions, StageOptions):
         streams(self)
         runs_here(self, "this stage is quick, and runs here")
         parse_id_list(self.silence_phones, "--silence-phones")
-
-
-def _front_end(folders: Sequence[Path], options: SegmentOptions) -> FrontEnd:
-    kinds = [kind for kind in FRONT_ENDS if options.feature_type in ("auto", kind)]
-    if options.feature_config:
-        path = Path(options.feature_config)
-        return read_front_end(path.stem if path.stem in kinds else kinds[0], path)
-    for path in (folder / f"conf/{kind}.conf" for folder in folders for kind in kinds):
-        if path.exists():
-            return read_front_end(path.stem, path)
-    raise KaldiError(f"conf/{kinds[0]}.conf: no such file; give the model's as --feature-config")
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,7 +157,9 @@ def segment(
     old = DataTables.read(data, speakers={cut.key: cut.key for cut in cuts})
     if stray := next((cut.key for cut in cuts if cut.key not in old.speakers), ""):
         raise KaldiError(f"{data / 'utt2spk'}: there is no line for key {quote(stray)}")
-    front_end = _front_end([data, model_dir, Path()], options)
+    front_end = find_front_end(
+        [data, model_dir, Path()], options.feature_config, options.feature_type
+    )
     with workspace("segment", out_data, options, [data, model_dir]) as space:
         silence = parse_id_list(options.silence_phones, "--silence-phones")
         detector = open_detector(unadapted_model(model_dir), front_end, silence)

@@ -1,0 +1,1 @@
+"""From people's own files to words with times: corpora, lexicons, models and the Recognizer."""

@@ -1,0 +1,176 @@
+"""Decoding in passes: a quick one, fMLLR, a wide one, MLLR, a larger n-gram, and consensus."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Annotated
+
+import numpy as np
+
+from kaldiext import _core
+from kaldiext.adaptation.mllr import RegressionTree
+from kaldiext.adaptation.unsupervised import Adapter, SpeakerAdaptation
+from kaldiext.base import Array, KaldiError, log
+from kaldiext.criteria.lattices import NO_REFERENCE, compile_one, rescore_batch
+from kaldiext.experiment.graphs import open_graph, write_graph
+from kaldiext.experiment.lang import Lang
+from kaldiext.models.diagonal import DiagGmm
+from kaldiext.models.mixtures import Mixtures
+from kaldiext.recognition.models import Model, ModelOptions, lazy
+from kaldiext.recognition.results import Span, Transcript
+from kaldiext.recognition.sessions import Piece, Session
+from kaldiext.runtime.options import POSITIVE, ignore
+from kaldiext.runtime.parallel import batches, each
+from kaldiext.scoring.confusion import decode_words
+from kaldiext.scoring.hypotheses import timed_lattice
+from kaldiext.search.decoding import Search, SearchOptions, scored, usual_beams
+from kaldiext.search.graphs import read_fst
+from kaldiext.training.system import System
+
+_QUICK = SearchOptions(
+    acoustic_scale=1 / 12, beam=10.0, max_active=2000, lattice_beam=6.0, allow_partial=True
+)
+_BATCH = 16384  # Frames whose lattices are scored together.
+_CLASSES, _CLASS_FRAMES, _SILENCE_WEIGHT, _SUPERVISION_SCALE, _ITERATIONS = 8, 1000.0, 0.01, 0.05, 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class RecognizerOptions(ModelOptions):
+    lm_weight: Annotated[
+        float | None, "of the language model against the sounds; by default the model's", POSITIVE
+    ] = None
+    word_penalty: Annotated[
+        float | None, "the cost of each word: more gives fewer; by default the model's"
+    ] = None
+    beam: Annotated[float | None, "of the wide pass; 13, or 15 with fMPE", POSITIVE] = None
+    graph: Annotated[str, "for a Kaldi experiment: its graph folder, if that is not graph/"] = ""
+
+
+@dataclass(eq=False)
+class _Speaker:
+    """A session, on its way through the passes."""
+
+    pieces: Session
+    lattices: dict[Piece, _core.Lattice] = field(default_factory=dict)
+    adapted: SpeakerAdaptation = field(default_factory=SpeakerAdaptation)
+    gmm: Mixtures | None = None  #: The speaker's own.
+
+    def batches(
+        self, transitions: _core.TransitionModel
+    ) -> Iterator[tuple[Array, _core.LatticeBatch]]:
+        decoded = (piece for piece in self.pieces if piece in self.lattices)
+        for pieces in batches(decoded, lambda piece: len(piece.x), _BATCH):
+            compiler = _core.BatchCompiler(transitions, None)
+            for piece in pieces:
+                compiler.add(self.lattices[piece], NO_REFERENCE, NO_REFERENCE, len(piece.x))
+            yield np.concatenate([piece.x for piece in pieces]), compiler.finish()
+
+
+def _open_graph(model: Model, options: RecognizerOptions, scratch: Path) -> Path:
+    """An experiment that has none gets one for this run, from the G.fst of --lang."""
+    if model.packed:
+        ignore(options, f"{model.folder} has its own", "graph")
+    elif options.graph:
+        return Path(options.graph)
+    elif options.lang and Path(options.lang, "G.fst").exists():
+        (graph := scratch / "graph").mkdir()
+        lang, _ = model.open_lang(Path(options.lang))
+        write_graph(graph, lang, model.folder / "tree", model.transitions, scratch, log.warning)
+        return graph
+    if not (found := model.graph_folder()):
+        raise KaldiError(f"{model.folder}: it has no graph; give --graph, or a --lang with G.fst")
+    return found
+
+
+class Transcriber:
+    """Threads may share it."""
+
+    cuts_speech = True
+
+    def __init__(self, model: Model, options: RecognizerOptions) -> None:
+        self._model, self._adapts, settings = model, options.adapt, model.settings
+        self._weight = options.lm_weight or settings.lm_weight
+        self._penalty = (
+            settings.word_penalty if options.word_penalty is None else options.word_penalty
+        )
+        self._system = model.final if options.adapt else model.unadapted
+        with TemporaryDirectory() as scratch:
+            folder = _open_graph(model, options, Path(scratch))
+            graph = open_graph(folder, model.transitions, model.folder / "final.mdl")
+            lang, self._words = model.open_lang(folder)
+            self._lexicon = lang.lexicon()
+        beams = usual_beams(bool(self._system.transform))
+        beams["beam"] = options.beam or beams["beam"]
+        self._quick, self._wide = Search(graph, _QUICK), Search(graph, replace(_QUICK, **beams))
+        self._lang: Lang = lang
+        self._lms: list[tuple[_core.WordModel, int]] = []
+        if (folder / "G.carpa").exists():
+            self._lms = [
+                (_core.grammar_model(read_fst(folder / "G.fst"), False), -1),
+                (_core.read_const_arpa(folder / "G.carpa"), 1),
+            ]
+
+    def _adapter(self, system: System, first: System, fmllr: bool, mllr: bool) -> Adapter:
+        gmm = system.gmm
+        tree = RegressionTree([-1], np.zeros(gmm.num_gaussians, np.int32))
+        if mllr and isinstance(gmm, DiagGmm):
+            tree = RegressionTree.build(gmm, _CLASSES)
+        weights = self._lang.id_weights(self._model.transitions, _SILENCE_WEIGHT)
+        rules = True, _SUPERVISION_SCALE, False, _ITERATIONS, _CLASS_FRAMES
+        return Adapter(gmm, first.gmm, tree, weights, fmllr, mllr, *rules)
+
+    @lazy
+    def _before(self) -> Adapter | None:
+        """Adapts the features, before the wide pass."""
+        system = self._model.adaptive if self._adapts else None
+        return self._adapter(system, self._model.unadapted, True, False) if system else None
+
+    @lazy
+    def _after(self) -> Adapter:
+        """Adapts the final model, on the wide pass's lattices."""
+        return self._adapter(self._system, self._system, not self._before, True)
+
+    def _adapt(self, adapter: Adapter, speaker: _Speaker) -> None:
+        compiled = list(speaker.batches(self._model.transitions))
+        speaker.adapted = adapter.estimate(lambda: compiled)
+        speaker.gmm = adapter.model(speaker.adapted)
+        for piece in speaker.pieces:
+            piece.x = adapter.apply(speaker.adapted, piece.x)
+
+    def _finish(self, speaker: _Speaker, piece: Piece) -> None:
+        model, lattice = self._model, speaker.lattices.pop(piece)
+        if speaker.gmm:
+            batch = compile_one(model.transitions, lattice, num_frames=len(piece.x))
+            rescore_batch(batch, [lattice], speaker.gmm, piece.x)
+        for language_model, sign in self._lms:
+            lattice = language_model.rescore(lattice, sign)
+        timed = timed_lattice(lattice, model.transitions, self._lexicon, lambda rough: None)
+        words = decode_words([(timed.penalised(self._penalty), 1.0)], self._weight)
+        spelled, spans = self._words.spell([word.word for word in words]), []
+        for text, (_, *frames, confidence) in zip(spelled, words, strict=True):
+            start, end = (round(piece.start + t * model.frame_shift, 3) for t in frames)
+            spans.append(Span(text, start, end, round(confidence, 3)))
+        piece.result = Transcript(spans)
+
+    def run(self, sessions: list[Session]) -> None:
+        speakers = {piece: s for s in map(_Speaker, sessions) for piece in s.pieces}
+        everyone = sorted(dict.fromkeys(speakers.values()), key=lambda s: -len(s.pieces))
+
+        def decode(search: Search, system: System) -> None:
+            def one(piece: Piece) -> None:
+                speakers[piece].lattices.pop(piece, None)
+                piece.x = system.transform.apply(piece.x) if system.transform else piece.x
+                speakers[piece].lattices[piece] = search.run(scored(system.gmm, piece.x)).lattice
+
+            each(lambda piece: piece.attempt(one), sorted(speakers, key=lambda p: -len(p.x)))
+
+        if before := self._before:
+            decode(self._quick, self._model.unadapted)
+            each(lambda speaker: self._adapt(before, speaker), everyone)
+            for piece, speaker in speakers.items():
+                piece.failure, speaker.gmm = "", None  # The wide pass may yet find a path.
+        decode(self._wide, self._system)
+        if self._adapts:
+            each(lambda speaker: self._adapt(self._after, speaker), everyone)
+        each(lambda piece: piece.attempt(lambda _: self._finish(speakers[piece], piece)), speakers)

@@ -1,0 +1,1 @@
+"""The whole recipe in three commands: train, transcribe and align."""

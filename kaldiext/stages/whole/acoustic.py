@@ -1,0 +1,159 @@
+"""The acoustic recipe, from monophones to fMPE, at sizes that suit the data."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from math import inf
+from pathlib import Path
+from statistics import median
+from typing import Annotated, Any
+
+from kaldiext.corpus.cache import parse_size
+from kaldiext.experiment.workspace import StageOptions
+from kaldiext.features.speakers import read_speakers
+from kaldiext.io.text import read_fields
+from kaldiext.runtime.options import Range
+from kaldiext.stages.align.align_si import AlignSiOptions, align_si
+from kaldiext.stages.align.make_denlats import MakeDenlatsOptions, make_denlats
+from kaldiext.stages.ml.train_deltas import TrainDeltasOptions, train_deltas
+from kaldiext.stages.ml.train_lda_mllt import TrainLdaMlltOptions, train_lda_mllt
+from kaldiext.stages.ml.train_mono import TrainMonoOptions, train_mono
+from kaldiext.stages.ml.train_sat import TrainSatOptions, train_sat
+from kaldiext.stages.train.train_fmpe import TrainFmpeOptions, train_fmpe
+from kaldiext.stages.whole.data import screen, seconds_of, spread, write_subset
+from kaldiext.stages.whole.schedule import Step
+
+#: The most hours that each of the early stages takes. More would only align a little better.
+MONO_HOURS, DELTAS_HOURS, LDA_HOURS = 1.5, 20.0, 50.0
+_BESIDE_CACHES = 1 << 30  # Bytes that fMPE needs for its statistics, and for the program.
+
+
+@dataclass(frozen=True, kw_only=True)
+class AcousticOptions(StageOptions):
+    fmpe: Annotated[bool, "false stops at SAT, in half the time; that is enough for align"] = True
+    nj: Annotated[int, "archives in each folder, and jobs with --cmd", Range(1)] = 4
+
+
+def sizes_for(hours: float, roots: int) -> tuple[int, int]:
+    """Leaves and Gaussians. Past a few hours they grow more slowly, as in Kaldi's recipes."""
+    share = hours / 4.3
+    leaves = max(round(1800 * share ** (0.75 if share < 1 else 0.28)), 4 * roots)
+    return leaves, max(round(12000 * share ** (0.9 if share < 1 else 0.5)), 2 * leaves)
+
+
+class AcousticRecipe:
+    """It works in an experiment that has data/lang, and data/all with features."""
+
+    def __init__(self, work: Path, options: AcousticOptions) -> None:
+        self._data, self._exp, self._lang = work / "data", work / "exp", work / "data/lang"
+        self._options, self._train = options, work / "data/train"
+        self._seconds = seconds_of(self._data / "all")
+        self.hours = sum(self._seconds.values()) / 3600
+        self._running: dict[str, Any] = {
+            "cmd": options.cmd,
+            "num_threads": options.num_threads,
+            "max_skipped": 1.0,
+        }
+        self._ml = self._running | {"max_memory": options.max_memory, "variance_tau": 30.0}
+        #: Titles by folder, in order.
+        self.systems = {
+            "mono": "Monophones",
+            "tri1": "Triphones",
+            "tri2": "LDA+MLLT",
+            "tri3": "SAT",
+        }
+        self.systems |= {"fmpe": "fMPE and MPE"} if options.fmpe else {}
+
+    def jobs(self, data: Path) -> dict[str, Any]:
+        """The options of a stage that splits the data by speaker."""
+        return self._running | {"nj": min(self._options.nj, len(set(read_speakers(data).values())))}
+
+    def _sizes(self, most_hours: float) -> tuple[int, int]:
+        return sizes_for(
+            min(self.hours, most_hours), len(read_fields(self._lang / "phones/sets.int"))
+        )
+
+    def _subset(self, hours: float) -> Path:
+        if self.hours <= hours:
+            return self._train
+        keys = spread(seconds_of(self._train), hours)
+        return write_subset(self._train, keys, self._data / f"train_{hours:g}h")
+
+    def _aligned(self, system: str, data: Path) -> Path:
+        """A system that was trained on all the data already has its alignments."""
+        source = self._exp / system
+        if system != "mono" and self.hours <= DELTAS_HOURS:
+            return source
+        options = AlignSiOptions(retry_beam=80.0, **self.jobs(data))
+        return align_si(data, self._lang, source, self._exp / f"{system}_ali", options)
+
+    def _mono(self) -> None:
+        """A flat start learns best from short utterances."""
+        seconds = self._seconds
+        longest = (
+            median(seconds.values())
+            if self.hours > 2 * MONO_HOURS
+            else max(30, median(seconds.values()))
+        )
+        keys = spread({key: s for key, s in seconds.items() if s <= longest}, MONO_HOURS)
+        data = write_subset(self._data / "all", keys, self._data / "short")
+        size = min(self._sizes(MONO_HOURS)[1], 1000)
+        train_mono(
+            data,
+            self._lang,
+            self._exp / "mono",
+            TrainMonoOptions(totgauss=size, **self._ml | self.jobs(data)),
+        )
+
+    def _screen(self) -> None:
+        screen(self._data / "all", self._aligned("mono", self._data / "all"), self._train)
+
+    def _deltas(self) -> None:
+        folders = self._subset(DELTAS_HOURS), self._lang, self._exp / "mono_ali", self._exp / "tri1"
+        train_deltas(*self._sizes(DELTAS_HOURS), *folders, TrainDeltasOptions(**self._ml))
+
+    def _lda(self) -> None:
+        data, splice = self._subset(LDA_HOURS), "--left-context=3 --right-context=3"
+        folders = data, self._lang, self._aligned("tri1", data), self._exp / "tri2"
+        options = TrainLdaMlltOptions(splice_opts=splice, **self._ml)
+        train_lda_mllt(*self._sizes(LDA_HOURS), *folders, options)
+
+    def _sat(self) -> None:
+        folders = self._train, self._lang, self._aligned("tri2", self._train), self._exp / "tri3"
+        train_sat(*self._sizes(self.hours), *folders, TrainSatOptions(**self._ml))
+
+    def _lattices(self) -> None:
+        sat = self._exp / "tri3"
+        options = MakeDenlatsOptions(transform_dir=str(sat), **self.jobs(self._train))
+        make_denlats(self._train, self._lang, sat, self._exp / "tri3_denlats", options)
+
+    def _fmpe(self) -> None:
+        caches = max(parse_size(self._options.max_memory) - _BESIDE_CACHES, 0)
+        options = TrainFmpeOptions(max_memory=f"{caches >> 20}M", **self._running)
+        sources = self._exp / "tri3", "auto", self._exp / "tri3_denlats"
+        train_fmpe(self._train, self._lang, *sources, self._exp / "fmpe", options)
+
+    def steps(self, needs: Sequence[str], screened: Callable[[], None]) -> Iterator[Step]:
+        """Costs are about the seconds that two cores take. `screened` follows data/train."""
+
+        def cost(per_hour: float, most_hours: float = inf) -> float:
+            hours = min(self.hours, most_hours)
+            return 1 + per_hour * hours * max(hours / 4.3, 0.2) ** 0.25
+
+        def system(name: str, work: Callable[[], None], cost: float) -> Step:
+            return Step(self.systems[name], work, self._exp / name / "final.mdl", cost=cost)
+
+        check = Step("Checking the transcripts", self._screen, self._train / "set_aside.json")
+        steps = [
+            system("mono", self._mono, cost(30, MONO_HOURS)),
+            check._replace(cost=1 + 2.5 * self.hours, then=screened),
+            system("tri1", self._deltas, cost(5, DELTAS_HOURS)),
+            system("tri2", self._lda, cost(6.5, LDA_HOURS)),
+            system("tri3", self._sat, cost(9)),
+        ]
+        if self._options.fmpe:
+            lattices = self._exp / "tri3_denlats/num_jobs"
+            steps.append(Step("Lattices", self._lattices, lattices, cost=cost(22)))
+            steps.append(system("fmpe", self._fmpe, cost(25)))
+        for step in steps:
+            yield step._replace(needs=needs)
+            needs = [step.title]

@@ -1,0 +1,167 @@
+"""From a corpus to a data folder with features, and what it is found to hold."""
+
+import json
+import os
+from collections import Counter
+from collections.abc import Collection, Mapping
+from contextlib import closing, suppress
+from pathlib import Path
+from statistics import median_low
+
+import numpy as np
+
+from kaldiext._core import Kind
+from kaldiext.base import Array, BadUtterance, Ints, KaldiError
+from kaldiext.experiment.data_tables import DataTables, Table, out_of_speaker_order
+from kaldiext.features.pipeline import Features
+from kaldiext.io.audio_streams import stream_audio
+from kaldiext.io.tables import entries
+from kaldiext.io.text import job_files, read_map, read_text, write_text
+from kaldiext.models.acoustic import AcousticModel
+from kaldiext.recognition.aligning import frame_fits
+from kaldiext.recognition.corpora import Tapes
+from kaldiext.recognition.spelling import Spelling
+from kaldiext.runtime.parallel import stream
+from kaldiext.stages.features.compute_cmvn_stats import compute_cmvn_stats
+from kaldiext.stages.features.extraction import ExtractionOptions, extract
+from kaldiext.training.checkpoints import digest
+
+_PROBED = 15  # Recordings whose sample rates choose the model's.
+_DEVIATIONS = 5  # A transcript is wrong if its fit is so far under the median,
+_LEAST_FALL = 2.0  # and also by this much for each frame.
+
+
+def feature_config(found: Tapes, scratch: Path) -> str:
+    """For 16 kHz, or the corpus's usual rate if that is lower. Other audio is resampled."""
+    rates = []
+    for tape in found.tapes[:: max(len(found.tapes) // _PROBED, 1)]:
+        with suppress(BadUtterance), closing(stream_audio(tape.source, 1, scratch)) as audio:
+            rates.append(next(audio).rate)
+    lines = ["use-energy=false", f"sample-frequency={min(median_low(rates or [16000]), 16000)}"]
+    lines += ["allow-downsample=true", "allow-upsample=true", "mix-channels=true"]
+    return "".join(f"--{line}\n" for line in lines)
+
+
+def _kaldi_names(found: Tapes) -> dict[str, tuple[str, str]]:
+    """Each utterance's key and speaker, such that both sort alike."""
+    speakers = {each.key: each.speaker for _, each in found.utterances()}
+    names = {k: (k if k.startswith(s) else f"{s}-{k}", s) for k, s in speakers.items()}
+    if len(table := dict(names.values())) == len(names) and not out_of_speaker_order(table):
+        return names
+    numbers = {speaker: f"{n:06}" for n, speaker in enumerate(sorted(set(speakers.values())))}
+    return {k: (f"{numbers[s]}-{k}", f"{numbers[s]}-{s}") for k, s in speakers.items()}
+
+
+class DataSet:
+    """A corpus, and the data folder that is made from it. Keys are that folder's."""
+
+    def __init__(self, found: Tapes, source: Path, folder: Path, spelling: Spelling) -> None:
+        if found.stored:
+            raise KaldiError(f"{source}: it has no wav.scp, and a model needs to know its audio")
+        tokens = {each.key: spelling.tokens(each.text) for _, each in found.utterances()}
+        reasons = {key: "its transcript has no words" for key, own in tokens.items() if not own}
+        for tape, each in found.utterances():
+            if {"\n", "\r"} & set(str(tape.source)):
+                reasons[each.key] = "its name has a line break"
+        found.keep(reasons)
+        self.found, self.source, self.folder, self._names = (
+            found,
+            source,
+            folder,
+            _kaldi_names(found),
+        )
+        self.words = {key: [t.word for t in tokens[k]] for k, (key, _) in self._names.items()}
+        self.missing = Counter(w for k in self._names for w, known in tokens[k] if not known)
+        self.num_words = sum(map(len, self.words.values()))
+        if self.missing.total() == self.num_words:
+            first = f", such as {next(iter(self.missing))!r}" if self.missing else ""
+            raise KaldiError(f"{source}: the lexicon has none of its transcripts' words{first}")
+
+    def _tables(self) -> dict[str, Table]:
+        timed = any(each.times for _, each in self.found.utterances())
+        tables: dict[str, Table] = {"utt2spk": dict(self._names.values()), "wav.scp": {}}
+        tables["text"] = {key: " ".join(words) for key, words in self.words.items()}
+        for tape, each in self.found.utterances():
+            key, (start, end) = self._names[each.key][0], each.times or (0, -1)
+            source = tape.source if isinstance(tape.source, str) else os.path.abspath(tape.source)
+            tables["wav.scp"][tape.key if timed else key] = source
+            if timed:
+                channel = "" if each.channel is None else f" {each.channel}"
+                tables.setdefault("segments", {})[key] = f"{tape.key} {start} {end}{channel}"
+        return tables
+
+    def fingerprint(self) -> str:
+        """Audio counts by its size and time, because reading it all is the work to be saved."""
+        tables, stamps = self._tables(), []
+        for source in tables["wav.scp"].values():
+            for name in (source, *source.split()) if source.endswith("|") else (source,):
+                with suppress(OSError, ValueError):
+                    stamps.append(((status := os.stat(name)).st_size, status.st_mtime_ns))
+        return digest(tables, stamps, self.folder.resolve())
+
+    def make_features(self, config: Path, options: ExtractionOptions) -> None:
+        """The folder keeps only the utterances that have features."""
+        DataTables(self.folder, self._tables()).write(self.folder, [])
+        reasons = extract("mfcc", str(config), (self.folder, "", ""), options)
+        tables = DataTables.read(self.folder)
+        tables = tables.subset(tables.tables["feats.scp"])
+        for key, line in tables.tables.get("segments", {}).items():
+            recording, start, end, *channel = line.split(" ")
+            end = (
+                f"{float(start) + float(tables.tables['utt2dur'][key]):.4f}" if end == "-1" else end
+            )
+            tables.tables["segments"][key] = " ".join([recording, start, end, *channel])
+        tables.write_tables(self.folder)
+        compute_cmvn_stats(self.folder)
+        note_reasons(self.folder, reasons)
+
+    def set_aside(self, folder: Path) -> dict[str, str]:
+        """Why each utterance that a step left out of `folder` was, by the name its owner knows."""
+        reasons = json.loads(read_text(folder / "set_aside.json"))
+        return {
+            tape.name(each): reasons[key].replace(f"{os.path.abspath(tape.source)}: ", "")
+            for tape, each in self.found.utterances()
+            if (key := self._names[each.key][0]) in reasons
+        }
+
+
+def note_reasons(folder: Path, reasons: Mapping[str, str]) -> None:
+    write_text(folder / "set_aside.json", json.dumps(reasons, indent=1, sort_keys=True) + "\n")
+
+
+def seconds_of(data: Path) -> dict[str, float]:
+    return {key: float(text) for key, text in read_map(data / "utt2dur").items()}
+
+
+def write_subset(source: Path, keys: Collection[str], target: Path) -> Path:
+    DataTables.read(source).subset(keys).write(target, [source])
+    return target
+
+
+def spread(seconds: Mapping[str, float], hours: float) -> list[str]:
+    """Utterances from all through the table, of about so many hours in all."""
+    places = np.cumsum(np.full(len(seconds), min(3600 * hours / sum(seconds.values()), 1)))
+    chosen = np.diff(np.ceil(places - 1e-9), prepend=0) > 0
+    return [key for key, taken in zip(seconds, chosen, strict=True) if taken]
+
+
+def screen(data: Path, ali_dir: Path, target: Path) -> None:
+    """Write the utterances whose transcripts could be aligned, and fit about as well as most do."""
+    model, features = AcousticModel.read(ali_dir / "final.mdl"), Features(data, ali_dir)
+
+    def fit(entry: tuple[str, Ints]) -> tuple[str, float]:
+        return entry[0], float(frame_fits(model, features[entry[0]], entry[1]).mean())
+
+    files = job_files(ali_dir, "ali.{}.gz")
+    fits = dict(stream(fit, (e for file in files for e in entries(file, Kind.INT_VECTOR)), ahead=4))
+    values: Array = np.array([*fits.values()])
+    deviation = 1.4826 * np.median(np.abs(values - (usual := np.median(values))))
+    least = usual - max(_DEVIATIONS * deviation, _LEAST_FALL)
+    reasons = {
+        key: "its transcript cannot be aligned with it" for key in features if key not in fits
+    }
+    for key in (key for key in fits if fits[key] < least):
+        reasons[key] = f"its transcript fits it badly: {fits[key]:.1f}, where {usual:.1f} is usual"
+    write_subset(data, fits.keys() - reasons.keys(), target)
+    write_text(target / "fits", "".join(f"{key} {value:.3f}\n" for key, value in fits.items()))
+    note_reasons(target, reasons)

@@ -1,0 +1,185 @@
+"""The lexicon and the language model that `train` is given, as a lang folder."""
+
+import shutil
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+
+from kaldiext import _core
+from kaldiext.base import KaldiError, Name, about, log
+from kaldiext.experiment.dictionary import write_dictionary
+from kaldiext.experiment.lang import copy_lang
+from kaldiext.experiment.workspace import StageOptions, require_files
+from kaldiext.io.text import read_symbols, stream_lines, write_text
+from kaldiext.lm.arpa import BOUNDS, read_arpa, write_arpa
+from kaldiext.recognition.lexicons import read_lexicon, spelled_dictionary, with_unknown
+from kaldiext.recognition.spelling import Spelling, commonest_spellings, graphemes, written_words
+from kaldiext.runtime.journal import Journal
+from kaldiext.runtime.options import NoEffect, Range
+from kaldiext.search.graphs import read_fst
+from kaldiext.stages.lang.format_lm import format_lm
+from kaldiext.stages.lang.prepare_lang import prepare_lang
+from kaldiext.stages.lm.build_const_arpa_lm import build_const_arpa_lm
+from kaldiext.stages.lm.train_lm import TrainLmOptions, train_lm
+
+#: The words of a larger lexicon can be recognised only if the language model's text has them.
+MOST_UNSEEN_WORDS = 30_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class LanguageOptions(StageOptions):
+    lm: Annotated[str, "a language model: an ARPA file, or a lang folder with G.fst"] = ""
+    lm_text: Annotated[
+        str, "a text with a sentence on each line, to train one on beside the transcripts"
+    ] = ""
+    max_ngrams: Annotated[
+        int,
+        "a larger model is pruned for the search, and then rescores its results whole",
+        Range(0),
+        NoEffect("a G.fst is taken as it is", lambda o: o.lm and Path(o.lm).is_dir()),
+    ] = 500_000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.lm and self.lm_text:
+            raise KaldiError("give only one of --lm and --lm-text")
+
+    def lm_files(self) -> list[Path]:
+        if self.lm and Path(self.lm).is_dir():
+            return [Path(self.lm, "G.fst"), Path(self.lm, "words.txt")]
+        return [Path(name) for name in (self.lm, self.lm_text) if name]
+
+
+def _lm_words(options: LanguageOptions) -> Iterator[str]:
+    if options.lm_text:
+        yield from (w for line in stream_lines(Path(options.lm_text)) for w in written_words(line))
+    elif options.lm:
+        path = options.lm_files()[-1]
+        words = (
+            read_symbols(path) if Path(options.lm).is_dir() else read_arpa(path, log.debug).words()
+        )
+        yield from (
+            word
+            for word in words
+            if [*written_words(word.replace("-", ""))] == [word.replace("-", "")]
+        )
+
+
+class Language:
+    """With graphemes, the words are those of the transcripts and of the language model."""
+
+    def __init__(
+        self, lexicon: Name, transcripts: Iterable[str], options: LanguageOptions, journal: Journal
+    ) -> None:
+        require_files(*options.lm_files())
+        self._options, self.graphemes = options, lexicon == "graphemes"
+        if self.graphemes:
+            counts = Counter(word for text in transcripts for word in written_words(text))
+            if not counts:
+                raise KaldiError("no transcript has a word with a letter")
+            letters = {letter for word in counts for letter in graphemes(word)}
+            others = Counter(_lm_words(options))
+            counts.update({w: n for w, n in others.items() if letters.issuperset(graphemes(w))})
+            dictionary = spelled_dictionary(commonest_spellings(counts))
+        else:
+            faults: list[str] = []
+            dictionary = read_lexicon(Path(lexicon), faults.append)
+            journal.warn_some(faults)
+        self.dictionary, self.unknown = with_unknown(dictionary)
+        self.words = list(dict.fromkeys(entry.word for entry in self.dictionary.entries))
+        self.spelling = Spelling(self.words)
+
+    def prepare(self, data: Path) -> None:
+        """data/lang."""
+        shutil.rmtree(data / "lang", ignore_errors=True)
+        write_dictionary(data / "local/dict", self.dictionary)
+        prepare_lang(data / "local/dict", self.unknown, data / "local/lang", data / "lang")
+
+    def add_grammar(self, data: Path, transcripts: Iterable[Sequence[str]]) -> None:
+        """data/lang_test. It has a G.carpa if its G.fst had to be pruned."""
+        options, lang, target, local = (
+            self._options,
+            data / "lang",
+            data / "lang_test",
+            data / "local",
+        )
+        shutil.rmtree(target, ignore_errors=True)
+        if options.lm and Path(options.lm).is_dir():
+            copy_lang(lang, target)
+            return self._relabelled(Path(options.lm), lang).write(target / "G.fst", constant=False)
+        source = Path(options.lm) if options.lm else self._train(local, transcripts)
+        model, whole = read_arpa(source, log.warning), local / "lm.arpa.gz"
+        model.set_words(self._respelled(model.words(), source))
+        write_arpa(model, whole)
+        threshold, pruned = 1e-9, whole
+        while sum(model.sizes()[1:]) > options.max_ngrams and threshold < 1:
+            model.prune(threshold := 2 * threshold)
+            pruned = local / "lm_pruned.arpa.gz"
+        write_arpa(model, pruned)
+        del model
+        format_lm(lang, pruned, local / "dict/lexiconp.txt", target)
+        if pruned != whole:
+            build_const_arpa_lm(whole, target, target)
+
+    def _train(self, local: Path, transcripts: Iterable[Sequence[str]]) -> Path:
+        options, known, seen = self._options, set(self.words), set[str]()
+
+        def lines(sentences: Iterable[Sequence[str]]) -> Iterator[bytes]:
+            for words in filter(None, sentences):
+                seen.update(own := [word if word in known else "<unk>" for word in words])
+                yield (" ".join(own) + "\n").encode("utf-8", "surrogateescape")
+
+        texts = [local / "transcripts.txt"]
+        _core.write_pieces(texts[0], lines(transcripts))
+        if options.lm_text:
+            texts.append(local / "lm_text.txt")
+            tokens = map(self.spelling.tokens, stream_lines(Path(options.lm_text)))
+            _core.write_pieces(
+                texts[1],
+                lines([word for word, _ in own] for own in tokens if any(k for _, k in own)),
+            )
+            if not texts[1].stat().st_size:
+                raise KaldiError(f"{options.lm_text}: the lexicon has none of its words")
+        words = [w for w in self.words if w in seen or len(known) <= MOST_UNSEEN_WORDS]
+        write_text(
+            vocabulary := local / "vocabulary.txt",
+            "".join(w + "\n" for w in words if w != self.unknown),
+        )
+        resources = {"num_threads": options.num_threads, "max_memory": options.max_memory}
+        settings = TrainLmOptions(vocab=str(vocabulary), keys="false", **resources)  # type: ignore[arg-type]
+        train_lm(*texts, target := local / "trained.arpa.gz", options=settings)
+        return target
+
+    def _respelled(self, words: list[str], source: Path) -> list[str]:
+        """As the lexicon has them, where only their case differs."""
+        taken, found = set(words), []
+        for word in words:
+            ours = None if word in BOUNDS else self.spelling.find(word)
+            found.append(ours if ours and ours not in taken else word)
+            taken.add(found[-1])
+        if not set(found).intersection(self.words) - {self.unknown}:
+            raise KaldiError(f"{source}: the lexicon has none of its words")
+        return found
+
+    def _relabelled(self, source: Path, lang: Path) -> _core.Fst:
+        theirs, ours = read_symbols(source / "words.txt"), read_symbols(lang / "words.txt")
+        names = self._respelled([*theirs], source / "words.txt")
+        start, finals, arcs, weights = read_fst(source / "G.fst").arrays()
+        labels = np.full(max(*theirs.values(), arcs[:, 1:3].max(initial=0)) + 1, -1, np.int32)
+        labels[[*theirs.values()]] = [ours.get(name, -1) for name in names]
+        lost = set(arcs[:, 2][labels[arcs[:, 2]] < 0].tolist())
+        if lost:
+            first = next((name for name, number in theirs.items() if number in lost), min(lost))
+            log.warning(
+                f"{source}: {len(lost)} of its words, such as {first!r}, are not in the lexicon"
+            )
+        if (source / "G.carpa").exists():
+            log.warning(f"{source / 'G.carpa'} is not used; give its ARPA file as --lm to rescore")
+        arcs = np.column_stack([arcs[:, 0], labels[arcs[:, 1:3]], arcs[:, 3]])
+        kept = (arcs >= 0).all(axis=1)
+        with about(source / "G.fst"):
+            return _core.Fst(start, finals, arcs[kept], weights[kept])

@@ -1,0 +1,87 @@
+"""The WER of each stage of `train`, on a test set."""
+
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+
+from kaldiext.io.text import read_text, write_text
+from kaldiext.recognition.models import Model
+from kaldiext.recognition.spelling import Spelling, fold
+from kaldiext.recognition.transcribing import RecognizerOptions, Transcriber
+from kaldiext.runtime.parallel import threads
+from kaldiext.scoring.wer import Errors, count_errors, total
+from kaldiext.stages.decode.decode import DecodeOptions, decode
+from kaldiext.stages.decode.decode_fmllr import DecodeFmllrOptions, decode_fmllr
+from kaldiext.stages.prepare.mkgraph import MkgraphOptions, mkgraph
+from kaldiext.stages.whole.acoustic import AcousticRecipe
+from kaldiext.stages.whole.data import DataSet, seconds_of
+from kaldiext.stages.whole.listening import listen
+from kaldiext.stages.whole.schedule import Step
+
+
+def make_graph(work: Path, system: str) -> Path:
+    """Nothing is recognised as the unknown word, whose model may have had no training."""
+    folder = work / "exp" / system
+    return mkgraph(
+        work / "data/lang_test", folder, folder / "graph", MkgraphOptions(remove_oov=True)
+    )
+
+
+class Tester:
+    def __init__(self, work: Path, test: DataSet, recipe: AcousticRecipe, model: Path) -> None:
+        self._work, self._test, self._recipe, self._model = work, test, recipe, model
+
+    def _path(self, name: str) -> Path:
+        return self._test.folder / f"errors_{name}.json"
+
+    def _store(self, name: str, errors: Errors, weight: float) -> None:
+        text = json.dumps([weight, asdict(errors)])
+        write_text(self._path(name), text + "\n")
+
+    def _decode(self, system: str) -> None:
+        data, folder, sat = self._test.folder, self._work / "exp" / system, self._work / "exp/tri3"
+        jobs, target = self._recipe.jobs(data), folder / "decode_test"
+        if system == "tri3":
+            result = decode_fmllr(sat / "graph", data, target, DecodeFmllrOptions(**jobs))
+        elif system == "fmpe":
+            options = DecodeOptions(transform_dir=str(sat / "decode_test"), **jobs)
+            result = decode(sat / "graph", data, target, options)
+        else:
+            result = decode(make_graph(self._work, system), data, target, DecodeOptions(**jobs))
+        self._store(system, result.errors[result.lm_weight], result.lm_weight)
+
+    def _transcribe(self, spelling: Spelling, num_threads: int) -> None:
+        options, counts = RecognizerOptions(), []
+        model = Model(self._model, options)
+        with threads(num_threads):
+            for heard in listen(self._test.found, model, Transcriber(model, options), "test"):
+                for utterance, transcript in heard.transcripts.items():
+                    reference = [fold(word) for word, _ in spelling.tokens(utterance.text)]
+                    counts.append(count_errors(reference, [fold(w.text) for w in transcript.words]))
+        self._store("model", total(counts), model.settings.lm_weight)
+
+    def steps(self, needs: Sequence[str], spelling: Spelling, num_threads: int) -> Iterator[Step]:
+        hours = sum(seconds_of(self._test.folder).values()) / 3600
+        for system, title in self._recipe.systems.items():
+            work, cost = partial(self._decode, system), 1 + (80 if system == "tri3" else 45) * hours
+            yield Step(f"Testing: {title}", work, self._path(system), needs, cost=cost)
+        last = partial(self._transcribe, spelling, num_threads)
+        yield Step("Testing: the model", last, self._path("model"), needs, cost=1 + 90 * hours)
+
+    def errors(self) -> Iterator[tuple[str, Errors, float]]:
+        """Each stage's, with its LM weight."""
+        for name, title in (self._recipe.systems | {"model": "transcribe"}).items():
+            weight, counts = json.loads(read_text(self._path(name)))
+            yield title, Errors(**counts), weight
+
+    def table(self) -> str:
+        lines = [
+            f"WER on {self._test.source}. A stage has its best LM weight; transcribe, its own.",
+            f"{'Stage':<14}{'WER %':>8}{'Errors':>8}{'Words':>8}{'LM weight':>11}",
+        ]
+        lines += (
+            f"{t:<14}{e.wer:>8.2f}{e.errors:>8}{e.words:>8}{w:>11g}" for t, e, w in self.errors()
+        )
+        return "\n".join(lines)

@@ -1,0 +1,217 @@
+"""From audio, transcripts and a lexicon to a model."""
+
+import os
+import time
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+from kaldiext.base import KaldiError, Name
+from kaldiext.corpus.skipped import check_skipped
+from kaldiext.experiment import outputs
+from kaldiext.experiment.workspace import Workspace, workspace
+from kaldiext.features.speakers import read_speakers
+from kaldiext.io.text import write_text
+from kaldiext.recognition import models
+from kaldiext.recognition.corpora import CorpusOptions, find_tapes
+from kaldiext.recognition.spelling import describe_missing, format_counts
+from kaldiext.runtime.options import FRACTION
+from kaldiext.stages.features.extraction import ExtractionOptions
+from kaldiext.stages.whole.acoustic import AcousticOptions, AcousticRecipe
+from kaldiext.stages.whole.data import DataSet, feature_config, seconds_of
+from kaldiext.stages.whole.language import Language, LanguageOptions
+from kaldiext.stages.whole.listening import list_set_aside
+from kaldiext.stages.whole.schedule import RECORD, Schedule, Step, duration
+from kaldiext.stages.whole.testing import Tester, make_graph
+
+LEAST_SECONDS = 20  # Of audio. The projections alone have more parameters than that has frames.
+_UNFINISHED = ".unfinished"  # Marks a model's folder while its files are replaced.
+_FEATURES, _TEST_FEATURES, _LEXICON, _GRAMMAR = "features", "test features", "lexicon", "grammar"
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainOptions(LanguageOptions, AcousticOptions, CorpusOptions):
+    test: Annotated[str, "another corpus, for a table of WER by stage. It changes no model"] = ""
+    work_dir: Annotated[str, "for the Kaldi experiment; by default <model>.work"] = ""
+    max_memory: Annotated[
+        str, "memory for the whole run, such as 8G; what does not fit goes to disk"
+    ] = "1.75G"
+    max_skipped: Annotated[
+        float, "fail if a larger share of the utterances is set aside", FRACTION
+    ] = 1.0
+
+
+def _check_folders(model: Path, work: Path) -> None:
+    """A folder that holds anything of someone else's is never written over."""
+    if work.resolve().is_relative_to(model.resolve()) or model.resolve().is_relative_to(
+        work.resolve()
+    ):
+        raise KaldiError(f"{work}: --work-dir and the model must each lie outside the other")
+    for folder, marks in ((model, {models.MANIFEST, _UNFINISHED}), (work, {RECORD})):
+        if folder.exists() and not folder.is_dir():
+            raise KaldiError(f"{folder}: it is no folder")
+        names = {path.name for path in folder.glob("*")}
+        if not names & marks and {name for name in names if name[0] != "."} - {"log"}:
+            raise KaldiError(
+                f"{folder}: it is not empty, and train did not make it; choose another"
+            )
+
+
+def _publish(space: Workspace, system: str, model: Path, graphemes: bool) -> None:
+    """model.json goes first and comes last, so that no half-made model can be opened."""
+    work = space.folder
+    model.mkdir(parents=True, exist_ok=True)
+    (model / _UNFINISHED).touch()
+    (model / models.MANIFEST).unlink(missing_ok=True)
+    outputs.remove(model, [*map(outputs.literally, models.OWNED), r"\..*\.partial"])
+    sources = work / "exp" / system, work / "data/lang_test", work / "exp/tri3/graph"
+    models.pack(model, *sources, work / "conf/mfcc.conf", graphemes)
+    (model / _UNFINISHED).unlink()
+
+
+def _describe(space: Workspace, data: DataSet, missing: str) -> dict[str, str]:
+    """Returns what has been set aside. `missing` names the list of missing words."""
+    seconds, journal, found = seconds_of(data.folder), space.journal, data.found
+    speakers, total = len(set(read_speakers(data.folder).values())), sum(seconds.values())
+    amount = f"{total / 3600:.2f} hours" + (f" ({total / 60:.1f} minutes)" if total < 3600 else "")
+    journal.say(
+        f"{data.source}: {amount}, {len(seconds)} utterances, "
+        f"{speakers} speaker{'s' * (speakers > 1)}"
+    )
+    if found.tiers:
+        journal.say(
+            f"  TextGrid tiers: {', '.join(name for name, _ in found.tiers.most_common(10))}"
+        )
+    if speakers == len(seconds) > 1 and not found.tiers:
+        journal.say(
+            "  Each is taken for another speaker. Subfolders or --speakers one would group them"
+        )
+    write_text(listing := space.folder / missing, format_counts(data.missing))
+    share = 100 * (1 - data.missing.total() / data.num_words)
+    journal.say(f"  {data.num_words} words, {share:.1f}% of them in the lexicon")
+    if data.missing:
+        journal.say(f"  {describe_missing(data.missing, listing)}")
+    return found.set_aside | data.set_aside(data.folder)
+
+
+class _Run:
+    """It reads and checks its inputs when it is made."""
+
+    def __init__(
+        self, space: Workspace, corpus: Path, lexicon: Name, model: Path, options: TrainOptions
+    ) -> None:
+        self._space, self._model, self._options = space, model, options
+        self._schedule, work = Schedule(space.folder, space.journal), space.folder
+        tests = [Path(options.test)] if options.test else []
+        found = find_tapes([corpus], options, without=[work, model, *tests])
+        texts = (each.text for _, each in found.utterances())
+        self._language = Language(lexicon, texts, options, space.journal)
+        spelling = self._language.spelling
+        self._data = DataSet(found, corpus, work / "data/all", spelling)
+        self._tests = [
+            DataSet(find_tapes([each], options, [work]), each, work / "data/test", spelling)
+            for each in tests
+        ]
+        self._config = feature_config(found, space.work)
+        self._reasons: dict[str, str] = {}  # For all that has been set aside from training.
+
+    def _features(self, data: DataSet, title: str) -> None:
+        options, path = self._options, self._space.folder / "conf/mfcc.conf"
+        path.parent.mkdir(exist_ok=True)
+        write_text(path, self._config)
+        extraction = ExtractionOptions(
+            cmd=options.cmd, num_threads=options.num_threads, nj=options.nj, max_skipped=1.0
+        )
+        self._space.journal.say(f"Reading the audio of {data.source}")
+        work, inputs = (
+            partial(data.make_features, path, extraction),
+            (data.fingerprint(), self._config, options.nj),
+        )
+        self._schedule.take(Step(title, work, data.folder / "set_aside.json", inputs=inputs))
+
+    def _set_aside(self, more: dict[str, str]) -> None:
+        self._reasons |= more
+        list_set_aside(more, self._space.folder / "set_aside.txt", self._reasons)
+        total = len(self._data.words) + len(self._data.found.set_aside)
+        check_skipped(self._data.source, self._reasons, total, self._options.max_skipped)
+
+    def prepare(self) -> None:
+        """All that can fail on the user's files comes before any training."""
+        space, data, language, options = self._space, self._data, self._language, self._options
+        self._features(data, _FEATURES)
+        self._set_aside(_describe(space, data, "missing_words.txt"))
+        if sum(seconds_of(data.folder).values()) < LEAST_SECONDS:
+            raise KaldiError(f"{data.source}: it has under {LEAST_SECONDS} s of usable audio")
+        for test in self._tests:
+            self._features(test, _TEST_FEATURES)
+            reasons = _describe(space, test, "missing_words_test.txt")
+            list_set_aside(reasons, space.folder / "set_aside_test.txt")
+        folder = space.folder / "data"
+        work, result = partial(language.prepare, folder), folder / "lang/L.fst"
+        self._schedule.take(Step(_LEXICON, work, result, inputs=language.dictionary))
+        work, result = (
+            partial(language.add_grammar, folder, data.words.values()),
+            folder / "lang_test/G.fst",
+        )
+        inputs = space.checksums(options.lm_files()), bool(options.lm), options.max_ngrams
+        self._schedule.take(Step(_GRAMMAR, work, result, [_LEXICON, _FEATURES], inputs, warns=True))
+
+    def train(self) -> None:
+        space, options, work, model = self._space, self._options, self._space.folder, self._model
+        recipe, start = AcousticRecipe(work, options), time.monotonic()
+        steps = [
+            *recipe.steps(
+                [_FEATURES, _LEXICON],
+                lambda: self._set_aside(self._data.set_aside(work / "data/train")),
+            )
+        ]
+        graph = Step(
+            "The graph",
+            partial(make_graph, work, "tri3"),
+            work / "exp/tri3/graph/HCLG.fst",
+            [steps[-1].title, _GRAMMAR],
+            cost=5,
+        )
+        publish = partial(_publish, space, [*recipe.systems][-1], model, self._language.graphemes)
+        steps.append(graph._replace(then=publish))
+        testers = [Tester(work, test, recipe, model) for test in self._tests]
+        for tester in testers:
+            steps += tester.steps(
+                [graph.title, _TEST_FEATURES], self._language.spelling, options.num_threads
+            )
+        self._schedule.run(steps)
+        space.journal.say(
+            f"Wrote {model} in {duration(time.monotonic() - start)}. The experiment is in {work}"
+        )
+        for tester in testers:
+            space.journal.say(tester.table())
+
+
+def train(corpus: Name, lexicon: Name, model: Name, options: TrainOptions | None = None) -> Path:
+    """Train a recogniser from audio, transcripts and a lexicon.
+
+    <corpus> is a folder of audio files with .txt, .lab or .TextGrid beside them and a subfolder for
+    each speaker, or LibriSpeech's layout, or a Kaldi data folder. <lexicon> has a word and its
+    phones on each line; the word graphemes in its place spells the words. The same command resumes
+    a run that was stopped.
+    """
+    options, corpus, model = options or TrainOptions(), Path(corpus), Path(model)
+    work = Path(
+        options.work_dir
+        or f"{model if model.name not in ('', '..') else os.path.abspath(model)}.work"
+    )
+    _check_folders(model, work)
+    for path in (
+        corpus,
+        *[options.test] * bool(options.test),
+        *[lexicon] * (lexicon != "graphemes"),
+        *options.lm_files(),
+    ):
+        if not os.path.exists(path):
+            raise KaldiError(f"{path}: no such file or folder")
+    with workspace("train", work, options, [corpus]) as space:
+        run = _Run(space, corpus, lexicon, model, options)
+        run.prepare()
+        run.train()
+    return model
