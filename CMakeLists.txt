@@ -59,6 +59,11 @@ check_cxx_source_compiles("
   #error
   #endif
   int main() {}" KALDIEXT_X86)
+check_cxx_source_compiles("
+  #ifndef __aarch64__
+  #error
+  #endif
+  int main() {}" KALDIEXT_ARM)
 if(KALDIEXT_X86)
   target_compile_definitions(kaldiext_core PRIVATE KX_X86)
   add_kernels(kaldiext_core portable 4 16)
@@ -66,6 +71,10 @@ if(KALDIEXT_X86)
   add_kernels(kaldiext_core avx512 16 32 -mavx512f -mavx512vl -mavx2 -mfma)
 else()
   add_kernels(kaldiext_core portable 4 32)
+endif()
+if(KALDIEXT_ARM)
+  target_compile_definitions(kaldiext_core PRIVATE KX_ARM)
+  add_kernels(kaldiext_core neon 4 32 -DKX_NEON)
 endif()
 
 if(KALDIEXT_PYTHON)

@@ -19,52 +19,14 @@ _POST = f"--acoustic-scale=0.1 --silence-phones=1 final.mdl ark:ali.ark {_LATS} 
 
 # Under each title of --help: the packages of stages and the modules of tools, with examples.
 _EXAMPLES = {
-    "From audio and transcripts": {
+    "From audio and transcripts, in three commands": {
         "stages.whole": {
             "train": "corpus/ lexicon.txt model/",
             "transcribe": "model/ talk.flac",
             "align": "model/ corpus/ aligned/",
         }
     },
-    "Stages": {
-        "stages.train": {
-            "train_fmpe": f"{_DATA} exp/dubm exp/tri2_denlats exp/fmpe",
-            "train_nn_fmmi": f"{_DATA} exp/fmpe exp/tri2_denlats exp/nn",
-            "train_spam": f"--basis-size 2d {_DATA} exp/spam",
-            "train_dsat": f"{_DATA} exp/tri2_denlats exp/dsat",
-            "train_disc_map": f"--source-dir exp/fmpe {_DATA} exp/tri2_denlats exp/map",
-            "train_hlda": f"{_DATA} exp/hlda",
-            "train_mixtures": f"--rule bic {_DATA} exp/bic",
-        },
-        "stages.decode": {
-            "rescore": "data/dev data/lang exp/tri2/decode_dev exp/fmpe/decode_dev",
-            "score_combine": (
-                "data/dev data/lang exp/tri2/decode_dev exp/fmpe/decode_dev exp/combined"
-            ),
-        },
-        "stages.prepare": {
-            "select_confident": "data/dev data/lang exp/fmpe/decode_dev data/self exp/self_ali"
-        },
-        "stages.features": {
-            "estimate_vtln": f"{_DATA} data/train_vtln",
-            "segment": "data/talks exp/tri2 data/talks_seg",
-        },
-        "stages": {"report": "exp/fmpe"},
-    },
-    "Stages for language models": {
-        "stages.lm": {
-            "train_lm": "--order 4 --vocab data/lang/words.txt books.txt.gz data/train lm.arpa.gz",
-            "train_class_lm": "--vocab data/lang/words.txt books.txt.gz data/class_lm",
-            "interpolate_lms": "--tune-on held_out.txt books.arpa.gz talks.arpa.gz lm.arpa.gz",
-            "perplexity": "lm.arpa.gz data/dev",
-            "build_const_arpa_lm": "lm.arpa.gz data/lang data/lang_big",
-        },
-        "stages.decode": dict.fromkeys(
-            ("lmrescore", "lmrescore_const_arpa"),
-            "data/lang_test data/lang_big data/dev exp/tri2/decode_dev exp/tri2/decode_dev_big",
-        ),
-    },
-    "Kaldi's stages for data and features": {
+    "Preparing data and lexicons": {
         "stages.data": {
             "validate_data_dir": "--no-feats data/train",
             "fix_data_dir": "data/train",
@@ -78,44 +40,80 @@ _EXAMPLES = {
             "get_prons": _DATA,
             "dict_dir_add_pronprobs": "data/local/dict exp/tri2/pron_counts_nowb.txt dictp",
         },
+    },
+    "Computing features": {
         "stages.features": {
             **{f"make_{kind}": "--nj 2 data/train" for kind in ("mfcc", "plp", "fbank")},
             "compute_cmvn_stats": "data/train",
+            "estimate_vtln": f"{_DATA} data/train_vtln",
+            "segment": "data/talks exp/tri2 data/talks_seg",
+        },
+        "stages.prepare": {"make_fmmi_feats": "data/fmpe data/train exp/fmpe exp/fmpe/dump feats"},
+    },
+    "Training language models": {
+        "stages.lm": {
+            "train_lm": "--order 4 --vocab data/lang/words.txt books.txt.gz data/train lm.arpa.gz",
+            "train_class_lm": "--vocab data/lang/words.txt books.txt.gz data/class_lm",
+            "interpolate_lms": "--tune-on held_out.txt books.arpa.gz talks.arpa.gz lm.arpa.gz",
+            "perplexity": "lm.arpa.gz data/dev",
+            "build_const_arpa_lm": "lm.arpa.gz data/lang data/lang_big",
         },
     },
-    "Kaldi's stages for ML training": {
+    "Training for likelihood": {
         "stages.ml": {
             "train_mono": "--nj 2 data/train_short data/lang exp/mono",
             "train_deltas": "2000 10000 data/train data/lang exp/mono_ali exp/tri1",
             "train_lda_mllt": "2500 15000 data/train data/lang exp/tri1_ali exp/tri2",
             "train_sat": f"2500 15000 {_DATA} exp/tri3",
-        }
+        },
+        "stages.train": {
+            "train_hlda": f"{_DATA} exp/hlda",
+            "train_mixtures": f"--rule bic {_DATA} exp/bic",
+            "train_spam": f"--basis-size 2d {_DATA} exp/spam",
+            "train_diag_ubm": f"400 {_DATA} exp/dubm",
+        },
     },
-    "Kaldi's stages for search": {
-        "stages.prepare": {"mkgraph": "data/lang_test exp/tri2 exp/tri2/graph"},
+    "Aligning, and making lattices to train on": {
         "stages.align": {
             "align_si": "--nj 2 data/train data/lang exp/tri2 exp/tri2_ali",
             "align_fmllr": "--nj 2 data/train data/lang exp/tri3 exp/tri3_ali",
-            "make_denlats": f"--nj 2 {_DATA} exp/tri2_denlats",
             "get_train_ctm": _DATA,
+            "make_denlats": f"--nj 2 {_DATA} exp/tri2_denlats",
         },
-        "stages.decode": {
-            "decode": "--nj 2 exp/tri2/graph data/dev exp/tri2/decode_dev",
-            "decode_fmllr": "--nj 2 exp/tri3/graph data/dev exp/tri3/decode_dev",
-            "decode_fmmi": "--nj 2 exp/tri2/graph data/dev exp/fmpe/decode_dev",
-            "get_ctm": "data/dev data/lang exp/tri2/decode_dev",
+        "stages.prepare": {
+            "select_confident": "data/dev data/lang exp/fmpe/decode_dev data/self exp/self_ali"
         },
     },
-    "Kaldi's stages for discriminative training": {
+    "Training discriminatively": {
         "stages.train": {
+            "train_fmpe": f"{_DATA} exp/dubm exp/tri2_denlats exp/fmpe",
+            "train_nn_fmmi": f"{_DATA} exp/fmpe exp/tri2_denlats exp/nn",
+            "train_dsat": f"{_DATA} exp/tri2_denlats exp/dsat",
+            "train_disc_map": f"--source-dir exp/fmpe {_DATA} exp/tri2_denlats exp/map",
             "train_mmi": f"--boost 0.1 {_DATA} exp/tri2_denlats exp/bmmi",
             "train_mpe": f"--accuracy phone {_DATA} exp/tri2_denlats exp/mpe",
             "train_smbr": f"{_DATA} exp/tri2_denlats exp/smbr",
             "train_mmi_fmmi": f"{_DATA} exp/dubm exp/tri2_denlats exp/fmmi",
             "train_mmi_fmmi_indirect": f"{_DATA} exp/dubm exp/tri2_denlats exp/fmmi",
-            "train_diag_ubm": f"400 {_DATA} exp/dubm",
         },
-        "stages.prepare": {"make_fmmi_feats": "data/fmpe data/train exp/fmpe exp/fmpe/dump feats"},
+    },
+    "Decoding and scoring": {
+        "stages.prepare": {"mkgraph": "data/lang_test exp/tri2 exp/tri2/graph"},
+        "stages.decode": {
+            "decode": "--nj 2 exp/tri2/graph data/dev exp/tri2/decode_dev",
+            "decode_fmllr": "--nj 2 exp/tri3/graph data/dev exp/tri3/decode_dev",
+            "decode_fmmi": "--nj 2 exp/tri2/graph data/dev exp/fmpe/decode_dev",
+            "rescore": "data/dev data/lang exp/tri2/decode_dev exp/fmpe/decode_dev",
+            **dict.fromkeys(
+                ("lmrescore", "lmrescore_const_arpa"),
+                "data/lang_test data/lang_big data/dev exp/tri2/decode_dev exp/tri2/decode_dev_big",
+            ),
+            "score_combine": (
+                "data/dev data/lang exp/tri2/decode_dev exp/fmpe/decode_dev exp/combined"
+            ),
+            "get_ctm": "data/dev data/lang exp/tri2/decode_dev",
+        },
+        "stages": {"report": "exp/fmpe"},
     },
     "Tools for features and words": {
         "cli.tools.audio": {

@@ -9,9 +9,10 @@ from typing import Any, get_args
 
 from kaldiext.base import KaldiError
 from kaldiext.cli.commands import Command
+from kaldiext.cli.topics import grouped
 from kaldiext.io.arguments import CONFIG, STANDARD, parse_words
 from kaldiext.io.text import to_int
-from kaldiext.runtime.options import options_of, warn_of_inert
+from kaldiext.runtime.options import Option, options_of, warn_of_inert
 
 
 class UsageError(KaldiError):
@@ -53,20 +54,21 @@ class Interface:
         return f"Usage: kaldiext {self.command.name} [options] {' '.join(words)}"
 
     def help(self) -> str:
+        name = self.command.name
         lines = [inspect.getdoc(self._function) or "", "", self.usage()]
-        lines += [f" e.g.: kaldiext {self.command.name} {self.command.example}", "", "Options:"]
-        shared = ("cmd", "num_threads", "max_memory", "max_skipped", "stage")
-        for option in [*sorted(self._options, key=lambda o: o.name in shared), CONFIG]:
-            default = str(option.default).lower() if option.kind is bool else option.default
-            value = "|".join(option.choices) or {bool: "true|false", str: "TEXT"}.get(
-                option.kind, "N"
-            )
-            lines.append(f"  {option.flag}{' ' if self.command.is_stage else '='}{value}")
-            inert = option.no_effect
-            text = f"no effect: {inert.reason}" if inert and not inert.when else option.help
-            text += "" if default in ("", None) else f" (default: {default})"
-            lines += textwrap.wrap(text, 100, initial_indent=" " * 6, subsequent_indent=" " * 6)
+        lines.append(f" e.g.: kaldiext {name} {self.command.example}")
+        for title, options in grouped(name, [*self._options, CONFIG]).items():
+            lines += ["", f"{title}:", *(line for each in options for line in self._describe(each))]
         return "\n".join(lines)
+
+    def _describe(self, option: Option) -> list[str]:
+        default = str(option.default).lower() if option.kind is bool else option.default
+        value = "|".join(option.choices) or {bool: "true|false", str: "TEXT"}.get(option.kind, "N")
+        inert = option.no_effect
+        text = f"no effect: {inert.reason}" if inert and not inert.when else option.help
+        text += "" if default in ("", None) else f" (default: {default})"
+        head = f"  {option.flag}{' ' if self.command.is_stage else '='}{value}"
+        return [head, *textwrap.wrap(text, 100, initial_indent=" " * 6, subsequent_indent=" " * 6)]
 
     def prepare(self, words: list[str]) -> Callable[[], Any]:
         """The call that the words ask for."""

@@ -38,7 +38,8 @@ def _overview() -> str:
     from kaldiext.cli.interface import Interface
 
     lines = [
-        "GMM-HMM speech recognition, from audio to fMPE. Put kaldiext in front of the Kaldi line.",
+        "GMM-HMM speech recognition. Use the first three commands, or else put kaldiext in front",
+        "of any line of a Kaldi recipe.",
         "",
         "Usage: kaldiext <command> [options] <arguments>",
         "       kaldiext <command> --help",

@@ -84,11 +84,18 @@ def model_checksum(path: Path) -> str:
     return "".join(f"{zlib_ng.crc32(file.read_bytes()):08x}" for file in files)
 
 
-def write_origin(folder: Path, data: Path, model: Path) -> None:
-    """For the report: what was decoded, and with which iteration."""
+def decode_type(stage: str, options: Options, *more: str) -> list[str]:
+    """The stage, and what else sets this decode apart from others of the same model and data."""
+    adapt, transforms = getattr(options, "adapt", "none"), getattr(options, "transform_dir", "")
+    traits = ["transforms" if transforms else "", "" if adapt == "none" else adapt, *more]
+    return [stage, *filter(None, traits)]
+
+
+def write_origin(folder: Path, data: Path, model: Path, kind: list[str]) -> None:
+    """For the report: what was decoded, with which iteration, and how."""
     name = model.readlink().name if model.name == "final.mdl" and model.is_symlink() else model.name
     origin = {"data": [str(data)], "model": [name], "checksum": [model_checksum(model)]}
-    write_lists(folder / "scoring/origin", origin)
+    write_lists(folder / "scoring/origin", origin | {"type": kind})
 
 
 def frame_shift_of(data: Path, options: Any) -> float:

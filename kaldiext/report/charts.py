@@ -64,15 +64,16 @@ def _time(axes: Axes, records: Records) -> None:
 
 
 def _wer(axes: Axes, decodes: Sequence[Decode]) -> None:
-    for data in dict.fromkeys(decode.data for decode in decodes):
+    several = len({decode.data for decode in decodes}) > 1
+    for data, kind in dict.fromkeys((decode.data, decode.kind) for decode in decodes):
         rows = sorted(
             (d.iteration, d.wer, d.wer - d.low, d.high - d.wer)
             for d in decodes
-            if d.data == data and d.iteration is not None
+            if (d.data, d.kind) == (data, kind) and d.iteration is not None
         )
         if rows:
             iterations, rates, below, above = zip(*rows, strict=True)
-            label = data.encode("utf-8", "replace").decode()
+            label = (f"{data}: {kind}" if several else kind).encode("utf-8", "replace").decode()
             axes.errorbar(
                 iterations,
                 rates,
@@ -119,7 +120,7 @@ def charts(records: Records, decodes: Sequence[Decode]) -> Iterator[tuple[str, s
             axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
             axes.spines[["top", "right"]].set_visible(False)
             if axes.get_legend_handles_labels()[0]:
-                axes.legend(frameon=False, ncols=2, fontsize=8)
+                axes.legend(frameon=False, ncols=1 if draw is _wer else 2, fontsize=8)
             text = io.StringIO()
             figure.savefig(
                 text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))

@@ -16,6 +16,7 @@ from kaldiext.scoring.wer import bootstrap
 class Decode:
     name: str
     data: str
+    kind: str  #: The stage that made it, its adaptation and its graph.
     iteration: int | None
     wer: float
     low: float
@@ -40,9 +41,10 @@ def read_decodes(folder: Path) -> list[Decode]:
             name, iteration = f"{name} (of a model that has since been replaced)", None
         data = " ".join(origin.get("data", [decode.name]))
         wer = 100 * errors.sum() / max(words.sum(), 1)
-        found.append(
-            Decode(
-                name, data, int(iteration[1]) if iteration else None, wer, *bootstrap(errors, words)
-            )
+        adapted = ["adapted"] if any(decode.glob("*trans.1")) else ["plain"]  # For an old decode.
+        kind, number = (
+            ", ".join(origin.get("type", adapted)),
+            int(iteration[1]) if iteration else None,
         )
+        found.append(Decode(name, data, kind, number, wer, *bootstrap(errors, words)))
     return found

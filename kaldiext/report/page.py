@@ -7,7 +7,7 @@ from typing import Any
 
 from kaldiext.base import KaldiError
 from kaldiext.report.charts import charts
-from kaldiext.report.decodes import read_decodes
+from kaldiext.report.decodes import Decode, read_decodes
 from kaldiext.training.checkpoints import read_metrics
 
 _STYLE = """
@@ -20,25 +20,39 @@ figure { margin: 0 } figcaption { font-weight: 600 } figcaption small { display:
 svg { width: 100%; height: auto }
 table { border-collapse: collapse; margin: 1em 0 } th, td { padding: .2em .8em;
   text-align: right; border-bottom: 1px solid #e3e5ea }
-th:first-child, td:first-child { text-align: left }
+.name { text-align: left; overflow-wrap: anywhere }
 """
 
 
-def _table(head: list[str], rows: list[list[Any]]) -> str:
+def _table(head: list[str], rows: list[list[Any]], names: int = 1) -> str:
+    """The first `names` columns are text, and the rest numbers."""
+
     def cell(value: Any) -> str:
         return html.escape(
             "" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
         )
 
     lines = [
-        "".join(f"<{tag}>{cell(value)}</{tag}>" for value in row)
+        "".join(f"<{tag}{' class=name' * (i < names)}>{cell(v)}</{tag}>" for i, v in enumerate(row))
         for tag, row in [("th", head), *(("td", row) for row in rows)]
     ]
     return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
 
 
-def _section(folder: Path) -> str:
-    records, decodes = read_metrics(folder), read_decodes(folder)
+def _summary(decodes: dict[Path, list[Decode]]) -> str:
+    """Each system's last decoded model, for each set of data and type of decode."""
+    rows: dict[tuple[str, Path, str], list[Any]] = {}
+    for folder, own in decodes.items():
+        for d in sorted(own, key=lambda d: -1 if d.iteration is None else d.iteration):
+            cells = [folder, d.name, d.kind, d.data, d.iteration, f"{d.wer:.2f}"]
+            rows[d.data, folder, d.kind] = [*cells, f"{d.low:.2f} to {d.high:.2f}"]
+    head = ["System", "Decode", "Type", "Data", "Model", "WER (%)", "95% interval"]
+    ordered = [rows[key] for key in sorted(rows, key=lambda key: key[0])]
+    return f"<h2>WER by system</h2>{_table(head, ordered, 4)}" if rows else ""
+
+
+def _section(folder: Path, decodes: list[Decode]) -> str:
+    records = read_metrics(folder)
     if not records and not decodes:
         raise KaldiError(f"{folder}: it has no metrics.jsonl and no scored decode to report on")
     parts = [f"<h2>{html.escape(str(folder))}</h2>"]
@@ -83,10 +97,12 @@ def _section(folder: Path) -> str:
         )
     if decodes:
         scores = [
-            [d.name, d.data, d.iteration, f"{d.wer:.2f}", f"{d.low:.2f} to {d.high:.2f}"]
+            [d.name, d.kind, d.data, d.iteration, f"{d.wer:.2f}", f"{d.low:.2f} to {d.high:.2f}"]
             for d in decodes
         ]
-        parts.append(_table(["Decode", "Data", "Model", "WER (%)", "95% interval"], scores))
+        parts.append(
+            _table(["Decode", "Type", "Data", "Model", "WER (%)", "95% interval"], scores, 3)
+        )
     return "\n".join(parts)
 
 
@@ -95,4 +111,6 @@ def page(folders: list[Path]) -> str:
         '<!doctype html>\n<html lang="en"><meta charset="utf-8"><meta name="viewport" '
         f'content="width=device-width"><title>kaldiext report</title><style>{_STYLE}</style>'
     )
-    return "\n".join([head, "<h1>kaldiext report</h1>", *map(_section, folders), "</html>\n"])
+    decodes = {folder: read_decodes(folder) for folder in folders}
+    sections = (_section(*each) for each in decodes.items())
+    return "\n".join([head, "<h1>kaldiext report</h1>", _summary(decodes), *sections, "</html>\n"])

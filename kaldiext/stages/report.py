@@ -15,13 +15,24 @@ class ReportOptions(Options):
     output: Annotated[str, "the page; by default report.html in the first folder"] = ""
 
 
+def _systems(folder: Path) -> list[Path]:
+    """The folder itself, or else the systems inside it or its exp/, in the order of training."""
+    files = [*folder.glob("*/metrics.jsonl"), *folder.glob("exp/*/metrics.jsonl")]
+    if not files or (folder / "final.mdl").exists() or (folder / "metrics.jsonl").exists():
+        return [folder]
+    return [path.parent for path in sorted(files, key=lambda path: path.stat().st_mtime)]
+
+
 def report(exp_dir: Name, *more_exp_dirs: Name, options: ReportOptions | None = None) -> Path:
-    """Write one self-contained HTML page on how training and decoding went."""
+    """Write one self-contained HTML page on how training and decoding went.
+
+    A folder is one system, or a whole exp/, or the work folder of train.
+    """
     require("matplotlib", "report", "report")
     from kaldiext.report.page import page
 
     folders = [Path(folder) for folder in (exp_dir, *more_exp_dirs)]
     target = Path((options or ReportOptions()).output or folders[0] / "report.html")
-    write_text(target, page(folders))
+    write_text(target, page([system for folder in folders for system in _systems(folder)]))
     log.info(f"Wrote {target}")
     return target

@@ -11,7 +11,7 @@
 
 namespace kx {
 
-extern const Kernels portable_kernels, avx2_kernels, avx512_kernels;
+extern const Kernels portable_kernels, avx2_kernels, avx512_kernels, neon_kernels;
 
 namespace {
 
@@ -27,6 +27,8 @@ std::vector<const Kernels*> available_kernels() {
     result.push_back(&avx512_kernels);
   }
   if (avx2) result.push_back(&avx2_kernels);
+#elif defined(KX_ARM)
+  result.push_back(&neon_kernels);
 #endif
   result.push_back(&portable_kernels);
   return result;
@@ -52,6 +54,12 @@ const Kernels& kernels() {
 #ifdef KX_X86
 FlushDenormals::FlushDenormals() : saved_(_mm_getcsr()) { _mm_setcsr(saved_ | 0x8040); }
 FlushDenormals::~FlushDenormals() { _mm_setcsr(saved_); }
+#elif defined(KX_ARM)
+FlushDenormals::FlushDenormals() {
+  asm volatile("mrs %0, fpcr" : "=r"(saved_));
+  asm volatile("msr fpcr, %0" : : "r"(saved_ | 1 << 24));
+}
+FlushDenormals::~FlushDenormals() { asm volatile("msr fpcr, %0" : : "r"(saved_)); }
 #else
 FlushDenormals::FlushDenormals() = default;
 FlushDenormals::~FlushDenormals() = default;

@@ -1,6 +1,7 @@
 // Chooses the kernels for this processor.
 #pragma once
 
+#include <cstdint>
 #include <string>
 #include <vector>
 
@@ -26,7 +27,7 @@ class FlushDenormals {
   ~FlushDenormals();
 
  private:
-  [[maybe_unused]] unsigned saved_ = 0;
+  [[maybe_unused]] uint64_t saved_ = 0;
 };
 
 }  // namespace kx

@@ -10,9 +10,28 @@ namespace {
 
 // How many rows of `vectors` sums fit in the registers beside their operands.
 constexpr int tile_rows(int vectors) {
+#ifdef KX_NEON  // Each row also takes a register, for four of its terms.
+  constexpr int kRows[] = {0, 8, 8, 6, 5, 4};
+  return kRows[vectors];
+#else
   constexpr int kFew[] = {0, 8, 6, 4, 3, 2}, kMany[] = {0, 8, 8, 8, 6, 5};
   return KX_REGISTERS >= 32 ? kMany[vectors] : kFew[vectors];
+#endif
 }
+
+#ifdef KX_NEON
+// NEON cannot multiply by a float in memory, but it can by a lane of a register. So where a row of
+// A is contiguous, one load serves four terms.
+template <int Lane, int N, int R>
+KX_INLINE void add_lane(Vec<4> (&sum)[R][N], const Vec<4> (&left)[R], const float* b) {
+#pragma GCC unroll 8
+  for (int v = 0; v < N; ++v) {
+    const Vec<4> right = load<4>(b + 4 * v);
+#pragma GCC unroll 8
+    for (int r = 0; r < R; ++r) sum[r][v] = vfmaq_laneq_f32(sum[r][v], right, left[r], Lane);
+  }
+}
+#endif
 
 // R rows by N vectors of C. The first `skip` columns are left alone (N is 1 then).
 template <int W, int N, int R>
@@ -27,8 +46,22 @@ KX_INLINE void tile(const Gemm& g, int row, int col, int skip) {
   }
   const float* b = g.b + col;
   const ptrdiff_t a_col = g.a_col, b_row = g.b_row, end = g.k * a_col;
+  ptrdiff_t k = 0;
+#ifdef KX_NEON
+  if constexpr (W == 4) {
+    for (; a_col == 1 && k + 4 <= end; k += 4, b += 4 * b_row) {
+      Vec<4> left[R];
+#pragma GCC unroll 8
+      for (int r = 0; r < R; ++r) left[r] = load<4>(a[r] + k);
+      add_lane<0>(sum, left, b);
+      add_lane<1>(sum, left, b + b_row);
+      add_lane<2>(sum, left, b + 2 * b_row);
+      add_lane<3>(sum, left, b + 3 * b_row);
+    }
+  }
+#endif
 #pragma GCC unroll 2
-  for (ptrdiff_t k = 0; k != end; k += a_col, b += b_row) {
+  for (; k != end; k += a_col, b += b_row) {
     if constexpr (R < N) {  // Hold whichever operand is smaller in registers.
 #pragma GCC unroll 8
       for (int v = 0; v < N; ++v) {

@@ -1,8 +1,13 @@
-// Short vectors by the GCC and Clang vector extensions. Only kernels.cc includes this, and
-// everything here has internal linkage (see kernels.h).
+// Short vectors by the GCC and Clang vector extensions, with NEON's intrinsics for what those
+// cannot say. Only kernels.cc includes this, and everything here has internal linkage (see
+// kernels.h).
 #pragma once
 
 #include <cstdint>
+
+#ifdef KX_NEON
+#include <arm_neon.h>
+#endif
 
 namespace kx {
 namespace {
@@ -39,6 +44,13 @@ template <class V>
 KX_INLINE V max(V a, V b) {
   return a > b ? a : b;
 }
+
+#ifdef KX_NEON
+// One instruction in place of a comparison and a selection. A NaN in `a` still gives `b`.
+KX_INLINE Vec<4> max(Vec<4> a, Vec<4> b) { return vmaxnmq_f32(a, b); }
+KX_INLINE float max_lane(Vec<4> v) { return vmaxnmvq_f32(v); }
+KX_INLINE float sum_lanes(Vec<4> v) { return vaddvq_f32(v); }
+#endif
 
 template <class V>
 KX_INLINE V abs(V v) {

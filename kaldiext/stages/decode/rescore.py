@@ -17,7 +17,13 @@ from kaldiext.experiment import outputs
 from kaldiext.experiment.lang import Lang, Words
 from kaldiext.experiment.lattices import Decodes
 from kaldiext.experiment.models import check_same_tree, model_dir_of
-from kaldiext.experiment.scores import Scorer, ScoringOptions, ScoringResult, write_origin
+from kaldiext.experiment.scores import (
+    Scorer,
+    ScoringOptions,
+    ScoringResult,
+    decode_type,
+    write_origin,
+)
 from kaldiext.experiment.splits import (
     job_paths,
     keys_of,
@@ -176,7 +182,8 @@ def rescore(
         space.publish(outputs.DECODE, staged, len(shares))
         decodes = Decodes([space.folder], [1.0], words, options.mbr, space.journal)
         result = scorer.score(space.folder, decodes)
-        write_origin(space.folder, data, model_dir / f"{options.iter}.mdl")
+        kind = decode_type("rescore", options, "mbr" if options.mbr else "")
+        write_origin(space.folder, data, model_dir / f"{options.iter}.mdl", kind)
         if lexicon:
             scorer.write_ctm(result, decodes, [transitions], lexicon)
         return result

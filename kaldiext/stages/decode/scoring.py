@@ -14,6 +14,7 @@ from kaldiext.experiment.scores import (
     Scorer,
     ScoringOptions,
     ScoringResult,
+    decode_type,
     write_origin,
 )
 from kaldiext.experiment.workspace import Workspace
@@ -84,7 +85,9 @@ class DecodeScorer:
         (scorer, options), skips = self._ours, SkipLog(journal.warn)
         decodes = Decodes([folder], [1.0], self._words, options.decode_mbr, journal, skips)
         result = scorer.score(folder, decodes)
-        write_origin(folder, self._data, model)
+        graph = "" if self._graph.name == "graph" else self._graph.name
+        how = self._space.name, self._space.options, graph, "mbr" if options.decode_mbr else ""
+        write_origin(folder, self._data, model, decode_type(*how))
         if options.ctm:
             lexicon = Lang(self._graph).lexicon()
             scorer.write_ctm(result, decodes, [read_transitions(model)], lexicon)
