@@ -12,9 +12,10 @@ os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 import pytest
 import speech
 from hypothesis import HealthCheck, settings
-from support import DEMO, LATS, SHARED, TEST, TRAIN, copy_subset, thin
+from support import DEMO, LATS, MODEL, SHARED, TEST, TRAIN, copy_subset, thin
 
 from kaldiext.cli.main import main
+from kaldiext.stages.whole import acoustic
 
 settings.register_profile(
     "seeded",
@@ -126,3 +127,19 @@ def trained_original(corpus_original, tmp_path_factory):
         ):
             assert main(shlex.split(line)) == 0
     return folder
+
+
+@pytest.fixture
+def folders(tmp_path, monkeypatch):
+    """Work beside a trained model/, a corpus/ of two new speakers, and lexicon.txt."""
+    monkeypatch.chdir(tmp_path)
+    speech.write_folders("corpus", speech.SPEAKERS["test"], 7, seed=1)
+    shutil.copytree(MODEL, "model")
+    return tmp_path
+
+
+@pytest.fixture
+def short_recipe(monkeypatch):
+    """`train` takes a few iterations of each ML stage, when it runs in this process."""
+    quick = {"num_iters": 5, "max_iter_inc": 2, "realign_iters": "1 2 4"}
+    monkeypatch.setattr(acoustic, "ML_SETTINGS", acoustic.ML_SETTINGS | quick)

@@ -39,12 +39,18 @@ def sound(phone, scale, random):
     return np.fft.irfft(np.fft.rfft(source) * shape, size) * np.hanning(size) ** 0.3
 
 
-def utterance(scale, random):
-    """Its words and its samples. The lexicon's second SAME is the commoner."""
-    words, parts = list(random.choice(WORDS, 5)), [np.zeros(3000)]
+def utterance(scale, random, count=5, times=None):
+    """Its words and its samples. The lexicon's second SAME is the commoner.
+
+    `times` gets each word's start and end.
+    """
+    words, parts = list(random.choice(WORDS, count)), [np.zeros(3000)]
     for word in words:
         ways = [phones for name, *phones in LEXICON if name == word]
+        start = sum(map(len, parts))
         parts += (sound(each, scale, random) for each in ways[-(random.random() < 0.8)])
+        if times is not None:
+            times.append((start / RATE, sum(map(len, parts)) / RATE))
         parts.append(np.zeros(2000 * (random.random() < 0.25)))
     wave = np.concatenate([*parts, np.zeros(3000)])
     return words, (4000 * wave + random.normal(0, 30, len(wave))).astype(np.int16)
@@ -86,3 +92,24 @@ def write_corpus(folder, each=12):
     for name, lines in files.items():
         Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
         Path(folder, name).write_text("".join(line + "\n" for line in lines))
+
+
+def sentence(words):
+    """As a person would write it."""
+    return f'"{" ".join(words[:2]).capitalize()}," {" ".join(words[2:]).lower()}.'
+
+
+def write_folders(folder, scales=SPEAKERS["train"], each=12, seed=0):
+    """A subfolder of audio and transcripts for each speaker, and lexicon.txt beside `folder`."""
+    random = np.random.default_rng(seed)
+    for (index, scale), number in itertools.product(enumerate(scales), range(each)):
+        path, (words, wave) = (
+            Path(folder, f"s{index}/u{index}-{number}.wav"),
+            utterance(scale, random),
+        )
+        path.parent.mkdir(parents=True, exist_ok=True)
+        soundfile.write(path, wave, RATE)
+        path.with_suffix(".txt").write_text(sentence(words) + "\n")
+    Path(folder).with_name("lexicon.txt").write_text(
+        "".join(" ".join(row) + "\n" for row in LEXICON)
+    )

@@ -13,6 +13,7 @@ import kaldiext
 
 ROOT = Path(__file__).resolve().parent.parent
 DEMO, SHARED = ROOT / "egs/demo", ROOT.parent / "shared"
+MODEL = ROOT / "tests/stored/v1/model"  # Trained on the synthetic speech of speech.py.
 KALDIEXT = [sys.executable, "-m", "kaldiext"]
 TRAIN = ("data/train", "data/lang", "exp/tri2_ali")
 LATS, UBM = "exp/tri2_denlats", "exp/dubm"

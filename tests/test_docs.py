@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import DEMO, LATS, ROOT, TEST, TRAIN, shell, thin
+from support import DEMO, LATS, ROOT, TEST, TRAIN, fmpe, shell, thin, wer, with_model
 
 pytestmark = pytest.mark.usefixtures("one_thread")
 
@@ -19,18 +19,15 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page], re.M | re.S)
 
 
-@pytest.fixture
-def copy(tmp_path, monkeypatch):
-    ignored = shutil.ignore_patterns("ml", "fmpe")  # What the demo leaves.
-    monkeypatch.chdir(shutil.copytree(DEMO, tmp_path / "demo", ignore=ignored))
-
-
 @pytest.mark.parametrize(
     "page", sorted(p for p in PAGES if blocks(p, "bash") or blocks(p, "python"))
 )
 def test_the_examples_run(page, small, request):
     if page == "neural.md":
         pytest.importorskip("torch", reason="needs the torch extra")
+    if page == "recognition.md":
+        most = shutil.ignore_patterns("*-0[3-9].*", "*-1?.*", "[A-Zd-l]*[!t]")
+        shutil.copytree(DEMO / "audio", "audio", ignore=most)
     thin(TEST[0], TEST[2], 4)
     thin(TRAIN[0], LATS, 12)
     if with_kaldi := Path(
@@ -44,9 +41,9 @@ def test_the_examples_run(page, small, request):
     subprocess.run([sys.executable, "-c", "\n".join(blocks(page, "python"))], check=True)
 
 
-def test_the_demo_lowers_the_wer_by_a_tenth(copy):
-    before, after = re.findall(r": +%WER (\S+)", shell("KALDIEXT=kaldiext ./run.sh").stdout)
-    assert float(after) < 0.9 * float(before)
+def test_fmpe_lowers_the_wer_of_the_demos_experiment_by_a_tenth(demo, tmp_path):
+    fmpe(tmp_path / "fmpe")
+    assert wer(tmp_path / "fmpe") < 0.9 * wer(with_model(tmp_path / "ml"))
 
 
 def test_links_lead_somewhere():

@@ -62,7 +62,7 @@ class ModelOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(Options):
-    """What model.json holds beside its format and version."""
+    """What model.json holds beside its format, its version and the names of the files."""
 
     lm_weight: Annotated[float, "", POSITIVE]
     word_penalty: Annotated[float, ""] = 0.5
@@ -84,6 +84,8 @@ def _read_settings(path: Path) -> Settings:
                     f"it is a {stored['format']} of version {stored['version']}, and this kaldiext "
                     f"reads a {_FORMAT} up to version {_VERSION}: upgrade kaldiext"
                 )
+            if lost := [name for name in stored["files"] if not (path.parent / name).is_file()]:
+                raise KaldiError(f"{lost[0]}: no such file; copy the whole of the model's folder")
             return Settings(**{each.name: stored[each.name] for each in options_of(Settings)})
         except (json.JSONDecodeError, KeyError, TypeError) as error:
             raise KaldiError(f"it is damaged ({type(error).__name__}: {error})") from None
@@ -108,9 +110,6 @@ class Model:
             raise KaldiError(f"{folder / 'online_cmvn'}: online CMVN is not supported")
         if self.packed:
             ignore(options, f"{folder} has its own", "lang", "feature_config")
-            if (folder / "0.mdl").exists():
-                require_files(folder / "final.fmpe")
-            require_files(*(folder / name for name in ("final.mdl", "final.mat", "splice_opts")))
         self.settings = _read_settings(folder / MANIFEST) if self.packed else usual_settings(folder)
         self.cmvn = read_options(folder / "cmvn_opts", CmvnOptions)
         self._project = read_projection(folder)
@@ -229,4 +228,6 @@ def pack(target: Path, system: Path, lang: Path, graph: Path, conf: Path, graphe
     detector = Model(system, ModelOptions(feature_config=str(conf))).detector
     _core.write_model(target / "speech.gmms", None, detector.gmm.arrays(), True)
     manifest = {"format": _FORMAT, "version": _VERSION} | asdict(usual_settings(system, graphemes))
+    names = sorted(name for name in (*files, "speech.gmms") if (target / name).exists())
+    manifest["files"] = names
     write_text(target / MANIFEST, json.dumps(manifest, indent=2) + "\n")

@@ -3,6 +3,7 @@ import shutil
 
 import numpy as np
 import pytest
+import soundfile
 from support import DEMO, ROOT, cli, shell
 from toy_graphs import fst
 
@@ -32,6 +33,9 @@ def tool_inputs(tmp_path_factory):
     )
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
+        wave, rate = soundfile.read("in.wav", always_2d=True)
+        soundfile.write("stereo.wav", np.column_stack([wave[:, 0], wave[::-1, 0]]), rate)
+        (folder / "stereo.scp").write_text("a stereo.wav\n")
         cli("gmm-gselect", "--n=1", "final.dubm", "ark:feats.ark", "ark:first.ark")
         cli("gmm-compute-likes", "final.mdl", "ark:feats.ark", "ark:loglikes.ark")
         cli("lattice-best-path", "--acoustic-scale=0.01", "ark:lat.1.gz", "ark:text.int")

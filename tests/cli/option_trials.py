@@ -85,6 +85,9 @@ LINES = {
     "score_combine": f"--min-lmwt 9 --max-lmwt 10 {DECODED} ml/adapted out",
     "select_confident": f"{DECODED} out/data out",
     "report": "fmpe",
+    "train": "--fmpe false --nj 1 corpus lexicon.txt out",
+    "transcribe": "--format json model corpus",
+    "align": "--lang model/lang model corpus out",
     "compute-wer": "--mode=present ark:ref ark:hyp",
     "copy-feats": "ark:in.ark ark,scp:out.ark,out.scp",
     "gmm-copy": "final.mdl out",
@@ -300,6 +303,30 @@ TRIALS = {
     "cluster_phones_opts": "'--pdf-class-list=2'",
     "compile_questions_opts": "x",
     "exit_stage": "0",
+    # The three commands.
+    **for_each(("train", "align"), {"tiers": "a"}),
+    **for_each(("transcribe", "align"), {"lang": "other", "feature_config": "other.conf"}),
+    **for_each(
+        ["train"],
+        {
+            "fmpe": "true",
+            "lm": "lm.arpa",
+            "lm_text": "corpus/s1/u1-0.txt",
+            "max_ngrams": "20",
+            "test": "corpus/s1/u1-0.wav",
+            "work_dir": "elsewhere",
+        },
+    ),
+    **for_each(
+        ["transcribe"],
+        {
+            "lm_weight": "999",
+            "word_penalty": "99",
+            "beam": "--lm-weight 999 0.1",
+            "graph": "other",
+            "output": "out",
+        },
+    ),
     # The tools.
     **for_each(
         _AUDIO_TOOLS,
@@ -307,6 +334,7 @@ TRIALS = {
             "allow_downsample": "--sample-frequency=8000 true",
             "allow_upsample": "--sample-frequency=32000 true",
             "channel": "1",
+            "mix_channels": "stereo true",
             "min_duration": "9",
             "frame_shift": "5",
             "blackman_coeff": "--window-type=blackman 0.3",
@@ -392,6 +420,7 @@ TRIALS = {
 #: Words of TRIALS that change a positional argument: what they replace, and with what.
 ARGUMENTS = {
     **{name: ("data/test", f"data/{name}") for name in DAMAGED},
+    "stereo": ("scp:wav.scp", "scp:stereo.scp"),
     "untuned": ("--tune-on data/test ", ""),
     "garbled": ("data/few", "data/garbled"),
     "valid": ("data/test", "--no-wav true data/no_wav"),

@@ -16,7 +16,9 @@ from support import KALDIEXT, LATS, ROOT, TEST, TRAIN, cli, refused, shell, with
 import kaldiext
 from kaldiext.cli.commands import COMMANDS
 from kaldiext.cli.interface import Interface
+from kaldiext.cli.topics import COMMON, TOPICS, grouped
 from kaldiext.fmpe.stats import FmpeStats
+from kaldiext.io.arguments import CONFIG
 
 
 def test_help_lists_every_command_and_each_example_parses():
@@ -29,9 +31,23 @@ def test_help_lists_every_command_and_each_example_parses():
     assert cli("--version").stdout == f"kaldiext {kaldiext.__version__}\n"
 
 
+def test_a_long_help_starts_with_a_few_options_and_groups_the_rest():
+    everything = set()
+    for name, command in COMMANDS.items():
+        options = [*Interface(command)._options, CONFIG]
+        groups, names = grouped(name, options), {option.name for option in options}
+        assert sorted(o.name for group in groups.values() for o in group) == sorted(names)
+        assert set(COMMON.get(name, "").split()) <= names
+        assert not command.is_stage or max(map(len, groups.values())) <= 12, name
+        everything |= names
+    assert {name for names in TOPICS.values() for name in names.split()} <= everything
+    assert "\n\nCommon options:\n  --criterion" in Interface(COMMANDS["train_fmpe"]).help()
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
+        ("transcibe", "Did you mean transcribe?"),
         ("trian_mpe", "Did you mean train_mpe?"),
         ("lattice_copy", "Did you mean lattice-copy?"),
         ("train_mmi --bost 0.1 a b c d e", "did you mean --boost?"),

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import speech
 from option_trials import (
     ALI,
     ARGUMENTS,
@@ -44,6 +45,7 @@ from kaldiext.cli.commands import COMMANDS
 from kaldiext.cli.interface import Interface
 from kaldiext.cli.main import main
 from kaldiext.corpus import cache
+from kaldiext.io.textgrid import Interval, Tier, format_textgrid
 from kaldiext.lm import counting
 from kaldiext.runtime import parallel
 
@@ -173,6 +175,23 @@ def audio_inputs(trained_original, tmp_path_factory):
     return folder
 
 
+@pytest.fixture
+def whole_inputs(request, folders, short_recipe):
+    """For the three commands. One recording is unusable, and one has a TextGrid."""
+    Path("corpus/s0/u0-0.wav").write_text("no audio")
+    tiers = [Tier(name, [Interval(0, 1, "see so")]) for name in "ab"]
+    Path("corpus/s0/u0-1.TextGrid").write_text(format_textgrid(tiers, 1))
+    Path("lm.arpa").write_text(speech.arpa())
+    Path("other.conf").write_text("--dither=99\n--use-energy=false\n")
+    shutil.copytree("model/lang", "other")
+    Path("other/words.txt").write_text(Path("other/words.txt").read_text().replace("SEE", "SI"))
+    shutil.copytree("model/lang", "model/graph")
+    Path("model/model.json").unlink()  # It is then an experiment, which takes every option.
+    return shutil.copytree(
+        folders, request.getfixturevalue("tmp_path_factory").mktemp("whole") / "x"
+    )
+
+
 def other_value(option):
     if option.kind is bool:
         return str(not option.default).lower()
@@ -193,6 +212,7 @@ def test_every_option(name, request, one_thread, tmp_path, monkeypatch, capfd):
     command, resources = COMMANDS[name], []
     from_audio = command.module.split(".")[1] in ("data", "lang", "features", "lm", "ml")
     kind = "audio" if from_audio else "stage" if command.is_stage else "tool"
+    kind = "whole" if ".whole." in command.module else kind
     inputs = request.getfixturevalue(f"{kind}_inputs")
     monkeypatch.chdir(shutil.copytree(inputs, tmp_path / "inputs", symlinks=True))
     pool, make_cache = parallel.ThreadPoolExecutor, cache.Cache.__init__
@@ -221,7 +241,13 @@ def test_every_option(name, request, one_thread, tmp_path, monkeypatch, capfd):
             if path in before:
                 shutil.copy(inputs / path, path)
         shown = [text for text in err.splitlines() if "warning" not in text]
-        return (status, re.sub(r"\(\S+ s\)", "", out), shown, list(resources), files), err
+        return (
+            status,
+            re.sub(r"\(\S+ s\)|(about|in) \d+ (s|min)", "", out),
+            shown,
+            list(resources),
+            files,
+        ), err
 
     baselines, idle = {}, []
     for option in Interface(command)._options:

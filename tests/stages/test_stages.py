@@ -342,8 +342,12 @@ def test_the_report_is_one_page_whose_names_stay_text(small):
     fmpe(name, schedule="fmf")
     for iteration in ("0", "final"):
         wer(name, f"<i>{iteration}", iter=iteration)
+    adapted = wer(name, "adapted", adapt="fmllr", adapt_iters=1)
     cli("report", name)
     page = Path(name, "report.html").read_text()
+    summary = page[: page.index("</table>")]
+    assert "<svg" not in summary and summary.count("<tr>") == 3 and f">{adapted:.2f}<" in summary
+    assert ">rescore</text>" in page and ">rescore, fmllr</text>" in page  # A line for each.
     assert (
         "a&lt;script&gt;&amp;b" in page
         and "&lt;i&gt;0" in page

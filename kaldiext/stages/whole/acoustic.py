@@ -24,6 +24,7 @@ from kaldiext.stages.whole.schedule import Step
 
 #: The most hours that each of the early stages takes. More would only align a little better.
 MONO_HOURS, DELTAS_HOURS, LDA_HOURS = 1.5, 20.0, 50.0
+ML_SETTINGS: dict[str, Any] = {"variance_tau": 30.0}
 _BESIDE_CACHES = 1 << 30  # Bytes that fMPE needs for its statistics, and for the program.
 
 
@@ -53,7 +54,7 @@ class AcousticRecipe:
             "num_threads": options.num_threads,
             "max_skipped": 1.0,
         }
-        self._ml = self._running | {"max_memory": options.max_memory, "variance_tau": 30.0}
+        self._ml = self._running | ML_SETTINGS | {"max_memory": options.max_memory}
         #: Titles by folder, in order.
         self.systems = {
             "mono": "Monophones",

@@ -27,8 +27,9 @@ from kaldiext.stages.features.extraction import ExtractionOptions, extract
 from kaldiext.training.checkpoints import digest
 
 _PROBED = 15  # Recordings whose sample rates choose the model's.
-_DEVIATIONS = 5  # A transcript is wrong if its fit is so far under the median,
+_DEVIATIONS = 7  # A transcript is wrong if its fit is so far under the median,
 _LEAST_FALL = 2.0  # and also by this much for each frame.
+_WORST_FRAME = -10  # So that a cough or one missing word cannot decide.
 
 
 def feature_config(found: Tapes, scratch: Path) -> str:
@@ -150,7 +151,9 @@ def screen(data: Path, ali_dir: Path, target: Path) -> None:
     model, features = AcousticModel.read(ali_dir / "final.mdl"), Features(data, ali_dir)
 
     def fit(entry: tuple[str, Ints]) -> tuple[str, float]:
-        return entry[0], float(frame_fits(model, features[entry[0]], entry[1]).mean())
+        return entry[0], float(
+            frame_fits(model, features[entry[0]], entry[1]).clip(_WORST_FRAME).mean()
+        )
 
     files = job_files(ali_dir, "ali.{}.gz")
     fits = dict(stream(fit, (e for file in files for e in entries(file, Kind.INT_VECTOR)), ahead=4))
@@ -163,5 +166,4 @@ def screen(data: Path, ali_dir: Path, target: Path) -> None:
     for key in (key for key in fits if fits[key] < least):
         reasons[key] = f"its transcript fits it badly: {fits[key]:.1f}, where {usual:.1f} is usual"
     write_subset(data, fits.keys() - reasons.keys(), target)
-    write_text(target / "fits", "".join(f"{key} {value:.3f}\n" for key, value in fits.items()))
     note_reasons(target, reasons)

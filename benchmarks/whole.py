@@ -1,0 +1,167 @@
+"""The three commands on real speech: time, memory and WER, long and short files, and kills."""
+
+import argparse
+import filecmp
+import random
+import shlex
+import shutil
+import subprocess
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+from benchmarks import common
+from benchmarks.speed import show
+from kaldiext.io.text import read_lists, read_text
+from kaldiext.scoring.wer import count_errors, total
+
+Row = tuple[str, str, str]
+KILLS = 20
+
+
+def audio_in(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.rglob("*") if path.suffix in (".wav", ".flac", ".sph"))
+
+
+def words_of(audio: Path) -> list[str]:
+    return read_text(audio.with_suffix(".txt")).upper().split()
+
+
+def transcribed(model: str, folder: Path, options: str = "") -> tuple[str, str]:
+    cost = common.run(f"kaldiext transcribe {options} {model} {shlex.quote(str(folder))} > heard")
+    heard, files = read_lists("heard"), audio_in(folder)
+    errors = total(count_errors(words_of(f), [*map(str.upper, heard[f.stem])]) for f in files)
+    speed = sum(soundfile.info(file).duration for file in files) / cost.wall
+    return show(cost), f"WER {errors.wer:.2f}, {speed:.0f} times real time"
+
+
+def trained(line: str, model: str) -> common.Cost:
+    shutil.rmtree(f"{model}.work", ignore_errors=True)
+    return common.run_cold(line, model)
+
+
+def joined(files: list[Path], seconds: float, target: Path) -> Path:
+    """One recording of at least so many seconds, with its transcript."""
+    waves, words = list[np.typing.NDArray[np.int16]](), []
+    while sum(map(len, waves)) < seconds * (rate := soundfile.info(files[0]).samplerate):
+        waves.append(soundfile.read(file := files[len(waves) % len(files)], dtype="int16")[0])
+        words += words_of(file)
+    target.parent.mkdir(exist_ok=True)
+    soundfile.write(target, np.concatenate(waves), rate)
+    target.with_suffix(".txt").write_text(" ".join(words))
+    return target.parent
+
+
+def main_rows(line: str, arguments: argparse.Namespace) -> Iterator[Row]:
+    yield "`train`", show(trained(line, "model")), ""
+    yield "`transcribe`", *transcribed("model", arguments.test)
+
+
+def other_rows(line: str, arguments: argparse.Namespace) -> Iterator[Row]:
+    """With the model that is there."""
+    test = arguments.test
+    yield "`transcribe --speakers files`", *transcribed("model", test, "--speakers files")
+    yield "`transcribe --adapt false`", *transcribed("model", test, "--adapt false")
+    yield "`align`", show(common.run(f"kaldiext align model {shlex.quote(str(test))} aligned")), ""
+    files = audio_in(test)
+    hour = joined(audio_in(files[0].parent), 3600, Path("hour/hour.flac"))
+    yield (
+        "`align`, of one recording of an hour",
+        show(common.run_cold(f"kaldiext align model {hour}", "out")),
+        "",
+    )
+    yield "`transcribe`, of that", *transcribed("model", hour)
+    rows = [row.split() for row in read_text("aligned/words.ctm").splitlines()]
+    said = [row[4] for row in rows if row[0] == files[0].stem and float(row[2]) + float(row[3]) < 1]
+    wave, rate = soundfile.read(files[0])
+    soundfile.write("second.wav", wave[:rate], rate)
+    Path("second.txt").write_text(" ".join(said))
+    costs = sorted(common.run_cold("kaldiext align model second.wav", "out") for _ in range(5))
+    yield "`align`, of one second (the median of five)", show(costs[2]), ""
+
+
+def grapheme_rows(line: str, arguments: argparse.Namespace) -> Iterator[Row]:
+    line = line.replace(shlex.quote(str(arguments.lexicon)), "graphemes")
+    yield (
+        "`train` with `graphemes`",
+        show(trained(line, "spelled")),
+        transcribed("spelled", arguments.test)[1],
+    )
+
+
+def small_rows(line: str, arguments: argparse.Namespace) -> Iterator[Row]:
+    """Ten minutes of the first speaker. The test is the rest of that speaker."""
+    shutil.rmtree("small", ignore_errors=True)
+    seconds = 0.0
+    for file in audio_in(audio_in(arguments.train)[0].parent):
+        (folder := Path("small", "train" if seconds < 600 else "test", "speaker")).mkdir(
+            parents=True, exist_ok=True
+        )
+        for path in (file, file.with_suffix(".txt")):
+            shutil.copy(path, folder)
+        seconds += soundfile.info(file).duration
+    line = line.replace(shlex.quote(str(arguments.train)), "small/train")
+    cost = trained(line, "small/model")
+    yield (
+        "`train` on 10 minutes of one speaker",
+        show(cost),
+        transcribed("small/model", Path("small/test"))[1],
+    )
+
+
+def kill_rows(line: str, arguments: argparse.Namespace) -> Iterator[Row]:
+    """Each run is killed after a random time. A run that finishes first is compared and removed."""
+    whole, draw, kills, same = trained(line, "unbroken").wall, random.Random(0), 0, []
+    while kills < KILLS:
+        for name in ("killed", "killed.work"):
+            shutil.rmtree(name, ignore_errors=True)
+        while True:
+            limit = 0.5 + draw.uniform(0, 0.15 * whole) if kills < KILLS else None
+            try:
+                subprocess.run(
+                    [*shlex.split(line), "killed"], capture_output=True, check=True, timeout=limit
+                )
+                break
+            except subprocess.TimeoutExpired:
+                kills += 1
+        names = {
+            p.relative_to(top)
+            for top in ("killed", "unbroken")
+            for p in Path(top).rglob("*")
+            if p.is_file()
+        }
+        same.append(len(filecmp.cmpfiles("killed", "unbroken", names, False)[0]) == len(names))
+    yield (
+        f"{kills} kills",
+        "",
+        f"{sum(same)} of {len(same)} models are the unbroken run's, byte for byte",
+    )
+
+
+TABLES = {
+    "main": main_rows,
+    "other": other_rows,
+    "graphemes": grapheme_rows,
+    "small": small_rows,
+    "kills": kill_rows,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    for name in ("train", "test", "lexicon", "work"):
+        parser.add_argument(name, type=lambda text: Path(text).absolute())
+    parser.add_argument("--lm", type=lambda text: Path(text).absolute(), help="as train takes it")
+    parser.add_argument("--rows", nargs="+", choices=TABLES, default=[*TABLES])
+    arguments = parser.parse_args()
+    common.work_in(arguments.work)
+    words = [*(["--lm", arguments.lm] if arguments.lm else []), arguments.train, arguments.lexicon]
+    line = shlex.join(["kaldiext", "train", *map(str, words)])
+    rows = (row for name in arguments.rows for row in TABLES[name](line, arguments))
+    common.table(("Command", "Wall, CPU, peak", "Result"), rows)
+
+
+if __name__ == "__main__":
+    main()
