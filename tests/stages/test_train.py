@@ -11,7 +11,7 @@ import pytest
 import soundfile
 import speech
 from scipy.signal import resample_poly
-from support import KALDIEXT, cli, refused
+from support import KALDIEXT, cli, read_text_table, refused
 
 import kaldiext
 from kaldiext.io.textgrid import Interval, Tier, format_textgrid
@@ -67,6 +67,29 @@ def test_a_messy_corpus_gives_a_model_that_can_be_moved():
     assert not any(path.is_symlink() for path in Path("moved").rglob("*"))
     assert not any(bytes(Path.cwd()) in data for data in files("moved").values())
     assert len(kaldiext.Recognizer("moved").transcribe("corpus/s0/u0-0.wav").words) == 5
+
+
+def test_a_long_recording_is_cut_where_its_words_are(short_recipe):
+    times = []
+    words, wave = speech.utterance(1.0, np.random.default_rng(2), 200, times)
+    Path("long").mkdir()
+    soundfile.write("long/talk.wav", wave, 16000)
+    Path("long/talk.txt").write_text(" ".join(words))
+    assert "must start from utterances of at most 60 s" in refused(
+        "train", "long", "lexicon.txt", "new"
+    )
+    Path("long").rename("corpus/long")
+    train()
+    cli("validate_data_dir", data := Path("new.work/data/train"))
+    texts, segments = (read_text_table(data / name) for name in ("text", "segments"))
+    pieces = [key for key in texts if key.startswith("long")]
+    assert len(pieces) >= 3 and [word for key in pieces for word in texts[key]] == words
+    for key in pieces:
+        start, end = map(float, segments[key][1:])
+        said = [
+            word for word, when in zip(words, times, strict=True) if start < np.mean(when) < end
+        ]
+        assert texts[key] == said and end - start <= 30
 
 
 def test_kills_do_not_change_the_model():

@@ -19,8 +19,10 @@ from kaldiext.stages.ml.train_lda_mllt import TrainLdaMlltOptions, train_lda_mll
 from kaldiext.stages.ml.train_mono import TrainMonoOptions, train_mono
 from kaldiext.stages.ml.train_sat import TrainSatOptions, train_sat
 from kaldiext.stages.train.train_fmpe import TrainFmpeOptions, train_fmpe
-from kaldiext.stages.whole.data import screen, seconds_of, spread, write_subset
+from kaldiext.stages.whole import screening
+from kaldiext.stages.whole.data import seconds_of, spread, write_subset
 from kaldiext.stages.whole.schedule import Step
+from kaldiext.stages.whole.screening import Pieces, cut_long, screen
 
 #: The most hours that each of the early stages takes. More would only align a little better.
 MONO_HOURS, DELTAS_HOURS, LDA_HOURS = 1.5, 20.0, 50.0
@@ -89,15 +91,12 @@ class AcousticRecipe:
 
     def _mono(self) -> None:
         """A flat start learns best from short utterances."""
-        seconds = self._seconds
-        longest = (
-            median(seconds.values())
-            if self.hours > 2 * MONO_HOURS
-            else max(30, median(seconds.values()))
-        )
+        seconds = {key: s for key, s in self._seconds.items() if s <= screening.LONGEST}
+        plenty = sum(seconds.values()) > 3 * 3600 * MONO_HOURS
+        longest = median(seconds.values()) if plenty else screening.LONGEST
         keys = spread({key: s for key, s in seconds.items() if s <= longest}, MONO_HOURS)
         data = write_subset(self._data / "all", keys, self._data / "short")
-        size = min(self._sizes(MONO_HOURS)[1], 1000)
+        size = min(self._sizes(sum(seconds[key] for key in keys) / 3600)[1], 1000)
         train_mono(
             data,
             self._lang,
@@ -106,7 +105,11 @@ class AcousticRecipe:
         )
 
     def _screen(self) -> None:
-        screen(self._data / "all", self._aligned("mono", self._data / "all"), self._train)
+        data, pieces = self._data / "all", Pieces()
+        if max(self._seconds.values()) > screening.LONGEST:
+            pieces = cut_long(data, self._lang, self._aligned("mono", data), self._data / "cut")
+            data = self._data / "cut"
+        screen(data, self._aligned("mono", data), self._train, pieces)
 
     def _deltas(self) -> None:
         folders = self._subset(DELTAS_HOURS), self._lang, self._exp / "mono_ali", self._exp / "tri1"

@@ -10,26 +10,17 @@ from statistics import median_low
 
 import numpy as np
 
-from kaldiext._core import Kind
-from kaldiext.base import Array, BadUtterance, Ints, KaldiError
+from kaldiext.base import BadUtterance, KaldiError
 from kaldiext.experiment.data_tables import DataTables, Table, out_of_speaker_order
-from kaldiext.features.pipeline import Features
 from kaldiext.io.audio_streams import stream_audio
-from kaldiext.io.tables import entries
-from kaldiext.io.text import job_files, read_map, read_text, write_text
-from kaldiext.models.acoustic import AcousticModel
-from kaldiext.recognition.aligning import frame_fits
+from kaldiext.io.text import read_map, read_text, write_text
 from kaldiext.recognition.corpora import Tapes
 from kaldiext.recognition.spelling import Spelling
-from kaldiext.runtime.parallel import stream
 from kaldiext.stages.features.compute_cmvn_stats import compute_cmvn_stats
 from kaldiext.stages.features.extraction import ExtractionOptions, extract
 from kaldiext.training.checkpoints import digest
 
 _PROBED = 15  # Recordings whose sample rates choose the model's.
-_DEVIATIONS = 7  # A transcript is wrong if its fit is so far under the median,
-_LEAST_FALL = 2.0  # and also by this much for each frame.
-_WORST_FRAME = -10  # So that a cough or one missing word cannot decide.
 
 
 def feature_config(found: Tapes, scratch: Path) -> str:
@@ -144,26 +135,3 @@ def spread(seconds: Mapping[str, float], hours: float) -> list[str]:
     places = np.cumsum(np.full(len(seconds), min(3600 * hours / sum(seconds.values()), 1)))
     chosen = np.diff(np.ceil(places - 1e-9), prepend=0) > 0
     return [key for key, taken in zip(seconds, chosen, strict=True) if taken]
-
-
-def screen(data: Path, ali_dir: Path, target: Path) -> None:
-    """Write the utterances whose transcripts could be aligned, and fit about as well as most do."""
-    model, features = AcousticModel.read(ali_dir / "final.mdl"), Features(data, ali_dir)
-
-    def fit(entry: tuple[str, Ints]) -> tuple[str, float]:
-        return entry[0], float(
-            frame_fits(model, features[entry[0]], entry[1]).clip(_WORST_FRAME).mean()
-        )
-
-    files = job_files(ali_dir, "ali.{}.gz")
-    fits = dict(stream(fit, (e for file in files for e in entries(file, Kind.INT_VECTOR)), ahead=4))
-    values: Array = np.array([*fits.values()])
-    deviation = 1.4826 * np.median(np.abs(values - (usual := np.median(values))))
-    least = usual - max(_DEVIATIONS * deviation, _LEAST_FALL)
-    reasons = {
-        key: "its transcript cannot be aligned with it" for key in features if key not in fits
-    }
-    for key in (key for key in fits if fits[key] < least):
-        reasons[key] = f"its transcript fits it badly: {fits[key]:.1f}, where {usual:.1f} is usual"
-    write_subset(data, fits.keys() - reasons.keys(), target)
-    note_reasons(target, reasons)

@@ -23,6 +23,7 @@ from kaldiext.stages.whole.data import DataSet, feature_config, seconds_of
 from kaldiext.stages.whole.language import Language, LanguageOptions
 from kaldiext.stages.whole.listening import list_set_aside
 from kaldiext.stages.whole.schedule import RECORD, Schedule, Step, duration
+from kaldiext.stages.whole.screening import LONGEST
 from kaldiext.stages.whole.testing import Tester, make_graph
 
 LEAST_SECONDS = 20  # Of audio. The projections alone have more parameters than that has frames.
@@ -83,7 +84,7 @@ def _describe(space: Workspace, data: DataSet, missing: str) -> dict[str, str]:
         journal.say(
             f"  TextGrid tiers: {', '.join(name for name, _ in found.tiers.most_common(10))}"
         )
-    if speakers == len(seconds) > 1 and not found.tiers:
+    if speakers > 1 and all(each.key == each.speaker for _, each in found.utterances()):
         journal.say(
             "  Each is taken for another speaker. Subfolders or --speakers one would group them"
         )
@@ -141,8 +142,14 @@ class _Run:
         space, data, language, options = self._space, self._data, self._language, self._options
         self._features(data, _FEATURES)
         self._set_aside(_describe(space, data, "missing_words.txt"))
-        if sum(seconds_of(data.folder).values()) < LEAST_SECONDS:
+        seconds = seconds_of(data.folder).values()
+        if sum(seconds) < LEAST_SECONDS:
             raise KaldiError(f"{data.source}: it has under {LEAST_SECONDS} s of usable audio")
+        if sum(each for each in seconds if each <= LONGEST) < LEAST_SECONDS:
+            raise KaldiError(
+                f"{data.source}: training must start from utterances of at most {LONGEST:g} s. "
+                "Mark the sentences of five minutes or more in a TextGrid; the rest can stay whole"
+            )
         for test in self._tests:
             self._features(test, _TEST_FEATURES)
             reasons = _describe(space, test, "missing_words_test.txt")
