@@ -65,7 +65,7 @@ class Settings(Options):
     """What model.json holds beside its format, its version and the names of the files."""
 
     lm_weight: Annotated[float, "", POSITIVE]
-    word_penalty: Annotated[float, ""] = 0.5
+    word_penalty: Annotated[float, ""] = 1.0
     graphemes: Annotated[bool, ""] = False
 
 
