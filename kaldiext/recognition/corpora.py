@@ -4,7 +4,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Literal, NamedTuple
 
@@ -95,13 +95,15 @@ def _read_data(data: Path, found: Tapes) -> None:
     if (data / "wav.scp").exists():
         cuts = read_cuts(data)
     else:
+        if (shift := data / "frame_shift").exists() and read_lines(shift) != ["0.01"]:
+            raise KaldiError(f"{shift}: without wav.scp, frames must be 0.01 s apart")
         found.stored = Index(data / "feats.scp", Kind.MATRIX)
         cuts = [Cut(key, "") for key in found.stored.keys()]  # noqa: SIM118
     tables = DataTables.read(data, speakers={cut.key: cut.key for cut in cuts})
     tables.speakers.update({cut.key: cut.key for cut in cuts if cut.key not in tables.speakers})
     recordings, texts = tables.owners("recording"), tables.tables.get("text", {})
     tapes: dict[str, Tape] = {}
-    for key, source, times, channel in (vars(cut).values() for cut in cuts):
+    for key, source, times, channel in map(astuple, cuts):
         name = recordings[key] if times else key
         tape = tapes.setdefault(name, Tape(name, source, Path(name.replace("/", "%2F")), []))
         tape.utterances.append(

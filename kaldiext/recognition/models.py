@@ -3,7 +3,7 @@
 import filecmp
 import json
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Annotated, Any, Generic, TypeVar
@@ -91,10 +91,6 @@ def _read_settings(path: Path) -> Settings:
             raise KaldiError(f"it is damaged ({type(error).__name__}: {error})") from None
 
 
-def _first(paths: Iterable[Path], needed: str) -> Path | None:
-    return next((path for path in paths if (path / needed).exists()), None)
-
-
 class Model:
     """Each part is read when it is first needed, so that aligning starts quickly."""
 
@@ -174,16 +170,9 @@ class Model:
         if self.packed:
             gmm = DiagGmm.from_arrays(_core.read_pdfs(self.folder / "speech.gmms"))
             return SpeechDetector(gmm, self.reader.front_end, self.cmvn, self._project)
-        name = next(
-            n
-            for n in (
-                "final.alimdl",
-                *["0.mdl"] * (self.folder / "final.fmpe").exists(),
-                "final.mdl",
-            )
-            if (self.folder / n).exists()
-        )
-        return open_detector(self.folder / name, self.reader.front_end)
+        before_fmpe = ["0.mdl"] if (self.folder / "final.fmpe").exists() else []
+        paths = (self.folder / name for name in ("final.alimdl", *before_fmpe, "final.mdl"))
+        return open_detector(next(filter(Path.exists, paths)), self.reader.front_end)
 
     def open_lang(self, folder: Path) -> tuple[Lang, Words]:
         lang = Lang(folder)
@@ -193,8 +182,9 @@ class Model:
     def lang_folder(self) -> Path:
         if self.packed or self._options.lang:
             return self.folder / "lang" if self.packed else Path(self._options.lang)
-        if found := _first((root / "data/lang" for root in self._roots), "L.fst"):
-            return found
+        for root in self._roots:
+            if (root / "data/lang/L.fst").exists():
+                return root / "data/lang"
         raise KaldiError(f"{self.folder}: its recipe has no data/lang; give --lang")
 
     def graph_folder(self) -> Path | None:

@@ -15,6 +15,7 @@ from kaldiext.base import Array, KaldiError, log
 from kaldiext.criteria.lattices import NO_REFERENCE, compile_one, rescore_batch
 from kaldiext.experiment.graphs import open_graph, write_graph
 from kaldiext.experiment.lang import Lang
+from kaldiext.experiment.workspace import require_files
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.mixtures import Mixtures
 from kaldiext.recognition.models import Model, ModelOptions, lazy
@@ -68,12 +69,14 @@ class _Speaker:
 
 
 def _open_graph(model: Model, options: RecognizerOptions, scratch: Path) -> Path:
-    """An experiment that has none gets one for this run, from the G.fst of --lang."""
+    """The G.fst of --lang gives an experiment a graph for this run alone."""
     if model.packed:
         ignore(options, f"{model.folder} has its own", "graph")
     elif options.graph:
+        ignore(options, "--graph is given", "lang")
         return Path(options.graph)
-    elif options.lang and Path(options.lang, "G.fst").exists():
+    elif options.lang:
+        require_files(Path(options.lang, "G.fst"))
         (graph := scratch / "graph").mkdir()
         lang, _ = model.open_lang(Path(options.lang))
         write_graph(graph, lang, model.folder / "tree", model.transitions, scratch, log.warning)

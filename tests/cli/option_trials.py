@@ -86,8 +86,8 @@ LINES = {
     "select_confident": f"{DECODED} out/data out",
     "report": "fmpe",
     "train": "--fmpe false --nj 1 corpus lexicon.txt out",
-    "transcribe": "--format json model corpus",
-    "align": "--lang model/lang model corpus out",
+    "transcribe": "--format json model corpus/s0",
+    "align": "--lang model/lang model corpus/s0 out",
     "compute-wer": "--mode=present ark:ref ark:hyp",
     "copy-feats": "ark:in.ark ark,scp:out.ark,out.scp",
     "gmm-copy": "final.mdl out",
@@ -304,8 +304,12 @@ TRIALS = {
     "compile_questions_opts": "x",
     "exit_stage": "0",
     # The three commands.
+    "align adapt": "--speakers one false",
     **for_each(("train", "align"), {"tiers": "a"}),
-    **for_each(("transcribe", "align"), {"lang": "other", "feature_config": "other.conf"}),
+    **for_each(
+        ("transcribe", "align"),
+        {"lang": "other", "feature_config": "other.conf", "speakers": "one"},
+    ),
     **for_each(
         ["train"],
         {
@@ -322,7 +326,7 @@ TRIALS = {
         {
             "lm_weight": "999",
             "word_penalty": "99",
-            "beam": "--lm-weight 999 0.1",
+            "beam": "--lm-weight 999 99",
             "graph": "other",
             "output": "out",
         },

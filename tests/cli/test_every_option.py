@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import soundfile
 import speech
 from option_trials import (
     ALI,
@@ -181,6 +182,8 @@ def whole_inputs(request, folders, short_recipe):
     Path("corpus/s0/u0-0.wav").write_text("no audio")
     tiers = [Tier(name, [Interval(0, 1, "see so")]) for name in "ab"]
     Path("corpus/s0/u0-1.TextGrid").write_text(format_textgrid(tiers, 1))
+    wave, rate = soundfile.read("corpus/s0/u0-2.wav")  # Noise leaves the search some choices.
+    soundfile.write("corpus/s0/u0-2.wav", np.random.default_rng(0).normal(wave, 0.012), rate)
     Path("lm.arpa").write_text(speech.arpa())
     Path("other.conf").write_text("--dither=99\n--use-energy=false\n")
     shutil.copytree("model/lang", "other")
@@ -229,7 +232,7 @@ def test_every_option(name, request, one_thread, tmp_path, monkeypatch, capfd):
 
     def observe(line, *more):
         """The status, the output less its times, the threads and caches, and the files written."""
-        before = state_of(Path())
+        before, outer = state_of(Path()), set(Path().iterdir())
         capfd.readouterr()
         resources.clear()
         status, (out, err) = main([name, *shlex.split(line), *more]), capfd.readouterr()
@@ -240,6 +243,8 @@ def test_every_option(name, request, one_thread, tmp_path, monkeypatch, capfd):
             path.unlink()
             if path in before:
                 shutil.copy(inputs / path, path)
+        for folder in set(Path().iterdir()) - outer if kind == "whole" else ():
+            shutil.rmtree(folder)
         shown = [text for text in err.splitlines() if "warning" not in text]
         return (
             status,

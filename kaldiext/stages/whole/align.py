@@ -52,12 +52,10 @@ def align(model: Name, corpus: Name, out_dir: Name, options: AlignOptions | None
     with its transcript beside it. <out-dir>/fit.tsv lists the utterances, the worst fit first.
     """
     options, source, target = options or AlignOptions(), Path(corpus), Path(out_dir)
-    system = Model(Path(model), options)
-    inputs = [system.folder, source if source.is_dir() or not source.exists() else source.parent]
-    inputs = inputs if source.is_dir() or source.with_suffix(".TextGrid").exists() else inputs[:1]
-    found = find_tapes(
-        [source], options, without=[target] if target.resolve() != source.resolve() else []
-    )
+    system, found = Model(Path(model), options), find_tapes([source], options)
+    inputs = [system.folder]  # No TextGrid that is a transcript may be written over.
+    if source.is_dir() or source.with_suffix(".TextGrid").exists():
+        inputs.append(source if source.is_dir() else source.parent)
     aligner, fits = TranscriptAligner(system, options.adapt), list[_Fit]()
     tokens = (token for _, each in found.utterances() for token in aligner.tokens(each.text))
     missing = Counter(word for word, known in tokens if not known)

@@ -55,18 +55,14 @@ class LanguageOptions(StageOptions):
 
 
 def _lm_words(options: LanguageOptions) -> Iterator[str]:
+    """Those that can be spelled."""
     if options.lm_text:
         yield from (w for line in stream_lines(Path(options.lm_text)) for w in written_words(line))
     elif options.lm:
         path = options.lm_files()[-1]
-        words = (
-            read_symbols(path) if Path(options.lm).is_dir() else read_arpa(path, log.debug).words()
-        )
-        yield from (
-            word
-            for word in words
-            if [*written_words(word.replace("-", ""))] == [word.replace("-", "")]
-        )
+        is_lang = Path(options.lm).is_dir()
+        words = read_symbols(path) if is_lang else read_arpa(path, log.debug).words()
+        yield from (word for word in words if [*written_words(word)] == [word])
 
 
 class Language:
