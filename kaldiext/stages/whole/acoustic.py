@@ -148,15 +148,15 @@ class AcousticRecipe:
 
         check = Step("Checking the transcripts", self._screen, self._train / "set_aside.json")
         steps = [
-            system("mono", self._mono, cost(30, MONO_HOURS)),
-            check._replace(cost=1 + 2.5 * self.hours, then=screened),
+            system("mono", self._mono, cost(25, MONO_HOURS)),
+            check._replace(cost=1 + 2.2 * self.hours, then=screened),
             system("tri1", self._deltas, cost(5, DELTAS_HOURS)),
             system("tri2", self._lda, cost(6.5, LDA_HOURS)),
             system("tri3", self._sat, cost(9)),
         ]
         if self._options.fmpe:
             lattices = self._exp / "tri3_denlats/num_jobs"
-            steps.append(Step("Lattices", self._lattices, lattices, cost=cost(22)))
+            steps.append(Step("Lattices", self._lattices, lattices, cost=cost(17)))
             steps.append(system("fmpe", self._fmpe, cost(25)))
         for step in steps:
             yield step._replace(needs=needs)

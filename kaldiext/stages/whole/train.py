@@ -125,10 +125,8 @@ class _Run:
             cmd=options.cmd, num_threads=options.num_threads, nj=options.nj, max_skipped=1.0
         )
         self._space.journal.say(f"Reading the audio of {data.source}")
-        work, inputs = (
-            partial(data.make_features, path, extraction),
-            (data.fingerprint(), self._config, options.nj),
-        )
+        work = partial(data.make_features, path, extraction)
+        inputs = data.fingerprint(), self._config, options.nj
         self._schedule.take(Step(title, work, data.folder / "set_aside.json", inputs=inputs))
 
     def _set_aside(self, more: dict[str, str]) -> None:
@@ -157,31 +155,28 @@ class _Run:
         folder = space.folder / "data"
         work, result = partial(language.prepare, folder), folder / "lang/L.fst"
         self._schedule.take(Step(_LEXICON, work, result, inputs=language.dictionary))
-        work, result = (
-            partial(language.add_grammar, folder, data.words.values()),
-            folder / "lang_test/G.fst",
-        )
+        work = partial(language.add_grammar, folder, data.words.values())
+        result = folder / "lang_test/G.fst"
         inputs = space.checksums(options.lm_files()), bool(options.lm), options.max_ngrams
         self._schedule.take(Step(_GRAMMAR, work, result, [_LEXICON, _FEATURES], inputs, warns=True))
 
     def train(self) -> None:
         space, options, work, model = self._space, self._options, self._space.folder, self._model
         recipe, start = AcousticRecipe(work, options), time.monotonic()
-        steps = [
-            *recipe.steps(
-                [_FEATURES, _LEXICON],
-                lambda: self._set_aside(self._data.set_aside(work / "data/train")),
-            )
-        ]
+
+        def screened() -> None:
+            self._set_aside(self._data.set_aside(work / "data/train"))
+
+        steps = [*recipe.steps([_FEATURES, _LEXICON], screened)]
         graph = Step(
             "The graph",
             partial(make_graph, work, "tri3"),
             work / "exp/tri3/graph/HCLG.fst",
-            [steps[-1].title, _GRAMMAR],
-            cost=5,
+            needs=[steps[-1].title, _GRAMMAR],
+            cost=1 + min(2 * recipe.hours, 30),
+            then=partial(_publish, space, [*recipe.systems][-1], model, self._language.graphemes),
         )
-        publish = partial(_publish, space, [*recipe.systems][-1], model, self._language.graphemes)
-        steps.append(graph._replace(then=publish))
+        steps.append(graph)
         testers = [Tester(work, test, recipe, model) for test in self._tests]
         for tester in testers:
             steps += tester.steps(
@@ -204,17 +199,11 @@ def train(corpus: Name, lexicon: Name, model: Name, options: TrainOptions | None
     a run that was stopped.
     """
     options, corpus, model = options or TrainOptions(), Path(corpus), Path(model)
-    work = Path(
-        options.work_dir
-        or f"{model if model.name not in ('', '..') else os.path.abspath(model)}.work"
-    )
-    _check_folders(model, work)
-    for path in (
-        corpus,
-        *[options.test] * bool(options.test),
-        *[lexicon] * (lexicon != "graphemes"),
-        *options.lm_files(),
-    ):
+    named = os.path.abspath(model) if model.name in ("", "..") else model
+    _check_folders(model, work := Path(options.work_dir or f"{named}.work"))
+    inputs: list[Name] = [corpus, options.test, "" if lexicon == "graphemes" else lexicon]
+    inputs += options.lm_files()
+    for path in filter(None, inputs):
         if not os.path.exists(path):
             raise KaldiError(f"{path}: no such file or folder")
     with workspace("train", work, options, [corpus]) as space:
