@@ -3,6 +3,7 @@
 import codecs
 import csv
 import math
+import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain
@@ -13,6 +14,7 @@ from kaldiext.base import KaldiError, Name, about
 from kaldiext.runtime.characters import LINE_BREAK, as_seen, quote, split_at_spaces
 
 _WORD = re.compile("[^ \t\v\f]+")
+_SYMBOL = re.compile("^([^ \t\v\f\n\0]+) ([0-9]{1,9})$", re.M)
 
 
 def read_text(name: Name) -> str:
@@ -145,6 +147,10 @@ def to_seconds(text: str, source: object) -> float:
 
 def read_symbols(name: Name) -> dict[str, int]:
     """A symbol table, such as words.txt."""
+    text = read_text(name) if os.path.isfile(name) else ""  # A pipe cannot be read twice.
+    table = {key: int(number) for key, number in _SYMBOL.findall(text)}
+    if len(table) == text.count("\n") and text.endswith("\n"):  # As a program wrote it.
+        return table
     return {key: to_int(text, f"{name}, key {key!r}") for key, text in read_map(name).items()}
 
 

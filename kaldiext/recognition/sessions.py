@@ -145,7 +145,7 @@ def _sessions(block: list[Loaded]) -> Iterator[Session]:
     for pieces in by_speaker.values():
         ends = np.cumsum([len(piece.x) for piece in pieces])
         parts = (ends - 1) * -(-ends[-1] // SESSION) // ends[-1]
-        for part in np.unique(parts):
+        for part in dict.fromkeys(parts.tolist()):
             yield [pieces[index] for index in np.flatnonzero(parts == part)]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from kaldiext import _core
 from kaldiext.adaptation.mllr import RegressionTree
-from kaldiext.adaptation.unsupervised import Adapter, SpeakerAdaptation
+from kaldiext.adaptation.unsupervised import MIN_FRAMES, Adapter, SpeakerAdaptation
 from kaldiext.base import Array, KaldiError, log
 from kaldiext.criteria.lattices import NO_REFERENCE, compile_one, rescore_batch
 from kaldiext.experiment.graphs import open_graph, write_graph
@@ -53,9 +53,13 @@ class _Speaker:
     """A session, on its way through the passes."""
 
     pieces: Session
+    system: System  #: For the next pass.
     lattices: dict[Piece, _core.Lattice] = field(default_factory=dict)
     adapted: SpeakerAdaptation = field(default_factory=SpeakerAdaptation)
     gmm: Mixtures | None = None  #: The speaker's own.
+
+    def frames(self) -> int:
+        return sum(len(piece.x) for piece in self.pieces)
 
     def batches(
         self, transitions: _core.TransitionModel
@@ -157,23 +161,32 @@ class Transcriber:
         piece.result = Transcript(spans)
 
     def run(self, sessions: list[Session]) -> None:
-        speakers = {piece: s for s in map(_Speaker, sessions) for piece in s.pieces}
-        everyone = sorted(dict.fromkeys(speakers.values()), key=lambda s: -len(s.pieces))
+        """A speaker with too little speech for a transform is better served by the first model."""
+        first, everyone = self._model.unadapted, [_Speaker(each, self._system) for each in sessions]
+        speakers = {piece: speaker for speaker in everyone for piece in speaker.pieces}
+        enough = [s for s in everyone if self._adapts and s.frames() >= MIN_FRAMES]
+        enough.sort(key=_Speaker.frames, reverse=True)
 
-        def decode(search: Search, system: System) -> None:
+        def decode(search: Search, whom: list[_Speaker]) -> None:
             def one(piece: Piece) -> None:
-                speakers[piece].lattices.pop(piece, None)
+                lattices, system = speakers[piece].lattices, speakers[piece].system
                 piece.x = system.transform.apply(piece.x) if system.transform else piece.x
-                speakers[piece].lattices[piece] = search.run(scored(system.gmm, piece.x)).lattice
+                lattices[piece] = search.run(scored(system.gmm, piece.x)).lattice
 
-            each(lambda piece: piece.attempt(one), sorted(speakers, key=lambda p: -len(p.x)))
+            pieces = sorted((p for s in whom for p in s.pieces), key=lambda piece: -len(piece.x))
+            each(lambda piece: piece.attempt(one), pieces)
 
         if before := self._before:
-            decode(self._quick, self._model.unadapted)
-            each(lambda speaker: self._adapt(before, speaker), everyone)
-            for piece, speaker in speakers.items():
-                piece.failure, speaker.gmm = "", None  # The wide pass may yet find a path.
-        decode(self._wide, self._system)
-        if self._adapts:
-            each(lambda speaker: self._adapt(self._after, speaker), everyone)
+            for speaker in everyone:
+                speaker.system = first
+            decode(self._quick, enough)
+            each(lambda speaker: self._adapt(before, speaker), enough)
+            for speaker in enough:
+                speaker.system = first if speaker.adapted.features is None else self._system
+                speaker.lattices, speaker.gmm = {}, None
+            for piece in speakers:
+                piece.failure = ""  # The wide pass may yet find a path.
+        decode(self._wide, everyone)
+        enough = [speaker for speaker in enough if speaker.system is self._system]
+        each(lambda speaker: self._adapt(self._after, speaker), enough)
         each(lambda piece: piece.attempt(lambda _: self._finish(speakers[piece], piece)), speakers)

@@ -203,8 +203,8 @@ def train(corpus: Name, lexicon: Name, model: Name, options: TrainOptions | None
     _check_folders(model, work := Path(options.work_dir or f"{named}.work"))
     inputs: list[Name] = [corpus, options.test, "" if lexicon == "graphemes" else lexicon]
     inputs += options.lm_files()
-    for path in filter(None, inputs):
-        if not os.path.exists(path):
+    for path in inputs:
+        if path and not os.path.exists(path):
             raise KaldiError(f"{path}: no such file or folder")
     with workspace("train", work, options, [corpus]) as space:
         run = _Run(space, corpus, lexicon, model, options)
