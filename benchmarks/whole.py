@@ -43,7 +43,7 @@ def trained(line: str, model: str) -> common.Cost:
 
 
 def joined(files: list[Path], seconds: float, target: Path) -> Path:
-    """One recording of at least so many seconds, with its transcript."""
+    """One recording of so many seconds, with its transcript. The files repeat to fill it."""
     waves, words = list[np.typing.NDArray[np.int16]](), []
     while sum(map(len, waves)) < seconds * (rate := soundfile.info(files[0]).samplerate):
         waves.append(soundfile.read(file := files[len(waves) % len(files)], dtype="int16")[0])
@@ -92,10 +92,10 @@ def grapheme_rows(line: str, arguments: argparse.Namespace) -> Iterator[Row]:
 
 
 def small_rows(line: str, arguments: argparse.Namespace) -> Iterator[Row]:
-    """Ten minutes of the first speaker. The test is the rest of that speaker."""
+    """Ten minutes of the speaker with most files. The test is the rest of that speaker."""
     shutil.rmtree("small", ignore_errors=True)
     seconds = 0.0
-    for file in audio_in(audio_in(arguments.train)[0].parent):
+    for file in max(map(audio_in, sorted(arguments.train.iterdir())), key=len):
         (folder := Path("small", "train" if seconds < 600 else "test", "speaker")).mkdir(
             parents=True, exist_ok=True
         )

@@ -10,7 +10,7 @@ from kaldiext import _core
 from kaldiext.adaptation.estimation import FmllrEstimator
 from kaldiext.adaptation.unsupervised import MIN_FRAMES
 from kaldiext.base import Array, BadUtterance, Ints
-from kaldiext.experiment.graphs import read_ids, read_tree, training_graphs
+from kaldiext.experiment.graphs import read_tree, training_graphs
 from kaldiext.experiment.phone_files import with_places
 from kaldiext.features.pipeline import affine
 from kaldiext.models.acoustic import AcousticModel, diagonal
@@ -74,19 +74,12 @@ class TranscriptAligner:
 
     def tokens(self, text: str) -> list[Token]:
         """A model of graphemes knows every word whose letters it has."""
-        tokens = self._spelling.tokens(text)
-        if not self._model.settings.graphemes:
-            return tokens
-        return [
-            spelled
-            for token in tokens
-            for spelled in (
-                [token]
-                if token.known
-                else [Token(w, bool(self._letters(w))) for w in written_words(token.word)]
-                or [token]
-            )
-        ]
+        found = []
+        for token in self._spelling.tokens(text):
+            spells = self._model.settings.graphemes and not token.known
+            parts = written_words(token.word) if spells else ()
+            found += [Token(word, bool(self._letters(word))) for word in parts] or [token]
+        return found
 
     def _letters(self, word: str) -> list[int]:
         phones = [self._lang.phones.get(name, 0) for name in with_places(graphemes(word))]
@@ -97,24 +90,17 @@ class TranscriptAligner:
         return read_tree(self._model.folder / "tree", self._model.transitions)
 
     def _numbered(self, tokens: list[Token]) -> tuple[Ints, _core.TrainingGraphCompiler]:
+        """With newly spelled words, the transcript gets a small lexicon of its own."""
         if all(word in self._words.vocabulary for word, known in tokens if known):
             return self._words.number((word for word, _ in tokens), self._unknown), self._compiler
-        lang, numbers = self._lang, {t: n for n, t in enumerate(dict.fromkeys(tokens), 1)}
+        numbers = {token: number for number, token in enumerate(dict.fromkeys(tokens), 1)}
+        noise, pause = [self._lang.phones["spn_S"]], self._lang.phone_list("optional_silence")[0]
         paths = [
-            lexicon.Path(
-                n,
-                self._letters(word) if known and word[0] != "<" else [lang.phones["spn_S"]],
-                1,
-                None,
-            )
-            for (word, known), n in numbers.items()
+            lexicon.Path(number, (known and self._letters(word)) or noise, 1, None)
+            for (word, known), number in numbers.items()
         ]
-        silence = lexicon.Silence(lang.phone_list("optional_silence")[0], 0.5)
-        fst, symbols = (
-            lexicon.LexiconBuilder(paths, silence).finish(),
-            read_ids(lang.folder / "phones/disambig.int"),
-        )
-        compiler = _core.TrainingGraphCompiler(self._tree, self._model.transitions, fst, symbols)
+        fst = lexicon.LexiconBuilder(paths, lexicon.Silence(pause, 0.5)).finish()
+        compiler = _core.TrainingGraphCompiler(self._tree, self._model.transitions, fst, [])
         return np.array([numbers[token] for token in tokens], np.int32), compiler
 
     def _align(self, path: _Path, system: System, x: Array) -> None:

@@ -70,7 +70,7 @@ class Spelling:
             return
         token = as_seen(token)
         if marker := _MARKER.match(token):
-            if marker[0] not in ("<s>", "</s>"):
+            if not _RESERVED.fullmatch(marker[0]):
                 word = self.find(name := marker[0].replace(" ", "_"))
                 yield Token(word or name, bool(word))
             return

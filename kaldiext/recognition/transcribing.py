@@ -17,7 +17,6 @@ from kaldiext.experiment.graphs import open_graph, write_graph
 from kaldiext.experiment.lang import Lang
 from kaldiext.experiment.workspace import require_files
 from kaldiext.models.diagonal import DiagGmm
-from kaldiext.models.mixtures import Mixtures
 from kaldiext.recognition.models import Model, ModelOptions, lazy
 from kaldiext.recognition.results import Span, Transcript
 from kaldiext.recognition.sessions import Piece, Session
@@ -56,7 +55,6 @@ class _Speaker:
     system: System  #: For the next pass.
     lattices: dict[Piece, _core.Lattice] = field(default_factory=dict)
     adapted: SpeakerAdaptation = field(default_factory=SpeakerAdaptation)
-    gmm: Mixtures | None = None  #: The speaker's own.
 
     def frames(self) -> int:
         return sum(len(piece.x) for piece in self.pieces)
@@ -141,15 +139,19 @@ class Transcriber:
     def _adapt(self, adapter: Adapter, speaker: _Speaker) -> None:
         compiled = list(speaker.batches(self._model.transitions))
         speaker.adapted = adapter.estimate(lambda: compiled)
-        speaker.gmm = adapter.model(speaker.adapted)
         for piece in speaker.pieces:
             piece.x = adapter.apply(speaker.adapted, piece.x)
 
+    def _rescore(self, speaker: _Speaker) -> None:
+        """With the speaker's own model, which is too large to keep for every speaker."""
+        self._adapt(self._after, speaker)
+        gmm = self._after.model(speaker.adapted)
+        for piece, lattice in speaker.lattices.items():
+            batch = compile_one(self._model.transitions, lattice, num_frames=len(piece.x))
+            rescore_batch(batch, [lattice], gmm, piece.x)
+
     def _finish(self, speaker: _Speaker, piece: Piece) -> None:
         model, lattice = self._model, speaker.lattices.pop(piece)
-        if speaker.gmm:
-            batch = compile_one(model.transitions, lattice, num_frames=len(piece.x))
-            rescore_batch(batch, [lattice], speaker.gmm, piece.x)
         for language_model, sign in self._lms:
             lattice = language_model.rescore(lattice, sign)
         timed = timed_lattice(lattice, model.transitions, self._lexicon, lambda rough: None)
@@ -183,10 +185,9 @@ class Transcriber:
             each(lambda speaker: self._adapt(before, speaker), enough)
             for speaker in enough:
                 speaker.system = first if speaker.adapted.features is None else self._system
-                speaker.lattices, speaker.gmm = {}, None
+                speaker.lattices = {}
             for piece in speakers:
                 piece.failure = ""  # The wide pass may yet find a path.
         decode(self._wide, everyone)
-        enough = [speaker for speaker in enough if speaker.system is self._system]
-        each(lambda speaker: self._adapt(self._after, speaker), enough)
+        each(self._rescore, [speaker for speaker in enough if speaker.system is self._system])
         each(lambda piece: piece.attempt(lambda _: self._finish(speakers[piece], piece)), speakers)

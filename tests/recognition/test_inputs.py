@@ -57,7 +57,7 @@ def lexicon(text):
         ("US us Us", "US us us"),
         ("well-known she-said said--she she/said", "well-known she said said she she said"),
         ("¿CAFE\u0301? hel\u00adlo", "café HELLO"),
-        ("[noise] [she laughs], <s> (hello) <UNK> </s>", "[NOISE] ?[she_laughs] HELLO <unk>"),
+        ("[noise] [she laughs], <s> (hello) <UNK> <eps> </s>", "[NOISE] ?[she_laughs] HELLO <unk>"),
         ("Zork, 42 she-zork zork-zork #0", "?Zork ?42 she ?zork ?zork-zork ?0"),
     ],
 )
