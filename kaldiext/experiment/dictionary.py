@@ -158,7 +158,7 @@ def write_dictionary(folder: Path, dictionary: Dictionary) -> None:
     for name, rows in zip(PHONE_FILES, (*lists, dictionary.extra_questions), strict=True):
         write_text(folder / name, "".join(" ".join(row) + "\n" for row in rows))
     for name, numbers in LEXICONS.items():
-        if dictionary.ends or numbers <= 1:
+        if numbers == 1 or (numbers and dictionary.ends):
             write_text(folder / name, "".join(entry.line(numbers) for entry in dictionary.entries))
     if ends := dictionary.ends:
         write_text(folder / "silprob.txt", "<s> {}\n</s>_s {}\n</s>_n {}\n".format(*ends))

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 
 from kaldiext.base import KaldiError
@@ -18,6 +19,11 @@ _NUMBER = re.compile(r"([0-9]+\.[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?|[0-9]e-[0-9]+")
 _RESERVED_PHONE = re.compile(r"#.*|.*_[BEIS]|<eps>|\{.*\}")  # These go into braces.
 _STRESS_OR_TONE = "0123456789\u02c8\u02cc\u02e5\u02e6\u02e7\u02e8\u02e9"
 Warn = Callable[[str], None]
+
+
+@lru_cache(MOST_SYMBOLS)
+def _kaldi_phone(name: str) -> str:
+    return f"{{{name}}}" if _RESERVED_PHONE.fullmatch(name) else name
 
 
 def plain_phone(name: str) -> str:
@@ -66,7 +72,7 @@ def _read_entries(path: Path, warn: Warn) -> list[Entry]:
         if cause := next(filter(faults.get, faults), ""):
             warn(f"{path}:{number}: {quote(word)} is left out: {cause}")
         elif word not in ("<s>", "</s>", "<eps>") and not re.fullmatch("#[0-9]+", word):
-            phones = tuple(f"{{{p}}}" if _RESERVED_PHONE.fullmatch(p) else p for p in rest)
+            phones = tuple(map(_kaldi_phone, rest))
             found.setdefault((word, phones), Entry(word, phones, numbers[0] if numbers else 1.0))
             with_odds |= len(numbers) > 1
     if not found:

@@ -24,6 +24,8 @@ RAW_BYTE = re.compile("[\udc80-\udcff]")
 
 def split_at_spaces(text: str) -> list[str]:
     """The words between spaces of any kind, less those that show nothing."""
+    if text.isascii() and text.isprintable():
+        return text.split()
     return [word for word in _SPACE.split(text) if word and not INVISIBLE.fullmatch(word)]
 
 

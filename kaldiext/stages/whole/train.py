@@ -103,6 +103,7 @@ class _Run:
         self, space: Workspace, corpus: Path, lexicon: Name, model: Path, options: TrainOptions
     ) -> None:
         self._space, self._model, self._options = space, model, options
+        self._start = time.monotonic()
         self._schedule, work = Schedule(space.folder, space.journal), space.folder
         tests = [Path(options.test)] if options.test else []
         found = find_tapes([corpus], options, without=[work, model, *tests])
@@ -152,6 +153,9 @@ class _Run:
             self._features(test, _TEST_FEATURES)
             reasons = _describe(space, test, "missing_words_test.txt")
             list_set_aside(reasons, space.folder / "set_aside_test.txt")
+        space.journal.say(
+            f"Preparing the lexicon, of {len(language.words)} words, and the language model"
+        )
         folder = space.folder / "data"
         work, result = partial(language.prepare, folder), folder / "lang/L.fst"
         self._schedule.take(Step(_LEXICON, work, result, inputs=language.dictionary))
@@ -162,7 +166,7 @@ class _Run:
 
     def train(self) -> None:
         space, options, work, model = self._space, self._options, self._space.folder, self._model
-        recipe, start = AcousticRecipe(work, options), time.monotonic()
+        recipe = AcousticRecipe(work, options)
 
         def screened() -> None:
             self._set_aside(self._data.set_aside(work / "data/train"))
@@ -184,7 +188,7 @@ class _Run:
             )
         self._schedule.run(steps)
         space.journal.say(
-            f"Wrote {model} in {duration(time.monotonic() - start)}. The experiment is in {work}"
+            f"Wrote {model} in {duration(time.monotonic() - self._start)}. The experiment is in {work}"
         )
         for tester in testers:
             space.journal.say(tester.table())
