@@ -187,9 +187,8 @@ class _Run:
                 [graph.title, _TEST_FEATURES], self._language.spelling, options.num_threads
             )
         self._schedule.run(steps)
-        space.journal.say(
-            f"Wrote {model} in {duration(time.monotonic() - self._start)}. The experiment is in {work}"
-        )
+        took = duration(time.monotonic() - self._start)
+        space.journal.say(f"Wrote {model} in {took}. The experiment is in {work}")
         for tester in testers:
             space.journal.say(tester.table())
 
