@@ -23,6 +23,7 @@ from option_trials import (
     VALID,
 )
 from support import (
+    DEMO,
     LATS,
     TEST,
     TRAIN,
@@ -182,10 +183,8 @@ def whole_inputs(request, folders, short_recipe):
     Path("corpus/s0/u0-0.wav").write_text("no audio")
     tiers = [Tier(name, [Interval(0, 1, "see so")]) for name in "ab"]
     Path("corpus/s0/u0-1.TextGrid").write_text(format_textgrid(tiers, 1))
-    wave, rate = soundfile.read(
-        "corpus/s0/u0-2.wav"
-    )  # A wrong speed leaves the search some choices.
-    soundfile.write("corpus/s0/u0-2.wav", np.repeat(np.tile(wave, 3), 3)[::2], rate)
+    # Speech that the model cannot know leaves the search many choices.
+    soundfile.write("corpus/s0/other.wav", *soundfile.read(DEMO / "audio/talk.ogg", 160_000))
     Path("lm.arpa").write_text(speech.arpa())
     Path("other.conf").write_text("--dither=99\n--use-energy=false\n")
     shutil.copytree("model/lang", "other")

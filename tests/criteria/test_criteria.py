@@ -1,5 +1,6 @@
 """Lattice statistics against the enumeration of every path."""
 
+import hypothesis
 import numpy as np
 import pytest
 import reference
@@ -111,6 +112,7 @@ def test_best_path_and_own_posteriors_equal_enumeration(seed):
 
 
 @given(seeds)
+@hypothesis.example(2000)
 def test_state_order_dead_ends_and_final_frames_change_nothing(seed):
     model, y, lattice, alignment, _ = example(seed)
     names = np.random.default_rng(seed).permutation(lattice.num_states + 2).tolist()
@@ -120,7 +122,9 @@ def test_state_order_dead_ends_and_final_frames_change_nothing(seed):
     ]
     arcs += [Arc(names[0], names[-1], 1, 0, 0, [2, 1]), Arc(names[-2], names[0], 0, 0, 0, [2])]
     end = next(arc.source for arc in arcs if arc.target is None)
-    arcs = [a._replace(target=None) if a.target == end and not a.word else a for a in arcs]
+    last = {a.source: i for i, a in enumerate(arcs) if a.target == end and not a.word}
+    for i in last.values():  # A state can have only one final weight.
+        arcs[i] = arcs[i]._replace(target=None)
     plain, odd = (
         kaldiext.evaluate(model, y, each, alignment) for each in (lattice, Lattice(arcs, names[0]))
     )

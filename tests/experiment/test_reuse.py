@@ -107,7 +107,7 @@ def test_the_report_does_not_credit_a_new_model_with_an_old_decode(small):
     fmpe("out", schedule="m", held_out=0, tau=10)
     wer("out", "late")
     page = kaldiext.report("out").read_text()
-    assert "early (of a model that has since been replaced)" in page and "<td>late</td>" in page
+    assert "early (of a model that has since been replaced)" in page and ">late</td>" in page
 
 
 def test_make_fmmi_feats_keeps_its_log_and_other_datas_features(small):
