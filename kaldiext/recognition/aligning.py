@@ -22,7 +22,7 @@ from kaldiext.recognition.spelling import Spelling, Token, graphemes, written_wo
 from kaldiext.runtime.parallel import check_cancelled, each
 from kaldiext.search import lexicon
 from kaldiext.search.alignment import AlignOptions, align_in, search_graph
-from kaldiext.search.decoding import BLOCK_FRAMES
+from kaldiext.search.decoding import in_blocks, scored
 from kaldiext.training.system import System
 
 _BEAMS = (20.0, 100.0, 1000.0)  # Each is tried in turn.
@@ -36,12 +36,12 @@ def frame_fits(model: AcousticModel, y: Array, ids: Ints) -> Array:
 
     Unlike the likelihood itself, that hardly depends on the speaker or the microphone.
     """
-    pdfs, fits = model.transitions.pdfs[ids], []
-    for first in range(0, len(y), BLOCK_FRAMES):
+    fits = []
+    for scores, pdfs in zip(
+        scored(model.gmm, y), in_blocks(model.transitions.pdfs[ids]), strict=True
+    ):
         check_cancelled()
-        scores = model.gmm.loglikes(y[first : first + BLOCK_FRAMES])
-        own = scores[np.arange(len(scores)), pdfs[first : first + BLOCK_FRAMES]]
-        fits.append(own - scores.max(axis=1))
+        fits.append(scores[np.arange(len(scores)), pdfs] - scores.max(axis=1))
     return np.concatenate(fits)
 
 

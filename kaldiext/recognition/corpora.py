@@ -198,9 +198,10 @@ def _read_folder(
             found.set_aside[str(texts.get(stem, folder / stem))] = "it has no audio beside it"
 
 
-def _named(tapes: Sequence[Tape], taken: set[str]) -> Iterator[Tape]:
+def _named(tapes: Sequence[Tape]) -> Iterator[Tape]:
     """A key is the file's stem, with its folders and then its suffix if another has that too."""
     stems, places = Counter(t.stem.name for t in tapes), Counter(t.stem for t in tapes)
+    taken: set[str] = set()
     for tape in tapes:
         stem = tape.stem
         if places[stem] > 1:
@@ -252,7 +253,7 @@ def find_tapes(
             loose.append((Tape("", path, Path(path.stem), [Utterance("", "")]), text))
         else:
             raise KaldiError(f"{path}: no such file or folder")
-    for tape, (_, text) in zip(_named([tape for tape, _ in loose], set()), loose, strict=True):
+    for tape, (_, text) in zip(_named([tape for tape, _ in loose]), loose, strict=True):
         try:
             if text:
                 own_utterances = _transcribed(tape.utterances[0], text, tiers or "", found)

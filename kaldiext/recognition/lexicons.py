@@ -9,7 +9,7 @@ from pathlib import Path
 from kaldiext.base import KaldiError
 from kaldiext.experiment.dictionary import Dictionary, Entry, read_dictionary
 from kaldiext.io.text import numbered_lines, spreadsheet_words
-from kaldiext.recognition.spelling import fold, graphemes
+from kaldiext.recognition.spelling import RESERVED, fold, graphemes
 from kaldiext.runtime.characters import RAW_BYTE, as_seen, quote, split_at_spaces
 
 MOST_SYMBOLS = 1000  # Phones or letters. The search for a tree's questions grows with their square.
@@ -71,7 +71,7 @@ def _read_entries(path: Path, warn: Warn) -> list[Entry]:
         }
         if cause := next(filter(faults.get, faults), ""):
             warn(f"{path}:{number}: {quote(word)} is left out: {cause}")
-        elif word not in ("<s>", "</s>", "<eps>") and not re.fullmatch("#[0-9]+", word):
+        elif not RESERVED.fullmatch(word):
             phones = tuple(map(_kaldi_phone, rest))
             found.setdefault((word, phones), Entry(word, phones, numbers[0] if numbers else 1.0))
             with_odds |= len(numbers) > 1

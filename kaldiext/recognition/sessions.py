@@ -116,7 +116,7 @@ class Loader:
         return pieces
 
 
-def _frames(pieces: Iterable[Piece]) -> int:
+def count_frames(pieces: Iterable[Piece]) -> int:
     return sum(len(piece.x) for piece in pieces)
 
 
@@ -130,7 +130,7 @@ def _blocks(recordings: Iterable[Loaded]) -> Iterator[list[Loaded]]:
             block, speakers, ends = [], set(), [0]
         block.append(loaded)
         speakers |= own
-        ends.append(ends[-1] + _frames(loaded[1]))
+        ends.append(ends[-1] + count_frames(loaded[1]))
         if ends[-1] > 1.5 * SESSION:
             cut = int(np.searchsorted(ends, 0.75 * SESSION))
             yield block[:cut]
@@ -179,10 +179,10 @@ def hear(recordings: Iterable[Loaded], model: Model, task: Task) -> Iterator[Hea
     """In order. A few sessions are worked on at a time, so no result depends on the threads."""
     width = min(num_threads(), 8)
     for blocks in batches(
-        _blocks(recordings), lambda b: sum(_frames(p) for _, p in b), width * SESSION
+        _blocks(recordings), lambda b: sum(count_frames(p) for _, p in b), width * SESSION
     ):
         for sessions in batches(
-            (s for b in blocks for s in _sessions(b)), _frames, width * SESSION
+            (s for b in blocks for s in _sessions(b)), count_frames, width * SESSION
         ):
             list(stream(lambda session: _normalise(session, model), sessions))
             task.run(sessions)

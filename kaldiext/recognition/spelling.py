@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from kaldiext.runtime.characters import as_seen, split_at_spaces
 
-_RESERVED = re.compile(r"</?s>|<eps>|#[0-9]+")
+RESERVED = re.compile(r"</?s>|<eps>|#[0-9]+")
 _MARKER = re.compile(r"\[.*\]|<.*>|\{.*\}")  # Such as [laughs]. It is not the word inside it.
 _TOKEN = re.compile(r"\[[^\[\]]{1,80}\]\S*|\S+")
 _APOSTROPHES = str.maketrans("\u2018\u2019\u2010\u2011", "''--")
@@ -51,7 +51,7 @@ class Spelling:
     """Finds tokens among known words: as they stand, in any case, and without punctuation."""
 
     def __init__(self, words: Iterable[str]) -> None:
-        self._words = {w for w in words if w[0] not in "<#" or not _RESERVED.fullmatch(w)}
+        self._words = {w for w in words if w[0] not in "<#" or not RESERVED.fullmatch(w)}
 
     @cached_property
     def _folded(self) -> dict[str, str]:
@@ -70,7 +70,7 @@ class Spelling:
             return
         token = as_seen(token)
         if marker := _MARKER.match(token):
-            if not _RESERVED.fullmatch(marker[0]):
+            if not RESERVED.fullmatch(marker[0]):
                 word = self.find(name := marker[0].replace(" ", "_"))
                 yield Token(word or name, bool(word))
             return

@@ -19,7 +19,7 @@ from kaldiext.experiment.workspace import require_files
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.recognition.models import Model, ModelOptions, lazy
 from kaldiext.recognition.results import Span, Transcript
-from kaldiext.recognition.sessions import Piece, Session
+from kaldiext.recognition.sessions import Piece, Session, count_frames
 from kaldiext.runtime.options import POSITIVE, ignore
 from kaldiext.runtime.parallel import batches, each
 from kaldiext.scoring.confusion import decode_words
@@ -55,9 +55,6 @@ class _Speaker:
     system: System  #: For the next pass.
     lattices: dict[Piece, _core.Lattice] = field(default_factory=dict)
     adapted: SpeakerAdaptation = field(default_factory=SpeakerAdaptation)
-
-    def frames(self) -> int:
-        return sum(len(piece.x) for piece in self.pieces)
 
     def batches(
         self, transitions: _core.TransitionModel
@@ -166,8 +163,8 @@ class Transcriber:
         """A speaker with too little speech for a transform is better served by the first model."""
         first, everyone = self._model.unadapted, [_Speaker(each, self._system) for each in sessions]
         speakers = {piece: speaker for speaker in everyone for piece in speaker.pieces}
-        enough = [s for s in everyone if self._adapts and s.frames() >= MIN_FRAMES]
-        enough.sort(key=_Speaker.frames, reverse=True)
+        enough = [s for s in everyone if self._adapts and count_frames(s.pieces) >= MIN_FRAMES]
+        enough.sort(key=lambda speaker: count_frames(speaker.pieces), reverse=True)
 
         def decode(search: Search, whom: list[_Speaker]) -> None:
             def one(piece: Piece) -> None:

@@ -115,7 +115,8 @@ class Language:
         while sum(model.sizes()[1:]) > options.max_ngrams and threshold < 1:
             model.prune(threshold := 2 * threshold)
             pruned = local / "lm_pruned.arpa.gz"
-        write_arpa(model, pruned)
+        if pruned != whole:
+            write_arpa(model, pruned)
         del model
         format_lm(lang, pruned, local / "dict/lexiconp.txt", target)
         if pruned != whole:
