@@ -75,6 +75,14 @@ def usual_settings(folder: Path, graphemes: bool = False) -> Settings:
     )
 
 
+def has_manifest(folder: Path) -> bool:
+    """Other programs' models have a model.json too, and that does not count."""
+    try:
+        return bool(json.loads(read_text(folder / MANIFEST))["format"] == _FORMAT)
+    except (ValueError, KeyError, TypeError):
+        return False
+
+
 def _read_settings(path: Path) -> Settings:
     with about(path):
         try:

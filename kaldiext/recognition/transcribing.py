@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Annotated
@@ -107,6 +108,8 @@ class Transcriber:
         self._quick, self._wide = Search(graph, _QUICK), Search(graph, replace(_QUICK, **beams))
         self._lang: Lang = lang
         self._lms: list[tuple[_core.WordModel, int]] = []
+        if not folder.exists():  # The graph was made from --lang, which has its language models.
+            folder = Path(options.lang)
         if (folder / "G.carpa").exists():
             self._lms = [
                 (_core.grammar_model(read_fst(folder / "G.fst"), False), -1),
@@ -151,7 +154,9 @@ class Transcriber:
         model, lattice = self._model, speaker.lattices.pop(piece)
         for language_model, sign in self._lms:
             lattice = language_model.rescore(lattice, sign)
-        timed = timed_lattice(lattice, model.transitions, self._lexicon, lambda rough: None)
+        where = f"{piece.heard.tape.name(piece.utterance)}, from {piece.start:g} s"
+        warn = partial(log.warning, "%s: %s", where)
+        timed = timed_lattice(lattice, model.transitions, self._lexicon, warn)
         words = decode_words([(timed.penalised(self._penalty), 1.0)], self._weight)
         spelled, spans = self._words.spell([word.word for word in words]), []
         for text, (_, *frames, confidence) in zip(spelled, words, strict=True):

@@ -162,6 +162,8 @@ def test_a_kaldi_experiment_serves_as_a_model(trained_original, monkeypatch):
     assert (
         kaldiext.count_errors(as_heard(Path("data/test/text").read_text()), as_heard(lines)).wer < 5
     )
+    Path("data/lang_test/G.carpa").write_text("its larger model is read too")
+    assert "G.carpa" in refused("transcribe", "--lang", "data/lang_test", "exp/tri2", "data/test")
     monkeypatch.chdir("..")
     words, wave, times = spoken(8)
     assert_near(Recognizer("recipe/exp/tri2").align(wave, words).words, words, times)

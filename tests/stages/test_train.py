@@ -60,6 +60,7 @@ def test_a_messy_corpus_gives_a_model_that_can_be_moved():
     assert [row[0] for row in table[3:]] == ["SAT", "fMPE and MPE", "transcribe"]
     assert float(table[-1][1]) < 5 and table[-1][3] == "70"
     cli("validate_data_dir", "new.work/data/train")
+    assert "mix-channels" not in Path("new.work/conf/mfcc.conf").read_text()  # Kaldi lacks it.
     assert kaldiext.report("new.work").read_text().count("<h2>") == 6
 
     Path("new").rename("moved")
@@ -169,3 +170,16 @@ def test_bad_input_is_refused_before_any_training(line, message):
     Path("model/lang/phones.txt").write_text("zork z o r k\n")
     assert message in refused("train", *line.split())
     assert not Path("new.work/exp").exists()
+
+
+@pytest.mark.parametrize("name", ["new/model.json", "new.work/progress.json"])
+@pytest.mark.parametrize("text", ['{"format": "layers-model", "version": 1}', "[]", "{"])
+def test_another_program_s_folder_is_left_alone(name, text):
+    folder = Path(name).parent
+    (folder / "conf").mkdir(parents=True)
+    (folder / "conf/mfcc.conf").write_text("theirs")
+    Path(name).write_text(text)
+    before = files(folder)
+    with pytest.raises(kaldiext.KaldiError, match="train did not make it"):
+        train()
+    assert files(folder) == before

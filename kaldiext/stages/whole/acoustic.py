@@ -157,7 +157,7 @@ class AcousticRecipe:
         if self._options.fmpe:
             lattices = self._exp / "tri3_denlats/num_jobs"
             steps.append(Step("Lattices", self._lattices, lattices, cost=cost(17)))
-            steps.append(system("fmpe", self._fmpe, cost(25)))
+            steps.append(system("fmpe", self._fmpe, cost(25))._replace(warns=True))
         for step in steps:
             yield step._replace(needs=needs)
             needs = [step.title]

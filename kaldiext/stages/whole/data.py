@@ -30,7 +30,7 @@ def feature_config(found: Tapes, scratch: Path) -> str:
         with suppress(BadUtterance), closing(stream_audio(tape.source, 1, scratch)) as audio:
             rates.append(next(audio).rate)
     lines = ["use-energy=false", f"sample-frequency={min(median_low(rates or [16000]), 16000)}"]
-    lines += ["allow-downsample=true", "allow-upsample=true", "mix-channels=true"]
+    lines += ["allow-downsample=true", "allow-upsample=true"]
     return "".join(f"--{line}\n" for line in lines)
 
 

@@ -16,7 +16,7 @@ from kaldiext.runtime.journal import Journal
 from kaldiext.runtime.progress import overall
 from kaldiext.training.checkpoints import digest
 
-RECORD, _VERSION = "progress.json", 1
+_RECORD, _VERSION = "progress.json", 1
 
 
 class Step(NamedTuple):
@@ -34,6 +34,15 @@ def duration(seconds: float) -> str:
     if seconds < 90:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
+
+
+def has_record(folder: Path) -> bool:
+    """Whether a Schedule has worked there. Another program's file of that name does not count."""
+    try:
+        stored = json.loads(read_text(folder / _RECORD))
+        return isinstance(stored["version"], int) and isinstance(stored["done"], dict)
+    except (ValueError, KeyError, TypeError):
+        return False
 
 
 @contextmanager
@@ -57,7 +66,7 @@ class Schedule:
     """A step is passed over if it was finished with the same inputs, and so were those it needs."""
 
     def __init__(self, folder: Path, journal: Journal) -> None:
-        self._path, self._journal = folder / RECORD, journal
+        self._path, self._journal = folder / _RECORD, journal
         self._done: dict[str, str] = {}  # By title, a digest of all that the step depended on.
         self._cost = self._seconds = 0.0  # Of the steps that this run has taken.
         try:

@@ -22,7 +22,7 @@ from kaldiext.stages.whole.acoustic import AcousticOptions, AcousticRecipe
 from kaldiext.stages.whole.data import DataSet, feature_config, seconds_of
 from kaldiext.stages.whole.language import Language, LanguageOptions
 from kaldiext.stages.whole.listening import list_set_aside
-from kaldiext.stages.whole.schedule import RECORD, Schedule, Step, duration
+from kaldiext.stages.whole.schedule import Schedule, Step, duration, has_record
 from kaldiext.stages.whole.screening import LONGEST
 from kaldiext.stages.whole.testing import Tester, make_graph
 
@@ -49,11 +49,11 @@ def _check_folders(model: Path, work: Path) -> None:
         work.resolve()
     ):
         raise KaldiError(f"{work}: --work-dir and the model must each lie outside the other")
-    for folder, marks in ((model, {models.MANIFEST, _UNFINISHED}), (work, {RECORD})):
+    our_model = (model / _UNFINISHED).exists() or models.has_manifest(model)
+    for folder, ours in ((model, our_model), (work, has_record(work))):
         if folder.exists() and not folder.is_dir():
             raise KaldiError(f"{folder}: it is no folder")
-        names = {path.name for path in folder.glob("*")}
-        if not names & marks and {name for name in names if name[0] != "."} - {"log"}:
+        if not ours and {path.name for path in folder.glob("[!.]*")} - {"log"}:
             raise KaldiError(
                 f"{folder}: it is not empty, and train did not make it; choose another"
             )
@@ -122,11 +122,13 @@ class _Run:
         options, path = self._options, self._space.folder / "conf/mfcc.conf"
         path.parent.mkdir(exist_ok=True)
         write_text(path, self._config)
+        # Kaldi's make_mfcc.sh can read the recipe's options, because they lack this one.
+        write_text(mixing := self._space.work / path.name, f"{self._config}--mix-channels=true\n")
         extraction = ExtractionOptions(
             cmd=options.cmd, num_threads=options.num_threads, nj=options.nj, max_skipped=1.0
         )
         self._space.journal.say(f"Reading the audio of {data.source}")
-        work = partial(data.make_features, path, extraction)
+        work = partial(data.make_features, mixing, extraction)
         inputs = data.fingerprint(), self._config, options.nj
         self._schedule.take(Step(title, work, data.folder / "set_aside.json", inputs=inputs))
 
