@@ -37,7 +37,8 @@ def write_subsets(test: Path) -> None:
 def errors_of(row: Row, test: str) -> dict[str, list[str]]:
     scores = Path(row.decode, "scoring/per_utt")
     if not scores.exists():
-        for command in row.commands:
+        missing = (command for path, command in row.needs.items() if not Path(path).exists())
+        for command in (*missing, *row.commands):
             common.run(f"kaldiext {command.format(test=test)}")
     return read_lists(scores)
 

@@ -1,7 +1,7 @@
 """The systems in the accuracy tables, as the commands that build them."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from benchmarks.common import ALI, FEATURE_SPACE, MODEL_SPACE
 
@@ -17,6 +17,7 @@ class Row:
     commands: list[str]  #: {test} stands for the name of the test set.
     baseline: "Row | None"
     half: bool = False  #: Scored only on the test speakers who are not in data/untranscribed.
+    needs: dict[str, str] = field(default_factory=dict)  #: Files, and the commands that make them.
 
 
 def _slug(text: str) -> str:
@@ -43,6 +44,15 @@ def rescored(name: str, system: Row, options: str, baseline: Row | None = None) 
     """The system comes earlier in the same table."""
     decode = f"{system.folder}/scored_{_slug(options)}"
     return Row(name, system.folder, decode, [_rescore(options, decode)], baseline or system)
+
+
+def decoded(name: str, system: Row, baseline: Row | None, options: str = "") -> Row:
+    """By a full search, with the defaults. It trains the system if that has no final.mdl."""
+    graph, decode = "exp/tri2/graph", f"{system.folder}/decode_{_slug(name)}"
+    needs = {f"{graph}/HCLG.fst": f"mkgraph data/lang_test exp/tri2 {graph}"}
+    needs[f"{system.folder}/final.mdl"] = system.commands[0]
+    search = f"decode --nj 2 {options} {graph} data/{{test}} {decode}"
+    return Row(name, system.folder, decode, [search], baseline, needs=needs)
 
 
 def fmpe(name: str, options: str, baseline: Row | None, inputs: str = FEATURE_SPACE) -> Row:
@@ -124,6 +134,16 @@ def neural() -> list[Row]:
 NETWORK = trained(
     "Network on fMPE + MPE", f"train_nn_fmmi {ALI} {DEFAULT.folder} exp/tri2_denlats", DEFAULT
 )
+
+
+def tdnn() -> list[Row]:
+    linear = decoded("fMPE + MPE", DEFAULT, None)
+    network = trained("TDNN", f"train_tdnn {ALI} {DEFAULT.folder} exp/tri2_denlats", None)
+    return [
+        linear,
+        decoded("With the TDNN", network, linear),
+        decoded("With the TDNN before its sequence training", network, linear, "--iter 8"),
+    ]
 
 
 def adaptation() -> list[Row]:
@@ -212,6 +232,7 @@ TABLES = {
     "default": [ML, DEFAULT],
     "fmpe": ablation(),
     "control": control(),
+    "tdnn": tdnn(),
     "neural": neural(),
     "adaptation": adaptation(),
     "hlda": hlda(),

@@ -47,7 +47,7 @@ _STAGES = {
     "stages.prepare": "make_fmmi_feats mkgraph select_confident",
     "stages.train": "train_diag_ubm train_disc_map train_dsat train_fmpe train_hlda train_mixtures "
     "train_mmi train_mmi_fmmi train_mmi_fmmi_indirect train_mpe train_nn_fmmi train_smbr "
-    "train_spam",
+    "train_spam train_tdnn",
 }
 _MODULES |= {  # A stage is a module, a function of the same name, and a class of its options.
     f"{package}.{stage}": [stage.title().replace("_", "") + "Options", stage]

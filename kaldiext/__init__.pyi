@@ -152,6 +152,8 @@ from kaldiext.stages.train.train_smbr import TrainSmbrOptions as TrainSmbrOption
 from kaldiext.stages.train.train_smbr import train_smbr as train_smbr
 from kaldiext.stages.train.train_spam import TrainSpamOptions as TrainSpamOptions
 from kaldiext.stages.train.train_spam import train_spam as train_spam
+from kaldiext.stages.train.train_tdnn import TrainTdnnOptions as TrainTdnnOptions
+from kaldiext.stages.train.train_tdnn import train_tdnn as train_tdnn
 from kaldiext.stages.whole.align import AlignOptions as AlignOptions
 from kaldiext.stages.whole.align import align as align
 from kaldiext.stages.whole.train import TrainOptions as TrainOptions

@@ -14,9 +14,11 @@ from kaldiext.adaptation.subspace import JointProblem
 from kaldiext.base import Array
 from kaldiext.features.pipeline import affine
 from kaldiext.models.acoustic import diagonal
+from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.mixtures import PLAIN, Mixtures
 from kaldiext.models.spam import SpamGmm
 from kaldiext.models.stats import GmmStats
+from kaldiext.models.streams import join_streams, split_streams
 from kaldiext.runtime.parallel import check_cancelled
 
 MIN_FRAMES = 500  # For a full transform, as in Kaldi.
@@ -51,13 +53,23 @@ class Adapter:
     best_path: bool
     iterations: int
     min_class_frames: float
+    #: The model's further dimensions, for a network's outputs. They score, but are not adapted.
+    second: DiagGmm | None = None
 
     def apply(self, adapted: SpeakerAdaptation, y: Array) -> Array:
+        own = self._own(y)
         for matrix in (adapted.features, adapted.variances):
-            y = y if matrix is None else affine(y, matrix)
-        return y
+            own = own if matrix is None else affine(own, matrix)
+        return np.hstack([own, y[:, self.gmm.dim :]]) if self.second else own
+
+    def _own(self, y: Array) -> Array:
+        return np.ascontiguousarray(y[:, : self.gmm.dim]) if self.second else y
 
     def model(self, adapted: SpeakerAdaptation) -> Mixtures:
+        own = self._own_model(adapted)
+        return join_streams(diagonal(own), self.second) if self.second else own
+
+    def _own_model(self, adapted: SpeakerAdaptation) -> Mixtures:
         if adapted.means is None:
             return self.first_gmm if adapted.features is None else self.gmm
         means = self.tree.apply(adapted.means, self.gmm.means)
@@ -77,7 +89,7 @@ class Adapter:
         for _ in range(self.iterations if self.mllr else 0):
             adapted = self._mllr_step(adapted, open_batches())
         if self.full_variance and adapted.means is not None:
-            gmm = diagonal(self.model(adapted))
+            gmm = diagonal(self._own_model(adapted))
             problem = variance_problem(gmm, self.moments(adapted, open_batches()))
             adapted = replace(
                 adapted, variances=problem.solve() if problem.is_well_posed() else None
@@ -100,7 +112,7 @@ class Adapter:
             yield (
                 scores,
                 np.bincount(lattices.pair_of_slot, slots, len(lattices.pairs)).astype(np.float32),
-                y,
+                self._own(y),
             )
 
     def moments(self, adapted: SpeakerAdaptation, batches: Batches) -> Moments:
@@ -151,6 +163,19 @@ class Adapter:
             None,
             moments.count,
         )
+
+
+def adaptable(
+    gmm: Mixtures, dim: int, classes: int
+) -> tuple[Mixtures, RegressionTree, DiagGmm | None]:
+    """An Adapter's `gmm`, `tree` and `second`, for a system whose features have `dim` dimensions.
+
+    `classes` is for MLLR, or else 0.
+    """
+    own, second = split_streams(diagonal(gmm), dim) if gmm.dim > dim else (gmm, None)
+    if classes and isinstance(own, DiagGmm):
+        return own, RegressionTree.build(own, classes), second
+    return own, RegressionTree([-1], np.zeros(own.num_gaussians, np.int32)), second
 
 
 def too_few_frames(speaker: str, frames: float) -> str:

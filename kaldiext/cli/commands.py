@@ -87,6 +87,7 @@ _EXAMPLES = {
     "Training discriminatively": {
         "stages.train": {
             "train_fmpe": f"{_DATA} exp/dubm exp/tri2_denlats exp/fmpe",
+            "train_tdnn": f"{_DATA} exp/fmpe exp/tri2_denlats exp/tdnn",
             "train_nn_fmmi": f"{_DATA} exp/fmpe exp/tri2_denlats exp/nn",
             "train_dsat": f"{_DATA} exp/tri2_denlats exp/dsat",
             "train_disc_map": f"--source-dir exp/fmpe {_DATA} exp/tri2_denlats exp/map",

@@ -14,6 +14,7 @@ COMMON = {
     "transcribe": "format output speakers",
     "train_fmpe": "criterion schedule learning_rate held_out",
     "train_nn_fmmi": "schedule hidden_layers hidden_dim learning_rate device",
+    "train_tdnn": "epochs sequence_epochs hidden_dim device",
     "train_spam": "basis_size num_iters denlat_dir",
     "train_dsat": "criterion ml_iters num_iters",
     "train_disc_map": "source_dir criterion map_tau per_gender",
@@ -42,10 +43,10 @@ TOPICS = {
     "The criterion": "criterion accuracy acwt lmwt boost boost_by frame_smoothing acwts lmwts "
     "prune rebalance more_denlats cancel drop_frames one_silence_class h",
     "The transform": "features ubm_size post_scale contexts context_reach init hidden_layers "
-    "hidden_dim activation",
+    "hidden_dim activation outputs network_weight",
     "The transform's update": "update learning_rate l2_weight target_improvement count_tau "
     "count_type limit_sign_changes model_update realign data_learning pretrain_epochs "
-    "pretrain_rate dropout weight_decay indirect",
+    "pretrain_rate dropout weight_decay indirect sequence_rate",
     "The model's update": "tau smooth_to smooth_to_model weight_tau ebw_e exact_d variance_floor",
     "Guarding against overtraining": "held_out valid_data valid_ali valid_lats perturb seed",
     "The tree": "context_opts cluster_thresh train_tree tree_stats_opts cluster_phones_opts "

@@ -5,6 +5,10 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Protocol, TypeVar
 
+import numpy as np
+
+from kaldiext import _core
+from kaldiext.base import Array
 from kaldiext.corpus.cache import Cache
 from kaldiext.corpus.loading import CorpusSource, Loaded, Loader
 from kaldiext.corpus.perturbation import Perturbation
@@ -127,6 +131,14 @@ class Corpus(ABC):
             for speaker, own in shard.speaker_runs:
                 frames[speaker] += own.stop - own.start
         return frames
+
+    def pdf_frames(self, transitions: _core.TransitionModel) -> Array:
+        """How many of the training frames are aligned to each pdf."""
+        counts = np.zeros(transitions.num_pdfs)
+        for shard in self.part():
+            ids = Batch(shard, self.cache).alignment
+            counts += np.bincount(transitions.pdfs[ids], minlength=len(counts))
+        return counts
 
     def run(
         self,

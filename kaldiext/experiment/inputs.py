@@ -78,6 +78,11 @@ class Inputs:
                 f"{self.ali_dir}: its model takes fMPE features, which this stage does not apply"
             )
         system = read_system(self.model_dir)
+        if system.has_network_stream:
+            raise KaldiError(
+                f"{self.model_dir}: nothing can be trained on top of train_tdnn's system; start "
+                "from the one that it was trained beside"
+            )
         self.model, self.base = system.model, system.transform
         self.lang.check(self.model.transitions, self.model_dir / "final.mdl", *self.folders[2:])
         if self.model_dir != self.ali_dir and (self.ali_dir / "final.mdl").exists():

@@ -76,7 +76,7 @@ class Decoder(_Searcher):
     ) -> None:
         super().__init__(graph_dir, model_dir, frame_shift)
         chosen = {"beam": beam, "max_active": max_active, "acoustic_scale": acoustic_scale}
-        beams = usual_beams(bool(self._system.transform))
+        beams = usual_beams(bool(self._system.transform), self._system.has_network_stream)
         beams |= {name: value for name, value in chosen.items() if value is not None}
         self._options = SearchOptions(
             **beams, min_active=min_active, lattice_beam=lattice_beam, allow_partial=True

@@ -11,7 +11,7 @@ class Stack(Transform):
         self.parts: list[Transform] = [
             p for t in transforms for p in (t.parts if isinstance(t, Stack) else [t])
         ]
-        if len({part.dim for part in self.parts}) != 1:
+        if len({dim for part in self.parts for dim in (part.dim, part.output_dim)}) != 1:
             raise KaldiError("the stacked transforms differ in dimension")
         self.token = new_token()
 

@@ -14,7 +14,7 @@ from kaldiext.runtime.parallel import batches
 
 V = TypeVar("V")
 Layer = tuple[dict[str, Any], dict[str, Array]]  # A header, and arrays.
-FORMAT, VERSION = "feature transform", 1
+FORMAT, VERSION = "feature transform", 2
 
 
 class Frames:
@@ -61,11 +61,17 @@ class Transform(Parameters, ABC):
 
     token: str  #: Names this instance, and its copies in other processes, to the caches.
     suffix = "fmpe"  #: Of its file in an experiment folder.
+    version = 1  #: The first version of our format that can hold it, which is the one written.
 
     @property
     @abstractmethod
     def dim(self) -> int:
         """The dimension of the features."""
+
+    @property
+    def output_dim(self) -> int:
+        """That of the transformed features. It is larger if a network's outputs are among them."""
+        return self.dim
 
     @abstractmethod
     def offsets_for(self, frames: Frames) -> Array:
@@ -82,7 +88,7 @@ class Transform(Parameters, ABC):
         named = {
             f"{i}/{name}": array for i, layer in enumerate(arrays) for name, array in layer.items()
         }
-        Bundle(FORMAT, VERSION, {"layers": headers}, named).write(target)
+        Bundle(FORMAT, self.version, {"layers": headers}, named).write(target)
 
     @property
     def is_identity(self) -> bool:
@@ -95,7 +101,7 @@ class Transform(Parameters, ABC):
             )
 
     def forward(self, frames: Frames) -> Array:
-        """The transformed features y of a batch, (frames, dim) in float32."""
+        """The transformed features y of a batch, (frames, output_dim) in float32."""
         self.check_dim(frames.x)
         if self.is_identity:
             return frames.x
@@ -104,7 +110,7 @@ class Transform(Parameters, ABC):
         return y
 
     def apply(self, features: Any) -> Array:
-        """The transformed features of one utterance, (frames, dim) in float32."""
+        """The transformed features of one utterance, (frames, output_dim) in float32."""
         return self.forward(Frames.join([as_array(features, 2)]))
 
     def apply_all(

@@ -3,14 +3,16 @@
 import numpy as np
 import torch
 
-from kaldiext.base import Array
+from kaldiext.base import Array, KaldiError
 from kaldiext.features.transform import Frames
 from kaldiext.neural.network import Network, window_rows
 
 
-def check_device(name: str) -> torch.device:
-    """Raises RuntimeError or AssertionError if there is no such device."""
-    return torch.zeros(1, device=name).device
+def check_device(name: str) -> None:
+    try:
+        torch.zeros(1, device=name)
+    except (RuntimeError, AssertionError) as error:
+        raise KaldiError(f"--device {name}: {str(error).splitlines()[0]}") from None
 
 
 class Trainable(torch.nn.Module):

@@ -123,7 +123,7 @@ class Model:
             require_files(folder / "final.alimdl")
 
     def project(self, x: Array) -> Array:
-        self.unadapted.gmm.check_dim(y := self._project(x))
+        self.unadapted.check_dim(y := self._project(x))
         return y
 
     @lazy

@@ -10,14 +10,12 @@ from typing import Annotated
 import numpy as np
 
 from kaldiext import _core
-from kaldiext.adaptation.mllr import RegressionTree
-from kaldiext.adaptation.unsupervised import MIN_FRAMES, Adapter, SpeakerAdaptation
+from kaldiext.adaptation.unsupervised import MIN_FRAMES, Adapter, SpeakerAdaptation, adaptable
 from kaldiext.base import Array, KaldiError, log
 from kaldiext.criteria.lattices import NO_REFERENCE, compile_one, rescore_batch
 from kaldiext.experiment.graphs import open_graph, write_graph
 from kaldiext.experiment.lang import Lang
 from kaldiext.experiment.workspace import require_files
-from kaldiext.models.diagonal import DiagGmm
 from kaldiext.recognition.models import Model, ModelOptions, lazy
 from kaldiext.recognition.results import Span, Transcript
 from kaldiext.recognition.sessions import Piece, Session, count_frames
@@ -103,7 +101,7 @@ class Transcriber:
             graph = open_graph(folder, model.transitions, model.folder / "final.mdl")
             lang, self._words = model.open_lang(folder)
             self._lexicon = lang.lexicon()
-        beams = usual_beams(bool(self._system.transform))
+        beams = usual_beams(bool(self._system.transform), self._system.has_network_stream)
         beams["beam"] = options.beam or beams["beam"]
         self._quick, self._wide = Search(graph, _QUICK), Search(graph, replace(_QUICK, **beams))
         self._lang: Lang = lang
@@ -117,13 +115,12 @@ class Transcriber:
             ]
 
     def _adapter(self, system: System, first: System, fmllr: bool, mllr: bool) -> Adapter:
-        gmm = system.gmm
-        tree = RegressionTree([-1], np.zeros(gmm.num_gaussians, np.int32))
-        if mllr and isinstance(gmm, DiagGmm):
-            tree = RegressionTree.build(gmm, _CLASSES)
+        gmm, tree, second = adaptable(system.gmm, system.dim, _CLASSES if mllr else 0)
         weights = self._lang.id_weights(self._model.transitions, _SILENCE_WEIGHT)
         rules = True, _SUPERVISION_SCALE, False, _ITERATIONS, _CLASS_FRAMES
-        return Adapter(gmm, first.gmm, tree, weights, fmllr, mllr, *rules)
+        return Adapter(
+            gmm, gmm if second else first.gmm, tree, weights, fmllr, mllr, *rules, second
+        )
 
     @lazy
     def _before(self) -> Adapter | None:

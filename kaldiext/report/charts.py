@@ -88,12 +88,13 @@ def _wer(axes: Axes, decodes: Sequence[Decode]) -> None:
 def charts(records: Records, decodes: Sequence[Decode]) -> Iterator[tuple[str, str, str]]:
     """The title, a note and the SVG of each chart that has something to show."""
     aims = {kind.label: kind.maximises for kind in StepKind}
-    pretraining, likelihood, rest = (
+    pretraining, frames, likelihood, rest = (
         [r for r in records if aims.get(r["kind"], Maximises.CRITERION) is aim]
-        for aim in (Maximises.FIT, Maximises.LIKELIHOOD, Maximises.CRITERION)
+        for aim in (Maximises.FIT, Maximises.POSTERIOR, Maximises.LIKELIHOOD, Maximises.CRITERION)
     )
     plans: list[tuple[str, str, Callable[[Axes, Any], None], Any]] = [
         ("Pretraining", "Minus the squared error on a held-out tenth", _objective, pretraining),
+        ("Frame training", "Log-posterior of the aligned state", _objective, frames),
         ("Log-likelihood", "Per frame, before each iteration's update", _objective, likelihood),
         ("Training objective", "Before each iteration's update", _objective, rest),
         ("Held-out objective", "Expected share of right states, for each model", _held_out, rest),

@@ -48,9 +48,9 @@ def read_system(
             raise KaldiError(f"{path}: no such file, though the folder's models take fMPE features")
         return System(model)
     transform = read_transform(path, ngselect=ngselect or read_ngselect(folder) or 2)
-    if transform.dim != model.gmm.dim:
+    if transform.output_dim != model.gmm.dim:
         raise KaldiError(
-            f"{path}: it has dimension {transform.dim}, but the model has {model.gmm.dim}"
+            f"{path}: it has dimension {transform.output_dim}, but the model has {model.gmm.dim}"
         )
     return System(model, transform)
 

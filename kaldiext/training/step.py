@@ -15,6 +15,7 @@ class Maximises(enum.Enum):
     CRITERION = enum.auto()  #: A discriminative one. Only such steps are under held-out control.
     LIKELIHOOD = enum.auto()
     FIT = enum.auto()  #: Minus the squared error against another transform.
+    POSTERIOR = enum.auto()  #: The log-posterior of each frame's aligned pdf.
 
 
 class StepKind(enum.Enum):
@@ -26,6 +27,7 @@ class StepKind(enum.Enum):
     ML_MODEL = "ML model", Maximises.LIKELIHOOD
     ML_SPEAKER_TRANSFORMS = "ML transforms", Maximises.LIKELIHOOD
     PRETRAINING = "pretraining", Maximises.FIT
+    FRAMES = "frames", Maximises.POSTERIOR
 
     def __init__(self, label: str, maximises: Maximises) -> None:
         self.label, self.maximises = label, maximises

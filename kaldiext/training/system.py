@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from kaldiext.base import KaldiError
+from kaldiext.base import Array, KaldiError
 from kaldiext.features.stack import Stack, stack
 from kaldiext.features.transform import Transform, same_transform
 from kaldiext.models.acoustic import AcousticModel
@@ -19,6 +19,19 @@ class System:
     @property
     def gmm(self) -> Mixtures:
         return self.model.gmm
+
+    @property
+    def dim(self) -> int:
+        """Of the features that it takes."""
+        return self.transform.dim if self.transform else self.gmm.dim
+
+    @property
+    def has_network_stream(self) -> bool:
+        """Whether the model also scores a network's outputs, in the dimensions after `dim`."""
+        return self.gmm.dim > self.dim
+
+    def check_dim(self, x: Array) -> None:
+        (self.transform if self.transform and self.has_network_stream else self.gmm).check_dim(x)
 
     def with_gmm(self, gmm: Mixtures) -> "System":
         return replace(self, model=AcousticModel(self.model.transitions, gmm))

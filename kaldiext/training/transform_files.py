@@ -2,12 +2,14 @@
 
 from kaldiext import _core
 from kaldiext.base import KaldiError, Name
-from kaldiext.features.stack import Stack
+from kaldiext.features.stack import Stack, stack
 from kaldiext.features.transform import FORMAT, VERSION, Transform
 from kaldiext.fmpe.transform import Fmpe
 from kaldiext.io.bundle import Bundle, contents
 from kaldiext.models.diagonal import DiagGmm
+from kaldiext.neural.beside import Beside
 from kaldiext.neural.network import Network
+from kaldiext.neural.time_delay import TimeDelay
 
 
 def _own_format(source: Name, error: _core.OwnFormat) -> Transform:
@@ -19,11 +21,15 @@ def _own_format(source: Name, error: _core.OwnFormat) -> Transform:
             arrays = {
                 k.removeprefix(prefix): a for k, a in bundle.arrays.items() if k.startswith(prefix)
             }
-            if header["type"] not in ("fmpe", "network"):
+            if header["type"] == "beside":  # It takes the input of all that came before it.
+                parts = [Beside(stack(*parts), TimeDelay.from_layer(header, arrays))]
+            elif header["type"] in ("fmpe", "network"):
+                kind = Fmpe if header["type"] == "fmpe" else Network
+                parts.append(kind.from_layer(header, arrays))
+            else:
                 raise KaldiError(
                     f"a layer has the unknown type {header['type']!r}: upgrade kaldiext"
                 )
-            parts.append((Fmpe if header["type"] == "fmpe" else Network).from_layer(header, arrays))
         return parts[0] if len(parts) == 1 else Stack(parts)
 
 
@@ -44,7 +50,8 @@ def read_ubm(source: Name) -> DiagGmm:
         return DiagGmm.read(source)
     except _core.OwnFormat as error:
         transform = _own_format(source, error)
-    first = transform.parts[0] if isinstance(transform, Stack) else transform
+    below = transform.base if isinstance(transform, Beside) else transform
+    first = below.parts[0] if isinstance(below, Stack) else below
     if not isinstance(first, Fmpe):
         raise KaldiError(f"{source}: this transform is a network, and has no Gaussians to select")
     return first.ubm

@@ -108,7 +108,7 @@ def _search(space: Workspace, graph: Path, data: Path, model: Path, options: Dec
             )
     names = "beam", "lattice_beam", "max_active", "min_active"
     chosen = {name: getattr(options, name) for name in names} | {"acoustic_scale": options.acwt}
-    beams = usual_beams(bool(system.transform)) | {"allow_partial": True}
+    beams = usual_beams(bool(system.transform), system.has_network_stream) | {"allow_partial": True}
     beams |= {name: value for name, value in chosen.items() if value is not None}
     beams |= parse_option_text(SearchOptions, options.decode_extra_opts, "--decode-extra-opts")
     transitions, staged = system.model.transitions, space.staging()
@@ -116,7 +116,7 @@ def _search(space: Workspace, graph: Path, data: Path, model: Path, options: Dec
     search = SearchJob(source, features, system, SearchOptions(**beams), staged, speakers=speakers)
     shares = split(features, options.nj, whole_speakers=adapts)
     if speakers and adapts:
-        corpus = CorpusSource(data, model_dir, options.transform_path, transitions, system.gmm.dim)
+        corpus = CorpusSource(data, model_dir, options.transform_path, transitions, system.dim)
         job = _AdaptingJob(search, speakers, corpus, Lang(graph), space.staging())
         done = run_shares(space, features, job, shares)
         if "fmllr" in options.adapt.split("+"):

@@ -114,7 +114,7 @@ class _Rescorer:
         for key, lattice in batch:
             with self.skips.utterance(path, key):
                 x = self.features.compute(key)
-                self.system.gmm.check_dim(x)
+                self.system.check_dim(x)
                 compiler.add(lattice, NO_REFERENCE, NO_REFERENCE, len(x))
                 kept.append((key, lattice))
                 xs.append(x)
@@ -164,7 +164,7 @@ def rescore(
     speakers = SpeakerSystems(system, features, model_dir, options)
     source = None
     if options.adapt != "none":
-        source = CorpusSource(data, model_dir, options.transform_path, transitions, system.gmm.dim)
+        source = CorpusSource(data, model_dir, options.transform_path, transitions, system.dim)
     words, shares = Words(Path(lang)), split_data(features.speakers, len(files))
     inputs = [data, Path(lang), source_dir, *filter(None, [options.transform_path])]
     with workspace("rescore", decode_dir, options, inputs) as space:

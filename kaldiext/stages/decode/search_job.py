@@ -68,7 +68,7 @@ class SearchJob:
 
         def decode(key: str, done: Done) -> _core.Lattice:
             gmm, y = self.system.gmm, adapted(self.features, key, self.transforms)
-            gmm.check_dim(y)
+            self.system.check_dim(y)
             y = transform.apply(y) if transform else y
             if speakers:
                 gmm, y = speakers.for_group(speakers.group(key), y)

@@ -9,9 +9,8 @@ from typing import Annotated, Literal
 
 import numpy as np
 
-from kaldiext.adaptation.mllr import RegressionTree
 from kaldiext.adaptation.speakers import compose
-from kaldiext.adaptation.unsupervised import Adapter, SpeakerAdaptation, too_few_frames
+from kaldiext.adaptation.unsupervised import Adapter, SpeakerAdaptation, adaptable, too_few_frames
 from kaldiext.base import Array, KaldiError
 from kaldiext.corpus.cache import Cache, parse_size
 from kaldiext.corpus.loading import CorpusSource, Loader
@@ -22,7 +21,6 @@ from kaldiext.experiment.workspace import streams
 from kaldiext.features.pipeline import Features
 from kaldiext.features.speakers import needs_transforms, read_genders
 from kaldiext.models.acoustic import AcousticModel
-from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.mixtures import Mixtures
 from kaldiext.models.spam import SpamGmm
 from kaldiext.runtime.options import FRACTION, NOT_NEGATIVE, POSITIVE, Range, ignore
@@ -129,10 +127,9 @@ class SpeakerSystems:
         Unusable utterances are left for rescoring to report.
         """
         options, cache = self._options, Cache(work, parse_size(self._options.max_memory))
-        for gender, gmm in self._gmms.items():
-            tree = RegressionTree([-1], np.zeros(gmm.num_gaussians, np.int32))
-            if isinstance(gmm, DiagGmm) and "mllr" in options.adapt.split("+"):
-                tree = RegressionTree.build(gmm, options.regression_classes)
+        classes = options.regression_classes if "mllr" in options.adapt.split("+") else 0
+        for gender, whole in self._gmms.items():
+            gmm, tree, second = adaptable(whole, self._system.dim, classes)
             self._adapters[gender] = Adapter(
                 gmm,
                 self._first or gmm,
@@ -145,6 +142,7 @@ class SpeakerSystems:
                 options.supervision == "best-path",
                 options.adapt_iters,
                 options.min_class_frames,
+                second,
             )
         source = replace(source, base=self._system.transform, by_speaker=True)
         loaded = Loader(source, self._features, source.lattice_files[0].name, cache).load(
@@ -175,7 +173,7 @@ class SpeakerSystems:
 
         After an fMPE transform the two cannot be joined, and this is the later one alone.
         """
-        identity = np.eye(self._system.gmm.dim)
+        identity = np.eye(self._system.dim)
         earlier = {} if self._system.transform else self._features.transforms or {}
         return {
             speaker: compose(

@@ -46,7 +46,7 @@ class FeatureJob:
                 x = None
                 with skips.utterance(features.data / "feats.scp", key):
                     x = features.compute(key)
-                    self.system.gmm.check_dim(x)
+                    self.system.check_dim(x)
                 if x is not None:
                     yield key, x
 

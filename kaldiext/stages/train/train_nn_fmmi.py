@@ -134,10 +134,7 @@ def train_nn_fmmi(
     require("torch", "torch", "train_nn_fmmi")
     from kaldiext.neural.module import check_device
 
-    try:
-        check_device(options.device)
-    except (RuntimeError, AssertionError) as error:
-        raise KaldiError(f"--device {options.device}: {str(error).splitlines()[0]}") from None
+    check_device(options.device)
     inputs = Inputs(
         data,
         lang,

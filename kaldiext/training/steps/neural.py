@@ -27,8 +27,9 @@ SHUFFLED_SHARDS = 32  # Whose frames are mixed together in pretraining.
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Settings(Step):
-    spread: Array  #: The features' deviations.
+class NetworkStep(Step):
+    """A step that PyTorch takes."""
+
     device: str
     seed: int
     learning_rate: float
@@ -60,10 +61,11 @@ def _finished(module: Trainable) -> Network:
 
 
 @dataclass(frozen=True, kw_only=True)
-class PretrainStep(_Settings):
+class PretrainStep(NetworkStep):
     """One epoch of squared error against the teacher's offsets. A tenth of the shards is held out,
     and the rate is halved whenever the error on those falls by under 1%."""
 
+    spread: Array  #: The features' deviations.
     teacher: Transform
     depth: int  #: Hidden layers. The network is first grown to this.
     kind = StepKind.PRETRAINING
@@ -136,7 +138,7 @@ class PretrainStep(_Settings):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SequenceStep(_Settings):
+class SequenceStep(NetworkStep):
     """One epoch of stochastic gradient on the objective. The rate falls from `start` to `end` times
     the learning rate.
 
@@ -144,6 +146,7 @@ class SequenceStep(_Settings):
     the model follows the features, as in linear fMPE.
     """
 
+    spread: Array
     objective: Objective
     indirect: bool
     dropout: float

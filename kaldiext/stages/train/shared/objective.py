@@ -10,6 +10,7 @@ from kaldiext.criteria.criterion import AccuracyName, Criterion
 from kaldiext.criteria.frame_competitors import FrameCompetitors
 from kaldiext.criteria.objective import Objective
 from kaldiext.experiment.inputs import Inputs
+from kaldiext.models.acoustic import AcousticModel
 from kaldiext.runtime.options import (
     FRACTION,
     NOT_NEGATIVE,
@@ -152,12 +153,18 @@ class PerturbOptions(Options):
     ] = None
     seed: Annotated[int, "of the random numbers", NOT_NEGATIVE] = 0
 
-    def make_perturbation(self, run: Training) -> Perturbation | None:
+    def usual_perturbation(self, speakers: int) -> float:
+        return 1.3 * min(1, 100 / speakers)
+
+    def make_perturbation(
+        self, run: Training, model: AcousticModel | None = None
+    ) -> Perturbation | None:
+        """`model` is for the corpus's features, if the starting model is not."""
         speakers = len({speaker for shard in run.corpus.part() for speaker in shard.speakers})
-        strength = 1.3 * min(1, 100 / speakers) if self.perturb is None else self.perturb
+        strength = self.usual_perturbation(speakers) if self.perturb is None else self.perturb
         if strength < (0.1 if self.perturb is None else 1e-9):
             return None
-        found = estimate_perturbation(run.corpus, run.inputs.model, strength, self.seed)
+        found = estimate_perturbation(run.corpus, model or run.inputs.model, strength, self.seed)
         if found is None:
             run.space.journal.say(
                 "Too few speakers have enough speech for --perturb, which is left off"

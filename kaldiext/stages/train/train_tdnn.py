@@ -1,0 +1,151 @@
+"""A time-delay network beside a system."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from math import ceil
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+
+from kaldiext.base import Name
+from kaldiext.criteria.criterion import Criterion
+from kaldiext.experiment.inputs import Inputs
+from kaldiext.experiment.workspace import runs_here
+from kaldiext.features.transform import Transform
+from kaldiext.fmpe.transform import feature_cholesky
+from kaldiext.models.acoustic import AcousticModel, diagonal
+from kaldiext.models.streams import with_centres
+from kaldiext.neural.beside import Beside
+from kaldiext.neural.time_delay import TimeDelay
+from kaldiext.runtime.extras import require
+from kaldiext.runtime.options import NOT_NEGATIVE, POSITIVE, Range, ignore
+from kaldiext.stages.train.shared.objective import PerturbOptions
+from kaldiext.stages.train.shared.run import CONTROL_OPTIONS, Training, TrainingOptions, training
+from kaldiext.training.loop import TrainingResult, plain_log
+from kaldiext.training.step import Step
+from kaldiext.training.system import System
+
+SHARD_FRAMES = 4096  # One step of sequence training.
+MOST_FRAME_STEPS = 8  # Each ends in a checkpoint.
+ACOUSTIC_SCALE, LM_SCALE, BOOST, FRAME_WEIGHT = 0.1, 0.7, 0.05, 0.02
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainTdnnOptions(PerturbOptions, TrainingOptions):
+    epochs: Annotated[float, "of training on frames", POSITIVE] = 9.0
+    sequence_epochs: Annotated[int, "of training on lattices, after those", NOT_NEGATIVE] = 2
+    hidden_layers: Annotated[int, "each after the first sees further in time", Range(1, 16)] = 5
+    hidden_dim: Annotated[int, "0 follows the amount of data", Range(0, 4096)] = 0
+    outputs: Annotated[int, "features that the network adds to each frame", Range(1, 512)] = 40
+    network_weight: Annotated[float, "of its scores, against the system's", POSITIVE] = 1.0
+    learning_rate: Annotated[float, "on frames", POSITIVE] = 0.03
+    sequence_rate: Annotated[float, "the first learning rate on lattices", POSITIVE] = 0.003
+    dropout: Annotated[float, "how far the units' gains vary, on frames", Range(0, 0.5)] = 0.1
+    perturb: Annotated[
+        float | None,
+        "how far the speech is moved toward a random speaker; 1 is as far as the speakers differ. "
+        "By default 1, fading past 30 speakers",
+        NOT_NEGATIVE,
+    ] = None
+    device: Annotated[str, "for PyTorch, such as cpu or cuda:0"] = "cpu"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        runs_here(self, "the network is trained in this process")
+        if not self.sequence_epochs:
+            ignore(self, "--sequence-epochs is 0", "sequence_rate", *CONTROL_OPTIONS)
+
+    def usual_perturbation(self, speakers: int) -> float:
+        return float(min(1, (30 / speakers) ** 0.5))
+
+
+def width_for(frames: int) -> int:
+    """256 units for four hours, growing as the cube root of the data, from 96 to 1,024."""
+    return int(np.clip(round(8 * (frames / 1.5e6) ** (1 / 3)) * 32, 96, 1024))
+
+
+def _start(run: Training, options: TrainTdnnOptions, base: Transform | None) -> System:
+    gmm, random = diagonal(run.inputs.model.gmm), np.random.default_rng(options.seed)
+    spread = np.linalg.norm(feature_cholesky(gmm), axis=1)
+    width = options.hidden_dim or width_for(run.corpus.frames())
+    network = TimeDelay.random(spread, options.hidden_layers, width, options.outputs, random)
+    centres = 0.1 * random.standard_normal((gmm.num_pdfs, options.outputs))
+    wide = with_centres(gmm, centres, options.network_weight)
+    return System(run.inputs.model, Beside(base, network)).with_gmm(wide)
+
+
+def _steps(run: Training, options: TrainTdnnOptions) -> list[Step]:
+    from kaldiext.training.steps.time_delay import FrameStep, LatticeStep
+
+    def spans(count: int) -> list[dict[str, Any]]:
+        places = pairwise(np.linspace(0, 1, count + 1).tolist())
+        return [{"start": start, "end": end, **shared} for start, end in places]
+
+    counts = run.corpus.pdf_frames(run.inputs.model.transitions) + 1
+    shared = {"gmm": diagonal(run.inputs.model.gmm), "weight": options.network_weight}
+    shared |= {"log_priors": np.log(counts / counts.sum()).astype(np.float32)}
+    shared |= {"device": options.device, "seed": options.seed}
+    parts = min(ceil(options.epochs), MOST_FRAME_STEPS)
+    frames: dict[str, Any] = {"epochs": options.epochs / parts, "dropout": options.dropout}
+    steps: list[Step] = [
+        FrameStep(learning_rate=options.learning_rate, **frames, **span) for span in spans(parts)
+    ]
+    if run.criterion:
+        rest: dict[str, Any] = {"criterion": run.criterion, "frame_weight": FRAME_WEIGHT}
+        steps += (
+            LatticeStep(learning_rate=options.sequence_rate, **rest, **span)
+            for span in spans(options.sequence_epochs)
+        )
+    return steps
+
+
+def _design(transform: Transform) -> dict[str, object]:
+    assert isinstance(transform, Beside)
+    network = transform.network
+    shape = len(network.hidden), len(network.output), network.outputs
+    return dict(zip(("hidden_layers", "hidden_dim", "outputs"), shape, strict=True))
+
+
+def train_tdnn(
+    data: Name, lang: Name, ali_dir: Name, src_dir: Name, denlat_dir: Name, exp_dir: Name,
+    options: TrainTdnnOptions | None = None,
+) -> TrainingResult:  # fmt: skip
+    """Train a time-delay network, and put its outputs beside the features of a system.
+
+    <src-dir> has that system, which is best an fMPE one, and which does not change. The network is
+    trained in this process, whatever --cmd says.
+    """
+    options = options or TrainTdnnOptions()
+    require("torch", "torch", "train_tdnn")
+    from kaldiext.neural.module import check_device
+
+    check_device(options.device)
+    lattices = [denlat_dir] if options.sequence_epochs else []
+    inputs = Inputs(data, lang, ali_dir, lattices, source_dir=Path(src_dir))
+    diagonal(inputs.model.gmm)
+    base, inputs.base = inputs.base, None
+    criterion = Criterion(
+        acoustic_scale=ACOUSTIC_SCALE,
+        lm_scale=LM_SCALE,
+        boost=BOOST,
+        boost_states=True,
+        silence_phones=inputs.lang.silence,
+        phone_map=inputs.lang.base_phones(),
+    )
+    with training(
+        "train_tdnn",
+        inputs,
+        exp_dir,
+        options,
+        criterion if lattices else None,
+        local=True,
+        shard_frames=SHARD_FRAMES,
+    ) as run:
+        with run.space.journal.phase("setup"):
+            plain = inputs.ali_dir / "final.mdl"  # It fits features that have had no fMPE.
+            model = AcousticModel.read(plain) if plain.exists() else inputs.model
+            perturbation = options.make_perturbation(run, model)
+            system, steps = _start(run, options, base), _steps(run, options)
+        log_format = plain_log(ACOUSTIC_SCALE)
+        return run.run(system, steps, log_format, perturbation=perturbation, design=_design)
