@@ -140,7 +140,7 @@ class Adapter:
             diagonal(self.gmm),
             stats,
             self.tree,
-            min(self.min_class_frames, frames),
+            min(self.min_class_frames, frames - 1e-3),  # Rounding must not put the root under it.
             self.min_class_frames,
         )
         return replace(adapted, means=means, frames=frames)
