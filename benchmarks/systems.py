@@ -108,6 +108,16 @@ def ablation() -> list[Row]:
     ]
 
 
+def fresh() -> list[Row]:
+    linear = decoded("fMPE + MPE", DEFAULT, None)
+    options = "--accuracy phone --ubm-size 1024 --learning-rate 0.05 --tau 1600 --frame-smoothing 0"
+    options += " --held-out 0 --schedule"
+    given = fmpe("Large", f"{options} ffmffm", None, AUTO)
+    large = decoded(given.name, given, linear)
+    again = fmpe("Large, with fresh lattices first", f"{options} lffmffm", None, AUTO)
+    return [linear, large, decoded(again.name, again, large)]
+
+
 def control() -> list[Row]:
     stages = (f"{name} --held-out 0.05" for name in ("train_mmi_fmmi", "train_mmi_fmmi_indirect"))
     return [trained(f"`{stage}`", f"{stage} --boost 0.1 {FEATURE_SPACE}", ML) for stage in stages]
@@ -231,6 +241,7 @@ def best() -> list[Row]:
 TABLES = {
     "default": [ML, DEFAULT],
     "fmpe": ablation(),
+    "fresh": fresh(),
     "control": control(),
     "tdnn": tdnn(),
     "neural": neural(),

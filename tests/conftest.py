@@ -143,3 +143,4 @@ def short_recipe(monkeypatch):
     """`train` takes a few iterations of each ML stage, when it runs in this process."""
     quick = {"num_iters": 5, "max_iter_inc": 2, "realign_iters": "1 2 4"}
     monkeypatch.setattr(acoustic, "ML_SETTINGS", acoustic.ML_SETTINGS | quick)
+    monkeypatch.setattr(acoustic, "NETWORK_SETTINGS", {"hidden_dim": 16, "epochs": 2})

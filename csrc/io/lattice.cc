@@ -41,6 +41,26 @@ Buffer<int32_t> Lattice::arc_offsets() const {
   return offsets;
 }
 
+Lattice united(const Lattice& first, const Lattice& second) {
+  Lattice both{1, 0, {}, {}};
+  for (const Lattice* part : {&first, &second}) {
+    if (part->start < 0) continue;
+    const int32_t states = both.num_states, ids = length(both.ids);
+    both.arcs.push_back({0, states + part->start, 0, 0, 0, 0, 0});
+    for (Arc arc : part->arcs) {
+      arc.from += states;
+      if (arc.to != kFinal) arc.to += states;
+      arc.begin += ids;
+      arc.end += ids;
+      both.arcs.push_back(arc);
+    }
+    both.ids.insert(both.ids.end(), part->ids.begin(), part->ids.end());
+    both.num_states += part->num_states;
+  }
+  both.finish();
+  return both;
+}
+
 void Lattice::finish() {
   require(start >= -1 && start < num_states, "the lattice has no state ", start, " to start from");
   for (const Arc& arc : arcs) {

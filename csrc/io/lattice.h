@@ -31,6 +31,12 @@ struct Lattice {
   Buffer<int32_t> arc_offsets() const;
   // Puts the arcs in order. Throws if one names a state or an id that is not there.
   void finish();
+
+  // Calls visit on every member, to store or restore the lattice.
+  template <class Self, class Visit>
+  static void members(Self& self, Visit visit) {
+    visit(self.num_states), visit(self.start), visit(self.arcs), visit(self.ids);
+  }
 };
 
 // A fault that spoils one utterance and says nothing about the others.
@@ -46,6 +52,9 @@ void trim_and_sort(Lattice& lattice);
 // The frame at which each state of a sorted lattice stands, and then the number of frames. Throws
 // BadUtterance if paths disagree.
 Buffer<int32_t> state_times(const Lattice& lattice);
+
+// Every path of either, with its costs. A path that both have is there twice.
+Lattice united(const Lattice& first, const Lattice& second);
 
 // Joins chains of arcs, with at most one word each, into single arcs.
 Lattice join_chains(const Lattice& lattice);

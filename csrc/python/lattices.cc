@@ -34,7 +34,8 @@ std::vector<ArcFields> to_arcs(const Lattice& lattice) {
   return arcs;
 }
 
-// A batch's members as raw bytes, for caches that this same program writes and reads.
+// A lattice's or a batch's members as raw bytes, for caches that this same program writes and
+// reads.
 struct Dump {
   py::list parts;
   py::handle owner;
@@ -71,6 +72,28 @@ struct Restore {
   }
 };
 
+template <class T>
+py::list dumped(py::object self) {
+  Dump dump{py::list(), self};
+  T::members(self.cast<const T&>(), std::ref(dump));
+  return dump.parts;
+}
+
+template <class T>
+T restored(const py::list& arrays) {
+  std::vector<Borrowed<const uint8_t>> held(arrays.size());
+  std::vector<Span<const uint8_t>> parts;
+  for (size_t i = 0; i < held.size(); ++i) {
+    require(held[i].load(arrays[i], 1), "a cached batch of lattices is damaged");
+    parts.emplace_back(held[i].data, held[i].shape[0]);
+  }
+  const py::gil_scoped_release release;
+  T value;
+  Restore restore{parts};
+  T::members(value, std::ref(restore));
+  return value;
+}
+
 auto to_result(LatticeStats s) {
   return named("LatticeStats", std::move(s.log_totals), std::move(s.accuracies),
                std::move(s.slot_weights));
@@ -97,6 +120,9 @@ void bind_lattice(py::module_& module) {
                              })
       .def("arcs", &to_arcs)
       .def("copy", [](const Lattice& self) { return self; })
+      .def("united", &united, NoGil(), "other"_a)
+      .def("dump", &dumped<Lattice>)
+      .def_static("restore", &restored<Lattice>, "parts"_a)
       .def(
           "num_frames",
           [](Lattice& self) {
@@ -274,28 +300,8 @@ void bind_batch(py::module_& module) {
             }
           },
           NoGil(), "loglikes"_a, "old_scale"_a, "lattices"_a)
-      .def("dump",
-           [](py::object self) {
-             Dump dump{py::list(), self};
-             LatticeBatch::members(self.cast<const LatticeBatch&>(), std::ref(dump));
-             return dump.parts;
-           })
-      .def_static(
-          "restore",
-          [](const py::list& arrays) {
-            std::vector<Borrowed<const uint8_t>> held(arrays.size());
-            std::vector<Span<const uint8_t>> parts;
-            for (size_t i = 0; i < held.size(); ++i) {
-              require(held[i].load(arrays[i], 1), "a cached batch of lattices is damaged");
-              parts.emplace_back(held[i].data, held[i].shape[0]);
-            }
-            const py::gil_scoped_release release;
-            LatticeBatch batch;
-            Restore restore{parts};
-            LatticeBatch::members(batch, std::ref(restore));
-            return batch;
-          },
-          "parts"_a);
+      .def("dump", &dumped<LatticeBatch>)
+      .def_static("restore", &restored<LatticeBatch>, "parts"_a);
 }
 
 }  // namespace

@@ -10,7 +10,7 @@ _KALDI_FMMI = "schedule learning_rate boost held_out"
 _TREE = "num_iters variance_tau boost_silence"
 
 COMMON = {
-    "train": "lm lm_text test speakers",
+    "train": "lm lm_text test speakers neural",
     "transcribe": "format output speakers",
     "train_fmpe": "criterion schedule learning_rate held_out",
     "train_nn_fmmi": "schedule hidden_layers hidden_dim learning_rate device",
@@ -49,6 +49,7 @@ TOPICS = {
     "pretrain_rate dropout weight_decay indirect sequence_rate",
     "The model's update": "tau smooth_to smooth_to_model weight_tau ebw_e exact_d variance_floor",
     "Guarding against overtraining": "held_out valid_data valid_ali valid_lats perturb seed",
+    "Fresh lattices": "merge_lattices folds",
     "The tree": "context_opts cluster_thresh train_tree tree_stats_opts cluster_phones_opts "
     "phone_map",
     "Features": "cmvn_opts norm_vars delta_opts splice_opts mllt_iters use_lda_mat randprune",
@@ -70,6 +71,7 @@ def grouped(command: str, options: Sequence[Option]) -> dict[str, list[Option]]:
     if len(options) <= _MOST_IN_A_ROW:
         return {"Options": sorted(options, key=lambda o: _TOPIC_OF.get(o.name) == _RUNNING)}
     topics = _TOPIC_OF | ({"acwt": "Search"} if "beam" in names else {})
+    topics |= {"lattice_beam": topics["folds"]} if "folds" in names else {}
     topics |= {"feature_config": topics["lang"]} if "lang" in names else {}
     own = "Other options" if common else "Options"
     order = ("Common options", *([] if common else [own]), *TOPICS, own, _INERT)

@@ -50,6 +50,7 @@ class CorpusSource:
     base: Transform | None = None  #: Applied once, after the other steps.
     only: frozenset[str] | None = None  #: The speakers to read; None means all.
     keeps_unaligned: bool = False  #: An utterance with no alignment gets ids of 0.
+    keeps_lattices: bool = False  #: As they were read, for Batch.given_lattices.
 
     @property
     def num_jobs(self) -> int:
@@ -198,6 +199,7 @@ class Loader:
         origin = source.lattice_files[job] if source.lattice_files else source.data / "feats.scp"
         compiler = _core.BatchCompiler(source.transitions, self._measures[part])
         keys, xs, alignments = [], [], []
+        given: list[Array] = []
         for key, lattice in items:
             check_cancelled()
             with self._skips.utterance(origin, key):
@@ -205,6 +207,7 @@ class Loader:
                 transcript = self._transcript(key)
                 if lattice is not None:
                     compiler.add(lattice, alignment, transcript, len(x))
+                    given += lattice.dump() if source.keeps_lattices else ()
                 keys.append(key)
                 xs.append(x)
                 alignments.append(alignment)
@@ -223,4 +226,6 @@ class Loader:
         )
         shard = Shard(name, part, keys, speakers, frames.offsets, cost, digest)
         Batch(shard, self._cache).replace(np.concatenate(alignments), lattices)
+        if given:
+            self._cache.put(f"{name}.given", tuple(given))
         return [shard]

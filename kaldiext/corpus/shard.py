@@ -96,6 +96,12 @@ class Batch(Utterances):
         if lattices is not None:
             self._cache.put(f"{self.shard.name}.lattices", lattices, self.alignment_token)
 
+    def given_lattices(self) -> list[_core.Lattice]:
+        """Copies of those that were read, if the corpus's source keeps them."""
+        parts = self.kept("given")
+        size = len(parts) // len(self.shard.keys)
+        return [_core.Lattice.restore([*parts[i : i + size]]) for i in range(0, len(parts), size)]
+
     def keep(self, name: str, arrays: tuple[Array, ...]) -> None:
         """Store something for all later passes."""
         self._cache.put(f"{self.shard.name}.{name}", arrays)

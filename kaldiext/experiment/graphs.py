@@ -1,12 +1,14 @@
 """Graph folders, and the training graphs of a lang folder."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
+
+import numpy as np
 
 from kaldiext import _core
 from kaldiext._core import Fst, TransitionModel, Tree
-from kaldiext.base import KaldiError, Name, about
-from kaldiext.experiment.lang import Lang, Words, check_same_phones
+from kaldiext.base import Ints, KaldiError, Name, about
+from kaldiext.experiment.lang import Lang, Words, check_same_phones, copy_lang
 from kaldiext.experiment.outputs import copy_file
 from kaldiext.experiment.workspace import require_files
 from kaldiext.io.text import read_fields, read_text, to_int, write_text
@@ -40,6 +42,17 @@ def training_graphs(
     lang: Path, tree: Path, transitions: TransitionModel
 ) -> _core.TrainingGraphCompiler:
     return graph_compiler(tree, transitions, lang / "L.fst", lang / "phones/disambig.int")
+
+
+def unigram_lang(lang: Lang, data: Path, transcripts: Mapping[str, Ints], target: Path) -> Lang:
+    """A copy of the lang folder, whose G.fst is the unigram of the data's transcripts."""
+    if not transcripts:
+        raise KaldiError(f"{data / 'text'}: there are no transcripts")
+    counts = np.bincount(np.concatenate([*transcripts.values(), [0]])).astype(np.float64)
+    counts[0] = len(transcripts)
+    copy_lang(lang.folder, target)
+    _core.unigram_grammar(counts).write(target / "G.fst", constant=False)
+    return Lang(target)
 
 
 def write_graph(

@@ -14,6 +14,8 @@ from kaldiext.base import KaldiError
 from kaldiext.training.checkpoints import clear_iterations
 
 GENDERS = ("f", "m")
+#: In train_tdnn's folder, the model for features that have had no fMPE and no network.
+PLAIN_MODEL = "plain.mdl"
 
 #: Names are regular expressions in which N stands for a number.
 SCORES = (r"[wc]er_N(_.*)?", "scoring", "scoring_kaldi", "score_N(_.*)?")
@@ -30,6 +32,7 @@ MODEL = (
     "(cmvn|splice|delta)_opts",
     *("tree", r"phones\.txt", "num_jobs", "ngselect", "needs_transforms", "online_cmvn"),
     r"report\.html",
+    re.escape(PLAIN_MODEL),
 )
 #: All but the grammar. Kaldi's mkgraph.sh keeps parts of graphs in tmp.
 LANG = (r"L(_disambig)?\.fst", r"(words|phones|oov)\.(txt|int)", "topo", "phones", "tmp")

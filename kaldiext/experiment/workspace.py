@@ -51,6 +51,10 @@ class StageOptions(Options):
         super().__post_init__()
         parse_size(self.max_memory)
 
+    def idle(self) -> list[str]:
+        """Options that this run does not use, and that the earliest checkpoints do not record."""
+        return []
+
 
 def runs_here(options: StageOptions, why: str) -> None:
     """For a stage that sends out no jobs."""
@@ -128,6 +132,7 @@ class Workspace:
             name: value
             for name, value in asdict(self.options).items()
             if not (hasattr(StageOptions, name) or name.endswith("_dir") or "valid_" in name)
+            and name not in self.options.idle()
         }
 
     def checksums(self, files: Iterable[Path]) -> list[int]:

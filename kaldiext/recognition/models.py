@@ -70,9 +70,15 @@ class Settings(Options):
 
 
 def usual_settings(folder: Path, graphemes: bool = False) -> Settings:
-    return Settings(
-        lm_weight=16.0 if (folder / "final.fmpe").exists() else 14.0, graphemes=graphemes
-    )
+    weight = 16.0 if (folder / "final.fmpe").exists() else 14.0
+    has_network = (folder / outputs.PLAIN_MODEL).exists()
+    return Settings(lm_weight=24.0 if has_network else weight, graphemes=graphemes)
+
+
+def _before_transform(folder: Path) -> Path:
+    """Where a folder with a final.fmpe keeps its model for features that have not had that."""
+    plain = folder / outputs.PLAIN_MODEL
+    return plain if plain.exists() else folder / "0.mdl"
 
 
 def has_manifest(folder: Path) -> bool:
@@ -143,7 +149,8 @@ class Model:
         if not needs_transforms(self.folder):
             plain = self.final.transform is None and isinstance(self.final.gmm, DiagGmm)
             return self.final if plain else None
-        path = self.folder / ("0.mdl" if (self.folder / "0.mdl").exists() else "final.mdl")
+        if not (path := _before_transform(self.folder)).exists():
+            path = self.folder / "final.mdl"
         if path.name == "final.mdl" and (self.folder / "final.fmpe").exists():
             raise KaldiError(f"{self.folder / '0.mdl'}: no such file; it is the model before fMPE")
         model, first = AcousticModel.read(path), self.unadapted.model
@@ -178,7 +185,9 @@ class Model:
         if self.packed:
             gmm = DiagGmm.from_arrays(_core.read_pdfs(self.folder / "speech.gmms"))
             return SpeechDetector(gmm, self.reader.front_end, self.cmvn, self._project)
-        before_fmpe = ["0.mdl"] if (self.folder / "final.fmpe").exists() else []
+        before_fmpe = (
+            [_before_transform(self.folder).name] if (self.folder / "final.fmpe").exists() else []
+        )
         paths = (self.folder / name for name in ("final.alimdl", *before_fmpe, "final.mdl"))
         return open_detector(next(filter(Path.exists, paths)), self.reader.front_end)
 
@@ -215,7 +224,7 @@ def pack(target: Path, system: Path, lang: Path, graph: Path, conf: Path, graphe
     """Fill an empty folder with all that recognition needs, from the folders of an experiment."""
     files = {name: system / name for name in (*_SYSTEM, *FEATURE_FILES)}
     if (system / "final.fmpe").exists() and needs_transforms(system):
-        files["0.mdl"] = system / "0.mdl"
+        files["0.mdl"] = _before_transform(system)
     rescoring = ("G.fst", "G.carpa") if (lang / "G.carpa").exists() else ()
     for name in (*_LANG, *rescoring, *(f"phones/{name}" for name in _PHONES)):
         files[f"lang/{name}"] = lang / name

@@ -4,16 +4,11 @@ import enum
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
-
-from kaldiext.base import Array
 from kaldiext.corpus.corpus import Corpus
 from kaldiext.corpus.shard import HELD_OUT
 from kaldiext.criteria.criterion import Criterion
 from kaldiext.criteria.objective import Objective
-from kaldiext.models.diagonal import DiagGmm
-from kaldiext.models.mixtures import Mixtures, per_mixture
-from kaldiext.models.ml import FLOORS
+from kaldiext.training.folds import Forgetting
 from kaldiext.training.passes import MlPass, ObjectivePass
 from kaldiext.training.state import ControlState
 from kaldiext.training.step import Step, StepKind
@@ -72,44 +67,12 @@ def step_size(state: ControlState, kind: StepKind) -> float:
     return 0.5**failures if failures < PATIENCE else 0.0
 
 
-@dataclass(frozen=True)
-class Forgetting:
-    """Takes out of a model what the set-aside speakers had put into its ML estimate.
-
-    The starting model was trained on them, and fits them better than any new speaker. Left in, that
-    would count against every step that trades memory for generality, such as flooring variances.
-    """
-
-    shift: Array
-    variance_ratio: Array
-    weight_ratio: Array
-
-    @classmethod
-    def estimate(cls, corpus: Corpus, system: System) -> "Forgetting":
-        seen = corpus.run(MlPass(system), "held-out")
-        both = seen.plus(1, corpus.run(MlPass(system), "held-out", corpus.part(HELD_OUT)))
-        dim, enough = system.gmm.dim, (seen.occupancy > FLOORS.occupancy)[:, None]
-        means = [
-            each.sums[:, :dim] / np.maximum(each.occupancy[:, None], 1e-10) for each in (seen, both)
-        ]
-        ratio = np.ones_like(means[0])
-        if isinstance(system.gmm, DiagGmm):
-            without, whole = seen.moments()[1], both.moments()[1]
-            np.divide(without, whole, out=ratio, where=enough & (np.minimum(without, whole) > 0))
-        return cls(
-            np.where(enough, means[0] - means[1], 0),
-            ratio,
-            (seen.occupancy + 0.1) / (both.occupancy + 0.1),
-        )
-
-    def apply(self, gmm: Mixtures) -> Mixtures:
-        weights = gmm.weights * self.weight_ratio
-        weights /= per_mixture(weights, gmm.offsets)
-        if isinstance(gmm, DiagGmm):
-            return DiagGmm(
-                weights, gmm.means + self.shift, gmm.variances * self.variance_ratio, gmm.offsets
-            )
-        return gmm.with_means(gmm.means + self.shift, weights)
+def forget_held_out(corpus: Corpus, system: System) -> Forgetting:
+    """The starting model was trained on the set-aside speakers, and fits them better than any new
+    speaker. That would count against every step that trades memory for generality."""
+    rest = corpus.run(MlPass(system), "held-out")
+    everyone = rest.plus(1, corpus.run(MlPass(system), "held-out", corpus.part(HELD_OUT)))
+    return Forgetting.between(system.gmm, everyone, rest)
 
 
 class Decision(NamedTuple):
@@ -148,7 +111,7 @@ class HeldOutControl:
         self._first = first
         if self._rule.seen and self._rule.lenient:
             self._corpus.perturbation = None
-            self._forgetting = Forgetting.estimate(self._corpus, first)
+            self._forgetting = forget_held_out(self._corpus, first)
 
     def start(self, iteration: int, system: System) -> ControlState:
         self._begin(system)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from kaldiext.base import KaldiError
 from kaldiext.corpus.corpus import Corpus
 from kaldiext.corpus.perturbation import Perturbation
 from kaldiext.io.text import write_text
@@ -85,6 +86,8 @@ class Loop:
         self._state = state
         if saved.iteration > 0:
             system = saved.load(self._best())
+        if state.position < len(self.steps):
+            self._restore_lattices(system)
         for position in range(state.position, len(self.steps)):
             system = self._take_step(position, system)
         saved.commit(self._state)
@@ -99,6 +102,23 @@ class Loop:
             )
             journal.say(f"final.mdl is {self._best()}.mdl: {why}")
         return TrainingResult(saved.folder, self._best(), saved.records)
+
+    def _restore_lattices(self, best: System) -> None:
+        """Checkpoints do not hold fresh lattices, so the steps that made them are taken again."""
+        for record in self.checkpoints.records:
+            if record["kind"] != StepKind.LATTICES.label:
+                continue
+            iteration, position = record["iteration"], record["memory"]["position"] - 1
+            if position >= len(self.steps) or self.steps[position].kind is not StepKind.LATTICES:
+                raise KaldiError(
+                    f"{self.checkpoints.folder}: iteration {iteration} made fresh lattices, so a "
+                    "--schedule that goes on from there must have an l in the same place"
+                )
+            if self._state.control and iteration >= self._state.control.start:
+                self._begin_control(best)  # It began on the alignments before these.
+            self.corpus.journal.say(f"Making the lattices of iteration {iteration} again")
+            system = self.checkpoints.load(record["source"])
+            self.steps[position](self.corpus, system, StepContext(iteration))
 
     def _for_new_options(self, state: TrainingState) -> TrainingState:
         """Steps that failed under other options say nothing against the steps to come."""
@@ -123,7 +143,11 @@ class Loop:
     def _control_for(self, step: Step, system: System) -> HeldOutControl | None:
         if not self.control or step.kind.maximises is not Maximises.CRITERION:
             return None
-        if not self.control.has_begun:
+        self._begin_control(system)
+        return self.control
+
+    def _begin_control(self, system: System) -> None:
+        if self.control and not self.control.has_begun:
             saved, earlier = self.checkpoints, self._state.control
             begun = (
                 self.control.resume(earlier, saved.load(earlier.start), system)
@@ -131,7 +155,6 @@ class Loop:
                 else self.control.start(saved.iteration, system)
             )
             self._state = replace(self._state, control=begun)
-        return self.control
 
     def _take_step(self, position: int, system: System) -> System:
         """Returns the system to go on from."""
@@ -157,7 +180,9 @@ class Loop:
             state, kept = replace(state, control=judged), verdict is not Verdict.UNDONE
             record |= {"held_out_before": before, "held_out": after, "kept": kept}
             remark = f"; held-out {after:.6g}{_VERDICTS[verdict]}"
-        else:  # Control that a restart has carried over would pass this step by.
+        elif (
+            step.kind is not StepKind.LATTICES
+        ):  # Control that a restart carried over would pass it by.
             state = replace(state, control=None)
         with journal.phase("write"):
             saved.save(iteration + 1, result.system, (source, system))

@@ -16,6 +16,7 @@ class Maximises(enum.Enum):
     LIKELIHOOD = enum.auto()
     FIT = enum.auto()  #: Minus the squared error against another transform.
     POSTERIOR = enum.auto()  #: The log-posterior of each frame's aligned pdf.
+    NOTHING = enum.auto()  #: The step changes the corpus, and leaves the system alone.
 
 
 class StepKind(enum.Enum):
@@ -28,6 +29,7 @@ class StepKind(enum.Enum):
     ML_SPEAKER_TRANSFORMS = "ML transforms", Maximises.LIKELIHOOD
     PRETRAINING = "pretraining", Maximises.FIT
     FRAMES = "frames", Maximises.POSTERIOR
+    LATTICES = "lattices", Maximises.NOTHING
 
     def __init__(self, label: str, maximises: Maximises) -> None:
         self.label, self.maximises = label, maximises

@@ -211,7 +211,7 @@ def state_of(folder):
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_every_option(name, request, one_thread, tmp_path, monkeypatch, capfd):
-    if name == "train_nn_fmmi":
+    if name in ("train", "train_nn_fmmi", "train_tdnn"):
         pytest.importorskip("torch", reason="needs the torch extra")
     command, resources = COMMANDS[name], []
     from_audio = command.module.split(".")[1] in ("data", "lang", "features", "lm", "ml")
@@ -295,7 +295,10 @@ def test_every_option(name, request, one_thread, tmp_path, monkeypatch, capfd):
             f"train_dsat --criterion ml --ml-iters 0 {ALI} {LATS} out",
             "--h 0.2 --num-iters 2 --boost 1",
         ),
-        (f"train_fmpe {PLAIN} m {ALI} {UBM} {LATS} out", "--learning-rate 1 --ubm-size 8 --seed 2"),
+        (
+            f"train_fmpe {PLAIN} m {ALI} {UBM} {LATS} out",
+            "--learning-rate 1 --ubm-size 8 --seed 2 --folds 2",
+        ),
         (
             f"train_fmpe {PLAIN} f --update paper --boost 0 {ALI} {UBM} {LATS} out",
             "--tau 1 --l2-weight 1 --count-type effective --boost-by phone",

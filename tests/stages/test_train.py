@@ -183,3 +183,18 @@ def test_another_program_s_folder_is_left_alone(name, text):
     with pytest.raises(kaldiext.KaldiError, match="train did not make it"):
         train()
     assert files(folder) == before
+
+
+def test_a_network_goes_into_the_model(short_recipe):
+    pytest.importorskip("torch", reason="needs the torch extra")
+    model = train(neural=True)
+    assert kaldiext.read_transform("new/final.fmpe").output_dim == 80
+    assert Path("new/0.mdl").read_bytes() == Path("new.work/exp/tri3/final.mdl").read_bytes()
+    said = [Path(f"corpus/s0/u0-{n}.txt").read_text() for n in range(7)]
+    for folder in (model, "new.work/exp/tdnn"):
+        heard = cli("transcribe", "--speakers=one", folder, "corpus/s0").stdout.splitlines()
+        found, wanted = (
+            re.findall("[A-Z]+", " ".join(text).upper().replace("SEA", "SEE"))
+            for text in ((line.split(None, 1)[1] for line in heard), said)
+        )
+        assert kaldiext.count_errors(wanted, found).wer < 15

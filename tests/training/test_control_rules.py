@@ -14,6 +14,7 @@ from kaldiext.training.control import (
     HeldOutControl,
     Rule,
     Verdict,
+    forget_held_out,
     step_size,
 )
 from kaldiext.training.held_out import Evidence, choose_by_evidence, choose_held_out
@@ -131,7 +132,7 @@ def test_forgetting_turns_the_estimate_from_all_speakers_into_that_from_the_rest
             return stats
 
     system = type("System", (), {"gmm": gmm})
-    found = Forgetting.estimate(Corpus(), system).apply(gmm)
+    found = forget_held_out(Corpus(), system).apply(gmm)
     np.testing.assert_allclose(found.means, [rest.mean(axis=0), gmm.means[1]], atol=1e-5)
     np.testing.assert_allclose(found.variances, [rest.var(axis=0), gmm.variances[1]], rtol=1e-5)
     np.testing.assert_allclose(found.weights, [200 / 209, 9 / 209], atol=1e-3)

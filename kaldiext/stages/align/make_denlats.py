@@ -4,14 +4,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
-import numpy as np
-
-from kaldiext import _core
-from kaldiext.base import KaldiError, Name
+from kaldiext.base import Name
 from kaldiext.experiment import outputs
-from kaldiext.experiment.graphs import write_graph
-from kaldiext.experiment.lang import Lang, copy_lang
-from kaldiext.experiment.workspace import Workspace, streams, workspace
+from kaldiext.experiment.graphs import unigram_lang, write_graph
+from kaldiext.experiment.lang import Lang
+from kaldiext.experiment.workspace import streams, workspace
 from kaldiext.runtime.options import NoEffect
 from kaldiext.search.decoding import Beam, LatticeBeam, MaxActive, MaxMem, MinActive, SearchOptions
 from kaldiext.stages.decode.search_job import (
@@ -48,18 +45,6 @@ class MakeDenlatsOptions(SystemOptions):
         streams(self)
 
 
-def _unigram_lang(space: Workspace, lang: Lang, data: Path, target: Path) -> Lang:
-    """A copy of the lang folder, whose G.fst is the unigram of the data's transcripts."""
-    transcripts = lang.transcripts(data, space.journal.remark)
-    if not transcripts:
-        raise KaldiError(f"{data / 'text'}: there are no transcripts")
-    counts = np.bincount(np.concatenate([*transcripts.values(), [0]])).astype(np.float64)
-    counts[0] = len(transcripts)
-    copy_lang(lang.folder, target)
-    _core.unigram_grammar(counts).write(target / "G.fst", constant=False)
-    return Lang(target)
-
-
 def make_denlats(
     data: Name, lang: Name, src_dir: Name, denlat_dir: Name,
     options: MakeDenlatsOptions | None = None,
@@ -83,7 +68,8 @@ def make_denlats(
     outputs.check_apart(Path(denlat_dir, copy), inputs)
     with workspace("make_denlats", denlat_dir, options, inputs) as space:
         staged = space.staging()
-        unigram, graph = _unigram_lang(space, language, data, staged / copy), staged / "dengraph"
+        transcripts, graph = language.transcripts(data, space.journal.remark), staged / "dengraph"
+        unigram = unigram_lang(language, data, transcripts, staged / copy)
         graph.mkdir()
         write_graph(graph, unigram, source / "tree", transitions, space.work, space.journal.warn)
         job = SearchJob(GraphSource(graph, transitions, model), features, system, beams, staged)

@@ -10,19 +10,21 @@ from kaldiext import _core
 from kaldiext.base import Name
 from kaldiext.criteria.objective import Objective
 from kaldiext.experiment.inputs import Inputs, SourceOptions
+from kaldiext.experiment.workspace import require_files
 from kaldiext.features.transform import Transform
 from kaldiext.fmpe.selection import TWO_LEVELS_FROM, Selector, without_priors
 from kaldiext.fmpe.transform import KALDI_CONTEXTS, SEVEN_CONTEXTS, Fmpe, feature_cholesky
 from kaldiext.models.acoustic import diagonal
 from kaldiext.models.clustering import cluster_model
 from kaldiext.models.diagonal import DiagGmm
-from kaldiext.runtime.options import NOT_NEGATIVE, POSITIVE, Range, ignore, split_words
+from kaldiext.runtime.options import NOT_NEGATIVE, POSITIVE, Range, ignore, names_of, split_words
 from kaldiext.stages.train.shared.objective import (
     CriterionName,
     ObjectiveOptions,
     PerturbOptions,
     check_schedule,
 )
+from kaldiext.stages.train.shared.refresh import RefreshOptions
 from kaldiext.stages.train.shared.run import (
     HeldOut,
     Training,
@@ -45,10 +47,13 @@ _FEATURE_STEP_OPTIONS = (
 
 
 @dataclass(frozen=True, kw_only=True)
-class TrainFmpeOptions(ObjectiveOptions, PerturbOptions, SourceOptions, TrainingOptions):
+class TrainFmpeOptions(
+    RefreshOptions, ObjectiveOptions, PerturbOptions, SourceOptions, TrainingOptions
+):
     criterion: CriterionName = "mpe"
     schedule: Annotated[
-        str, "the iterations, in order: f updates the features, and m the model"
+        str,
+        "the iterations, in order: f updates the features, m the model, and l the lattices",
     ] = "fmfmfmfmfm"
     held_out: HeldOut = 0.05
     more_denlats: Annotated[
@@ -102,7 +107,7 @@ class TrainFmpeOptions(ObjectiveOptions, PerturbOptions, SourceOptions, Training
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_schedule(self, self.schedule, *_FEATURE_STEP_OPTIONS)
+        check_schedule(self, self.schedule, *_FEATURE_STEP_OPTIONS, l=names_of(RefreshOptions))
         if self.update == "paper":
             ignore(self, "the paper's update has no L2 term", "l2_weight")
         if self.target_improvement:
@@ -114,6 +119,9 @@ class TrainFmpeOptions(ObjectiveOptions, PerturbOptions, SourceOptions, Training
         if self.perturb == 0:
             ignore(self, "only --perturb draws random numbers", "seed")
         _core.parse_contexts(self.context_expansion)
+
+    def idle(self) -> list[str]:
+        return [] if "l" in self.schedule else names_of(RefreshOptions)
 
     @property
     def context_expansion(self) -> str:
@@ -213,7 +221,13 @@ def train_fmpe(
         ignore(options, "<ubm-dir> is not auto", "ubm_size")
     gmm, ubms = diagonal(inputs.model.gmm), [inputs.ubm(folder) for folder in folders]
     criterion = options.make_criterion(inputs, options.criterion)
-    with training("train_fmpe", inputs, exp_dir, options, criterion, folders) as run:
+    refreshes = "l" in options.schedule
+    if refreshes:
+        lexicons = (Path(lang, name) for name in ("L.fst", "L_disambig.fst"))
+        require_files(inputs.model_dir / "tree", inputs.data / "text", *lexicons)
+    with training(
+        "train_fmpe", inputs, exp_dir, options, criterion, folders, keeps_lattices=refreshes
+    ) as run:
         run.files += [folder / "final.dubm" for folder in folders]
         with run.space.journal.phase("setup"):
             system = System(
@@ -222,10 +236,12 @@ def train_fmpe(
             )
             objective = options.make_objective(run, criterion)
             perturbation = options.make_perturbation(run)
-        kinds: dict[str, Step] = {
-            "f": _feature_step(objective, options),
-            "m": options.make_model_step(objective),
-        }
+            kinds: dict[str, Step] = {
+                "f": _feature_step(objective, options),
+                "m": options.make_model_step(objective),
+            }
+            if refreshes:
+                kinds["l"] = options.make_refresh_step(run, criterion)
         steps = [kinds[letter] for letter in options.schedule.replace(" ", "")]
 
         def design(fmpe: Transform) -> dict[str, object]:

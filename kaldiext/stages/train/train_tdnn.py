@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
-from math import ceil
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,6 +10,7 @@ import numpy as np
 from kaldiext.base import Name
 from kaldiext.criteria.criterion import Criterion
 from kaldiext.experiment.inputs import Inputs
+from kaldiext.experiment.outputs import PLAIN_MODEL
 from kaldiext.experiment.workspace import runs_here
 from kaldiext.features.transform import Transform
 from kaldiext.fmpe.transform import feature_cholesky
@@ -27,7 +27,7 @@ from kaldiext.training.step import Step
 from kaldiext.training.system import System
 
 SHARD_FRAMES = 4096  # One step of sequence training.
-MOST_FRAME_STEPS = 8  # Each ends in a checkpoint.
+MOST_FRAME_STEPS, LEAST_BATCHES = 8, 200  # Each step ends in a checkpoint, and loses its momentum.
 ACOUSTIC_SCALE, LM_SCALE, BOOST, FRAME_WEIGHT = 0.1, 0.7, 0.05, 0.02
 
 
@@ -65,6 +65,13 @@ def width_for(frames: int) -> int:
     return int(np.clip(round(8 * (frames / 1.5e6) ** (1 / 3)) * 32, 96, 1024))
 
 
+def _plain_model(inputs: Inputs) -> AcousticModel:
+    """The best at hand for features that have had no fMPE."""
+    folder = inputs.ali_dir
+    fits = (folder / "final.mdl").exists() and not (folder / "final.fmpe").exists()
+    return AcousticModel.read(folder / "final.mdl") if fits else inputs.model
+
+
 def _start(run: Training, options: TrainTdnnOptions, base: Transform | None) -> System:
     gmm, random = diagonal(run.inputs.model.gmm), np.random.default_rng(options.seed)
     spread = np.linalg.norm(feature_cholesky(gmm), axis=1)
@@ -76,7 +83,7 @@ def _start(run: Training, options: TrainTdnnOptions, base: Transform | None) -> 
 
 
 def _steps(run: Training, options: TrainTdnnOptions) -> list[Step]:
-    from kaldiext.training.steps.time_delay import FrameStep, LatticeStep
+    from kaldiext.training.steps.time_delay import BATCH_FRAMES, FrameStep, LatticeStep
 
     def spans(count: int) -> list[dict[str, Any]]:
         places = pairwise(np.linspace(0, 1, count + 1).tolist())
@@ -86,7 +93,8 @@ def _steps(run: Training, options: TrainTdnnOptions) -> list[Step]:
     shared = {"gmm": diagonal(run.inputs.model.gmm), "weight": options.network_weight}
     shared |= {"log_priors": np.log(counts / counts.sum()).astype(np.float32)}
     shared |= {"device": options.device, "seed": options.seed}
-    parts = min(ceil(options.epochs), MOST_FRAME_STEPS)
+    batches = options.epochs * run.corpus.frames() / BATCH_FRAMES
+    parts = int(np.clip(batches / LEAST_BATCHES, 1, MOST_FRAME_STEPS))
     frames: dict[str, Any] = {"epochs": options.epochs / parts, "dropout": options.dropout}
     steps: list[Step] = [
         FrameStep(learning_rate=options.learning_rate, **frames, **span) for span in spans(parts)
@@ -104,7 +112,8 @@ def _design(transform: Transform) -> dict[str, object]:
     assert isinstance(transform, Beside)
     network = transform.network
     shape = len(network.hidden), len(network.output), network.outputs
-    return dict(zip(("hidden_layers", "hidden_dim", "outputs"), shape, strict=True))
+    sizes = dict(zip(("hidden_layers", "hidden_dim", "outputs"), shape, strict=True))
+    return {"<src-dir>": transform.apply(np.eye(network.dim))[:, : network.dim], **sizes}
 
 
 def train_tdnn(
@@ -123,7 +132,7 @@ def train_tdnn(
     check_device(options.device)
     lattices = [denlat_dir] if options.sequence_epochs else []
     inputs = Inputs(data, lang, ali_dir, lattices, source_dir=Path(src_dir))
-    diagonal(inputs.model.gmm)
+    diagonal(inputs.model.gmm)  # Any other model is refused before the long work.
     base, inputs.base = inputs.base, None
     criterion = Criterion(
         acoustic_scale=ACOUSTIC_SCALE,
@@ -143,9 +152,15 @@ def train_tdnn(
         shard_frames=SHARD_FRAMES,
     ) as run:
         with run.space.journal.phase("setup"):
-            plain = inputs.ali_dir / "final.mdl"  # It fits features that have had no fMPE.
-            model = AcousticModel.read(plain) if plain.exists() else inputs.model
-            perturbation = options.make_perturbation(run, model)
+            plain = _plain_model(inputs)
+            run.files.append(inputs.ali_dir / "final.mdl")
+            perturbation = options.make_perturbation(run, plain)
             system, steps = _start(run, options, base), _steps(run, options)
-        log_format = plain_log(ACOUSTIC_SCALE)
-        return run.run(system, steps, log_format, perturbation=perturbation, design=_design)
+        return run.run(
+            system,
+            steps,
+            plain_log(ACOUSTIC_SCALE),
+            perturbation=perturbation,
+            finish=lambda _: plain.write(run.space.folder / PLAIN_MODEL),
+            design=_design,
+        )

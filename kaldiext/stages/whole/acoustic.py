@@ -19,6 +19,7 @@ from kaldiext.stages.ml.train_lda_mllt import TrainLdaMlltOptions, train_lda_mll
 from kaldiext.stages.ml.train_mono import TrainMonoOptions, train_mono
 from kaldiext.stages.ml.train_sat import TrainSatOptions, train_sat
 from kaldiext.stages.train.train_fmpe import TrainFmpeOptions, train_fmpe
+from kaldiext.stages.train.train_tdnn import TrainTdnnOptions, train_tdnn
 from kaldiext.stages.whole import screening
 from kaldiext.stages.whole.data import seconds_of, spread, write_subset
 from kaldiext.stages.whole.schedule import Step
@@ -27,12 +28,16 @@ from kaldiext.stages.whole.screening import Pieces, cut_long, screen
 #: The most hours that each of the early stages takes. More would only align a little better.
 MONO_HOURS, DELTAS_HOURS, LDA_HOURS = 1.5, 20.0, 50.0
 ML_SETTINGS: dict[str, Any] = {"variance_tau": 30.0}
+NETWORK_SETTINGS: dict[str, Any] = {}
 _BESIDE_CACHES = 1 << 30  # Bytes that fMPE needs for its statistics, and for the program.
 
 
 @dataclass(frozen=True, kw_only=True)
 class AcousticOptions(StageOptions):
     fmpe: Annotated[bool, "false stops at SAT, in half the time; that is enough for align"] = True
+    neural: Annotated[
+        bool, "add a time-delay network: fewer errors, in several times the time. It needs PyTorch"
+    ] = False
     nj: Annotated[int, "archives in each folder, and jobs with --cmd", Range(1)] = 4
 
 
@@ -65,6 +70,7 @@ class AcousticRecipe:
             "tri3": "SAT",
         }
         self.systems |= {"fmpe": "fMPE and MPE"} if options.fmpe else {}
+        self.systems |= {"tdnn": "Network"} if options.neural else {}
 
     def jobs(self, data: Path) -> dict[str, Any]:
         """The options of a stage that splits the data by speaker."""
@@ -130,9 +136,18 @@ class AcousticRecipe:
         options = MakeDenlatsOptions(transform_dir=str(sat), **self.jobs(self._train))
         make_denlats(self._train, self._lang, sat, self._exp / "tri3_denlats", options)
 
+    def _caches(self) -> str:
+        return f"{max(parse_size(self._options.max_memory) - _BESIDE_CACHES, 0) >> 20}M"
+
+    def _network(self) -> None:
+        here = {name: value for name, value in self._running.items() if name != "cmd"}
+        options = TrainTdnnOptions(max_memory=self._caches(), **here | NETWORK_SETTINGS)
+        names = "tri3", "fmpe" if self._options.fmpe else "tri3", "tri3_denlats", "tdnn"
+        ali, source, lattices, target = (self._exp / name for name in names)
+        train_tdnn(self._train, self._lang, ali, source, lattices, target, options)
+
     def _fmpe(self) -> None:
-        caches = max(parse_size(self._options.max_memory) - _BESIDE_CACHES, 0)
-        options = TrainFmpeOptions(max_memory=f"{caches >> 20}M", **self._running)
+        options = TrainFmpeOptions(max_memory=self._caches(), **self._running)
         sources = self._exp / "tri3", "auto", self._exp / "tri3_denlats"
         train_fmpe(self._train, self._lang, *sources, self._exp / "fmpe", options)
 
@@ -154,10 +169,12 @@ class AcousticRecipe:
             system("tri2", self._lda, cost(6.5, LDA_HOURS)),
             system("tri3", self._sat, cost(9)),
         ]
-        if self._options.fmpe:
+        if self._options.fmpe or self._options.neural:
             lattices = self._exp / "tri3_denlats/num_jobs"
             steps.append(Step("Lattices", self._lattices, lattices, cost=cost(17)))
-            steps.append(system("fmpe", self._fmpe, cost(25))._replace(warns=True))
+        for name, work, per_hour in (("fmpe", self._fmpe, 25), ("tdnn", self._network, 200)):
+            if name in self.systems:
+                steps.append(system(name, work, cost(per_hour))._replace(warns=True))
         for step in steps:
             yield step._replace(needs=needs)
             needs = [step.title]

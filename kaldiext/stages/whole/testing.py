@@ -45,7 +45,7 @@ class Tester:
         jobs, target = self._recipe.jobs(data), folder / "decode_test"
         if system == "tri3":
             result = decode_fmllr(sat / "graph", data, target, DecodeFmllrOptions(**jobs))
-        elif system == "fmpe":
+        elif system in ("fmpe", "tdnn"):
             options = DecodeOptions(transform_dir=str(sat / "decode_test"), **jobs)
             result = decode(sat / "graph", data, target, options)
         else:

@@ -16,6 +16,7 @@ from kaldiext.io.text import write_text
 from kaldiext.recognition import models
 from kaldiext.recognition.corpora import CorpusOptions, find_tapes
 from kaldiext.recognition.spelling import describe_missing, format_counts
+from kaldiext.runtime.extras import require
 from kaldiext.runtime.options import FRACTION
 from kaldiext.stages.features.extraction import ExtractionOptions
 from kaldiext.stages.whole.acoustic import AcousticOptions, AcousticRecipe
@@ -204,6 +205,8 @@ def train(corpus: Name, lexicon: Name, model: Name, options: TrainOptions | None
     a run that was stopped.
     """
     options, corpus, model = options or TrainOptions(), Path(corpus), Path(model)
+    if options.neural:
+        require("torch", "torch", "train --neural")
     named = os.path.abspath(model) if model.name in ("", "..") else model
     _check_folders(model, work := Path(options.work_dir or f"{named}.work"))
     inputs: list[Name] = [corpus, options.test, "" if lexicon == "graphemes" else lexicon]

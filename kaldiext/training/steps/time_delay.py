@@ -30,10 +30,11 @@ from kaldiext.training.steps.neural import NetworkStep
 from kaldiext.training.system import System
 
 CHUNKS, CHUNK_GROUPS = 48, 32  # In a batch of frame training; a chunk's groups that have targets.
+BATCH_FRAMES = CHUNKS * CHUNK_GROUPS * GROUP
 WEIGHT_DECAY = 0.05
 ADAM_SHARE = 0.2  # Adam trains all but the hidden layers' weights, at this share of Muon's rate.
 DECAYING = 0.7  # The rate falls to zero over this last share of frame training.
-WARM_UP = 20  # Batches, after the optimisers have started afresh.
+WARM_UP = 20  # Batches, or a fifth of a short step. The optimisers start afresh in each step.
 
 
 def _beside(system: System) -> Beside:
@@ -64,7 +65,8 @@ class _TimeDelayStep(NetworkStep):
 
 
 class _Optimisers:
-    def __init__(self, module: TrainableTimeDelay, weight_decay: float) -> None:
+    def __init__(self, module: TrainableTimeDelay, weight_decay: float, batches: int) -> None:
+        self._warm_up = min(WARM_UP, batches / 5)
         self._module, self._muon, self._steps = module, Muon(module.weights, weight_decay), 0
         groups: list[dict[str, Any]] = [
             {"params": [*module.biases, module.output, module.output_bias]},
@@ -76,7 +78,7 @@ class _Optimisers:
 
     def descend(self, loss: torch.Tensor, rate: float) -> None:
         self._steps += 1
-        rate *= min(1, self._steps / WARM_UP)
+        rate *= min(1, self._steps / self._warm_up)
         self._module.zero_grad()
         torch.autograd.backward(loss)
         for group in self._adam.param_groups:
@@ -94,7 +96,7 @@ class FrameStep(_TimeDelayStep):
     kind = StepKind.FRAMES
 
     def __call__(self, corpus: Corpus, system: System, context: StepContext) -> StepResult:
-        network, size = _beside(system).network, CHUNKS * CHUNK_GROUPS * GROUP
+        network, size = _beside(system).network, BATCH_FRAMES
         count, totals = max(round(self.epochs * corpus.frames() / size), 1), Totals()
         pdfs, edge = system.model.transitions.pdfs.astype(np.int64), GROUP * network.reach
         with (
@@ -103,7 +105,10 @@ class FrameStep(_TimeDelayStep):
             progress("frame training", count * size) as advance,
         ):
             module = self._open(system, self.dropout)
-            optimisers, priors = _Optimisers(module, WEIGHT_DECAY), module.tensor(self.log_priors)
+            optimisers, priors = (
+                _Optimisers(module, WEIGHT_DECAY, count),
+                module.tensor(self.log_priors),
+            )
             chunks = Chunks(corpus, GROUP * CHUNK_GROUPS + 2 * edge, CHUNKS, random)
             for index, (x, ids) in enumerate(chunks.draw(count)):
                 groups = (x / network.spread).reshape(CHUNKS, -1, GROUP * network.dim)
@@ -141,7 +146,7 @@ class LatticeStep(_TimeDelayStep):
             progress("sequence training", corpus.frames()) as advance,
         ):
             module = self._open(system, 0.0).eval()
-            optimisers = _Optimisers(module, 0.0)
+            optimisers = _Optimisers(module, 0.0, len(shards))
             for index, chosen in enumerate(random.permutation(len(shards))):
                 batch = Batch(shards[chosen], corpus.cache, corpus.perturbation)
                 loss = self.loss(module, system, batch, totals)

@@ -1,5 +1,6 @@
 """The options that choose an objective and a model update, in the stages that Kaldi lacks."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Annotated, Literal
@@ -128,11 +129,17 @@ class ObjectiveOptions(Options):
         )
 
 
-def check_schedule(options: ObjectiveOptions, schedule: str, *feature_options: str) -> None:
-    """For a schedule of feature and model steps."""
-    if set(schedule) - set("fm "):
-        raise KaldiError(f"--schedule takes the letters f and m, not {schedule!r}")
-    for letter, names in (("f", feature_options), ("m", MODEL_STEP_OPTIONS)):
+def check_schedule(
+    options: ObjectiveOptions, schedule: str, *feature_options: str, **others: Sequence[str]
+) -> None:
+    """For a schedule of feature and model steps. `others` are more letters, with their options."""
+    letters = {"f": feature_options, "m": MODEL_STEP_OPTIONS, **others}
+    if set(schedule) - {" ", *letters}:
+        *most, last = letters
+        raise KaldiError(
+            f"--schedule takes the letters {', '.join(most)} and {last}, not {schedule!r}"
+        )
+    for letter, names in letters.items():
         if letter not in schedule:
             ignore(options, f"--schedule has no {letter}", *names)
 

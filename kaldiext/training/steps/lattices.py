@@ -1,0 +1,128 @@
+"""The step that gives a corpus fresh alignments and lattices."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from kaldiext import _core
+from kaldiext.base import Array, BadUtterance, Ints, Parameters
+from kaldiext.corpus.corpus import Corpus
+from kaldiext.corpus.shard import Batch
+from kaldiext.criteria.criterion import Criterion, accuracy_measure
+from kaldiext.criteria.lattices import NO_REFERENCE
+from kaldiext.criteria.objective import Objective, Totals
+from kaldiext.models.mixtures import Mixtures
+from kaldiext.runtime.additive import Additive
+from kaldiext.runtime.parallel import check_cancelled
+from kaldiext.search.alignment import AlignOptions, align_in, search_graph
+from kaldiext.search.decoding import Search, SearchOptions, scored
+from kaldiext.training.folds import fold_models
+from kaldiext.training.passes import score
+from kaldiext.training.step import Step, StepContext, StepKind, StepResult
+from kaldiext.training.system import System
+
+_ALIGNING = AlignOptions(beam=10.0, retry_beam=40.0, acoustic_scale=0.1, self_loop_scale=0.1)
+#: A low acoustic scale lets in the paths that training's own low scale gives weight to.
+_ACOUSTIC_SCALE, _BEAM_MARGIN, _MAX_ACTIVE, _MAX_MEM = 0.045, 3.5, 2500, 5_000_000
+
+
+@dataclass(eq=False)
+class Graphs(Parameters):
+    """What to search in. Each process opens them once."""
+
+    open_denominator: Callable[[], _core.SearchGraph]
+    open_compiler: Callable[[], _core.TrainingGraphCompiler]
+    transcripts: Mapping[str, Ints]
+
+    @cached_property
+    def denominator(self) -> _core.SearchGraph:
+        return self.open_denominator()
+
+    @cached_property
+    def compiler(self) -> _core.TrainingGraphCompiler:
+        return self.open_compiler()
+
+
+@dataclass(eq=False)
+class _Refreshed(Additive):
+    totals: Totals = field(default_factory=Totals)  #: On the new lattices.
+    pairs: int = 0
+    troubles: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RefreshStep(Step):
+    """Aligns and decodes the training speakers' own features again. The system stays as it is.
+
+    The corpus must keep the lattices that it was given. An utterance falls back on that, and on its
+    last alignment, if a search fails.
+    """
+
+    graphs: Graphs
+    criterion: Criterion
+    lexicon: _core.Lexicon | None  #: For the word accuracy.
+    beam: float
+    merge: bool  #: Whether the given lattices' paths stay, beside the new ones.
+    folds: int  #: If over 1, each speaker is decoded by a model that has lost that speaker's fold.
+    kind = StepKind.LATTICES
+
+    def __call__(self, corpus: Corpus, system: System, context: StepContext) -> StepResult:
+        corpus.perturbation = None
+        work = _RefreshPass(self, system, *fold_models(corpus, system, self.folds))
+        found = corpus.run(work, "lattices")
+        corpus.journal.warn_some(sorted(set(found.troubles)))
+        density = found.pairs / corpus.frames()
+        corpus.journal.note(f"the new lattices have {density:.1f} pdfs on a frame")
+        return StepResult(system, found.totals, None, {"pdfs_per_frame": density})
+
+
+@dataclass(frozen=True)
+class _RefreshPass:
+    step: RefreshStep
+    system: System
+    models: Sequence[Mixtures]
+    fold_of: Mapping[str, int]
+
+    def start(self) -> _Refreshed:
+        return _Refreshed()
+
+    def _align(self, key: str, y: Array) -> Ints:
+        graphs, model = self.step.graphs, self.system.model
+        if key not in graphs.transcripts:
+            raise BadUtterance("it has no transcript")
+        graph = search_graph(graphs.compiler, graphs.transcripts[key], model.transitions)
+        return align_in(graph, model, y, _ALIGNING).ids
+
+    def _search(self) -> Search:
+        options = SearchOptions(
+            acoustic_scale=_ACOUSTIC_SCALE,
+            beam=self.step.beam + _BEAM_MARGIN,
+            lattice_beam=self.step.beam,
+            max_active=_MAX_ACTIVE,
+            max_mem=_MAX_MEM,
+            allow_partial=True,
+        )
+        return Search(self.step.graphs.denominator, options)
+
+    def add(self, batch: Batch, stats: _Refreshed) -> None:
+        step, transitions, search = self.step, self.system.model.transitions, self._search()
+        measure = accuracy_measure(step.criterion, transitions, lexicon=step.lexicon)
+        compiler, alignments = _core.BatchCompiler(transitions, measure), []
+        features, old = map(batch.split, (batch.features(self.system.transform), batch.alignment))
+        utterances = zip(batch.shard.keys, batch.speakers, features, old, strict=True)
+        for (key, speaker, y, ids), given in zip(utterances, batch.given_lattices(), strict=True):
+            check_cancelled()
+            words = step.graphs.transcripts.get(key, NO_REFERENCE)
+            try:
+                new = self._align(key, y)
+                lattice = search.run(scored(self.models[self.fold_of[speaker]], y)).lattice
+                compiler.add(lattice.united(given) if step.merge else lattice, new, words, len(y))
+            except BadUtterance as error:
+                stats.troubles.append(f"utterance {key!r} keeps its given lattice, because {error}")
+                compiler.add(given, new := ids, words, len(y))
+            alignments.append(new)
+        batch.replace(np.concatenate(alignments), compiler.finish())
+        score(batch, self.system, Objective(step.criterion), stats.totals)
+        stats.pairs += len(batch.lattices.pairs)
