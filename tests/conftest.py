@@ -3,6 +3,7 @@ import os
 import shlex
 import shutil
 import signal
+from functools import partial
 from pathlib import Path
 
 # Tests run side by side. Threads that spin while they wait then make some ten times slower.
@@ -143,4 +144,5 @@ def short_recipe(monkeypatch):
     """`train` takes a few iterations of each ML stage, when it runs in this process."""
     quick = {"num_iters": 5, "max_iter_inc": 2, "realign_iters": "1 2 4"}
     monkeypatch.setattr(acoustic, "ML_SETTINGS", acoustic.ML_SETTINGS | quick)
-    monkeypatch.setattr(acoustic, "NETWORK_SETTINGS", {"hidden_dim": 16, "epochs": 2})
+    small = partial(acoustic.TrainTdnnOptions, hidden_dim=16, epochs=2)
+    monkeypatch.setattr(acoustic, "TrainTdnnOptions", small)

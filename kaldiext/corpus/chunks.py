@@ -12,10 +12,8 @@ from kaldiext.runtime.parallel import batches
 
 POOL_FRAMES = 1 << 20  # Are in memory together, and are drawn from.
 STRETCH = 0.15  # The most that the log of the speaking rate changes by.
-MASKED, MASK_FRAMES = (
-    0.05,
-    6,
-)  # The share of the frames that are set to zero, and how many in a row.
+MASKED = 0.05  # The share of the frames that are set to zero.
+MASK_FRAMES = 6  # How many of those are in a row.
 
 
 @dataclass(frozen=True)

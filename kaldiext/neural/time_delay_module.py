@@ -63,7 +63,7 @@ class TrainableTimeDelay(torch.nn.Module):
             values = torch.add(units, taps[1], alpha=BYPASS) if delay else units
         return torch.addmm(self.output_bias, values, self.output).view(-1, self._network.outputs)
 
-    def loglikes(self, outputs: torch.Tensor, offsets: torch.Tensor | float = 0.0) -> torch.Tensor:
+    def loglikes(self, outputs: torch.Tensor, offsets: torch.Tensor) -> torch.Tensor:
         """(frames, pdfs), with `offsets` added for each pdf."""
         return torch.addmm(offsets - self.centres.square().sum(1) / 2, outputs, self.centres.T)
 

@@ -180,9 +180,8 @@ class Loop:
             state, kept = replace(state, control=judged), verdict is not Verdict.UNDONE
             record |= {"held_out_before": before, "held_out": after, "kept": kept}
             remark = f"; held-out {after:.6g}{_VERDICTS[verdict]}"
-        elif (
-            step.kind is not StepKind.LATTICES
-        ):  # Control that a restart carried over would pass it by.
+        elif step.kind is not StepKind.LATTICES:
+            # Control that a restart has carried over would pass this step by.
             state = replace(state, control=None)
         with journal.phase("write"):
             saved.save(iteration + 1, result.system, (source, system))

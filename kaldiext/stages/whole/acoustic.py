@@ -28,7 +28,6 @@ from kaldiext.stages.whole.screening import Pieces, cut_long, screen
 #: The most hours that each of the early stages takes. More would only align a little better.
 MONO_HOURS, DELTAS_HOURS, LDA_HOURS = 1.5, 20.0, 50.0
 ML_SETTINGS: dict[str, Any] = {"variance_tau": 30.0}
-NETWORK_SETTINGS: dict[str, Any] = {}
 _BESIDE_CACHES = 1 << 30  # Bytes that fMPE needs for its statistics, and for the program.
 
 
@@ -36,7 +35,7 @@ _BESIDE_CACHES = 1 << 30  # Bytes that fMPE needs for its statistics, and for th
 class AcousticOptions(StageOptions):
     fmpe: Annotated[bool, "false stops at SAT, in half the time; that is enough for align"] = True
     neural: Annotated[
-        bool, "add a time-delay network: fewer errors, in several times the time. It needs PyTorch"
+        bool, "add a time-delay network, in several times the time. It needs PyTorch"
     ] = False
     nj: Annotated[int, "archives in each folder, and jobs with --cmd", Range(1)] = 4
 
@@ -141,7 +140,7 @@ class AcousticRecipe:
 
     def _network(self) -> None:
         here = {name: value for name, value in self._running.items() if name != "cmd"}
-        options = TrainTdnnOptions(max_memory=self._caches(), **here | NETWORK_SETTINGS)
+        options = TrainTdnnOptions(max_memory=self._caches(), **here)
         names = "tri3", "fmpe" if self._options.fmpe else "tri3", "tri3_denlats", "tdnn"
         ali, source, lattices, target = (self._exp / name for name in names)
         train_tdnn(self._train, self._lang, ali, source, lattices, target, options)

@@ -35,13 +35,13 @@ class NetworkStep(Step):
     learning_rate: float
 
     @contextmanager
-    def _session(self, context: StepContext) -> Iterator[np.random.Generator]:
+    def _session(self, corpus: Corpus, context: StepContext) -> Iterator[np.random.Generator]:
         """Random numbers depend on the seed and the iteration alone, so a resumed run repeats
         them."""
         threads = torch.get_num_threads()
         torch.set_num_threads(num_threads())
         try:
-            with torch.random.fork_rng([]):
+            with torch.random.fork_rng([]), corpus.journal.phase("network"):
                 torch.manual_seed(self.seed * 10007 + context.iteration)
                 yield np.random.default_rng([self.seed, context.iteration])
         finally:
@@ -74,7 +74,7 @@ class PretrainStep(NetworkStep):
         shards, network = corpus.part(), _network(system)
         valid = shards[::10] if len(shards) > 1 else []
         state = context.state.pretraining
-        with self._session(context) as random, corpus.journal.phase("network"):
+        with self._session(corpus, context) as random:
             if len(network.layers) <= self.depth:
                 network, state = network.grown(random), None
             if state is None or state.first_rate not in (None, self.learning_rate):
@@ -159,7 +159,7 @@ class SequenceStep(NetworkStep):
         derivative = old_ml = None
         if self.indirect:
             derivative, old_ml, _ = ModelUpdate().derivative(corpus, system, self.objective)
-        with self._session(context) as random, corpus.journal.phase("network"):
+        with self._session(corpus, context) as random:
             module = Trainable(_network(system), self.spread, self.dropout, self.device)
             totals = self._epoch(corpus, system, module, derivative, random, context.size)
         network = _finished(module)

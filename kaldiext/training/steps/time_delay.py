@@ -100,15 +100,12 @@ class FrameStep(_TimeDelayStep):
         count, totals = max(round(self.epochs * corpus.frames() / size), 1), Totals()
         pdfs, edge = system.model.transitions.pdfs.astype(np.int64), GROUP * network.reach
         with (
-            self._session(context) as random,
-            corpus.journal.phase("network"),
+            self._session(corpus, context) as random,
             progress("frame training", count * size) as advance,
         ):
             module = self._open(system, self.dropout)
-            optimisers, priors = (
-                _Optimisers(module, WEIGHT_DECAY, count),
-                module.tensor(self.log_priors),
-            )
+            optimisers = _Optimisers(module, WEIGHT_DECAY, count)
+            priors = module.tensor(self.log_priors)
             chunks = Chunks(corpus, GROUP * CHUNK_GROUPS + 2 * edge, CHUNKS, random)
             for index, (x, ids) in enumerate(chunks.draw(count)):
                 groups = (x / network.spread).reshape(CHUNKS, -1, GROUP * network.dim)
@@ -141,8 +138,7 @@ class LatticeStep(_TimeDelayStep):
     def __call__(self, corpus: Corpus, system: System, context: StepContext) -> StepResult:
         shards, totals, rate = corpus.part(), Totals(), self.learning_rate * context.size
         with (
-            self._session(context) as random,
-            corpus.journal.phase("network"),
+            self._session(corpus, context) as random,
             progress("sequence training", corpus.frames()) as advance,
         ):
             module = self._open(system, 0.0).eval()
@@ -158,10 +154,8 @@ class LatticeStep(_TimeDelayStep):
         self, module: TrainableTimeDelay, system: System, batch: Batch, totals: Totals
     ) -> torch.Tensor:
         """Its gradient is that of minus the objective, over kappa, plus the cross-entropy's."""
-        lattices, outputs = (
-            batch.lattices,
-            utterance_outputs(module, _beside(system).network, batch),
-        )
+        lattices = batch.lattices
+        outputs = utterance_outputs(module, _beside(system).network, batch)
         pdfs, priors = system.model.transitions.pdfs, module.tensor(self.log_priors)
         logits, pairs = module.loglikes(outputs, priors), lattices.pairs
         columns = np.repeat(np.arange(len(priors)), np.diff(pairs.offsets))
