@@ -23,13 +23,8 @@ def write_subset(source: Path, target: Path, keys: set[str], names: tuple[str, .
     write_lists(target / "cmvn.scp", read_lists(source / "cmvn.scp"))
 
 
-def write_subsets(test: Path) -> None:
-    """data/quarter has every fourth training utterance.
-
-    data/untranscribed has every other test speaker.
-    """
-    keys = set(list(read_map(Path("data/train/utt2spk")))[::4])
-    write_subset(Path("data/train"), Path("data/quarter"), keys, ("feats.scp", "utt2spk", "text"))
+def write_untranscribed(test: Path) -> None:
+    """data/untranscribed has every other test speaker."""
     keys = {key for row in list(read_lists(test / "spk2utt").values())[::2] for key in row}
     write_subset(test, Path("data/untranscribed"), keys, ("feats.scp", "utt2spk"))
 
@@ -72,7 +67,7 @@ def main() -> None:
     arguments = parser.parse_args()
     common.enter(arguments.experiment, arguments.work)
     test = "dev" if Path("data/dev").exists() else "test"
-    write_subsets(Path("data", test))
+    write_untranscribed(Path("data", test))
     for name in arguments.tables:
         common.table(
             ("System", "WER", "Against", "Change (95% interval)"), lines(TABLES[name], test)

@@ -8,6 +8,8 @@ from benchmarks.common import ALI, FEATURE_SPACE, MODEL_SPACE
 # The range of Kaldi's reference figures. Naming it keeps the scoring from widening it.
 WEIGHTS = "--min-lmwt 7 --max-lmwt 20 --word-ins-penalty 0"
 
+GRAPH = "exp/tri2/graph"
+
 
 @dataclass(frozen=True)
 class Row:
@@ -48,23 +50,35 @@ def rescored(name: str, system: Row, options: str, baseline: Row | None = None) 
 
 def decoded(name: str, system: Row, baseline: Row | None, options: str = "") -> Row:
     """By a full search, with the defaults. It trains the system if that has no final.mdl."""
-    graph, decode = "exp/tri2/graph", f"{system.folder}/decode_{_slug(name)}"
-    needs = {f"{graph}/HCLG.fst": f"mkgraph data/lang_test exp/tri2 {graph}"}
-    needs[f"{system.folder}/final.mdl"] = system.commands[0]
-    search = f"decode --nj 2 {options} {graph} data/{{test}} {decode}"
+    decode = f"{system.folder}/decode_{_slug(options)}"
+    needs = {f"{GRAPH}/HCLG.fst": f"mkgraph data/lang_test exp/tri2 {GRAPH}"} | system.needs
+    needs.setdefault(f"{system.folder}/final.mdl", system.commands[0])
+    search = f"decode --nj 2 {options} {GRAPH} data/{{test}} {decode}"
     return Row(name, system.folder, decode, [search], baseline, needs=needs)
+
+
+def searched(name: str, stage: str, baseline: Row | None, options: str = "") -> Row:
+    """As `trained`, but by a full search."""
+    return decoded(name, trained(name, stage, None), baseline, options)
 
 
 def fmpe(name: str, options: str, baseline: Row | None, inputs: str = FEATURE_SPACE) -> Row:
     return trained(name, f"train_fmpe {options} {inputs}", baseline)
 
 
+def varied(options: str, baseline: Row, name: str = "") -> Row:
+    return searched(name or f"`{options}`", f"train_fmpe {options} {AUTO}", baseline)
+
+
+AUTO = FEATURE_SPACE.replace("exp/dubm", "auto")
 ML = Row("ML", "exp/tri2", "exp/tri2/scored", [_rescore("", "exp/tri2/scored")], None)
-DEFAULT = fmpe("fMPE + MPE", "", ML)
+SEARCHED_ML = decoded("ML", ML, None)
+DEFAULT = varied("", SEARCHED_ML, "fMPE + MPE")
+PLAIN = varied("--schedule fmfmfmfmfm", DEFAULT, "Plain training")
+UNCONTROLLED = varied("--held-out 0", DEFAULT)
 SAT = trained(
     "ML-SAT, fMLLR + MLLR", f"train_dsat --criterion ml {MODEL_SPACE}", ML, "--adapt fmllr+mllr"
 )
-AUTO = FEATURE_SPACE.replace("exp/dubm", "auto")
 
 
 def ablation() -> list[Row]:
@@ -90,10 +104,6 @@ def ablation() -> list[Row]:
     model = ["--smooth-to ml", "--smooth-to mmi", "--exact-d false", "--variance-floor 0"]
     model += ["--acwts 0.03:0.06 --lmwts 0.5:1", "--boost-by phone", "--boost 0"]
     return [
-        ML,
-        DEFAULT,
-        fmpe("fMPE + MPE, `--accuracy phone`", "--accuracy phone", DEFAULT),
-        fmpe("fMPE + MPE on a quarter of the data", "", ML, AUTO.replace("train", "quarter")),
         short,
         rescored("fMPE alone: Short after `ff`", short, "--iter 2", ML),
         *(fmpe(f"`{o}`", f"--schedule ffm {o}", short, inputs) for o, inputs in features.items()),
@@ -108,52 +118,44 @@ def ablation() -> list[Row]:
     ]
 
 
-def fresh() -> list[Row]:
-    linear = decoded("fMPE + MPE", DEFAULT, None)
-    options = "--accuracy phone --ubm-size 1024 --learning-rate 0.05 --tau 1600 --frame-smoothing 0"
-    options += " --held-out 0 --schedule"
-    given = fmpe("Large", f"{options} ffmffm", None, AUTO)
-    large = decoded(given.name, given, linear)
-    again = fmpe("Large, with fresh lattices first", f"{options} lffmffm", None, AUTO)
-    return [linear, large, decoded(again.name, again, large)]
-
-
-def control() -> list[Row]:
-    stages = (f"{name} --held-out 0.05" for name in ("train_mmi_fmmi", "train_mmi_fmmi_indirect"))
-    return [trained(f"`{stage}`", f"{stage} --boost 0.1 {FEATURE_SPACE}", ML) for stage in stages]
+def ideas() -> list[Row]:
+    """Control is off, so that each row differs from the first in one thing."""
+    rounds = "fmfmfmfmfmfm"
+    changes = {
+        "The given lattices": f"--folds 10 --schedule {rounds}",
+        "Fresh lattices once": f"--schedule l{rounds}",
+        "Fresh lattices twice": f"--schedule l{rounds[:6]}l{rounds[6:]}",
+        "No cross-validation": "--folds 1",
+        "No perturbation": "--perturb 0",
+        "`--accuracy state-frame`": "--accuracy state-frame",
+        "`--accuracy phone`": "--accuracy phone",
+    }
+    rows = (varied(f"--held-out 0 {o}", UNCONTROLLED, name) for name, o in changes.items())
+    return [UNCONTROLLED, *rows]
 
 
 def neural() -> list[Row]:
-    def network(name: str, options: str, baseline: Row) -> Row:
-        stage = f"train_nn_fmmi {options} {ALI} {DEFAULT.folder} exp/tri2_denlats"
-        return trained(name, stage, baseline)
+    """On plain training, whose objective the stage has."""
+    linear = fmpe("Plain fMPE + MPE", "--schedule fmfmfmfmfm", ML)
 
-    pretrained = network(
-        "Pretraining, refinement and MPE", "--init pretrain --schedule fm", DEFAULT
-    )
+    def network(name: str, options: str) -> Row:
+        stage = f"train_nn_fmmi {options} {ALI} {linear.folder} exp/tri2_denlats"
+        return trained(name, stage, linear)
+
+    pretrained = network("Pretraining, refinement and MPE", "--init pretrain --schedule fm")
     return [
-        DEFAULT,
-        network("Direct training from a random start", "--init random --schedule f", DEFAULT),
+        linear,
+        network("Direct training from a random start", "--init random --schedule f"),
         pretrained,
-        rescored("The same after pretraining alone", pretrained, "--iter 3", DEFAULT),
-        rescored("The same after refinement", pretrained, "--iter 4", DEFAULT),
-        NETWORK,
+        rescored("The same after pretraining alone", pretrained, "--iter 3", linear),
+        rescored("The same after refinement", pretrained, "--iter 4", linear),
+        network("Network on top", ""),
     ]
-
-
-NETWORK = trained(
-    "Network on fMPE + MPE", f"train_nn_fmmi {ALI} {DEFAULT.folder} exp/tri2_denlats", DEFAULT
-)
 
 
 def tdnn() -> list[Row]:
-    linear = decoded("fMPE + MPE", DEFAULT, None)
-    network = trained("TDNN", f"train_tdnn {ALI} {DEFAULT.folder} exp/tri2_denlats", None)
-    return [
-        linear,
-        decoded("With the TDNN", network, linear),
-        decoded("With the TDNN before its sequence training", network, linear, "--iter 8"),
-    ]
+    stage = f"train_tdnn {ALI} {DEFAULT.folder} exp/tri2_denlats"
+    return [DEFAULT, searched("With the TDNN", stage, DEFAULT)]
 
 
 def adaptation() -> list[Row]:
@@ -194,8 +196,6 @@ def adaptation() -> list[Row]:
             ML,
             half=True,
         ),
-        DEFAULT,
-        rescored("fMPE + MPE, fMLLR + MLLR", DEFAULT, both),
     ]
 
 
@@ -221,28 +221,24 @@ def spam() -> list[Row]:
 
 
 def best() -> list[Row]:
+    """Each SAT system is decoded with the speakers' transforms of the first."""
     inputs, lattices = f"data/train data/lang {SAT.folder}", "exp/tri2_denlats"
-    adapt = f"--transform-dir {SAT.decode} --adapt mllr"
-    linear = trained(
-        "fMPE + MPE on ML-SAT, MLLR", f"train_fmpe {inputs} auto {lattices}", SAT, adapt
-    )
-    stage = f"train_spam --source-dir {linear.folder} --denlat-dir {lattices} {inputs}"
-    full = trained("SPAM + MPE on those features, MLLR", stage, linear, adapt)
-    decodes = f"{linear.decode} {full.decode}"
-    combine = f"score_combine {WEIGHTS} data/{{test}} data/lang {decodes} exp/combined"
+    sat = decoded("ML-SAT, fMLLR", SAT, SEARCHED_ML, "--adapt fmllr")
+    adapt = f"--transform-dir {sat.decode}"
+    linear = searched("fMPE + MPE on ML-SAT", f"train_fmpe {inputs} auto {lattices}", sat, adapt)
     return [
-        SAT,
+        decoded("fMPE + MPE, fMLLR + MLLR", DEFAULT, DEFAULT, "--adapt fmllr+mllr"),
+        sat,
         linear,
-        full,
-        Row("The last two combined", "exp/combined", "exp/combined", [combine], linear),
+        decoded("The same with MLLR", linear, linear, f"{adapt} --adapt mllr"),
     ]
 
 
 TABLES = {
-    "default": [ML, DEFAULT],
+    "default": [SEARCHED_ML, DEFAULT, PLAIN],
+    "x": [DEFAULT, UNCONTROLLED],
     "fmpe": ablation(),
-    "fresh": fresh(),
-    "control": control(),
+    "ideas": ideas(),
     "tdnn": tdnn(),
     "neural": neural(),
     "adaptation": adaptation(),

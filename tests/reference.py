@@ -67,6 +67,12 @@ def accuracy(criterion, ids, labels, alignment, transcript):
         return overlap_accuracy(
             [unit for unit in words(ids, labels) if unit[0]], words(alignment, transcript)
         )
+    if criterion.accuracy == "state":
+        right = toys.pdf_of(np.array(ids)) == toys.pdf_of(np.array(alignment))
+        return sum(
+            right[a:b].sum() / (min(b - a, 16) if p in criterion.silence_phones else b - a)
+            for p, a, b in phones(alignment)
+        )
     total = 0
     for tid, truth in zip(ids, alignment, strict=True):
         silent, truth_silent = (

@@ -1,5 +1,6 @@
 #include "criteria/accuracy.h"
 
+#include <cmath>
 #include <numeric>
 
 namespace kx {
@@ -24,7 +25,8 @@ AccuracyMeasure::AccuracyMeasure(const TransitionModel& model, AccuracyOptions o
     const int32_t phone = model[id].phone, phone_class = id > 0 ? phone_class_[phone] : 0;
     require(phone_class >= 0, "the phone map has no class for phone ", phone);
     const bool silent = id > 0 && silent_phone_[phone];
-    const int32_t key = c.accuracy == Accuracy::kStateFrame ? model[id].pdf : phone_class;
+    const bool by_pdf = c.accuracy == Accuracy::kStateFrame || c.accuracy == Accuracy::kState;
+    const int32_t key = by_pdf ? model[id].pdf : phone_class;
     silent_id_.push_back(silent);
     hypothesis_key_.push_back(silent && !c.count_silence && !c.one_silence_class ? -2 : key);
     reference_key_.push_back(key);
@@ -54,6 +56,24 @@ double AccuracyMeasure::boost_cost(Span<const int32_t> ids, const int32_t* refer
     wrong_silence += differs & silent_id_[id];
   }
   return -options_.boost * (wrong - wrong_silence * (1 - options_.max_silence_error));
+}
+
+int32_t AccuracyMeasure::state_accuracy(Graph& graph, const Segments& segments,
+                                        Span<const int32_t> reference) const {
+  Buffer<float> worth, correct;
+  for (const Unit& phone : split_phones(model_, reference)) {
+    const int32_t frames = phone.end - phone.start;
+    const int32_t parts = silent_phone_[phone.label] ? std::min(frames, kPauseFrames) : frames;
+    worth.insert(worth.end(), frames, 1.0f / parts);
+  }
+  for (const auto& [time, ids] : segments.list) {
+    float sum = 0;
+    for (int32_t i = 0; i < length(ids); ++i)
+      sum += worth[time + i] * (hypothesis_key_[ids[i]] == reference_key_[reference[time + i]]);
+    correct.push_back(sum);
+  }
+  for (Edge& edge : graph.edges) edge.accuracy = correct[edge.segment];
+  return static_cast<int32_t>(std::lround(std::accumulate(worth.begin(), worth.end(), 0.0)));
 }
 
 int32_t AccuracyMeasure::phone_accuracy(Graph& graph, const Segments& segments,

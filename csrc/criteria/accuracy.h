@@ -11,6 +11,7 @@ enum class Accuracy {
   kWord,        // The same over words.
   kPhoneFrame,  // Frames of the right phone.
   kStateFrame,  // Frames of the right pdf.
+  kState,       // The same, as shares of the reference's phones.
 };
 
 // Everything about a criterion that depends on the reference alone.
@@ -26,6 +27,10 @@ struct AccuracyOptions {
   Lexicon lexicon;                                     // For kWord.
 };
 
+// For kState, a longer silence counts as several phones, or a word inserted there would cost
+// nothing.
+constexpr int32_t kPauseFrames = 16;
+
 class AccuracyMeasure {
  public:
   // Borrows the model.
@@ -35,6 +40,11 @@ class AccuracyMeasure {
   // For these two, `reference` starts at the frame where `ids` does.
   int32_t correct_frames(Span<const int32_t> ids, const int32_t* reference) const;
   double boost_cost(Span<const int32_t> ids, const int32_t* reference) const;
+
+  // A frame of the right pdf earns 1 over the length of the reference's phone there, so that a slow
+  // phone counts no more than a quick one. It returns what the reference would earn, rounded.
+  int32_t state_accuracy(Graph& graph, const Segments& segments,
+                         Span<const int32_t> reference) const;
 
   // Arcs do not end where phones or words do. So these two split each state by the unit that is
   // under way there, and give an edge the accuracy (see Timeline) of the units that end on it.

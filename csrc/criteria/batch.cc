@@ -80,6 +80,8 @@ void BatchCompiler::add(Lattice& lattice, Span<const int32_t> reference,
     units = metric_->phone_accuracy(graph, segments, reference);
   } else if (batch_.accuracy == Accuracy::kWord) {
     units = metric_->word_accuracy(graph, lattice, segments, reference, transcript);
+  } else if (batch_.accuracy == Accuracy::kState) {
+    units = metric_->state_accuracy(graph, segments, reference);
   } else if (batch_.accuracy != Accuracy::kNone) {
     const Buffer<float> correct = measure_segments(segments, reference, [&](auto ids, auto truth) {
       return metric_->correct_frames(ids, truth);

@@ -166,6 +166,7 @@ void bind_compiler(py::module_& module) {
       .value("PHONE", Accuracy::kPhone)
       .value("WORD", Accuracy::kWord)
       .value("PHONE_FRAME", Accuracy::kPhoneFrame)
+      .value("STATE", Accuracy::kState)
       .value("STATE_FRAME", Accuracy::kStateFrame);
   py::class_<Lexicon>(module, "Lexicon")
       .def(py::init(

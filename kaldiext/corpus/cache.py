@@ -71,6 +71,12 @@ class Cache:
         except OSError as error:
             raise KaldiError(f"{path}: {error.strerror}") from None
 
+    def release(self, suffix: str) -> None:
+        """Free the memory of the values whose names end so."""
+        with self._lock:
+            for name in [name for name in self._held if name.endswith(suffix)]:
+                self._free += self._held.pop(name)[2]
+
     def clear(self) -> None:
         """Free the memory. What is on disk stays until a value of the same name replaces it."""
         self._free = self._budget

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -12,7 +13,7 @@ from kaldiext.base import Array
 from kaldiext.corpus.cache import Cache
 from kaldiext.corpus.loading import CorpusSource, Loaded, Loader
 from kaldiext.corpus.perturbation import Perturbation
-from kaldiext.corpus.shard import TRAIN, Batch, Shard
+from kaldiext.corpus.shard import HELD_OUT, TRAIN, Batch, Shard
 from kaldiext.corpus.skipped import SkippedUtterances
 from kaldiext.features.pipeline import Features
 from kaldiext.runtime.additive import add_up
@@ -87,6 +88,7 @@ class Corpus(ABC):
         self.cache = cache
         self.shards: list[Shard] = []
         self.perturbation: Perturbation | None = None  #: Of the features that are trained on.
+        self._trained_on: tuple[str, ...] = (TRAIN,)
 
     def load(
         self,
@@ -120,7 +122,17 @@ class Corpus(ABC):
                 self.shards += loaded.shards
 
     def part(self, name: str = TRAIN) -> list[Shard]:
-        return [shard for shard in self.shards if shard.part == name]
+        names = self._trained_on if name == TRAIN else (name,)
+        return [shard for shard in self.shards if shard.part in names]
+
+    @contextmanager
+    def with_held_out(self, wanted: bool = True) -> Iterator[None]:
+        """In the block, the held-out speakers are trained on too."""
+        before, self._trained_on = self._trained_on, (TRAIN, HELD_OUT) if wanted else (TRAIN,)
+        try:
+            yield
+        finally:
+            self._trained_on = before
 
     def frames(self, name: str = TRAIN) -> int:
         return sum(shard.frames for shard in self.part(name))

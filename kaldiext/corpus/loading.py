@@ -1,9 +1,10 @@
 """Reading a corpus once: features are computed, and lattices compiled, into shards."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from zlib_ng import zlib_ng
@@ -13,7 +14,7 @@ from kaldiext._core import Kind
 from kaldiext.base import Array, BadUtterance, Ints, KaldiError
 from kaldiext.corpus.alignments import Alignments
 from kaldiext.corpus.cache import Cache
-from kaldiext.corpus.shard import HELD_OUT, TRAIN, Batch, Shard
+from kaldiext.corpus.shard import HELD_OUT, TRAIN, VALID, Batch, Shard
 from kaldiext.criteria.criterion import Criterion, accuracy_measure
 from kaldiext.criteria.lattices import NO_REFERENCE
 from kaldiext.features.pipeline import Features
@@ -43,8 +44,8 @@ class CorpusSource:
     transcripts: dict[str, Ints] | None = None  #: If given, an utterance must have one.
     jobs: int = 1
     held_out: frozenset[str] = frozenset()  #: Speakers.
-    all_held_out: bool = False
-    held_out_criterion: Criterion | None = None  #: What held-out lattices are compiled for.
+    validation: bool = False  #: Whether the data is only to judge by.
+    folds: Mapping[str, int] = field(default_factory=dict)  #: By speaker. A shard has one.
     by_speaker: bool = False  #: Give each shard one speaker.
     normalised_only: bool = False  #: Stop after CMVN.
     base: Transform | None = None  #: Applied once, after the other steps.
@@ -72,6 +73,14 @@ class Loaded(Additive):
     foreign: list[str] = field(default_factory=list)  #: Lattices of other data.
 
 
+class _Group(NamedTuple):
+    """What the utterances of a shard share."""
+
+    part: str
+    fold: int | None
+    speaker: str | None
+
+
 @dataclass
 class _Job:
     number: int
@@ -83,15 +92,11 @@ class _Job:
 class Loader:
     def __init__(self, source: CorpusSource, features: Features, name: str, cache: Cache) -> None:
         self._source, self._features, self._name, self._cache = source, features, name, cache
-        self._measures = {
-            part: accuracy_measure(criterion, source.transitions, lexicon=source.lexicon)
-            if criterion and source.alignments
+        self._measure = (
+            accuracy_measure(source.criterion, source.transitions, lexicon=source.lexicon)
+            if source.criterion and source.alignments
             else None
-            for part, criterion in (
-                (TRAIN, source.criterion),
-                (HELD_OUT, source.held_out_criterion or source.criterion),
-            )
-        }
+        )
         self._skips = SkipLog(warn=None)
         self._foreign: list[str] = []
         self._key_of_dim: dict[int, str] = {}
@@ -119,13 +124,11 @@ class Loader:
                     job.users -= 1
                     if not items and job in open_jobs:
                         open_jobs.remove(job)
-                groups: dict[tuple[str, str | None], list[Item]] = {}
+                groups: dict[_Group, list[Item]] = {}
                 for item in items:
                     groups.setdefault(self._group(item[0]), []).append(item)
                 for rank, (group, chosen) in enumerate(groups.items()):
-                    shards.extend(
-                        self._build(job.number, f"{index:06}-{rank:04}", group[0], chosen)
-                    )
+                    shards.extend(self._build(job.number, f"{index:06}-{rank:04}", group, chosen))
                 advance(len(items))
 
         each(work, range(num_threads()))
@@ -133,10 +136,10 @@ class Loader:
             sorted(shards, key=lambda shard: shard.name), Keyed(self._skips.reasons), self._foreign
         )
 
-    def _group(self, key: str) -> tuple[str, str | None]:
-        source, speaker = self._source, self._features.speakers.get(key)
-        part = HELD_OUT if source.all_held_out or speaker in source.held_out else TRAIN
-        return part, speaker if source.by_speaker else None
+    def _group(self, key: str) -> _Group:
+        source, speaker = self._source, self._features.speakers.get(key, "")
+        part = VALID if source.validation else HELD_OUT if speaker in source.held_out else TRAIN
+        return _Group(part, source.folds.get(speaker), speaker if source.by_speaker else None)
 
     def _items(self, job: int) -> Iterator[Item]:
         source, features = self._source, self._features
@@ -193,11 +196,12 @@ class Loader:
             raise BadUtterance(f"it has no transcript in {self._source.data / 'text'}")
         return NO_REFERENCE if transcripts is None else transcripts[key]
 
-    def _build(self, job: int, suffix: str, part: str, items: list[Item]) -> list[Shard]:
+    def _build(self, job: int, suffix: str, group: _Group, items: list[Item]) -> list[Shard]:
         """One shard, or none if no utterance is usable."""
         source = self._source
         origin = source.lattice_files[job] if source.lattice_files else source.data / "feats.scp"
-        compiler = _core.BatchCompiler(source.transitions, self._measures[part])
+        compiler = _core.BatchCompiler(source.transitions, self._measure)
+        plain = None if group.part == TRAIN else _core.BatchCompiler(source.transitions, None)
         keys, xs, alignments = [], [], []
         given: list[Array] = []
         for key, lattice in items:
@@ -207,6 +211,8 @@ class Loader:
                 transcript = self._transcript(key)
                 if lattice is not None:
                     compiler.add(lattice, alignment, transcript, len(x))
+                    if plain:
+                        plain.add(lattice, NO_REFERENCE, NO_REFERENCE, len(x))
                     given += lattice.dump() if source.keeps_lattices else ()
                 keys.append(key)
                 xs.append(x)
@@ -216,7 +222,7 @@ class Loader:
         name, frames = f"{self._name}-{job:05}-{suffix}", Frames.join(xs)
         speakers = [self._features.speakers[key] for key in keys]
         lattices = compiler.finish() if source.lattice_files else None
-        cost = 4 * len(frames.x) + (len(lattices.pairs) if lattices else 0)
+        pairs = len(lattices.pairs) if lattices else 0
         self._cache.put(f"{name}.x", source.base.forward(frames) if source.base else frames.x)
         if source.base and lattices:
             self._cache.put(f"{name}.raw", frames.x)
@@ -224,8 +230,11 @@ class Loader:
             zlib_ng.crc32(x.data, zlib_ng.crc32(ascii((k, s)).encode()))
             for x, k, s in zip(xs, keys, speakers, strict=True)
         )
-        shard = Shard(name, part, keys, speakers, frames.offsets, cost, digest)
-        Batch(shard, self._cache).replace(np.concatenate(alignments), lattices)
+        shard = Shard(name, group.part, keys, speakers, frames.offsets, pairs, digest, group.fold)
+        batch = Batch(shard, self._cache)
+        batch.replace(np.concatenate(alignments), lattices)
+        if plain:
+            batch.keep_plain(plain.finish())
         if given:
             self._cache.put(f"{name}.given", tuple(given))
         return [shard]

@@ -16,7 +16,8 @@ from kaldiext.criteria.lattices import Utterances
 from kaldiext.features.transform import Frames, Transform
 
 V = TypeVar("V")
-TRAIN, HELD_OUT = "train", "held-out"
+#: The parts of a corpus. Held-out speakers come from the training data, and validation ones do not.
+TRAIN, HELD_OUT, VALID = "train", "held-out", "validation"
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,16 +25,22 @@ class Shard:
     """What is known of a shard without opening it."""
 
     name: str
-    part: str  #: TRAIN or HELD_OUT.
+    part: str
     keys: list[str]
     speakers: list[str]
     offsets: Ints
-    cost: int  #: In proportion to the work of a pass.
+    pairs: int  #: Of a frame and a pdf, in the lattices that were read.
     digest: int  #: Of the features, whatever their order.
+    fold: int | None = None  #: Of all its speakers, for cross-validation.
 
     @property
     def frames(self) -> int:
         return int(self.offsets[-1])
+
+    @property
+    def cost(self) -> int:
+        """In proportion to the work of a pass."""
+        return 4 * self.frames + self.pairs
 
     @cached_property
     def speaker_runs(self) -> list[tuple[str, slice]]:
@@ -80,6 +87,15 @@ class Batch(Utterances):
         if self._lattices is None:
             raise KaldiError("this step needs lattices, and there are none for these alignments")
         return self._lattices
+
+    @property
+    def plain_lattices(self) -> _core.LatticeBatch:
+        """Without the criterion's boost, outside the training part."""
+        found: _core.LatticeBatch | None = self._cache.get(f"{self.shard.name}.plain")
+        return self.lattices if found is None else found
+
+    def keep_plain(self, lattices: _core.LatticeBatch) -> None:
+        self._cache.put(f"{self.shard.name}.plain", lattices)
 
     @property
     def alignment(self) -> Ints:

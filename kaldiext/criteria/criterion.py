@@ -9,13 +9,14 @@ import numpy as np
 from kaldiext import _core
 from kaldiext.base import Array, KaldiError
 
-AccuracyName: TypeAlias = Literal["phone", "phone-frame", "state-frame", "word"]
+AccuracyName: TypeAlias = Literal["phone", "phone-frame", "state", "state-frame", "word"]
 
 _ACCURACIES = {
     None: _core.Accuracy.NONE,
     "phone": _core.Accuracy.PHONE,
     "word": _core.Accuracy.WORD,
     "phone-frame": _core.Accuracy.PHONE_FRAME,
+    "state": _core.Accuracy.STATE,
     "state-frame": _core.Accuracy.STATE_FRAME,
 }
 
@@ -26,8 +27,9 @@ class Criterion:
     to sum to one over the lattice, where kappa is `acoustic_scale`.
 
     With an `accuracy`, the objective is the paths' expected accuracy: "phone" is MPE,
-    "phone-frame" is Kaldi's MPE, and "state-frame" is sMBR. With None it is MMI: kappa times the
-    alignment's log-likelihood, less the log of the lattice's total. That leaves out the
+    "phone-frame" is Kaldi's MPE, and "state-frame" is sMBR. "state" is sMBR in which each of the
+    reference's phones has the same weight, whatever its length. With None it is MMI: kappa times
+    the alignment's log-likelihood, less the log of the lattice's total. That leaves out the
     reference's graph cost, which is a constant.
     """
 

@@ -18,7 +18,7 @@ from kaldiext.models.acoustic import AcousticModel, diagonal
 from kaldiext.models.diagonal import DiagGmm
 
 GAUSSIANS = 16  # Whose pdfs are a frame's competitors.
-SCALE = 0.3  # Of the log-likelihoods. One frame is far less redundant than a run of them.
+FRAME_SCALE = 0.3  # Of the log-likelihoods. One frame is far less redundant than a run of them.
 LEAST = 2e-3
 
 
@@ -30,10 +30,13 @@ class FrameCompetitors:
     selector: Selector  #: Over all the Gaussians of the model that training started from.
     ids: Ints  #: For each of those, some transition-id of its pdf.
     log_priors: Array
+    scale: float
     token: str = field(default_factory=new_token)
 
     @classmethod
-    def of(cls, model: AcousticModel, pdf_counts: Array) -> "FrameCompetitors":
+    def of(
+        cls, model: AcousticModel, pdf_counts: Array, scale: float = FRAME_SCALE
+    ) -> "FrameCompetitors":
         gmm, transitions = diagonal(model.gmm), model.transitions
         id_of_pdf = np.ones(gmm.num_pdfs, np.int32)
         id_of_pdf[transitions.pdfs[1:]] = np.arange(1, transitions.num_ids + 1)
@@ -42,7 +45,7 @@ class FrameCompetitors:
             pooled, GAUSSIANS, min(gmm.num_gaussians // 48 + 1, 1024), 12
         )
         ids = np.repeat(id_of_pdf, np.diff(gmm.offsets))[order]
-        return cls(transitions, selector, ids, np.log(pdf_counts + 1).astype(np.float32))
+        return cls(transitions, selector, ids, np.log(pdf_counts + 1).astype(np.float32), scale)
 
     def pairs(self, batch: Utterances) -> tuple[_core.Pairs, Ints]:
         """The aligned pdf and its competitors on every frame, and which pair is the aligned one."""
@@ -72,11 +75,11 @@ class FrameCompetitors:
     def weigh(self, pairs: _core.Pairs, aligned: Ints, loglikes: Array) -> tuple[Array, float]:
         """A weight for each pair, and the term's value.
 
-        On a frame, a pdf's posterior is in proportion to prior * exp(SCALE * loglike). The value is
-        the sum over frames of the aligned pdf's log-posterior, divided by SCALE. A weight is its
+        On a frame, a pdf's posterior is in proportion to prior * exp(scale * loglike). The value is
+        the sum over frames of the aligned pdf's log-posterior, divided by scale. A weight is its
         derivative by the pair's log-likelihood: 1 for the aligned pdf, less the posterior.
         """
         weights, log_posterior = _core.competitor_weights(
-            pairs, loglikes, aligned, self.log_priors, SCALE, LEAST
+            pairs, loglikes, aligned, self.log_priors, self.scale, LEAST
         )
-        return weights, log_posterior / SCALE
+        return weights, log_posterior / self.scale

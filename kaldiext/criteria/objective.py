@@ -20,7 +20,7 @@ class Totals(Additive):
     """Sums over utterances. The objective is reported as `mean`."""
 
     objective: float = 0.0
-    units: float = 0.0  #: Reference phones or words for those accuracies, and else frames.
+    units: float = 0.0  #: What the reference would earn: phones, words or frames.
     frames: float = 0.0
     weighted_loglike: float = 0.0  #: Signed weights times log-likelihoods: Kaldi's fMMI objective.
     frame_term: float = 0.0  #: What frame smoothing adds to the objective.
@@ -46,14 +46,16 @@ class Term(NamedTuple):
 class Scored:
     """One batch under an objective: its features, their expansion, and the weighted pairs."""
 
+    gmm: Mixtures
     y: Array
     phi: Expanded
     terms: list[Term]  #: The lattices' comes first.
     totals: Totals
 
-    def direct(self, gmm: Mixtures) -> Array:
+    def direct(self) -> Array:
         """The direct differential of all the terms, without kappa."""
-        return direct_differential(gmm, self.y, (Weighted(t.scores, t.signed) for t in self.terms))
+        terms = (Weighted(term.scores, term.signed) for term in self.terms)
+        return direct_differential(self.gmm, self.y, terms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +90,9 @@ class Objective:
         scores, phi = gmm.score(lattices.pairs, y)
         term, objective = self._lattice_term(lattices, scores, cancel)
         units, frames = self.share * int(lattices.units.sum()), self.share * len(y)
-        scored = Scored(y, phi, [term], Totals(objective, units, frames, scores.total(term.signed)))
+        scored = Scored(
+            gmm, y, phi, [term], Totals(objective, units, frames, scores.total(term.signed))
+        )
         if self.competitors:
             pairs, aligned = self.competitors.pairs(batch)
             scores = _core.Scores(gmm.scorer, pairs, phi)

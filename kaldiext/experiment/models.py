@@ -5,15 +5,16 @@ from pathlib import Path
 import numpy as np
 
 from kaldiext import _core
-from kaldiext.base import KaldiError
-from kaldiext.experiment.outputs import UBM, copy_file
+from kaldiext.base import KaldiError, about
+from kaldiext.experiment.outputs import LM_WEIGHT, UBM, copy_file
 from kaldiext.experiment.workspace import Workspace
 from kaldiext.features.pipeline import FEATURE_FILES
 from kaldiext.features.spliced import Spliced
 from kaldiext.io.tables import write_object
-from kaldiext.io.text import write_text
+from kaldiext.io.text import read_text, write_text
 from kaldiext.models.acoustic import read_transitions
 from kaldiext.models.diagonal import DiagGmm
+from kaldiext.runtime.options import Option, Range
 
 
 def model_dir_of(decode_dir: Path) -> Path:
@@ -35,7 +36,15 @@ def check_same_tree(transitions: _core.TransitionModel, path: Path, other: Path)
 
 def copy_description(source: Path, target: Path, *more: str) -> None:
     """Copy what decoders expect beside a model, and then the files `more`, where they exist."""
-    for name in ("tree", "final.occs", "final.alimdl", "ngselect", *FEATURE_FILES, *more):
+    for name in (
+        "tree",
+        "final.occs",
+        "final.alimdl",
+        "ngselect",
+        LM_WEIGHT,
+        *FEATURE_FILES,
+        *more,
+    ):
         copy_file(source / name, target / name)
 
 
@@ -53,3 +62,11 @@ def publish_ubm(space: Workspace, ubm: DiagGmm, ali_dir: Path, lang: Path, jobs:
     copy_file(lang / "phones.txt", staged / "phones.txt")
     space.publish(UBM, staged, jobs)
     ubm.write(space.folder / "final.dubm")
+
+
+def usual_lm_weight(folder: Path) -> float:
+    """About the best for the folder's system, if that has a transform. A stage may have said."""
+    if not (path := folder / LM_WEIGHT).exists():
+        return 16.0
+    with about(path):
+        return float(Option(LM_WEIGHT, float, 0, "", limits=Range(1, 100)).parse(read_text(path)))

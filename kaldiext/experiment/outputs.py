@@ -16,6 +16,7 @@ from kaldiext.training.checkpoints import clear_iterations
 GENDERS = ("f", "m")
 #: In train_tdnn's folder, the model for features that have had no fMPE and no network.
 PLAIN_MODEL = "plain.mdl"
+LM_WEIGHT = "lm_weight"  #: About the best for a model, where that is not the usual one.
 
 #: Names are regular expressions in which N stands for a number.
 SCORES = (r"[wc]er_N(_.*)?", "scoring", "scoring_kaldi", "score_N(_.*)?")
@@ -33,6 +34,7 @@ MODEL = (
     *("tree", r"phones\.txt", "num_jobs", "ngselect", "needs_transforms", "online_cmvn"),
     r"report\.html",
     re.escape(PLAIN_MODEL),
+    LM_WEIGHT,
 )
 #: All but the grammar. Kaldi's mkgraph.sh keeps parts of graphs in tmp.
 LANG = (r"L(_disambig)?\.fst", r"(words|phones|oov)\.(txt|int)", "topo", "phones", "tmp")

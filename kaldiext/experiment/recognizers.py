@@ -12,6 +12,7 @@ from kaldiext import _core
 from kaldiext.base import Array, Ints, KaldiError, Name, Parameters, log
 from kaldiext.experiment.graphs import open_graph, training_graphs
 from kaldiext.experiment.lang import Lang, Words
+from kaldiext.experiment.models import usual_lm_weight
 from kaldiext.features.pipeline import check_values
 from kaldiext.io.lattice import Arc, Lattice
 from kaldiext.io.values import as_array
@@ -76,7 +77,7 @@ class Decoder(_Searcher):
     ) -> None:
         super().__init__(graph_dir, model_dir, frame_shift)
         chosen = {"beam": beam, "max_active": max_active, "acoustic_scale": acoustic_scale}
-        beams = usual_beams(bool(self._system.transform), self._system.has_network_stream)
+        beams = usual_beams(usual_lm_weight(self._model_dir) if self._system.transform else None)
         beams |= {name: value for name, value in chosen.items() if value is not None}
         self._options = SearchOptions(
             **beams, min_active=min_active, lattice_beam=lattice_beam, allow_partial=True

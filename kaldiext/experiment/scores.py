@@ -11,6 +11,7 @@ from kaldiext import _core
 from kaldiext.base import KaldiError, about
 from kaldiext.experiment.lang import Words
 from kaldiext.experiment.lattices import Decodes
+from kaldiext.experiment.models import model_dir_of, usual_lm_weight
 from kaldiext.experiment.recordings import utterances_by_recording
 from kaldiext.features.speakers import read_speakers
 from kaldiext.io.text import format_lists, read_text, to_seconds, write_lists, write_text
@@ -138,7 +139,10 @@ class Scorer:
     ) -> ScoringResult:
         """Write every score file. `before_writing` is shown the keys that have a hypothesis."""
         options = self._options
-        weights = list(range(options.min_lmwt, options.max_lmwt + 1))
+        highest, usual = options.max_lmwt, round(usual_lm_weight(model_dir_of(folder)))
+        if usual > highest and "max_lmwt" not in given(options):
+            highest = usual + 8
+        weights = list(range(options.min_lmwt, highest + 1))
         found = decodes.hypotheses(self._settings(weights))
         if before_writing:
             before_writing(list(next(iter(found.values()))))
@@ -160,9 +164,9 @@ class Scorer:
                 break
             filtered |= self._write_hypotheses(folder, decodes.hypotheses(self._settings(more)))
             weights = sorted([*weights, *more])
-        if len(weights) > options.max_lmwt - options.min_lmwt + 1:
+        if len(weights) > highest - options.min_lmwt + 1:
             self._journal.remark(
-                f"The best LM weight lay at the edge of {options.min_lmwt} to {options.max_lmwt}, "
+                f"The best LM weight lay at the edge of {options.min_lmwt} to {highest}, "
                 f"so the range was widened to {weights[0]} to {weights[-1]}"
             )
         _write(folder / "scoring_kaldi/test_filt.txt", format_lists(self._references))

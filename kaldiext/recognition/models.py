@@ -13,7 +13,7 @@ from kaldiext.base import Array, KaldiError, about
 from kaldiext.experiment import outputs
 from kaldiext.experiment.detectors import open_detector
 from kaldiext.experiment.lang import Lang, Words
-from kaldiext.experiment.models import check_same_tree
+from kaldiext.experiment.models import check_same_tree, usual_lm_weight
 from kaldiext.experiment.recordings import find_front_end
 from kaldiext.experiment.workspace import require_files
 from kaldiext.features.cmvn import CmvnOptions
@@ -70,9 +70,8 @@ class Settings(Options):
 
 
 def usual_settings(folder: Path, graphemes: bool = False) -> Settings:
-    weight = 16.0 if (folder / "final.fmpe").exists() else 14.0
-    has_network = (folder / outputs.PLAIN_MODEL).exists()
-    return Settings(lm_weight=24.0 if has_network else weight, graphemes=graphemes)
+    weight = usual_lm_weight(folder) if (folder / "final.fmpe").exists() else 14.0
+    return Settings(lm_weight=weight, graphemes=graphemes)
 
 
 def _before_transform(folder: Path) -> Path:

@@ -101,7 +101,7 @@ class Transcriber:
             graph = open_graph(folder, model.transitions, model.folder / "final.mdl")
             lang, self._words = model.open_lang(folder)
             self._lexicon = lang.lexicon()
-        beams = usual_beams(bool(self._system.transform), self._system.has_network_stream)
+        beams = usual_beams(settings.lm_weight if self._system.transform else None)
         beams["beam"] = options.beam or beams["beam"]
         self._quick, self._wide = Search(graph, _QUICK), Search(graph, replace(_QUICK, **beams))
         self._lang: Lang = lang

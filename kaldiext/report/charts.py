@@ -97,7 +97,7 @@ def charts(records: Records, decodes: Sequence[Decode]) -> Iterator[tuple[str, s
         ("Frame training", "Log-posterior of the aligned state", _objective, frames),
         ("Log-likelihood", "Per frame, before each iteration's update", _objective, likelihood),
         ("Training objective", "Before each iteration's update", _objective, rest),
-        ("Held-out objective", "Expected share of right states, for each model", _held_out, rest),
+        ("Held-out objective", "Phone accuracy, for each model", _held_out, rest),
         ("Improvement", "Actual includes any new draw of perturbed speakers", _improvement, rest),
         (
             "Sign changes",

@@ -195,7 +195,15 @@ class Options:
 def given(options: Options) -> set[str]:
     """The options that the user chose, by naming them or by changing them from their defaults."""
     changed = {f.name for f in fields(options) if getattr(options, f.name) != f.default}
-    return changed | vars(options).get("_named", frozenset())
+    return (changed | vars(options).get("_named", frozenset())) - vars(options).get(
+        "_filled", set()
+    )
+
+
+def fill_in(options: Options, **values: Any) -> None:
+    """Give values to those of these options that are None. They do not count as given."""
+    missing = {name: value for name, value in values.items() if getattr(options, name) is None}
+    vars(options).update(missing, _filled=set(missing))
 
 
 def ignore(options: Options, reason: str, *names: str) -> None:

@@ -52,16 +52,13 @@ class SearchOptions(Options):
     memory_pool_links_block_size: Annotated[int, "", _TUNING] = 256
 
 
-def usual_beams(transformed: bool, network_stream: bool = False) -> dict[str, Any]:
-    """For decoding: Kaldi's, or wider ones for a system with an fMPE transform or a network.
+def usual_beams(lm_weight: float | None) -> dict[str, Any]:
+    """For decoding: Kaldi's, or wider ones at the LM weight of a system with a transform.
 
-    Such a system does best at an LM weight of about 16, where Kaldi's beams lose a point of WER. A
-    network's stream adds a second score, and the best weight is then about 24.
+    Such a system does best at 16 or more, where Kaldi's beams lose a point of WER.
     """
-    if network_stream:
-        return {"acoustic_scale": 1 / 24, "beam": 15.0, "max_active": 10000}
-    if transformed:
-        return {"acoustic_scale": 0.0625, "beam": 15.0, "max_active": 10000}
+    if lm_weight:
+        return {"acoustic_scale": 1 / lm_weight, "beam": 15.0, "max_active": 10000}
     return {"acoustic_scale": 0.083333, "beam": 13.0, "max_active": 7000}
 
 

@@ -1,4 +1,4 @@
-"""Choosing the speakers that held-out control judges by."""
+"""Counting phone errors for held-out control, and choosing the speakers that it judges by."""
 
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
@@ -12,13 +12,14 @@ from kaldiext.base import Ints
 from kaldiext.corpus.shard import Batch
 from kaldiext.runtime.additive import Additive
 from kaldiext.scoring.wer import count_errors
-from kaldiext.training.control import HELD_OUT_CRITERION
 from kaldiext.training.system import System
 
 #: Speakers can show that a step helps only if they have this much speech, and this many phones
 #: that the starting model gets wrong.
 LEAST_FRAMES, LEAST_ERRORS = 1000, 5
 WANTED_ERRORS = 20  # Where speakers are chosen by their errors, they can as well have more.
+#: Errors are averaged over these, because training moves the best weight, and one count is noisy.
+LM_WEIGHTS = (10, 14, 20, 28)
 
 
 @dataclass(eq=False)
@@ -26,10 +27,12 @@ class Evidence(Additive):
     """For each speaker, the frames that have a lattice, and the phone errors of the best paths."""
 
     frames: Counter[str] = field(default_factory=Counter)
-    errors: Counter[str] = field(default_factory=Counter)
+    errors: Counter[str] = field(default_factory=Counter)  #: Summed over LM_WEIGHTS.
+    phones: int = 0  #: Of all the speakers' references.
 
-    def of(self, speakers: Collection[str]) -> tuple[int, int]:
-        return sum(self.frames[s] for s in speakers), sum(self.errors[s] for s in speakers)
+    def of(self, speakers: Collection[str]) -> tuple[int, float]:
+        errors = sum(self.errors[s] for s in speakers) / len(LM_WEIGHTS)
+        return sum(self.frames[s] for s in speakers), errors
 
     def is_enough(self, speakers: Collection[str], least_errors: int = LEAST_ERRORS) -> bool:
         frames, errors = self.of(speakers)
@@ -50,17 +53,19 @@ class EvidencePass:
         return [phone for phone, _ in runs if phone not in self.silence]
 
     def add(self, batch: Batch, stats: Evidence) -> None:
-        lattices = batch.lattices
-        scores, _ = self.system.gmm.score(lattices.pairs, batch.x)
-        slots = lattices.posteriors(
-            scores.loglikes, VITERBI * HELD_OUT_CRITERION.acoustic_scale, VITERBI
-        )
+        lattices = batch.plain_lattices
+        scores, _ = self.system.gmm.score(lattices.pairs, batch.features(self.system.transform))
         frames = np.repeat(np.arange(len(batch.x)), np.diff(lattices.slot_offsets))
-        best = lattices.slot_ids[np.lexsort((-slots, frames))[lattices.slot_offsets[:-1]]]
-        paths = zip(batch.speakers, batch.split(batch.alignment), batch.split(best), strict=True)
-        for speaker, reference, path in paths:
-            stats.frames[speaker] += len(reference)
-            stats.errors[speaker] += count_errors(*map(self._phones, (reference, path))).errors
+        references = list(map(self._phones, batch.split(batch.alignment)))
+        stats.phones += sum(map(len, references))
+        for speaker, own in batch.shard.speaker_runs:
+            stats.frames[speaker] += own.stop - own.start
+        for weight in LM_WEIGHTS:
+            slots = lattices.posteriors(scores.loglikes, VITERBI / weight, VITERBI)
+            best = lattices.slot_ids[np.lexsort((-slots, frames))[lattices.slot_offsets[:-1]]]
+            paths = zip(batch.speakers, references, batch.split(best), strict=True)
+            for speaker, reference, path in paths:
+                stats.errors[speaker] += count_errors(reference, self._phones(path)).errors
 
 
 def _spread(speakers: Sequence[str], count: int) -> frozenset[str]:

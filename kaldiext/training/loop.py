@@ -1,6 +1,6 @@
 """The training loop. Every stage that iterates on a system is a list of steps for it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 from kaldiext.base import KaldiError
 from kaldiext.corpus.corpus import Corpus
 from kaldiext.corpus.perturbation import Perturbation
+from kaldiext.corpus.shard import HELD_OUT
 from kaldiext.io.text import write_text
+from kaldiext.models.forgetting import Forgetting
 from kaldiext.training.checkpoints import Checkpoints
-from kaldiext.training.control import HeldOutControl, Verdict, step_size
+from kaldiext.training.control import HeldOutControl, has_proved_itself, step_size
 from kaldiext.training.state import TrainingState
 from kaldiext.training.step import Maximises, Step, StepContext, StepKind, StepResult
 from kaldiext.training.system import System
@@ -24,12 +26,6 @@ class ObjectiveLog(NamedTuple):
 
 #: From an iteration's number, kind and result. Kaldi's scripts differ in how they scale things.
 LogFormat = Callable[[int, StepKind, StepResult], ObjectiveLog]
-
-_VERDICTS = {
-    Verdict.KEPT: "",
-    Verdict.TIE: ": a tie, which says nothing, so the step is kept",
-    Verdict.UNDONE: ": worse, so the step is undone",
-}
 
 
 def plain_log(kappa: float) -> LogFormat:
@@ -72,6 +68,7 @@ class Loop:
     perturbation: Perturbation | None = None
     finish: Callable[[System], None] | None = None  #: Writes more files, before final.mdl appears.
     _state: TrainingState = field(default_factory=TrainingState, init=False)
+    _folds: Mapping[int, Forgetting] = field(default_factory=dict, init=False)
 
     def run(self, system: System, first: int = 0) -> TrainingResult:
         """Run the steps from iteration `first`. Past 0, the system is read from its files."""
@@ -83,9 +80,9 @@ class Loop:
                 state = self._for_new_options(saved.restart(first))
                 if first == 0:
                     saved.save(0, system)
-        self._state = state
+        self._state, self._folds = state, system.folds
         if saved.iteration > 0:
-            system = saved.load(self._best())
+            system = self._load(self._best())
         if state.position < len(self.steps):
             self._restore_lattices(system)
         for position in range(state.position, len(self.steps)):
@@ -103,6 +100,9 @@ class Loop:
             journal.say(f"final.mdl is {self._best()}.mdl: {why}")
         return TrainingResult(saved.folder, self._best(), saved.records)
 
+    def _load(self, iteration: int) -> System:
+        return replace(self.checkpoints.load(iteration), folds=self._folds)
+
     def _restore_lattices(self, best: System) -> None:
         """Checkpoints do not hold fresh lattices, so the steps that made them are taken again."""
         for record in self.checkpoints.records:
@@ -117,8 +117,9 @@ class Loop:
             if self._state.control and iteration >= self._state.control.start:
                 self._begin_control(best)  # It began on the alignments before these.
             self.corpus.journal.say(f"Making the lattices of iteration {iteration} again")
-            system = self.checkpoints.load(record["source"])
-            self.steps[position](self.corpus, system, StepContext(iteration))
+            with self.corpus.with_held_out():
+                system = self._load(record["source"])
+                self.steps[position](self.corpus, system, StepContext(iteration))
 
     def _for_new_options(self, state: TrainingState) -> TrainingState:
         """Steps that failed under other options say nothing against the steps to come."""
@@ -167,19 +168,28 @@ class Loop:
             return system
         journal.note(f"\nIteration {iteration}")
         self._perturb(position)
-        result = step(self.corpus, system, StepContext(iteration, state, size))
+        proved = bool(
+            control and state.control and has_proved_itself(state.control, self.steps, position)
+        )
+        with self.corpus.with_held_out(proved or step.kind.is_for_everyone):
+            result = step(self.corpus, system, StepContext(iteration, state, size))
         state = result.state or state
         objective, predicted, line = self.log_format(iteration, step.kind, result)
         record = {"iteration": iteration, "kind": step.kind.label, "source": source}
         record |= {"objective": objective, "predicted": predicted}
         kept, remark = True, ""
         if control and state.control:
-            verdict, before, after, judged = control.judge(
-                state.control, step, iteration + 1, result.system
+            before = state.control.value
+            kept, after, judged = control.judge(
+                state.control, step.kind, iteration + 1, result.system
             )
-            state, kept = replace(state, control=judged), verdict is not Verdict.UNDONE
+            state = replace(state, control=judged)
             record |= {"held_out_before": before, "held_out": after, "kept": kept}
-            remark = f"; held-out {after:.6g}{_VERDICTS[verdict]}"
+            remark = f"; held-out {after:.4f}"
+            if proved and self.corpus.part(HELD_OUT):
+                record["held_out_trained"], remark = True, f"{remark}, now trained on"
+            if not kept:
+                remark += f": worse, so the step is undone, back to {judged.best}.mdl"
         elif step.kind is not StepKind.LATTICES:
             # Control that a restart has carried over would pass this step by.
             state = replace(state, control=None)
@@ -193,4 +203,6 @@ class Loop:
         saved.commit(state)
         setup = sum(seconds.get(name, 0) for name in ("load", "setup"))
         journal.say(f"{line}{remark} ({sum(seconds.values()) - setup:.1f} s)")
-        return result.system if kept else system
+        if kept:
+            return result.system
+        return system if self._best() == source else self._load(self._best())

@@ -24,7 +24,8 @@ def score(
     batch: Batch, system: System, objective: Objective, totals: Totals, cancel: bool = True
 ) -> Scored:
     """Apply the objective to the batch under the system, and add its totals to `totals`."""
-    scored = objective.apply(batch, system.gmm, batch.features(system.transform), cancel)
+    gmm = system.without_fold(batch.shard.fold).gmm
+    scored = objective.apply(batch, gmm, batch.features(system.transform), cancel)
     totals += scored.totals
     return scored
 
@@ -33,7 +34,8 @@ def align(
     batch: Batch, system: System, realign: bool = False
 ) -> tuple[_core.Scores, Array, Expanded]:
     """The scores along the alignments, a weight of 1 for each, and the expanded features."""
-    gmm, transitions, alignment = system.gmm, system.model.transitions, batch.alignment
+    gmm = system.without_fold(batch.shard.fold).gmm
+    transitions, alignment = system.model.transitions, batch.alignment
     y = batch.features(system.transform)
     gmm.check_dim(y)
     phi = gmm.expand(y)
@@ -110,7 +112,7 @@ class StatsPass:
             weights = np.bincount(lattices.pair_of_slot, slots, len(lattices.pairs))
             stats.mmi_denominator.add(scores, np.where(weights < 1e-7, 0, weights), scored.phi)
         if self.keep_direct:
-            batch.memo("direct", self.keep_direct, lambda: scored.direct(self.system.gmm))
+            batch.memo("direct", self.keep_direct, scored.direct)
 
 
 @dataclass(eq=False)
@@ -140,7 +142,7 @@ class GradientPass:
 
     def add(self, batch: Batch, stats: GradientStats) -> None:
         def direct() -> Array:
-            return score(batch, self.system, self.objective, stats.totals).direct(self.system.gmm)
+            return score(batch, self.system, self.objective, stats.totals).direct()
 
         gradient = batch.memo("direct", self.kept_direct, direct) if self.kept_direct else direct()
         if self.derivative is not None:

@@ -4,23 +4,27 @@ The loop owns the state. Steps and held-out control read it and return changed c
 checkpoint stores it as JSON under the key "memory".
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 
 @dataclass(frozen=True)
 class ControlState:
-    """Held-out objectives, and what has come of the steps so far."""
+    """The held-out speakers' phone accuracies, and what has come of the steps so far."""
 
     start: int  #: The iteration at which control began.
-    best: int  #: The last iteration that was kept.
-    value: float  #: The objective of `best`.
-    first: float  #: That of `start`.
-    peak: float  #: The highest among those kept.
+    best: int  #: The iteration that training goes on from.
+    value: float  #: The accuracy of `best`.
+    peak: float  #: The highest so far.
+    peak_at: int  #: Its iteration.
     failures: Mapping[str, int] = field(default_factory=dict)  #: Undone steps, by kind.
-    #: Whether a kept step has estimated the model afresh, without the held-out speakers.
-    reestimated: bool = False
+
+    @classmethod
+    def from_json(cls, values: Mapping[str, Any]) -> "ControlState":
+        """The earliest checkpoints have other figures, which control measures again."""
+        kept = {k: v for k, v in values.items() if k not in ("first", "reestimated")}
+        return cls(**{"peak_at": kept.get("best"), **kept})
 
 
 @dataclass(frozen=True)
@@ -48,5 +52,8 @@ class TrainingState:
 
     @classmethod
     def from_json(cls, values: Mapping[str, Any]) -> "TrainingState":
-        parts = {"control": ControlState, "pretraining": PretrainingState}
-        return cls(**{k: parts[k](**v) if k in parts else v for k, v in values.items()})
+        parts: dict[str, Callable[[Any], Any]] = {
+            "control": ControlState.from_json,
+            "pretraining": lambda stored: PretrainingState(**stored),
+        }
+        return cls(**{k: parts[k](v) if k in parts else v for k, v in values.items()})

@@ -34,6 +34,11 @@ class StepKind(enum.Enum):
     def __init__(self, label: str, maximises: Maximises) -> None:
         self.label, self.maximises = label, maximises
 
+    @property
+    def is_for_everyone(self) -> bool:
+        """Whether held-out speakers take part. Their share of an ML estimate can be subtracted."""
+        return self.maximises in (Maximises.LIKELIHOOD, Maximises.NOTHING)
+
 
 @dataclass(frozen=True)
 class StepContext:
@@ -62,11 +67,3 @@ class Step(ABC):
 
     @abstractmethod
     def __call__(self, corpus: Corpus, system: System, context: StepContext) -> StepResult: ...
-
-    @property
-    def floors_variances(self) -> bool:
-        return False
-
-    def reestimate(self, corpus: Corpus, system: System) -> System | None:
-        """What a step of length zero would give, if this step estimates the model afresh."""
-        return None

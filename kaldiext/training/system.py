@@ -1,20 +1,38 @@
 """A system: the model and the transform that each step takes in and gives back."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
-from kaldiext.base import Array, KaldiError
+from kaldiext.base import Array, KaldiError, Parameters
 from kaldiext.features.stack import Stack, stack
 from kaldiext.features.transform import Transform, same_transform
 from kaldiext.models.acoustic import AcousticModel
+from kaldiext.models.forgetting import Forgetting
 from kaldiext.models.mixtures import Mixtures
 
 
 @dataclass(frozen=True, eq=False)
-class System:
+class System(Parameters):
     """An acoustic model, and the feature transform that comes before it, if any."""
 
     model: AcousticModel
     transform: Transform | None = None
+    #: In cross-validated training, what takes each fold of speakers out of the model.
+    folds: Mapping[int, Forgetting] = field(default_factory=dict)
+
+    @cached_property
+    def _unseen(self) -> dict[int, "System"]:
+        return {}
+
+    def without_fold(self, fold: int | None) -> "System":
+        """The system that scores this fold's speakers in training."""
+        if fold is None or fold not in self.folds:
+            return self
+        if fold not in self._unseen:
+            gmm = self.folds[fold].apply(self.gmm)
+            self._unseen[fold] = System(AcousticModel(self.model.transitions, gmm), self.transform)
+        return self._unseen[fold]
 
     @property
     def gmm(self) -> Mixtures:

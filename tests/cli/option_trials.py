@@ -176,7 +176,7 @@ TRIALS = {
     "outputs": "3",
     "train_fmpe lattice_beam": "--schedule l 2",
     "merge_lattices": "--schedule l false",
-    "folds": "more --schedule l 1",
+    "folds": "more 3",
     "basis_size": "3",
     "refine_basis": "1",
     "mpe_iters": "2",

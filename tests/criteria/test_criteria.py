@@ -1,5 +1,7 @@
 """Lattice statistics against the enumeration of every path."""
 
+from pathlib import Path
+
 import hypothesis
 import numpy as np
 import pytest
@@ -21,6 +23,7 @@ CRITERIA = {
     "base phone": Criterion(silence_phones=[1], phone_map=toys.BASE, boost=0.05),
     "phone-frame": Criterion(accuracy="phone-frame", silence_phones=[1], phone_map=toys.BASE),
     "state-frame": Criterion(accuracy="state-frame", silence_phones=[1], count_silence=True),
+    "state": Criterion(accuracy="state", silence_phones=[1], count_silence=True, boost=0.05),
     "one silence": Criterion(accuracy="state-frame", silence_phones=[1], one_silence_class=True),
 }
 
@@ -42,7 +45,21 @@ def test_objective_and_posteriors_equal_enumeration(criterion, seed):
     assert result.objective == pytest.approx(value, abs=1e-4)
     np.testing.assert_allclose(result.posteriors.toarray(), derivative, atol=1e-4)
     spoken = sum(phone != 1 for phone, _, _ in reference.phones(alignment))
-    assert result.units == (spoken if criterion.accuracy == "phone" else len(y))
+    best = reference.accuracy(CRITERIA["state"], alignment, (), alignment, ())
+    wanted = {"phone": spoken, "state": pytest.approx(best, abs=0.501)}
+    assert result.units == wanted.get(criterion.accuracy, len(y))
+
+
+def test_a_long_silence_counts_as_several_phones(demo):
+    model = kaldiext.AcousticModel.read("exp/tri2_ali/final.mdl")
+    silent = model.transitions.phones == 1
+    alignments = kaldiext.read_table(Path("exp/tri2_ali/ali.1.gz"), "alignment")
+    pause = next(ids[: np.argmin(silent[ids])] for _, ids in alignments if silent[ids[:32]].all())
+    lattice = kaldiext.Lattice([kaldiext.Arc(0, None, 0, 0, 0, pause.tolist())])
+    for silences, worth in (([1], len(pause) / 16), ([], 1)):
+        criterion = Criterion(accuracy="state", silence_phones=silences, count_silence=True)
+        found = kaldiext.evaluate(model, np.zeros((len(pause), 40)), lattice, pause, criterion)
+        assert found.objective == pytest.approx(worth, abs=1e-4)
 
 
 @pytest.mark.parametrize("by_place", [True, False])

@@ -1,53 +1,36 @@
-"""The rules of held-out control, each on both sides of its line."""
+"""The rule of held-out control, on both sides of each line."""
 
+import shutil
 from collections import Counter
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support import LATS, TRAIN, fmpe
+from support import LATS, TRAIN, fmpe, same_gmm
 
 import kaldiext
+from kaldiext.models.forgetting import Forgetting
 from kaldiext.training.control import (
-    HELD_OUT_CRITERION,
-    Forgetting,
     HeldOutControl,
-    Rule,
-    Verdict,
     forget_held_out,
+    has_proved_itself,
     step_size,
+    within_chance,
 )
-from kaldiext.training.held_out import Evidence, choose_by_evidence, choose_held_out
+from kaldiext.training.held_out import LM_WEIGHTS, Evidence, choose_by_evidence, choose_held_out
 from kaldiext.training.state import ControlState
 from kaldiext.training.step import StepKind
 
-STRICT, VALID, LENIENT = Rule(True, False), Rule(False, False), Rule(True, True)
-STATE = ControlState(start=0, best=2, value=0.795, first=0.7, peak=0.8)
-FRESH = ControlState(start=0, best=0, value=0.8, first=0.8, peak=0.8)
-KEPT, TIE, UNDONE = Verdict
+STATE = ControlState(start=0, best=2, value=0.895, peak=0.9, peak_at=1)
 
 
 @pytest.mark.parametrize(
-    ("rule", "state", "value", "verdict"),
-    [
-        (STRICT, STATE, 0.8021, KEPT),  # 1% fewer errors than the peak's is 0.802.
-        (STRICT, STATE, 0.8019, UNDONE),
-        (VALID, STATE, 0.8001, KEPT),
-        (VALID, STATE, 0.8, UNDONE),
-        (LENIENT, STATE, 0.7901, KEPT),  # 5% more errors than the peak's is 0.79.
-        (LENIENT, STATE, 0.7899, UNDONE),
-        (LENIENT, FRESH, 0.8001, KEPT),
-        (LENIENT, FRESH, 0.7991, TIE),  # Ten frames in 10,000 are 0.001.
-        (LENIENT, FRESH, 0.7989, UNDONE),  # The 5% does not reach under the start.
-        (VALID, FRESH, 0.7999, UNDONE),
-        (STRICT, FRESH, 0.8 + 4e-5, TIE),  # Half a frame in 10,000 is 5e-5.
-        (STRICT, FRESH, 0.8 - 4e-5, TIE),
-        (STRICT, FRESH, 0.8 + 6e-5, UNDONE),
-        (STRICT, STATE, 0.795, TIE),
-    ],
+    ("errors", "fewest", "kept"),
+    [(99, 100, True), (110, 100, True), (110.4, 100, False), (1, 0, True), (1.4, 0, False)],
 )
-def test_verdicts(rule, state, value, verdict):
-    assert rule.verdict(state, value, 10_000) is verdict
+def test_chance_is_the_root_of_the_fewest_errors(errors, fewest, kept):
+    assert within_chance(1 - errors / 1000, 1 - fewest / 1000, 1000) is kept
 
 
 def test_failures_halve_and_then_end_the_steps_of_their_own_kind():
@@ -57,59 +40,60 @@ def test_failures_halve_and_then_end_the_steps_of_their_own_kind():
 
 
 def test_a_verdict_moves_the_state(monkeypatch):
-    class Stub:
-        kind = StepKind.MODEL
+    monkeypatch.setattr(HeldOutControl, "_measure", lambda self, value: (value, 1000))
+    control = HeldOutControl(SimpleNamespace(part=lambda name: []), ())
 
-        def frames(self, part):
-            return 10_000
+    def after(value):
+        return control.judge(STATE, StepKind.MODEL, 3, value).state
 
-        def reestimate(self, corpus, system):
-            return None
+    assert control.start(0, 0.8) == ControlState(0, 0, 0.8, 0.8, 0)
+    assert after(0.95) == ControlState(0, 3, 0.95, 0.95, 3)
+    assert after(0.892) == replace(STATE, best=3, value=0.892)
+    assert after(0.888) == ControlState(0, 1, 0.9, 0.9, 1, {"model": 1})
+    assert control.resume(STATE, 0.7, 0.895) == STATE
+    assert control.resume(STATE, 0.7, 0.6) == ControlState(2, 2, 0.6, 0.6, 2)
 
-    monkeypatch.setattr(HeldOutControl, "_measure", lambda self, value, reestimated: value)
-    control = HeldOutControl(Stub(), VALID)
-    assert control.start(0, 0.8) == FRESH
-    assert control.judge(STATE, Stub(), 3, 0.9).state == replace(STATE, best=3, value=0.9, peak=0.9)
-    assert control.judge(STATE, Stub(), 3, 0.795).state == replace(STATE, best=3)
-    assert control.judge(STATE, Stub(), 3, 0.5).state == replace(STATE, failures={"model": 1})
-    assert control.resume(STATE, 0.7, 0.795) == STATE
-    assert control.resume(STATE, 0.7, 0.6) == ControlState(2, 2, 0.6, 0.6, 0.6)
+
+def test_the_released_state_opens():
+    stored = {"start": 0, "best": 2, "value": 0.8, "first": 0.7, "peak": 0.9, "reestimated": True}
+    assert ControlState.from_json(stored) == ControlState(0, 2, 0.8, 0.9, 2)
 
 
 @pytest.mark.parametrize(
-    ("options", "rule"),
+    ("schedule", "failures", "proved"),
     [
-        ({}, LENIENT),
-        ({"perturb": 0}, LENIENT),
-        ({"variance_floor": 0}, LENIENT),
-        ({"perturb": 0, "variance_floor": 0}, STRICT),
-        ({"criterion": "mmi"}, STRICT),
-        (
-            {"criterion": "mmi", "valid_data": TRAIN[0], "valid_ali": TRAIN[2], "valid_lats": LATS},
-            VALID,
-        ),
+        ("lfmfmfmfmfm", {}, [8, 9, 10]),
+        ("fmfmfmfmfm", {"features": 1}, [7, 9]),
+        ("mmmff", {}, []),
+        ("mmmm", {}, [3]),
+        ("m", {}, []),
     ],
 )
-def test_which_rule_a_run_gets(small, monkeypatch, options, rule):
-    seen, judge = [], HeldOutControl.judge
-
-    def spy(self, *arguments):
-        seen.append((self._rule, self._forgetting is not None, self._criterion.acoustic_scale))
-        return judge(self, *arguments)
-
-    monkeypatch.setattr(HeldOutControl, "judge", spy)
-    fmpe("out", schedule="m", **options)
-    assert seen == [
-        (rule, rule == LENIENT, 0.2 if rule.lenient else HELD_OUT_CRITERION.acoustic_scale)
-    ]
+def test_only_the_last_steps_of_a_proved_kind_train_on_everyone(schedule, failures, proved):
+    kinds = {"l": StepKind.LATTICES, "f": StepKind.FEATURES, "m": StepKind.MODEL}
+    steps = [SimpleNamespace(kind=kinds[letter]) for letter in schedule]
+    state = replace(STATE, failures=failures)
+    assert [i for i in range(len(steps)) if has_proved_itself(state, steps, i)] == proved
 
 
-def test_a_model_that_was_estimated_afresh_has_nothing_to_forget(small, monkeypatch):
-    calls, measure, forget = [], HeldOutControl._measure, Forgetting.apply
-    monkeypatch.setattr(HeldOutControl, "_measure", lambda *a: calls.append(a[2]) or measure(*a))
-    monkeypatch.setattr(Forgetting, "apply", lambda *a: calls.append("forgets") or forget(*a))
-    fmpe("out", schedule="f", model_update="ml")
-    assert calls == [False, "forgets", True, True]
+def test_the_held_out_speakers_come_back_for_the_last_step(demo, tmp_path):
+    plain = {"schedule": "mmm", "perturb": 0, "frame_smoothing": 0}
+    result = fmpe(tmp_path / "a", **plain)
+    assert [record.get("held_out_trained") for record in result.metrics] == [None, None, True]
+    source = tmp_path / "source"
+    shutil.copytree(TRAIN[2], source)
+    shutil.copy(tmp_path / "a/2.mdl", source / "final.mdl")
+    fmpe(tmp_path / "b", **plain | {"schedule": "m"}, held_out=0, source_dir=str(source))
+    same_gmm(tmp_path / "a", tmp_path / "b")
+
+
+def test_only_speakers_of_the_training_data_are_forgotten(small, monkeypatch):
+    calls, forget = [], Forgetting.apply
+    monkeypatch.setattr(Forgetting, "apply", lambda *a: calls.append(1) or forget(*a))
+    fmpe("valid", schedule="m", valid_data=TRAIN[0], valid_ali=TRAIN[2], valid_lats=LATS)
+    assert not calls
+    fmpe("out", schedule="m", held_out=0.2)
+    assert len(calls) == 2
 
 
 def test_forgetting_turns_the_estimate_from_all_speakers_into_that_from_the_rest():
@@ -146,16 +130,15 @@ def test_set_aside_speakers_are_spread_and_take_at_most_a_third():
 
 def test_evidence_needs_frames_and_errors():
     def enough(frames, errors):
-        return Evidence(Counter(a=frames), Counter(a=errors)).is_enough("a")
+        return Evidence(Counter(a=frames), Counter(a=errors * len(LM_WEIGHTS))).is_enough("a")
 
     assert enough(1000, 5) and not enough(999, 5) and not enough(1000, 4)
 
 
 def test_other_speakers_have_errors_and_leave_most_of_them_to_training():
     def choose(**errors):
-        return choose_by_evidence(
-            Evidence(Counter(dict.fromkeys("abcdefghi", 1000)), Counter(errors)), 0.05
-        )
+        sums = Counter({name: count * len(LM_WEIGHTS) for name, count in errors.items()})
+        return choose_by_evidence(Evidence(Counter(dict.fromkeys("abcdefghi", 1000)), sums), 0.05)
 
     assert choose(a=20, b=20, c=20, e=0) == {"b"}
     assert choose(a=19, b=19, c=19, d=19, e=19, f=19) == {"b", "e"}

@@ -1,6 +1,7 @@
 """The step that makes new lattices and alignments, and the models that it decodes with."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,15 +9,29 @@ import pytest
 import toys
 from hypothesis import given
 from hypothesis import strategies as st
-from support import LATS, LOOP, TRAIN, UBM, fmpe, read_jobs, refused, same_gmm, script, write_jobs
+from support import (
+    LATS,
+    LOOP,
+    TEST,
+    TRAIN,
+    UBM,
+    fmpe,
+    read_jobs,
+    refused,
+    same_gmm,
+    script,
+    write_jobs,
+)
 
 import kaldiext
 from kaldiext import _core
 from kaldiext.corpus.shard import Batch
 from kaldiext.criteria.lattices import OWN_COSTS, compile_one
 from kaldiext.experiment.inputs import Inputs
+from kaldiext.stages.train.shared import refresh
 from kaldiext.stages.train.shared.run import TrainingOptions, training
-from kaldiext.training.folds import fold_models
+from kaldiext.training.checkpoints import read_metrics
+from kaldiext.training.folds import deal_speakers, forget_folds
 from kaldiext.training.steps.model import EbwStep
 from kaldiext.training.system import System
 
@@ -38,7 +53,7 @@ def test_a_union_has_the_probability_of_both_and_survives_the_cache(seed):
 
 def test_a_fold_s_model_is_the_estimate_from_the_other_speakers(small):
     inputs = Inputs(*TRAIN)
-    with training("test", inputs, "out", TrainingOptions(), None) as run:
+    with training("test", inputs, "out", TrainingOptions(), None, folds=lambda _: 4) as run:
         batches = [Batch(shard, run.corpus.cache) for shard in run.corpus.part()]
         x = np.concatenate([b.x for b in batches])
         pdfs = inputs.model.transitions.pdfs[np.concatenate([b.alignment for b in batches])]
@@ -47,12 +62,22 @@ def test_a_fold_s_model_is_the_estimate_from_the_other_speakers(small):
         means, variances = np.zeros((size, 40)), np.ones((size, 40))
         means[pdf], variances[pdf] = x[pdfs == pdf].mean(0), x[pdfs == pdf].var(0)
         gmm = kaldiext.DiagGmm(np.ones(size), means, variances, np.arange(size + 1))
-        models, fold_of = fold_models(run.corpus, System(inputs.model).with_gmm(gmm), 4)
-    assert sorted(fold_of.values()) == [0, 0, 1, 1, 2, 3]
-    for fold, model in enumerate(models):
+        system = System(inputs.model).with_gmm(gmm)
+        system = replace(system, folds=forget_folds(run.corpus, system))
+        fold_of = deal_speakers(run.corpus.speaker_frames(), 4)
+    assert all(fold_of[speaker] == b.shard.fold for b in batches for speaker in b.speakers)
+    assert list(system.folds) == [0, 1, 2, 3]
+    for fold in system.folds:
+        model = system.without_fold(fold).gmm
         rest = x[(pdfs == pdf) & np.isin(speakers, [s for s in fold_of if fold_of[s] != fold])]
         np.testing.assert_allclose(model.means[pdf], rest.mean(0), atol=1e-3)
         np.testing.assert_allclose(model.variances[pdf], rest.var(0), rtol=1e-3)
+
+
+def test_folds_are_runs_of_about_equal_length_and_need_enough_speakers():
+    assert deal_speakers({"d": 1, "c": 1, "b": 1, "a": 3}, 2) == {"a": 0, "b": 1, "c": 1, "d": 1}
+    assert not deal_speakers(dict.fromkeys("abc", 9), 3)
+    assert not deal_speakers(dict.fromkeys("abcd", 9), 1)
 
 
 def test_fresh_lattices_hold_errors_that_the_given_ones_lack(small):
@@ -100,3 +125,52 @@ def test_an_utterance_that_cannot_be_aligned_keeps_its_lattice(small, caplog):
     Path("data/train/text").write_text("\n".join([key + f" {word}" * 500, *rest]))
     fmpe("out", schedule="l", lattice_beam=2, **PLAIN)
     assert f"{key!r} keeps its given lattice" in caplog.text
+
+
+def test_the_default_schedule_makes_lattices_only_where_it_should_and_can(
+    small, monkeypatch, caplog
+):
+    def first_step(density):
+        monkeypatch.setattr(refresh, "DENSE", density)
+        with pytest.raises(ZeroDivisionError):
+            fmpe("out", lattice_beam=2, **PLAIN)
+        return read_metrics(Path("out"))[0]["kind"]
+
+    monkeypatch.setattr(EbwStep, "__call__", lambda *_: 1 / 0)
+    assert first_step(100) == "lattices" and not caplog.text
+    assert first_step(1) == "features" and "--lattice-beam has no effect" in caplog.text
+    Path("data/lang/L_disambig.fst").unlink()
+    assert first_step(100) == "features" and "fresh ones cannot be made" in caplog.text
+    assert "L_disambig.fst" in refused("train_fmpe", "--schedule=lm", *TRAIN, UBM, LATS, "out")
+
+
+def test_plain_training_has_its_own_defaults(caplog):
+    def settings(**options):
+        found = kaldiext.TrainFmpeOptions(**options)
+        return found.accuracy, found.boost, found.frame_smoothing, found.count_folds(100, 50_000)
+
+    assert settings(schedule="fmfmfmfmfm") == ("state-frame", 0.05, 0.3, 1)
+    assert settings() == settings(schedule="fm", folds=10) == ("state", 0.07, 0.2, 10)
+    assert settings(accuracy="phone", boost=0, folds=1) == ("phone", 0, 0.2, 1)
+    assert kaldiext.TrainFmpeOptions().count_folds(100, 500_000) == 1
+    assert not caplog.text
+
+
+def test_cross_validation_scores_speakers_as_new_and_jobs_do_the_same(small):
+    options = PLAIN | {"schedule": "fm"}
+    seen, unseen = (fmpe(f"out{n}", folds=n, **options).objectives for n in (1, 3))
+    assert unseen[0] < seen[0] - 0.001
+    fmpe("jobs", folds=3, cmd=script("loop.pl", LOOP), **options)
+    same_gmm("out3", "jobs", 2e-3)
+
+
+def test_the_folder_s_lm_weight_sets_the_search_and_the_scoring(small):
+    fmpe("out", schedule="m", folds=1, **PLAIN)
+    assert Path("out/lm_weight").read_text() == "22\n"
+    assert max(kaldiext.rescore(*TEST, "out/decode").errors) == 30
+    kaldiext.mkgraph("data/lang_test", "out", "graph")
+    assert kaldiext.Decoder("graph", "out")._options.acoustic_scale == 1 / 22
+    Path("out/lm_weight").write_text("high\n")
+    assert "out/lm_weight" in refused("decode", "graph", "data/test", "out/decode")
+    fmpe("out", schedule="m", **PLAIN)
+    assert kaldiext.Decoder("graph", "out")._options.acoustic_scale == 1 / 16

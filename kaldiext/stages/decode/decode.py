@@ -8,7 +8,7 @@ from kaldiext.base import KaldiError, Name
 from kaldiext.corpus.loading import CorpusSource
 from kaldiext.experiment import outputs
 from kaldiext.experiment.lang import Lang
-from kaldiext.experiment.models import model_dir_of
+from kaldiext.experiment.models import model_dir_of, usual_lm_weight
 from kaldiext.experiment.scores import ScoringResult
 from kaldiext.experiment.splits import transforms_pattern, write_speaker_transforms
 from kaldiext.experiment.workspace import Workspace, require_files, workspace
@@ -38,7 +38,9 @@ class DecodeOptions(AdaptOptions):
     stage: Annotated[int, "1 only scores the lattices that are there"] = 0
     model: Annotated[str, "a model file to use, such as final.alimdl, in place of --iter's"] = ""
     acwt: Annotated[
-        float | None, "acoustic scale, for pruning; 1/12, or 1/16 with fMPE", POSITIVE
+        float | None,
+        "acoustic scale, for pruning; 1/12, or with fMPE 1/16 or 1 over the lm_weight file",
+        POSITIVE,
     ] = None
     beam: Annotated[float | None, "search beam; 13, or 15 with fMPE", POSITIVE] = None
     lattice_beam: LatticeBeam = 6.0
@@ -108,7 +110,8 @@ def _search(space: Workspace, graph: Path, data: Path, model: Path, options: Dec
             )
     names = "beam", "lattice_beam", "max_active", "min_active"
     chosen = {name: getattr(options, name) for name in names} | {"acoustic_scale": options.acwt}
-    beams = usual_beams(bool(system.transform), system.has_network_stream) | {"allow_partial": True}
+    beams = usual_beams(usual_lm_weight(model_dir) if system.transform else None)
+    beams["allow_partial"] = True
     beams |= {name: value for name, value in chosen.items() if value is not None}
     beams |= parse_option_text(SearchOptions, options.decode_extra_opts, "--decode-extra-opts")
     transitions, staged = system.model.transitions, space.staging()

@@ -1,6 +1,7 @@
 """fMPE and MPE."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -8,6 +9,8 @@ import numpy as np
 
 from kaldiext import _core
 from kaldiext.base import Name
+from kaldiext.criteria.criterion import AccuracyName
+from kaldiext.criteria.frame_competitors import FRAME_SCALE
 from kaldiext.criteria.objective import Objective
 from kaldiext.experiment.inputs import Inputs, SourceOptions
 from kaldiext.experiment.workspace import require_files
@@ -17,14 +20,24 @@ from kaldiext.fmpe.transform import KALDI_CONTEXTS, SEVEN_CONTEXTS, Fmpe, featur
 from kaldiext.models.acoustic import diagonal
 from kaldiext.models.clustering import cluster_model
 from kaldiext.models.diagonal import DiagGmm
-from kaldiext.runtime.options import NOT_NEGATIVE, POSITIVE, Range, ignore, names_of, split_words
+from kaldiext.models.forgetting import remembers
+from kaldiext.runtime.options import (
+    NOT_NEGATIVE,
+    POSITIVE,
+    Range,
+    fill_in,
+    given,
+    ignore,
+    names_of,
+    split_words,
+)
 from kaldiext.stages.train.shared.objective import (
     CriterionName,
     ObjectiveOptions,
     PerturbOptions,
     check_schedule,
 )
-from kaldiext.stages.train.shared.refresh import RefreshOptions
+from kaldiext.stages.train.shared.refresh import RefreshOptions, refresh_files
 from kaldiext.stages.train.shared.run import (
     HeldOut,
     Training,
@@ -32,6 +45,7 @@ from kaldiext.stages.train.shared.run import (
     training,
     ubm_design,
 )
+from kaldiext.training.folds import forget_folds
 from kaldiext.training.following import ModelUpdate
 from kaldiext.training.loop import TrainingResult, plain_log
 from kaldiext.training.step import Step
@@ -40,6 +54,9 @@ from kaldiext.training.system import System
 from kaldiext.training.ubm import em_iteration
 
 _CONTEXTS = {"nine": KALDI_CONTEXTS, "seven": SEVEN_CONTEXTS}
+_PLAIN = {"accuracy": "state-frame", "boost": 0.05, "frame_smoothing": 0.3}
+_CROSS_VALIDATED = {"accuracy": "state", "boost": 0.07, "frame_smoothing": 0.2}
+_LM_WEIGHT = 22.0  # About the best for a system that was not trained plainly.
 _FEATURE_STEP_OPTIONS = (
     *("learning_rate", "l2_weight", "target_improvement", "count_tau", "count_type"),
     *("limit_sign_changes", "model_update", "realign", "data_learning"),
@@ -53,9 +70,33 @@ class TrainFmpeOptions(
     criterion: CriterionName = "mpe"
     schedule: Annotated[
         str,
-        "the iterations, in order: f updates the features, m the model, and l the lattices",
-    ] = "fmfmfmfmfm"
+        "the iterations, in order: f updates the features, m the model, and l the lattices. The "
+        "default leaves out its l if the lattices are dense. With no l and no --folds, training "
+        "is plain: quicker, and less accurate",
+    ] = "lfmfmfmfmfmfm"
+    accuracy: Annotated[
+        AccuracyName | None,
+        "what minimum error counts; phone is the papers' MPE, and word is MWE. By default state, "
+        "or state-frame in plain training",
+    ] = None  # type: ignore[assignment]
+    boost: Annotated[
+        float | None,
+        "boost of a path for each wrong frame. By default 0.07, or 0.05 in plain training",
+        NOT_NEGATIVE,
+    ] = None  # type: ignore[assignment]
+    frame_smoothing: Annotated[
+        float | None,
+        "weight of each frame's own discrimination against similar states. By default 0.2, or 0.3 "
+        "in plain training",
+        NOT_NEGATIVE,
+    ] = None  # type: ignore[assignment]
     held_out: HeldOut = 0.05
+    folds: Annotated[
+        int | None,
+        "of speakers; each is scored by the model without it, and 1 turns that off. By default 10, "
+        "or 1 in plain training or with over 1,000 frames for each Gaussian",
+        Range(1, 50),
+    ] = None
     more_denlats: Annotated[
         str, "further lattice folders, whose statistics are averaged with <denlat-dir>'s"
     ] = ""
@@ -106,6 +147,7 @@ class TrainFmpeOptions(
     ] = False
 
     def __post_init__(self) -> None:
+        fill_in(self, **(_PLAIN if self.is_plain else _CROSS_VALIDATED))
         super().__post_init__()
         check_schedule(self, self.schedule, *_FEATURE_STEP_OPTIONS, l=names_of(RefreshOptions))
         if self.update == "paper":
@@ -120,8 +162,16 @@ class TrainFmpeOptions(
             ignore(self, "only --perturb draws random numbers", "seed")
         _core.parse_contexts(self.context_expansion)
 
+    @property
+    def is_plain(self) -> bool:
+        return self.folds is None and "l" not in str(self.schedule)
+
     def idle(self) -> list[str]:
-        return [] if "l" in self.schedule else names_of(RefreshOptions)
+        unused = [] if "l" in self.schedule else names_of(RefreshOptions)
+        return [*unused, "folds"] if self.folds is None else unused
+
+    def count_folds(self, gaussians: int, frames: int) -> int:
+        return self.folds or (10 if remembers(gaussians, frames) and not self.is_plain else 1)
 
     @property
     def context_expansion(self) -> str:
@@ -221,31 +271,47 @@ def train_fmpe(
         ignore(options, "<ubm-dir> is not auto", "ubm_size")
     gmm, ubms = diagonal(inputs.model.gmm), [inputs.ubm(folder) for folder in folders]
     criterion = options.make_criterion(inputs, options.criterion)
-    refreshes = "l" in options.schedule
-    if refreshes:
-        lexicons = (Path(lang, name) for name in ("L.fst", "L_disambig.fst"))
-        require_files(inputs.model_dir / "tree", inputs.data / "text", *lexicons)
+    refreshes, chosen = "l" in options.schedule, "schedule" in given(options)
+    if refreshes and chosen:
+        require_files(*refresh_files(inputs))
     with training(
-        "train_fmpe", inputs, exp_dir, options, criterion, folders, keeps_lattices=refreshes
+        "train_fmpe",
+        inputs,
+        exp_dir,
+        options,
+        criterion,
+        folders,
+        folds=partial(options.count_folds, gmm.num_gaussians),
+        keeps_lattices=refreshes,
     ) as run:
         run.files += [folder / "final.dubm" for folder in folders]
-        with run.space.journal.phase("setup"):
-            system = System(
-                inputs.model,
-                _transform(ubms[0] if ubms else _build_ubm(run, options), gmm, options),
+        # So that control changes nothing but the steps' data, setup has all the speakers.
+        with run.space.journal.phase("setup"), run.corpus.with_held_out(not options.is_plain):
+            fmpe = _transform(ubms[0] if ubms else _build_ubm(run, options), gmm, options)
+            folds = forget_folds(run.corpus, System(inputs.model))
+            system = System(inputs.model, fmpe, folds)
+            objective = options.make_objective(
+                run, criterion, FRAME_SCALE * (1 if options.is_plain else 0.5)
             )
-            objective = options.make_objective(run, criterion)
             perturbation = options.make_perturbation(run)
             kinds: dict[str, Step] = {
                 "f": _feature_step(objective, options),
                 "m": options.make_model_step(objective),
             }
-            if refreshes:
-                kinds["l"] = options.make_refresh_step(run, criterion)
-        steps = [kinds[letter] for letter in options.schedule.replace(" ", "")]
+            if refreshes and (step := options.make_refresh_step(run, criterion, not chosen)):
+                kinds["l"] = step
+        steps = [kinds[letter] for letter in options.schedule if letter in kinds]
 
         def design(fmpe: Transform) -> dict[str, object]:
             return (ubm_design(fmpe) if ubms else {}) | _design(fmpe)
 
         log_format = plain_log(options.acwt)
-        return run.run(system, steps, log_format, options.ngselect, perturbation, design=design)
+        return run.run(
+            system,
+            steps,
+            log_format,
+            options.ngselect,
+            perturbation,
+            design=design,
+            lm_weight=None if options.is_plain else _LM_WEIGHT,
+        )

@@ -23,7 +23,7 @@ def train_mpe(
 ) -> TrainingResult:  # fmt: skip
     """Minimum phone error training of the model."""
     options, inputs = options or TrainMpeOptions(), Inputs(data, lang, ali_dir, [denlat_dir])
-    by_frame = options.accuracy in ("phone-frame", "state-frame")
+    by_frame = options.accuracy in ("phone-frame", "state", "state-frame")
     criterion = Criterion(
         accuracy=options.accuracy,
         acoustic_scale=options.acwt,

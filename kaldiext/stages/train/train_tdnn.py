@@ -10,6 +10,7 @@ import numpy as np
 from kaldiext.base import Name
 from kaldiext.criteria.criterion import Criterion
 from kaldiext.experiment.inputs import Inputs
+from kaldiext.experiment.models import usual_lm_weight
 from kaldiext.experiment.outputs import PLAIN_MODEL
 from kaldiext.experiment.workspace import runs_here
 from kaldiext.features.transform import Transform
@@ -163,4 +164,5 @@ def train_tdnn(
             perturbation=perturbation,
             finish=lambda _: plain.write(run.space.folder / PLAIN_MODEL),
             design=_design,
+            lm_weight=(usual_lm_weight(Path(src_dir)) if base else 16) + 8 * options.network_weight,
         )

@@ -11,11 +11,9 @@ from kaldiext.features.transform import new_token
 from kaldiext.fmpe import update as fmpe_update
 from kaldiext.fmpe.stats import FmpeStats, Wanted, describe_checks
 from kaldiext.fmpe.transform import Fmpe
-from kaldiext.models.acoustic import diagonal
-from kaldiext.models.ml import ml_update
 from kaldiext.models.stats import GmmStats
 from kaldiext.training.following import ModelUpdate
-from kaldiext.training.passes import GradientPass, MlPass
+from kaldiext.training.passes import GradientPass
 from kaldiext.training.state import TrainingState
 from kaldiext.training.step import Step, StepContext, StepKind, StepResult
 from kaldiext.training.system import System
@@ -68,12 +66,6 @@ class FmpeStep(Step):
         if self.model_update and old_ml:
             new = self.model_update.follow(corpus, system, fmpe, old_ml)
         return StepResult(new, totals, gain, details, state)
-
-    def reestimate(self, corpus: Corpus, system: System) -> System | None:
-        if not (self.model_update and self.model_update.method == "ml"):
-            return None
-        stats = corpus.run(MlPass(system, None, self.model_update.realign), "held-out")
-        return system.with_gmm(ml_update(diagonal(system.gmm), stats))
 
     def gradient_pass(
         self, corpus: Corpus, system: System

@@ -1,6 +1,6 @@
 """The step that gives a corpus fresh alignments and lattices."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -9,16 +9,14 @@ import numpy as np
 from kaldiext import _core
 from kaldiext.base import Array, BadUtterance, Ints, Parameters
 from kaldiext.corpus.corpus import Corpus
-from kaldiext.corpus.shard import Batch
+from kaldiext.corpus.shard import TRAIN, Batch
 from kaldiext.criteria.criterion import Criterion, accuracy_measure
 from kaldiext.criteria.lattices import NO_REFERENCE
 from kaldiext.criteria.objective import Objective, Totals
-from kaldiext.models.mixtures import Mixtures
 from kaldiext.runtime.additive import Additive
 from kaldiext.runtime.parallel import check_cancelled
 from kaldiext.search.alignment import AlignOptions, align_in, search_graph
 from kaldiext.search.decoding import Search, SearchOptions, scored
-from kaldiext.training.folds import fold_models
 from kaldiext.training.passes import score
 from kaldiext.training.step import Step, StepContext, StepKind, StepResult
 from kaldiext.training.system import System
@@ -65,13 +63,11 @@ class RefreshStep(Step):
     lexicon: _core.Lexicon | None  #: For the word accuracy.
     beam: float
     merge: bool  #: Whether the given lattices' paths stay, beside the new ones.
-    folds: int  #: If over 1, each speaker is decoded by a model that has lost that speaker's fold.
     kind = StepKind.LATTICES
 
     def __call__(self, corpus: Corpus, system: System, context: StepContext) -> StepResult:
         corpus.perturbation = None
-        work = _RefreshPass(self, system, *fold_models(corpus, system, self.folds))
-        found = corpus.run(work, "lattices")
+        found = corpus.run(_RefreshPass(self, system, context.iteration == 0), "lattices")
         corpus.journal.warn_some(sorted(set(found.troubles)))
         density = found.pairs / corpus.frames()
         corpus.journal.note(f"the new lattices have {density:.1f} pdfs on a frame")
@@ -82,8 +78,7 @@ class RefreshStep(Step):
 class _RefreshPass:
     step: RefreshStep
     system: System
-    models: Sequence[Mixtures]
-    fold_of: Mapping[str, int]
+    before_control: bool
 
     def start(self) -> _Refreshed:
         return _Refreshed()
@@ -111,18 +106,28 @@ class _RefreshPass:
         measure = accuracy_measure(step.criterion, transitions, lexicon=step.lexicon)
         compiler, alignments = _core.BatchCompiler(transitions, measure), []
         features, old = map(batch.split, (batch.features(self.system.transform), batch.alignment))
-        utterances = zip(batch.shard.keys, batch.speakers, features, old, strict=True)
-        for (key, speaker, y, ids), given in zip(utterances, batch.given_lattices(), strict=True):
+        # Control compares its figures over the whole run, so its lattices change only before that.
+        judged = batch.shard.part != TRAIN and self.before_control
+        gmm = self.system.without_fold(batch.shard.fold if judged else None).gmm
+        plain = _core.BatchCompiler(transitions, None)
+        for key, y, ids, given in zip(
+            batch.shard.keys, features, old, batch.given_lattices(), strict=True
+        ):
             check_cancelled()
             words = step.graphs.transcripts.get(key, NO_REFERENCE)
             try:
-                new = self._align(key, y)
-                lattice = search.run(scored(self.models[self.fold_of[speaker]], y)).lattice
-                compiler.add(lattice.united(given) if step.merge else lattice, new, words, len(y))
+                new = self._align(key, y) if judged or batch.shard.part == TRAIN else ids
+                lattice = search.run(scored(gmm, y)).lattice
+                lattice = lattice.united(given) if step.merge else lattice
+                compiler.add(lattice, new, words, len(y))
             except BadUtterance as error:
                 stats.troubles.append(f"utterance {key!r} keeps its given lattice, because {error}")
-                compiler.add(given, new := ids, words, len(y))
+                compiler.add(lattice := given, new := ids, words, len(y))
+            if judged:
+                plain.add(lattice, NO_REFERENCE, NO_REFERENCE, len(y))
             alignments.append(new)
         batch.replace(np.concatenate(alignments), compiler.finish())
+        if judged:
+            batch.keep_plain(plain.finish())
         score(batch, self.system, Objective(step.criterion), stats.totals)
         stats.pairs += len(batch.lattices.pairs)

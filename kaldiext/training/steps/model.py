@@ -36,10 +36,6 @@ class EbwStep(Step):
     map_tau: float = 10.0
     kind = StepKind.MODEL
 
-    @property
-    def floors_variances(self) -> bool:
-        return self.variance_floor > 0
-
     def __call__(self, corpus: Corpus, system: System, context: StepContext) -> StepResult:
         ml, mmi = self.prior in ("ml", "mmi", "map"), self.prior == "mmi"
         stats = corpus.run(

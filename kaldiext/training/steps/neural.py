@@ -191,7 +191,7 @@ class SequenceStep(NetworkStep):
             batch, offsets = item
             scored = self.objective.apply(batch, gmm, batch.x + offsets)
             aligned = Weighted(scored.terms[0].scores, batch.lattices.reference_weights())
-            gradient = whole_differential(gmm, scored.y, scored.direct(gmm), aligned, derivative)
+            gradient = whole_differential(gmm, scored.y, scored.direct(), aligned, derivative)
             return gradient, scored.totals
 
         with progress("sequence training", corpus.frames()) as advance:

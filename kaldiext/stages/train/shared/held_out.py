@@ -7,7 +7,7 @@ from pathlib import Path
 
 from kaldiext.corpus.corpus import Corpus
 from kaldiext.corpus.loading import CorpusSource
-from kaldiext.corpus.shard import HELD_OUT, Shard
+from kaldiext.corpus.shard import HELD_OUT, VALID, Shard
 from kaldiext.experiment.inputs import Inputs
 from kaldiext.experiment.outputs import GENDERS
 from kaldiext.experiment.workspace import Workspace
@@ -25,6 +25,15 @@ def speakers_of_gender(data: Path, gender: str) -> frozenset[str]:
     return frozenset(speaker for speaker in genders if genders[speaker] == gender)
 
 
+def speaker_frames(inputs: Inputs, source: CorpusSource) -> Counter[str]:
+    """By the alignments, for the speakers who have some."""
+    frames: Counter[str] = Counter()
+    for key, speaker in inputs.speakers.items():
+        if source.alignments and (source.only is None or speaker in source.only):
+            frames[speaker] += source.alignments.length(key)
+    return +frames
+
+
 def _evidence(inputs: Inputs, corpus: Corpus, shards: Sequence[Shard]) -> Evidence:
     work = EvidencePass(System(inputs.model), inputs.lang.silence)
     return corpus.run(work, "load", shards) if shards else Evidence()
@@ -34,7 +43,7 @@ def _too_little(who: str, evidence: Evidence) -> str:
     frames, errors = evidence.of(evidence.frames)
     return (
         f"{who} give held-out control nothing to judge by: they have {frames} frames with "
-        f"lattices, in which the starting model gets {errors} phones wrong"
+        f"lattices, in which the starting model gets {errors:.0f} phones wrong"
     )
 
 
@@ -56,11 +65,12 @@ def load_with_validation(
         alignments=space.alignments(ali_dir, "valid-alignments"),
         lattice_files=tuple(job_files(lattice_dir, "lat.{}.gz")),
         transcripts=sources[0].transcripts and inputs.lang.transcripts(data),
-        all_held_out=True,
+        validation=True,
+        folds={},
         only=speakers_of_gender(data, gender) if gender else None,
     )
     load(sources if valid.only == frozenset() else [*sources, valid])
-    evidence = _evidence(inputs, corpus, corpus.part(HELD_OUT))
+    evidence = _evidence(inputs, corpus, corpus.part(VALID))
     if not evidence.is_enough(evidence.frames):
         who = f"the speakers of {data}" + (f" of gender {gender}" if gender else "")
         space.journal.warn(f"{_too_little(who, evidence)}, {_UNGUARDED}")
@@ -71,11 +81,7 @@ def load_with_held_out(
     inputs: Inputs, corpus: Corpus, load: Load, sources: Sequence[CorpusSource], share: float
 ) -> None:
     """Set aside a share of the speakers. If they are of no use, try others who have errors."""
-    journal, alignments, only = corpus.journal, sources[0].alignments, sources[0].only
-    frames: Counter[str] = Counter()
-    for key, speaker in inputs.speakers.items():
-        if alignments and (only is None or speaker in only):
-            frames[speaker] += alignments.length(key)
+    journal, frames = corpus.journal, speaker_frames(inputs, sources[0])
 
     def serves(chosen: frozenset[str]) -> bool:
         load([replace(source, held_out=chosen) for source in sources])
@@ -89,7 +95,7 @@ def load_with_held_out(
             return True
         return False
 
-    if not (chosen := choose_held_out(+frames, share) if +frames else frozenset()):
+    if not (chosen := choose_held_out(frames, share) if frames else frozenset()):
         journal.warn(
             f"{inputs.data} has too few speakers to set any aside, so nothing guards against "
             "overtraining; see --valid-data"

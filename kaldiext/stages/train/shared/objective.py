@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 from kaldiext.base import KaldiError
 from kaldiext.corpus.perturbation import Perturbation
 from kaldiext.criteria.criterion import AccuracyName, Criterion
-from kaldiext.criteria.frame_competitors import FrameCompetitors
+from kaldiext.criteria.frame_competitors import FRAME_SCALE, FrameCompetitors
 from kaldiext.criteria.objective import Objective
 from kaldiext.experiment.inputs import Inputs
 from kaldiext.models.acoustic import AcousticModel
@@ -98,10 +98,14 @@ class ObjectiveOptions(Options):
             phone_map=inputs.lang.base_phones(),
         )
 
-    def make_objective(self, run: Training, criterion: Criterion) -> Objective:
+    def make_objective(
+        self, run: Training, criterion: Criterion, frame_scale: float = FRAME_SCALE
+    ) -> Objective:
         inputs = run.inputs
         competitors = (
-            FrameCompetitors.of(inputs.model, inputs.pdf_counts()) if self.frame_smoothing else None
+            FrameCompetitors.of(inputs.model, inputs.pdf_counts(), frame_scale)
+            if self.frame_smoothing
+            else None
         )
         if competitors:
             run.corpus.run(competitors, "setup")
@@ -181,4 +185,11 @@ class PerturbOptions(Options):
 
 # How large each criterion's weights are beside the state accuracy's. --tau and --frame-smoothing
 # are multiplied by this, so that one setting suits them all.
-_SIZE = {"state-frame": 1.0, "phone-frame": 0.8, "phone": 0.15, "word": 0.08, None: 0.25}
+_SIZE = {
+    "state-frame": 1.0,
+    "phone-frame": 0.8,
+    "state": 0.125,
+    "phone": 0.15,
+    "word": 0.08,
+    None: 0.25,
+}

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,22 +12,24 @@ from kaldiext.base import KaldiError, Name
 from kaldiext.corpus.corpus import Corpus
 from kaldiext.corpus.loading import CorpusSource
 from kaldiext.corpus.perturbation import Perturbation
-from kaldiext.corpus.shard import HELD_OUT
+from kaldiext.corpus.shard import HELD_OUT, TRAIN, VALID
 from kaldiext.criteria.criterion import Criterion
 from kaldiext.experiment.inputs import Inputs
-from kaldiext.experiment.outputs import clear_model
+from kaldiext.experiment.outputs import LM_WEIGHT, clear_model
 from kaldiext.experiment.workspace import StageOptions, Workspace, require_files, workspace
 from kaldiext.features.transform import Transform
 from kaldiext.fmpe.transform import Fmpe
-from kaldiext.io.text import job_files
+from kaldiext.io.text import job_files, write_text
 from kaldiext.runtime.options import Range, given, ignore
 from kaldiext.stages.train.shared.held_out import (
     load_with_held_out,
     load_with_validation,
+    speaker_frames,
     speakers_of_gender,
 )
 from kaldiext.training.checkpoints import Checkpoints, Fingerprint, digest, read_ngselect
-from kaldiext.training.control import HELD_OUT_CRITERION, HeldOutControl, Rule
+from kaldiext.training.control import HeldOutControl
+from kaldiext.training.folds import deal_speakers
 from kaldiext.training.loop import LogFormat, Loop, TrainingResult
 from kaldiext.training.step import Step
 from kaldiext.training.system import System
@@ -91,6 +93,7 @@ class Training:
         alignments: bool = False,
         finish: Callable[[System], None] | None = None,
         design: Design = lambda transform: {},
+        lm_weight: float | None = None,
     ) -> TrainingResult:
         first, folder = max(self.options.stage, 0), self.space.folder
         if first > len(steps):
@@ -103,11 +106,10 @@ class Training:
         ngselect = ngselect or (read_ngselect(folder) if first > 0 else None)
         clear_model(folder, keep_iterations=True)
         self.inputs.carry_over(folder, ngselect, alignments)
-        control = None
-        if self.corpus.part(HELD_OUT):
-            generalises = bool(perturbation) or any(step.floors_variances for step in steps)
-            lenient = bool(self.criterion and self.criterion.accuracy and generalises)
-            control = HeldOutControl(self.corpus, Rule(not self.options.valid_data, lenient))
+        if lm_weight:
+            write_text(folder / LM_WEIGHT, f"{lm_weight:g}\n")
+        judged = self.corpus.part(HELD_OUT) or self.corpus.part(VALID)
+        control = HeldOutControl(self.corpus, self.inputs.lang.silence) if judged else None
         lengths = ("stage", "schedule", "num_iters", "mpe_iters")
         settings = digest({k: v for k, v in self.space.settings().items() if k not in lengths})
         loop = Loop(
@@ -130,7 +132,7 @@ class Training:
             _METHODS, space.name, space.settings(), checksums, features, (self.criterion,)
         )
         valid = [Path(self.options.valid_data, "text")] if self.options.valid_data else []
-        held_out = sum(shard.digest for shard in self.corpus.part(HELD_OUT))
+        held_out = sum(shard.digest for shard in self.corpus.shards if shard.part != TRAIN)
         return Fingerprint(
             main,
             digest(lang.silence, held_out, space.checksums([lang.folder / "oov.int", *valid])),
@@ -166,11 +168,13 @@ def training(
     local: bool = False,
     shard_frames: int = 0,
     gender: str = "",
+    folds: Callable[[int], int] | None = None,
     **changes: Any,
 ) -> Iterator[Training]:
     """`folders` are further inputs, and `changes` are to the fields of each CorpusSource.
 
-    With a `gender`, only speakers of that gender are trained on, and judged by.
+    With a `gender`, only speakers of that gender are trained on, and judged by. `folds` gives
+    the number of folds to deal the speakers into, from the number of frames.
     """
     valid = [
         Path(name)
@@ -182,9 +186,11 @@ def training(
         if options.stage > 0:
             require_files(space.folder / f"{options.stage}.mdl")
         only = speakers_of_gender(inputs.data, gender) if gender else None
-        sources = inputs.sources(
-            space, criterion, held_out_criterion=HELD_OUT_CRITERION, only=only, **changes
-        )
+        sources = inputs.sources(space, criterion, only=only, **changes)
+        if folds:
+            frames = speaker_frames(inputs, sources[0])
+            dealt = deal_speakers(frames, folds(frames.total()))
+            sources = [replace(source, folds=dealt) for source in sources]
         corpus = space.corpus(local)
 
         def load(sources: Sequence[CorpusSource]) -> None:
