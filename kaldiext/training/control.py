@@ -23,10 +23,11 @@ FORGETTING_ITERATIONS = 2
 LAST_SHARE = 1 / 3  # Of the steps under control, which train on the held-out speakers too.
 
 
-def within_chance(value: float, peak: float, phones: int) -> bool:
-    """Whether a phone accuracy has at most n + sqrt(n) errors, where the peak's has n."""
-    errors, fewest = (1 - value) * phones, (1 - peak) * phones
-    return errors <= fewest + sqrt(max(fewest, 1)) + 1e-6
+def does_no_harm(value: float, state: ControlState, phones: int) -> bool:
+    """The rule, for a phone accuracy: at most one error more than the first system had, and at most
+    n + sqrt(n), where the best so far had n."""
+    errors, first, fewest = ((1 - each) * phones for each in (value, state.first, state.peak))
+    return errors <= min(first + 1, fewest + sqrt(max(fewest, 1))) + 1e-6
 
 
 def step_size(state: ControlState, kind: StepKind) -> float:
@@ -98,7 +99,7 @@ class HeldOutControl:
     def start(self, iteration: int, system: System) -> ControlState:
         self._begin(system)
         value, _ = self._measure(system)
-        return ControlState(iteration, iteration, value, value, iteration)
+        return ControlState(iteration, iteration, value, value, value, iteration)
 
     def resume(self, state: ControlState, first: System, best: System) -> ControlState:
         """An earlier run's figures stand only if the same system still measures the same.
@@ -114,7 +115,7 @@ class HeldOutControl:
     ) -> Decision:
         """`system` is what a step made, and would be stored as `iteration`."""
         value, phones = self._measure(system)
-        if not within_chance(value, state.peak, phones):
+        if not does_no_harm(value, state, phones):
             failures = {**state.failures, kind.label: state.failures.get(kind.label, 0) + 1}
             back = replace(state, best=state.peak_at, value=state.peak, failures=failures)
             return Decision(False, value, back)

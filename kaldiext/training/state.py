@@ -16,6 +16,7 @@ class ControlState:
     start: int  #: The iteration at which control began.
     best: int  #: The iteration that training goes on from.
     value: float  #: The accuracy of `best`.
+    first: float  #: The accuracy of `start`.
     peak: float  #: The highest so far.
     peak_at: int  #: Its iteration.
     failures: Mapping[str, int] = field(default_factory=dict)  #: Undone steps, by kind.
@@ -23,7 +24,7 @@ class ControlState:
     @classmethod
     def from_json(cls, values: Mapping[str, Any]) -> "ControlState":
         """The earliest checkpoints have other figures, which control measures again."""
-        kept = {k: v for k, v in values.items() if k not in ("first", "reestimated")}
+        kept = {k: v for k, v in values.items() if k != "reestimated"}
         return cls(**{"peak_at": kept.get("best"), **kept})
 
 

@@ -1,4 +1,4 @@
-"""Held-out control: each rule, and what happens when there is nothing to judge by."""
+"""Held-out control: its rule, and what happens when there is nothing to judge by."""
 
 import shutil
 from itertools import groupby
@@ -21,6 +21,7 @@ from support import (
 )
 
 import kaldiext
+from kaldiext.training.held_out import LM_WEIGHTS
 
 pytestmark = pytest.mark.usefixtures("one_thread")
 
@@ -45,7 +46,10 @@ def misrecognised():
     return {
         key
         for key, lattice in read_jobs(LATS, "lat", "lattice").items()
-        if spoken(lattice.best_path(0.065).transition_ids) != spoken(alignments[key])
+        if any(
+            spoken(lattice.best_path(1 / weight).transition_ids) != spoken(alignments[key])
+            for weight in LM_WEIGHTS
+        )
     }
 
 
@@ -96,10 +100,15 @@ def test_a_tie_is_no_verdict(demo, tmp_path):
 @pytest.mark.parametrize("criterion", ["mpe", "mmi"])
 def test_steps_that_change_nothing_leave_the_objective_where_it_was(demo, tmp_path, criterion):
     still = {"tau": 1e12, "weight_tau": 1e12, "variance_floor": 0, "learning_rate": 1e-9}
-    result = fmpe(tmp_path, schedule="mfm", model_update="ml", criterion=criterion, **still)
+    result = fmpe(tmp_path, schedule="mfm", criterion=criterion, **still)
     assert len(result.metrics) == 3
     for record in result.metrics:
         assert record["held_out"] == pytest.approx(record["held_out_before"], abs=2e-5)
+
+
+def test_an_ml_estimate_does_not_count_against_its_step(demo, tmp_path):
+    result = fmpe(tmp_path, schedule="ff", model_update="ml")
+    assert [record["kept"] for record in result.metrics] == [True, True]
 
 
 def test_each_genders_model_is_judged_by_validation_speakers_of_that_gender(small, demo, tmp_path):

@@ -11,26 +11,32 @@ from support import LATS, TRAIN, fmpe, same_gmm
 
 import kaldiext
 from kaldiext.models.forgetting import Forgetting
+from kaldiext.models.stats import GmmStats
+from kaldiext.training import control
 from kaldiext.training.control import (
     HeldOutControl,
-    forget_held_out,
+    does_no_harm,
     has_proved_itself,
     step_size,
-    within_chance,
 )
 from kaldiext.training.held_out import LM_WEIGHTS, Evidence, choose_by_evidence, choose_held_out
 from kaldiext.training.state import ControlState
 from kaldiext.training.step import StepKind
 
-STATE = ControlState(start=0, best=2, value=0.895, peak=0.9, peak_at=1)
+STATE = ControlState(start=0, best=2, value=0.895, first=0.8, peak=0.9, peak_at=1)
 
 
 @pytest.mark.parametrize(
-    ("errors", "fewest", "kept"),
-    [(99, 100, True), (110, 100, True), (110.4, 100, False), (1, 0, True), (1.4, 0, False)],
+    ("errors", "first", "fewest", "kept"),
+    [
+        *((110, 200, 100, True), (110.4, 200, 100, False)),
+        *((106, 105, 100, True), (106.4, 105, 100, False)),
+        *((1, 9, 0, True), (1.4, 9, 0, False)),
+    ],
 )
-def test_chance_is_the_root_of_the_fewest_errors(errors, fewest, kept):
-    assert within_chance(1 - errors / 1000, 1 - fewest / 1000, 1000) is kept
+def test_the_rule(errors, first, fewest, kept):
+    state = replace(STATE, first=1 - first / 1000, peak=1 - fewest / 1000)
+    assert does_no_harm(1 - errors / 1000, state, 1000) is kept
 
 
 def test_failures_halve_and_then_end_the_steps_of_their_own_kind():
@@ -41,22 +47,22 @@ def test_failures_halve_and_then_end_the_steps_of_their_own_kind():
 
 def test_a_verdict_moves_the_state(monkeypatch):
     monkeypatch.setattr(HeldOutControl, "_measure", lambda self, value: (value, 1000))
-    control = HeldOutControl(SimpleNamespace(part=lambda name: []), ())
+    judge = HeldOutControl(SimpleNamespace(part=lambda name: []), ())
 
     def after(value):
-        return control.judge(STATE, StepKind.MODEL, 3, value).state
+        return judge.judge(STATE, StepKind.MODEL, 3, value).state
 
-    assert control.start(0, 0.8) == ControlState(0, 0, 0.8, 0.8, 0)
-    assert after(0.95) == ControlState(0, 3, 0.95, 0.95, 3)
+    assert judge.start(0, 0.8) == ControlState(0, 0, 0.8, 0.8, 0.8, 0)
+    assert after(0.95) == ControlState(0, 3, 0.95, 0.8, 0.95, 3)
     assert after(0.892) == replace(STATE, best=3, value=0.892)
-    assert after(0.888) == ControlState(0, 1, 0.9, 0.9, 1, {"model": 1})
-    assert control.resume(STATE, 0.7, 0.895) == STATE
-    assert control.resume(STATE, 0.7, 0.6) == ControlState(2, 2, 0.6, 0.6, 2)
+    assert after(0.888) == ControlState(0, 1, 0.9, 0.8, 0.9, 1, {"model": 1})
+    assert judge.resume(STATE, 0.7, 0.895) == STATE
+    assert judge.resume(STATE, 0.7, 0.6) == ControlState(2, 2, 0.6, 0.6, 0.6, 2)
 
 
 def test_the_released_state_opens():
     stored = {"start": 0, "best": 2, "value": 0.8, "first": 0.7, "peak": 0.9, "reestimated": True}
-    assert ControlState.from_json(stored) == ControlState(0, 2, 0.8, 0.9, 2)
+    assert ControlState.from_json(stored) == ControlState(0, 2, 0.8, 0.7, 0.9, 2)
 
 
 @pytest.mark.parametrize(
@@ -105,21 +111,26 @@ def test_forgetting_turns_the_estimate_from_all_speakers_into_that_from_the_rest
         [250 / 268, 18 / 268], *([f(x, axis=0) for x in both] for f in (np.mean, np.var))
     )
 
-    class Corpus:
-        def part(self, name):
-            return [held, few[1]]
+    def statistics(frames):
+        stats = GmmStats.zeros(gmm)
+        stats.occupancy += [len(x) for x in frames]
+        stats.sums += [np.hstack([x, x**2]).sum(axis=0) for x in frames]
+        return stats
 
-        def run(self, work, title, frames=(rest, few[0])):
-            stats = work.start()
-            stats.occupancy += [len(x) for x in frames]
-            stats.sums += [np.hstack([x, x**2]).sum(axis=0) for x in frames]
-            return stats
-
-    system = type("System", (), {"gmm": gmm})
-    found = forget_held_out(Corpus(), system).apply(gmm)
+    found = Forgetting.between(gmm, statistics(both), statistics([rest, few[0]])).apply(gmm)
     np.testing.assert_allclose(found.means, [rest.mean(axis=0), gmm.means[1]], atol=1e-5)
     np.testing.assert_allclose(found.variances, [rest.var(axis=0), gmm.variances[1]], rtol=1e-5)
     np.testing.assert_allclose(found.weights, [200 / 209, 9 / 209], atol=1e-3)
+
+
+def test_em_forgets_more_than_subtraction_does(demo, tmp_path, monkeypatch):
+    def first_figure(name):
+        record = fmpe(tmp_path / name, schedule="m", held_out=0.3, perturb=0, frame_smoothing=0)
+        return record.metrics[0]["held_out_before"]
+
+    deep = first_figure("deep")
+    monkeypatch.setattr(control, "FORGETTING_ITERATIONS", 0)
+    assert deep < first_figure("shallow")
 
 
 def test_set_aside_speakers_are_spread_and_take_at_most_a_third():

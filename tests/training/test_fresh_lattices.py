@@ -89,6 +89,7 @@ def test_fresh_lattices_hold_errors_that_the_given_ones_lack(small):
     }
     write_jobs(LATS, "lat", "lattice", chains)
     options = PLAIN | {"schedule": "mlmm", "merge_lattices": False, "variance_floor": 0}
+    options["accuracy"] = "state-frame"
     seen, unseen = (fmpe(f"out{n}", folds=n, **options).objectives for n in (1, 3))
     assert unseen[0] == pytest.approx(1) and unseen[1] < 0.95
     assert unseen[1] == pytest.approx(unseen[2], abs=1e-6) and unseen[3] > unseen[2]
