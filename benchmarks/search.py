@@ -108,7 +108,10 @@ def alone(denlat_options: str) -> Iterator[tuple[str, ...]]:
     for line, folder in (
         (f"align_si --nj 2 {TRAIN} exp/tri2", "alone/ali"),
         (f"make_denlats --nj 2 {denlat_options} {TRAIN} alone/ali", "alone/denlats"),
-        (f"train_fmpe {TRAIN} alone/ali exp/dubm alone/denlats", "alone/fmpe"),
+        (
+            f"train_fmpe --schedule fmfmfmfmfm {TRAIN} alone/ali exp/dubm alone/denlats",
+            "alone/fmpe",
+        ),
         ("mkgraph data/lang_test alone/fmpe", "alone/graph"),
         ("decode --nj 2 alone/graph data/dev", "alone/fmpe/decode"),
     ):

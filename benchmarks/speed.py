@@ -84,13 +84,13 @@ def ratios() -> Iterator[tuple[str, str]]:
     Path("one.txt").write_text("a [ 1 ]\n")
     start = typical("kaldiext copy-feats ark:one.txt ark:/dev/null", repeats=9)
     yield "A tool, from start to exit", f"{start.wall:.2f} s"
-    cost = run_cold(f"kaldiext train_fmpe {FEATURE_SPACE}", "ours/train_fmpe")
+    cost = run_cold(f"kaldiext train_fmpe --schedule fmfmfmfmfm {FEATURE_SPACE}", "ours/train_fmpe")
     seconds = [
         sum(value for name, value in record["seconds"].items() if name not in ("load", "setup"))
         for record in common.metrics("ours/train_fmpe")
         if record["kind"] == "features"
     ]
-    yield "`train_fmpe` with defaults: wall, CPU, peak", show(cost)
+    yield "Plain `train_fmpe`: wall, CPU, peak", show(cost)
     yield (
         "Its feature iterations",
         f"median {statistics.median(seconds):.1f} s, longest {max(seconds):.1f} s",

@@ -75,6 +75,7 @@ ML = Row("ML", "exp/tri2", "exp/tri2/scored", [_rescore("", "exp/tri2/scored")],
 SEARCHED_ML = decoded("ML", ML, None)
 DEFAULT = varied("", SEARCHED_ML, "fMPE + MPE")
 PLAIN = varied("--schedule fmfmfmfmfm", DEFAULT, "Plain training")
+RESCORED_PLAIN = fmpe("Plain fMPE + MPE", "--schedule fmfmfmfmfm", ML)
 UNCONTROLLED = varied("--held-out 0", DEFAULT)
 SAT = trained(
     "ML-SAT, fMLLR + MLLR", f"train_dsat --criterion ml {MODEL_SPACE}", ML, "--adapt fmllr+mllr"
@@ -136,7 +137,7 @@ def ideas() -> list[Row]:
 
 def neural() -> list[Row]:
     """On plain training, whose objective the stage has."""
-    linear = fmpe("Plain fMPE + MPE", "--schedule fmfmfmfmfm", ML)
+    linear = RESCORED_PLAIN
 
     def network(name: str, options: str) -> Row:
         stage = f"train_nn_fmmi {options} {ALI} {linear.folder} exp/tri2_denlats"
@@ -154,8 +155,13 @@ def neural() -> list[Row]:
 
 
 def tdnn() -> list[Row]:
-    stage = f"train_tdnn {ALI} {DEFAULT.folder} exp/tri2_denlats"
-    return [DEFAULT, searched("With the TDNN", stage, DEFAULT)]
+    linear = decoded(RESCORED_PLAIN.name, RESCORED_PLAIN, None)
+    network = trained("TDNN", f"train_tdnn {ALI} {linear.folder} exp/tri2_denlats", None)
+    return [
+        linear,
+        decoded("With the TDNN", network, linear),
+        decoded("With the TDNN before its sequence training", network, linear, "--iter 8"),
+    ]
 
 
 def adaptation() -> list[Row]:
@@ -236,7 +242,6 @@ def best() -> list[Row]:
 
 TABLES = {
     "default": [SEARCHED_ML, DEFAULT, PLAIN],
-    "x": [DEFAULT, UNCONTROLLED],
     "fmpe": ablation(),
     "ideas": ideas(),
     "tdnn": tdnn(),

@@ -44,7 +44,7 @@ if [ "$stage" -le 3 ]; then
     "${train[@]}" exp/tri3_ali exp/tri3_denlats
 fi
 if [ "$stage" -le 4 ]; then
-  kaldiext train_fmpe "${cmd[@]}" "${train[@]}" exp/tri3_ali auto exp/tri3_denlats exp/tri3_fmpe
+  kaldiext train_fmpe "${cmd[@]}" --schedule fmfmfmfmfm "${train[@]}" exp/tri3_ali auto exp/tri3_denlats exp/tri3_fmpe
 fi
 stock utils/mkgraph.sh data/lang_test exp/tri3 exp/tri3/graph
 dev=(exp/tri3/graph data/dev)

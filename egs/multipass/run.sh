@@ -33,7 +33,7 @@ if [ "$stage" -le 0 ]; then
   features data/train_vtln
   kaldiext train_sat "${cmd[@]}" 2000 12000 "${train[@]}" exp/tri2_ali exp/sat
   kaldiext make_denlats "${jobs[@]}" --transform-dir exp/sat "${train[@]}" exp/sat exp/sat_denlats
-  kaldiext train_fmpe "${cmd[@]}" "${train[@]}" exp/sat auto exp/sat_denlats exp/fmpe
+  kaldiext train_fmpe "${cmd[@]}" --schedule fmfmfmfmfm "${train[@]}" exp/sat auto exp/sat_denlats exp/fmpe
   kaldiext train_smbr "${cmd[@]}" "${train[@]}" exp/sat exp/sat_denlats exp/smbr
   for system in tri2 sat; do
     kaldiext mkgraph data/lang_test exp/$system exp/$system/graph

@@ -19,15 +19,18 @@ from kaldiext.training.step import Maximises, Step, StepKind
 from kaldiext.training.system import System
 
 PATIENCE = 2  # Harmful steps of one kind, after which that kind is left out.
+#: Of the errors, for each step. Lattices hold the first model's errors and lack a later one's, so
+#: even a harmful step can seem to gain a little.
+LEAST_GAIN = 0.01
 FORGETTING_ITERATIONS = 2
 LAST_SHARE = 1 / 3  # Of the steps under control, which train on the held-out speakers too.
 
 
-def does_no_harm(value: float, state: ControlState, phones: int) -> bool:
-    """The rule, for a phone accuracy: at most one error more than the first system had, and at most
-    n + sqrt(n), where the best so far had n."""
+def pays(value: float, state: ControlState, phones: int) -> bool:
+    """The rule, for the phone accuracy after a step. A step that changes nothing passes."""
     errors, first, fewest = ((1 - each) * phones for each in (value, state.first, state.peak))
-    return errors <= min(first + 1, fewest + sqrt(max(fewest, 1))) + 1e-6
+    owed = first * (1 - LEAST_GAIN) ** (state.kept + 1) + 1
+    return value == state.value or errors <= min(owed, fewest + sqrt(max(fewest, 1))) + 1e-6
 
 
 def step_size(state: ControlState, kind: StepKind) -> float:
@@ -37,12 +40,12 @@ def step_size(state: ControlState, kind: StepKind) -> float:
 
 
 def has_proved_itself(state: ControlState, steps: Sequence[Step], position: int) -> bool:
-    """Whether this is among the last steps, and its kind has been tried and has never done harm."""
+    """Whether this is among the last steps, its kind has been tried, and none has been undone."""
     kinds = [(i, s.kind) for i, s in enumerate(steps) if s.kind.maximises is Maximises.CRITERION]
     first = len(kinds) - round(LAST_SHARE * len(kinds))
     kind = steps[position].kind
     tried = any(kind is earlier for _, earlier in kinds[:first])
-    return (position, kind) in kinds[first:] and tried and kind.label not in state.failures
+    return (position, kind) in kinds[first:] and tried and not state.failures
 
 
 def forget_held_out(corpus: Corpus, system: System) -> Forgetting:
@@ -115,10 +118,12 @@ class HeldOutControl:
     ) -> Decision:
         """`system` is what a step made, and would be stored as `iteration`."""
         value, phones = self._measure(system)
-        if not does_no_harm(value, state, phones):
+        if not pays(value, state, phones):
             failures = {**state.failures, kind.label: state.failures.get(kind.label, 0) + 1}
             back = replace(state, best=state.peak_at, value=state.peak, failures=failures)
             return Decision(False, value, back)
         if value >= state.peak:
             state = replace(state, peak=value, peak_at=iteration)
-        return Decision(True, value, replace(state, best=iteration, value=value))
+        return Decision(
+            True, value, replace(state, best=iteration, value=value, kept=state.kept + 1)
+        )

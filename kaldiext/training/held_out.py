@@ -18,8 +18,9 @@ from kaldiext.training.system import System
 #: that the starting model gets wrong.
 LEAST_FRAMES, LEAST_ERRORS = 1000, 5
 WANTED_ERRORS = 20  # Where speakers are chosen by their errors, they can as well have more.
-#: Errors are averaged over these, because training moves the best weight, and one count is noisy.
-LM_WEIGHTS = (10, 14, 20, 28)
+#: Errors are averaged over these. They are high, so that a right path must win by a margin: on
+#: lattices, overtraining shows only there.
+LM_WEIGHTS = (20, 28, 40)
 
 
 @dataclass(eq=False)

@@ -15,8 +15,8 @@ from kaldiext.models.stats import GmmStats
 from kaldiext.training import control
 from kaldiext.training.control import (
     HeldOutControl,
-    does_no_harm,
     has_proved_itself,
+    pays,
     step_size,
 )
 from kaldiext.training.held_out import LM_WEIGHTS, Evidence, choose_by_evidence, choose_held_out
@@ -30,13 +30,18 @@ STATE = ControlState(start=0, best=2, value=0.895, first=0.8, peak=0.9, peak_at=
     ("errors", "first", "fewest", "kept"),
     [
         *((110, 200, 100, True), (110.4, 200, 100, False)),
-        *((106, 105, 100, True), (106.4, 105, 100, False)),
+        *((100, 100, 100, True), (100.4, 100, 100, False)),
         *((1, 9, 0, True), (1.4, 9, 0, False)),
     ],
 )
 def test_the_rule(errors, first, fewest, kept):
     state = replace(STATE, first=1 - first / 1000, peak=1 - fewest / 1000)
-    assert does_no_harm(1 - errors / 1000, state, 1000) is kept
+    assert pays(1 - errors / 1000, state, 1000) is kept
+
+
+def test_every_kept_step_must_have_gained_a_hundredth():
+    state = ControlState(0, 2, 0.8, 0.8, 0.8, 0, kept=2)  # 200 errors, of which 194.06 may stay.
+    assert pays(0.805, state, 1000) and not pays(0.8049, state, 1000) and pays(0.8, state, 1000)
 
 
 def test_failures_halve_and_then_end_the_steps_of_their_own_kind():
@@ -53,8 +58,8 @@ def test_a_verdict_moves_the_state(monkeypatch):
         return judge.judge(STATE, StepKind.MODEL, 3, value).state
 
     assert judge.start(0, 0.8) == ControlState(0, 0, 0.8, 0.8, 0.8, 0)
-    assert after(0.95) == ControlState(0, 3, 0.95, 0.8, 0.95, 3)
-    assert after(0.892) == replace(STATE, best=3, value=0.892)
+    assert after(0.95) == ControlState(0, 3, 0.95, 0.8, 0.95, 3, kept=1)
+    assert after(0.892) == replace(STATE, best=3, value=0.892, kept=1)
     assert after(0.888) == ControlState(0, 1, 0.9, 0.8, 0.9, 1, {"model": 1})
     assert judge.resume(STATE, 0.7, 0.895) == STATE
     assert judge.resume(STATE, 0.7, 0.6) == ControlState(2, 2, 0.6, 0.6, 0.6, 2)
@@ -69,7 +74,7 @@ def test_the_released_state_opens():
     ("schedule", "failures", "proved"),
     [
         ("lfmfmfmfmfm", {}, [8, 9, 10]),
-        ("fmfmfmfmfm", {"features": 1}, [7, 9]),
+        ("fmfmfmfmfm", {"features": 1}, []),
         ("mmmff", {}, []),
         ("mmmm", {}, [3]),
         ("m", {}, []),

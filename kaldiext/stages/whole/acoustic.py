@@ -28,6 +28,7 @@ from kaldiext.stages.whole.screening import Pieces, cut_long, screen
 #: The most hours that each of the early stages takes. More would only align a little better.
 MONO_HOURS, DELTAS_HOURS, LDA_HOURS = 1.5, 20.0, 50.0
 ML_SETTINGS: dict[str, Any] = {"variance_tau": 30.0}
+PLAIN_SCHEDULE = "fmfmfmfmfm"
 _BESIDE_CACHES = 1 << 30  # Bytes that fMPE needs for its statistics, and for the program.
 
 
@@ -146,7 +147,9 @@ class AcousticRecipe:
         train_tdnn(self._train, self._lang, ali, source, lattices, target, options)
 
     def _fmpe(self) -> None:
-        options = TrainFmpeOptions(max_memory=self._caches(), **self._running)
+        options = TrainFmpeOptions(
+            schedule=PLAIN_SCHEDULE, max_memory=self._caches(), **self._running
+        )
         sources = self._exp / "tri3", "auto", self._exp / "tri3_denlats"
         train_fmpe(self._train, self._lang, *sources, self._exp / "fmpe", options)
 
