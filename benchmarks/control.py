@@ -10,7 +10,7 @@ from benchmarks.accuracy import errors_of
 from benchmarks.common import FEATURE_SPACE
 from benchmarks.systems import DEFAULT, UNCONTROLLED, Row, decoded, searched, varied
 
-EVERY_ITERATION = "--acwt 0.0625 --beam 13"  # Narrower than the defaults, and much quicker.
+EVERY_ITERATION = "--acwt 0.055 --beam 12 --lattice-beam 3 --max-active 3000"  # For speed.
 
 
 def _kaldis(stage: str, share: float) -> Row:

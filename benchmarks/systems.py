@@ -127,6 +127,7 @@ def ideas() -> list[Row]:
         "Fresh lattices once": f"--schedule l{rounds}",
         "Fresh lattices twice": f"--schedule l{rounds[:6]}l{rounds[6:]}",
         "No cross-validation": "--folds 1",
+        "A weaker LM, `--lmwt 0.35`": "--lmwt 0.35",
         "No perturbation": "--perturb 0",
         "`--accuracy state-frame`": "--accuracy state-frame",
         "`--accuracy phone`": "--accuracy phone",
@@ -155,7 +156,7 @@ def neural() -> list[Row]:
 
 
 def tdnn() -> list[Row]:
-    linear = decoded(RESCORED_PLAIN.name, RESCORED_PLAIN, None)
+    linear = DEFAULT
     network = trained("TDNN", f"train_tdnn {ALI} {linear.folder} exp/tri2_denlats", None)
     return [
         linear,

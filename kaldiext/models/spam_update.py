@@ -63,6 +63,15 @@ class CovarianceStats:
             triangles,
         )
 
+    def around(self, seed: DiagGmm) -> "CovarianceStats":
+        """These correlations, with the seed's weights, means and variances."""
+        rows, columns = np.tril_indices(seed.dim)
+        means, variances = seed.moments()
+        scale = np.sqrt(variances / self.triangles[:, rows == columns])
+        triangles = self.triangles * scale[:, rows]
+        triangles *= scale[:, columns]
+        return CovarianceStats(self.offsets, seed.weights, self.counts, means, triangles)
+
     def whitener(self) -> Array:
         """L, with L L' the average covariance."""
         return np.linalg.cholesky(

@@ -2,16 +2,17 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from math import sqrt
+from math import ceil, sqrt
 from typing import NamedTuple
 
 from kaldiext.corpus.corpus import Corpus
-from kaldiext.corpus.shard import HELD_OUT, VALID
+from kaldiext.corpus.shard import HELD_OUT, VALID, Shard
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.forgetting import Forgetting, remembers
 from kaldiext.models.mixtures import Mixtures
 from kaldiext.models.ml import ml_update
 from kaldiext.models.stats import GmmStats
+from kaldiext.training.graphs import Graphs
 from kaldiext.training.held_out import EvidencePass
 from kaldiext.training.passes import MlPass
 from kaldiext.training.state import ControlState
@@ -19,18 +20,23 @@ from kaldiext.training.step import Maximises, Step, StepKind
 from kaldiext.training.system import System
 
 PATIENCE = 2  # Harmful steps of one kind, after which that kind is left out.
-#: Of the errors, for each step. Lattices hold the first model's errors and lack a later one's, so
-#: even a harmful step can seem to gain a little.
-LEAST_GAIN = 0.01
+DEVIATIONS = 1.5  # By which the errors may rise, as chance alone would make them.
+MOST_RISE = 1.2  # Over the first errors. Where those are few, chance would excuse too much.
+MOST_FRAMES = 360_000  # More of them would only cost time.
 FORGETTING_ITERATIONS = 2
 LAST_SHARE = 1 / 3  # Of the steps under control, which train on the held-out speakers too.
 
 
 def pays(value: float, state: ControlState, phones: int) -> bool:
-    """The rule, for the phone accuracy after a step. A step that changes nothing passes."""
+    """The rule, for the phone accuracy after a step."""
     errors, first, fewest = ((1 - each) * phones for each in (value, state.first, state.peak))
-    owed = first * (1 - LEAST_GAIN) ** (state.kept + 1) + 1
-    return value == state.value or errors <= min(owed, fewest + sqrt(max(fewest, 1))) + 1e-6
+    most = min(fewest + DEVIATIONS * sqrt(max(fewest, 1)), MOST_RISE * first + 1)
+    return errors <= most + 1e-6
+
+
+def sample(shards: Sequence[Shard]) -> Sequence[Shard]:
+    """Evenly spread, with about MOST_FRAMES at most."""
+    return shards[:: ceil(sum(shard.frames for shard in shards) / MOST_FRAMES)]
 
 
 def step_size(state: ControlState, kind: StepKind) -> float:
@@ -78,20 +84,25 @@ class Decision(NamedTuple):
 class HeldOutControl:
     """Measures systems on the corpus's held-out or validation part, and applies the rule."""
 
-    def __init__(self, corpus: Corpus, silence: Collection[int]) -> None:
-        self._corpus, self._silence = corpus, silence
+    def __init__(self, corpus: Corpus, silence: Collection[int], graphs: Graphs | None) -> None:
+        self._corpus, self._silence, self._graphs = corpus, silence, graphs
         self._forgetting: Forgetting | None = None
         self.has_begun = False
 
     def _measure(self, system: System) -> tuple[float, int]:
-        """The phone accuracy, and the number of phones."""
+        """The phone accuracy, and the number of phones.
+
+        Lattices flatter every step, because they lack a later model's errors. A search is harsh on
+        it, because the first model has not quite forgotten these speakers. So it is their mean.
+        """
         with self._corpus.journal.phase("held-out"):
             if self._forgetting:
                 system = system.with_gmm(self._forgetting.apply(system.gmm))
-            shards = self._corpus.part(HELD_OUT) + self._corpus.part(VALID)
-            found = self._corpus.run(EvidencePass(system, self._silence), "held-out", shards)
-        phones = max(found.phones, 1)
-        return 1 - found.of(found.frames)[1] / phones, phones
+            shards = sample(self._corpus.part(HELD_OUT) + self._corpus.part(VALID))
+            work = EvidencePass(system, self._silence, self._graphs)
+            found = self._corpus.run(work, "held-out", shards)
+        phones, errors = max(found.phones, 1), found.of(found.frames)[1]
+        return 1 - ((errors + found.search_errors) / 2 if self._graphs else errors) / phones, phones
 
     def _begin(self, first: System) -> None:
         self.has_begun = True
@@ -124,6 +135,4 @@ class HeldOutControl:
             return Decision(False, value, back)
         if value >= state.peak:
             state = replace(state, peak=value, peak_at=iteration)
-        return Decision(
-            True, value, replace(state, best=iteration, value=value, kept=state.kept + 1)
-        )
+        return Decision(True, value, replace(state, best=iteration, value=value))

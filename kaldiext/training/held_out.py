@@ -8,19 +8,28 @@ from itertools import groupby
 import numpy as np
 
 from kaldiext.adaptation.unsupervised import VITERBI
-from kaldiext.base import Ints
+from kaldiext.base import Array, BadUtterance, Ints
 from kaldiext.corpus.shard import Batch
 from kaldiext.runtime.additive import Additive
 from kaldiext.scoring.wer import count_errors
+from kaldiext.search.decoding import Search, SearchOptions, scored
+from kaldiext.training.graphs import Graphs
 from kaldiext.training.system import System
 
 #: Speakers can show that a step helps only if they have this much speech, and this many phones
 #: that the starting model gets wrong.
 LEAST_FRAMES, LEAST_ERRORS = 1000, 5
 WANTED_ERRORS = 20  # Where speakers are chosen by their errors, they can as well have more.
-#: Errors are averaged over these. They are high, so that a right path must win by a margin: on
-#: lattices, overtraining shows only there.
-LM_WEIGHTS = (20, 28, 40)
+#: Errors on lattices are averaged over these, because the best weight rises as training goes on.
+LM_WEIGHTS = (10, 14, 20, 28)
+_SEARCH = SearchOptions(
+    acoustic_scale=1 / 20,
+    beam=11.0,
+    max_active=2000,
+    lattice_beam=0.01,
+    determinize_lattice=False,
+    allow_partial=True,
+)
 
 
 @dataclass(eq=False)
@@ -30,6 +39,7 @@ class Evidence(Additive):
     frames: Counter[str] = field(default_factory=Counter)
     errors: Counter[str] = field(default_factory=Counter)  #: Summed over LM_WEIGHTS.
     phones: int = 0  #: Of all the speakers' references.
+    search_errors: int = 0  #: Theirs in a search, if there was one.
 
     def of(self, speakers: Collection[str]) -> tuple[int, float]:
         errors = sum(self.errors[s] for s in speakers) / len(LM_WEIGHTS)
@@ -44,6 +54,7 @@ class Evidence(Additive):
 class EvidencePass:
     system: System
     silence: Collection[int]
+    graphs: Graphs | None = None  #: With these, the speech is decoded too.
 
     def start(self) -> Evidence:
         return Evidence()
@@ -53,9 +64,16 @@ class EvidencePass:
         runs = groupby(self.system.model.transitions.phones[ids].tolist())
         return [phone for phone, _ in runs if phone not in self.silence]
 
+    def _decode(self, search: Search, y: Array) -> list[int]:
+        try:
+            lattice = search.run(scored(self.system.gmm, y)).lattice
+        except BadUtterance:
+            return []
+        return self._phones(lattice.best_path(1, _SEARCH.acoustic_scale)[1])
+
     def add(self, batch: Batch, stats: Evidence) -> None:
-        lattices = batch.plain_lattices
-        scores, _ = self.system.gmm.score(lattices.pairs, batch.features(self.system.transform))
+        lattices, y = batch.plain_lattices, batch.features(self.system.transform)
+        scores, _ = self.system.gmm.score(lattices.pairs, y)
         frames = np.repeat(np.arange(len(batch.x)), np.diff(lattices.slot_offsets))
         references = list(map(self._phones, batch.split(batch.alignment)))
         stats.phones += sum(map(len, references))
@@ -67,6 +85,10 @@ class EvidencePass:
             paths = zip(batch.speakers, references, batch.split(best), strict=True)
             for speaker, reference, path in paths:
                 stats.errors[speaker] += count_errors(reference, self._phones(path)).errors
+        if self.graphs:
+            search = Search(self.graphs.denominator, _SEARCH)
+            for reference, rows in zip(references, batch.split(y), strict=True):
+                stats.search_errors += count_errors(reference, self._decode(search, rows)).errors
 
 
 def _spread(speakers: Sequence[str], count: int) -> frozenset[str]:

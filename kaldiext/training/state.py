@@ -20,7 +20,6 @@ class ControlState:
     peak: float  #: The highest so far.
     peak_at: int  #: Its iteration.
     failures: Mapping[str, int] = field(default_factory=dict)  #: Undone steps, by kind.
-    kept: int = 0  #: Steps that passed.
 
     @classmethod
     def from_json(cls, values: Mapping[str, Any]) -> "ControlState":

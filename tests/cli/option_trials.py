@@ -177,6 +177,7 @@ TRIALS = {
     "train_fmpe lattice_beam": "--schedule l 2",
     "merge_lattices": "--schedule l false",
     "folds": "more 3",
+    "train_fmpe frame_smoothing": "0.1",
     "basis_size": "3",
     "refine_basis": "1",
     "mpe_iters": "2",

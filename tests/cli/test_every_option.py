@@ -297,7 +297,7 @@ def test_every_option(name, request, one_thread, tmp_path, monkeypatch, capfd):
         ),
         (
             f"train_fmpe {PLAIN} m {ALI} {UBM} {LATS} out",
-            "--learning-rate 1 --ubm-size 8 --seed 2 --folds 2",
+            "--learning-rate 1 --ubm-size 8 --seed 2",
         ),
         (
             f"train_fmpe {PLAIN} f --update paper --boost 0 {ALI} {UBM} {LATS} out",

@@ -134,3 +134,21 @@ def test_each_genders_model_is_judged_by_validation_speakers_of_that_gender(smal
         assert result.metrics[0]["held_out"] == pytest.approx(
             alone.metrics[0]["held_out"], abs=1e-6
         )
+
+
+def test_a_search_finds_the_errors_that_the_lattices_lack(whole, caplog):
+    """The held-out speakers' lattices have one path, so on those no step changes anything."""
+    table = read_jobs(LATS, "lat", "lattice")
+    for key in filter(lambda key: key.startswith(HELD_OUT), table):
+        ids = table[key].best_path(0.01).transition_ids.tolist()
+        table[key] = kaldiext.Lattice([kaldiext.Arc(0, 1, 1, 0, 0, ids), kaldiext.Arc(1, None)])
+    write_jobs(LATS, "lat", "lattice", table)
+
+    def ruinous(folder):
+        return fmpe(folder, schedule="f", learning_rate=50, model_update="none").metrics[0]
+
+    assert not ruinous("searched")["kept"] and "WARNING" not in caplog.text
+    Path("data/lang/L_disambig.fst").unlink()
+    blind = ruinous("blind")
+    assert blind["kept"] and blind["held_out"] == blind["held_out_before"]
+    assert "judges by their lattices alone" in caplog.text and "L_disambig.fst" in caplog.text

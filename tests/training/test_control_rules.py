@@ -29,9 +29,9 @@ STATE = ControlState(start=0, best=2, value=0.895, first=0.8, peak=0.9, peak_at=
 @pytest.mark.parametrize(
     ("errors", "first", "fewest", "kept"),
     [
-        *((110, 200, 100, True), (110.4, 200, 100, False)),
-        *((100, 100, 100, True), (100.4, 100, 100, False)),
-        *((1, 9, 0, True), (1.4, 9, 0, False)),
+        *((115, 200, 100, True), (115.4, 200, 100, False)),
+        *((25, 20, 20, True), (25.4, 20, 20, False)),
+        *((1.5, 9, 0, True), (1.9, 9, 0, False)),
     ],
 )
 def test_the_rule(errors, first, fewest, kept):
@@ -39,9 +39,10 @@ def test_the_rule(errors, first, fewest, kept):
     assert pays(1 - errors / 1000, state, 1000) is kept
 
 
-def test_every_kept_step_must_have_gained_a_hundredth():
-    state = ControlState(0, 2, 0.8, 0.8, 0.8, 0, kept=2)  # 200 errors, of which 194.06 may stay.
-    assert pays(0.805, state, 1000) and not pays(0.8049, state, 1000) and pays(0.8, state, 1000)
+def test_of_many_hours_about_one_is_judged_by():
+    shards = [SimpleNamespace(frames=36_000, number=n) for n in range(100)]
+    assert control.sample(shards[:10]) == shards[:10]
+    assert [shard.number for shard in control.sample(shards)] == [*range(0, 100, 10)]
 
 
 def test_failures_halve_and_then_end_the_steps_of_their_own_kind():
@@ -52,15 +53,15 @@ def test_failures_halve_and_then_end_the_steps_of_their_own_kind():
 
 def test_a_verdict_moves_the_state(monkeypatch):
     monkeypatch.setattr(HeldOutControl, "_measure", lambda self, value: (value, 1000))
-    judge = HeldOutControl(SimpleNamespace(part=lambda name: []), ())
+    judge = HeldOutControl(SimpleNamespace(part=lambda name: []), (), None)
 
     def after(value):
         return judge.judge(STATE, StepKind.MODEL, 3, value).state
 
     assert judge.start(0, 0.8) == ControlState(0, 0, 0.8, 0.8, 0.8, 0)
-    assert after(0.95) == ControlState(0, 3, 0.95, 0.8, 0.95, 3, kept=1)
-    assert after(0.892) == replace(STATE, best=3, value=0.892, kept=1)
-    assert after(0.888) == ControlState(0, 1, 0.9, 0.8, 0.9, 1, {"model": 1})
+    assert after(0.95) == ControlState(0, 3, 0.95, 0.8, 0.95, 3)
+    assert after(0.892) == replace(STATE, best=3, value=0.892)
+    assert after(0.884) == ControlState(0, 1, 0.9, 0.8, 0.9, 1, {"model": 1})
     assert judge.resume(STATE, 0.7, 0.895) == STATE
     assert judge.resume(STATE, 0.7, 0.6) == ControlState(2, 2, 0.6, 0.6, 0.6, 2)
 

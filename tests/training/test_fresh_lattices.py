@@ -138,7 +138,7 @@ def test_the_default_schedule_makes_lattices_only_where_it_should_and_can(
         return read_metrics(Path("out"))[0]["kind"]
 
     monkeypatch.setattr(EbwStep, "__call__", lambda *_: 1 / 0)
-    assert first_step(100) == "lattices" and not caplog.text
+    assert first_step(100) == "lattices" and "WARNING" not in caplog.text
     assert first_step(1) == "features" and "--lattice-beam has no effect" in caplog.text
     Path("data/lang/L_disambig.fst").unlink()
     assert first_step(100) == "features" and "fresh ones cannot be made" in caplog.text

@@ -171,7 +171,7 @@ def test_frame_smoothing_and_several_scales_have_the_right_gradient(tmp_path, mo
                 for a, b in scales
             ]
         )
-        scores = frame_competitors.SCALE * reference.pdf_loglikes(
+        scores = frame_competitors.FRAME_SCALE * reference.pdf_loglikes(
             model.gmm, np.concatenate(ys)
         ) + np.log(counts + 1)
         aligned = scores[
@@ -179,7 +179,10 @@ def test_frame_smoothing_and_several_scales_have_the_right_gradient(tmp_path, mo
         ]
         return (
             lattices
-            + 0.7 * 0.1 / frame_competitors.SCALE * (aligned - logsumexp(scores, axis=1)).sum()
+            + 0.7
+            * 0.1
+            / frame_competitors.FRAME_SCALE
+            * (aligned - logsumexp(scores, axis=1)).sum()
         )
 
     assert totals.objective + totals.frame_term == pytest.approx(value(0), rel=1e-5)

@@ -31,13 +31,14 @@ from kaldiext.runtime.options import (
     names_of,
     split_words,
 )
+from kaldiext.stages.train.shared.graphs import graph_files
 from kaldiext.stages.train.shared.objective import (
     CriterionName,
     ObjectiveOptions,
     PerturbOptions,
     check_schedule,
 )
-from kaldiext.stages.train.shared.refresh import RefreshOptions, refresh_files
+from kaldiext.stages.train.shared.refresh import RefreshOptions
 from kaldiext.stages.train.shared.run import (
     HeldOut,
     Training,
@@ -273,7 +274,7 @@ def train_fmpe(
     criterion = options.make_criterion(inputs, options.criterion)
     refreshes, chosen = "l" in options.schedule, "schedule" in given(options)
     if refreshes and chosen:
-        require_files(*refresh_files(inputs))
+        require_files(*graph_files(inputs))
     with training(
         "train_fmpe",
         inputs,

@@ -80,6 +80,7 @@ def train_spam(
         basis_size=options.basis_dimension(seed.dim),
         smoothing=options.smoothing,
         refinements=options.refine_basis,
+        keeps_seed=inputs.base is not None,  # ML would undo what MPE has done to the model.
     )
     steps: list[Step] = [step] * options.num_iters
     criterion = options.make_criterion(inputs, options.criterion) if lattice_dirs else None

@@ -1,13 +1,11 @@
 """The step that gives a corpus fresh alignments and lattices."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
 from kaldiext import _core
-from kaldiext.base import Array, BadUtterance, Ints, Parameters
+from kaldiext.base import Array, BadUtterance, Ints
 from kaldiext.corpus.corpus import Corpus
 from kaldiext.corpus.shard import TRAIN, Batch
 from kaldiext.criteria.criterion import Criterion, accuracy_measure
@@ -17,6 +15,7 @@ from kaldiext.runtime.additive import Additive
 from kaldiext.runtime.parallel import check_cancelled
 from kaldiext.search.alignment import AlignOptions, align_in, search_graph
 from kaldiext.search.decoding import Search, SearchOptions, scored
+from kaldiext.training.graphs import Graphs
 from kaldiext.training.passes import score
 from kaldiext.training.step import Step, StepContext, StepKind, StepResult
 from kaldiext.training.system import System
@@ -24,23 +23,6 @@ from kaldiext.training.system import System
 _ALIGNING = AlignOptions(beam=10.0, retry_beam=40.0, acoustic_scale=0.1, self_loop_scale=0.1)
 #: A low acoustic scale lets in the paths that training's own low scale gives weight to.
 _ACOUSTIC_SCALE, _BEAM_MARGIN, _MAX_ACTIVE, _MAX_MEM = 0.045, 3.5, 2500, 5_000_000
-
-
-@dataclass(eq=False)
-class Graphs(Parameters):
-    """What to search in. Each process opens them once."""
-
-    open_denominator: Callable[[], _core.SearchGraph]
-    open_compiler: Callable[[], _core.TrainingGraphCompiler]
-    transcripts: Mapping[str, Ints]
-
-    @cached_property
-    def denominator(self) -> _core.SearchGraph:
-        return self.open_denominator()
-
-    @cached_property
-    def compiler(self) -> _core.TrainingGraphCompiler:
-        return self.open_compiler()
 
 
 @dataclass(eq=False)

@@ -46,6 +46,7 @@ class SpamStep(Step):
     basis_size: int | None  #: None for full covariances.
     smoothing: float
     refinements: int = 0  #: ML steps on the basis.
+    keeps_seed: bool = False  #: Whether to estimate the correlations alone.
     kind = StepKind.ML_MODEL
 
     def __call__(self, corpus: Corpus, system: System, context: StepContext) -> StepResult:
@@ -54,6 +55,7 @@ class SpamStep(Step):
         with corpus.journal.phase("update"):
             targets = CovarianceStats.from_stats(stats, self.seed, self.smoothing)
             del stats
+            targets = targets.around(self.seed) if self.keeps_seed else targets
             gmm = (
                 targets.full_model()
                 if self.basis_size is None

@@ -1,18 +1,14 @@
-"""The options of the step that makes fresh lattices, and its graphs."""
+"""The options of the step that makes fresh lattices."""
 
 from dataclasses import dataclass
-from functools import partial
-from pathlib import Path
 from typing import Annotated
 
 from kaldiext.base import KaldiError
 from kaldiext.criteria.criterion import Criterion
-from kaldiext.experiment.graphs import open_graph, training_graphs, unigram_lang, write_graph
-from kaldiext.experiment.inputs import Inputs
-from kaldiext.experiment.workspace import require_files
 from kaldiext.runtime.options import POSITIVE, Options, ignore, names_of
+from kaldiext.stages.train.shared.graphs import graph_files
 from kaldiext.stages.train.shared.run import Training
-from kaldiext.training.steps.lattices import Graphs, RefreshStep
+from kaldiext.training.steps.lattices import RefreshStep
 
 DENSE = 2.5  # Pdfs on a frame. Denser lattices have gained nothing from fresh ones.
 
@@ -34,7 +30,6 @@ class RefreshOptions(Options):
             journal.say(f"The lattices have {density:.1f} pdfs on a frame, so none are made afresh")
         else:
             try:
-                require_files(*refresh_files(run.inputs))
                 return self._step(run, criterion)
             except KaldiError as error:
                 journal.warn(f"the lattices are narrow, but fresh ones cannot be made: {error}")
@@ -43,18 +38,8 @@ class RefreshOptions(Options):
         return None
 
     def _step(self, run: Training, criterion: Criterion) -> RefreshStep:
-        """The denominator is a unigram of the transcripts, as in make_denlats."""
-        space, inputs, lang = run.space, run.inputs, run.inputs.lang
-        transitions, tree = inputs.model.transitions, inputs.model_dir / "tree"
-        transcripts, graph = lang.transcripts(inputs.data), space.staging()
-        unigram = unigram_lang(lang, inputs.data, transcripts, space.staging())
-        write_graph(graph, unigram, tree, transitions, space.work, space.journal.warn)
-        run.files += refresh_files(inputs)
-        graphs = Graphs(
-            partial(open_graph, graph, transitions, inputs.model_dir / "final.mdl"),
-            partial(training_graphs, lang.folder, tree, transitions),
-            transcripts,
-        )
+        graphs, lang = run.graphs, run.inputs.lang
+        run.files += graph_files(run.inputs)
         return RefreshStep(
             graphs=graphs,
             criterion=criterion,
@@ -62,9 +47,3 @@ class RefreshOptions(Options):
             beam=self.lattice_beam,
             merge=self.merge_lattices,
         )
-
-
-def refresh_files(inputs: Inputs) -> list[Path]:
-    """What the step reads."""
-    lexicons = (inputs.lang.folder / name for name in ("L.fst", "L_disambig.fst"))
-    return [inputs.model_dir / "tree", inputs.data / "text", *lexicons]

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -21,6 +22,7 @@ from kaldiext.features.transform import Transform
 from kaldiext.fmpe.transform import Fmpe
 from kaldiext.io.text import job_files, write_text
 from kaldiext.runtime.options import Range, given, ignore
+from kaldiext.stages.train.shared.graphs import make_graphs
 from kaldiext.stages.train.shared.held_out import (
     load_with_held_out,
     load_with_validation,
@@ -30,6 +32,7 @@ from kaldiext.stages.train.shared.held_out import (
 from kaldiext.training.checkpoints import Checkpoints, Fingerprint, digest, read_ngselect
 from kaldiext.training.control import HeldOutControl
 from kaldiext.training.folds import deal_speakers
+from kaldiext.training.graphs import Graphs
 from kaldiext.training.loop import LogFormat, Loop, TrainingResult
 from kaldiext.training.step import Step
 from kaldiext.training.system import System
@@ -83,6 +86,24 @@ class Training:
     criterion: Criterion | None
     files: list[Path] = field(default_factory=list)  #: More that the result depends on.
 
+    @cached_property
+    def graphs(self) -> Graphs:
+        return make_graphs(self.space, self.inputs, self.corpus)
+
+    def _control(self) -> HeldOutControl | None:
+        if not (self.corpus.part(HELD_OUT) or self.corpus.part(VALID)):
+            return None
+        try:
+            with self.space.journal.phase("setup"):
+                graphs: Graphs | None = self.graphs
+        except KaldiError as error:
+            graphs = None
+            self.space.journal.warn(
+                "held-out control cannot decode its speakers, so it judges by their lattices "
+                f"alone, which may miss overtraining: {error}"
+            )
+        return HeldOutControl(self.corpus, self.inputs.lang.silence, graphs)
+
     def run(
         self,
         system: System,
@@ -108,8 +129,6 @@ class Training:
         self.inputs.carry_over(folder, ngselect, alignments)
         if lm_weight:
             write_text(folder / LM_WEIGHT, f"{lm_weight:g}\n")
-        judged = self.corpus.part(HELD_OUT) or self.corpus.part(VALID)
-        control = HeldOutControl(self.corpus, self.inputs.lang.silence) if judged else None
         lengths = ("stage", "schedule", "num_iters", "mpe_iters")
         settings = digest({k: v for k, v in self.space.settings().items() if k not in lengths})
         loop = Loop(
@@ -118,7 +137,7 @@ class Training:
             checkpoints,
             log_format,
             settings[:16],
-            control,
+            self._control(),
             perturbation,
             finish,
         )
