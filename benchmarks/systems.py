@@ -121,7 +121,7 @@ def ablation() -> list[Row]:
 
 def ideas() -> list[Row]:
     """Control is off, so that each row differs from the first in one thing."""
-    rounds = "fmfmfmfmfmfm"
+    rounds = "fm" * 7
     changes = {
         "The given lattices": f"--folds 10 --schedule {rounds}",
         "Fresh lattices once": f"--schedule l{rounds}",

@@ -45,6 +45,10 @@ class Forgetting:
             (rest.occupancy + 0.1) / (everyone.occupancy + 0.1),
         )
 
+    def reversed(self) -> "Forgetting":
+        """What gives the speakers' share back."""
+        return Forgetting(-self.shift, 1 / self.variance_ratio, 1 / self.weight_ratio)
+
     def apply(self, gmm: Mixtures) -> Mixtures:
         weights = gmm.weights * self.weight_ratio
         weights /= per_mixture(weights, gmm.offsets)

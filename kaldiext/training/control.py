@@ -16,11 +16,11 @@ from kaldiext.training.graphs import Graphs
 from kaldiext.training.held_out import EvidencePass
 from kaldiext.training.passes import MlPass
 from kaldiext.training.state import ControlState
-from kaldiext.training.step import Maximises, Step, StepKind
+from kaldiext.training.step import Maximises, Step, StepContext, StepKind, StepResult
 from kaldiext.training.system import System
 
 PATIENCE = 2  # Harmful steps of one kind, after which that kind is left out.
-DEVIATIONS = 1.5  # By which the errors may rise, as chance alone would make them.
+DEVIATIONS = 2  # By which the errors may rise. They come in clumps, so chance moves them far.
 MOST_RISE = 1.2  # Over the first errors. Where those are few, chance would excuse too much.
 MOST_FRAMES = 360_000  # More of them would only cost time.
 FORGETTING_ITERATIONS = 2
@@ -89,17 +89,31 @@ class HeldOutControl:
         self._forgetting: Forgetting | None = None
         self.has_begun = False
 
+    def _unseen(self, system: System) -> System:
+        return system.with_gmm(self._forgetting.apply(system.gmm)) if self._forgetting else system
+
+    def take(self, step: Step, system: System, context: StepContext) -> StepResult:
+        """A step on the system without the held-out speakers' share, which is then put back.
+
+        On the whole model, a step would wear that share away, and it would be taken out twice.
+        """
+        result = step(self._corpus, unseen := self._unseen(system), context)
+        if not self._forgetting:
+            return result
+        if result.system.model is unseen.model:
+            return replace(result, system=replace(result.system, model=system.model))
+        gmm = self._forgetting.reversed().apply(result.system.gmm)
+        return replace(result, system=result.system.with_gmm(gmm))
+
     def _measure(self, system: System) -> tuple[float, int]:
         """The phone accuracy, and the number of phones.
 
-        Lattices flatter every step, because they lack a later model's errors. A search is harsh on
-        it, because the first model has not quite forgotten these speakers. So it is their mean.
+        The errors are the mean of two counts. The search finds new errors, which the lattices lack.
+        The lattices steady the figure, and their several LM weights keep it fair to every step.
         """
         with self._corpus.journal.phase("held-out"):
-            if self._forgetting:
-                system = system.with_gmm(self._forgetting.apply(system.gmm))
             shards = sample(self._corpus.part(HELD_OUT) + self._corpus.part(VALID))
-            work = EvidencePass(system, self._silence, self._graphs)
+            work = EvidencePass(self._unseen(system), self._silence, self._graphs)
             found = self._corpus.run(work, "held-out", shards)
         phones, errors = max(found.phones, 1), found.of(found.frames)[1]
         return 1 - ((errors + found.search_errors) / 2 if self._graphs else errors) / phones, phones

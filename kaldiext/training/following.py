@@ -1,6 +1,5 @@
 """How the model follows a change of features. fMPE and the networks share this."""
 
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -44,9 +43,7 @@ class ModelUpdate:
         """The system with the new transform, and the model that goes with it."""
         new, gmm = replace(old, transform=transform), diagonal(old.gmm)
         work = MlPass(old, transform) if self.single_pass else MlPass(new)
-        # An ML estimate keeps the held-out speakers in the model, where control expects them.
-        ml = self.method == "ml"
-        with corpus.with_held_out() if ml else nullcontext():
-            after = corpus.run(replace(work, realign=self.realign), "projection")
+        after = corpus.run(replace(work, realign=self.realign), "projection")
         with corpus.journal.phase("update"):
+            ml = self.method == "ml"
             return new.with_gmm(ml_update(gmm, after) if ml else rescale(gmm, before, after))

@@ -171,8 +171,12 @@ class Loop:
         proved = bool(
             control and state.control and has_proved_itself(state.control, self.steps, position)
         )
-        with self.corpus.with_held_out(proved or step.kind.is_for_everyone):
-            result = step(self.corpus, system, StepContext(iteration, state, size))
+        context = StepContext(iteration, state, size)
+        if control and not proved:
+            result = control.take(step, system, context)
+        else:
+            with self.corpus.with_held_out(proved or step.kind.is_for_everyone):
+                result = step(self.corpus, system, context)
         state = result.state or state
         objective, predicted, line = self.log_format(iteration, step.kind, result)
         record = {"iteration": iteration, "kind": step.kind.label, "source": source}

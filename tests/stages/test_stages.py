@@ -368,7 +368,8 @@ def test_the_report_is_one_page_whose_names_stay_text(small):
 
 
 def test_a_harmful_variance_floor_is_undone_and_the_retry_leaves_it_out(demo, tmp_path):
-    result = fmpe(tmp_path, schedule="mm", variance_floor=100)
+    valid = {"valid_data": TRAIN[0], "valid_ali": TRAIN[2], "valid_lats": LATS}
+    result = fmpe(tmp_path, schedule="mm", variance_floor=100, **valid)
     assert [record["kept"] for record in result.metrics] == [False, True]
     floored, retried = (AcousticModel.read(tmp_path / f"{n}.mdl").gmm.variances for n in (1, 2))
     assert np.ptp(floored, axis=0).max() < 1e-3 < np.ptp(retried, axis=0).min()

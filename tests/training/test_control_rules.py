@@ -29,9 +29,9 @@ STATE = ControlState(start=0, best=2, value=0.895, first=0.8, peak=0.9, peak_at=
 @pytest.mark.parametrize(
     ("errors", "first", "fewest", "kept"),
     [
-        *((115, 200, 100, True), (115.4, 200, 100, False)),
+        *((120, 200, 100, True), (120.4, 200, 100, False)),
         *((25, 20, 20, True), (25.4, 20, 20, False)),
-        *((1.5, 9, 0, True), (1.9, 9, 0, False)),
+        *((2, 9, 0, True), (2.4, 9, 0, False)),
     ],
 )
 def test_the_rule(errors, first, fewest, kept):
@@ -61,7 +61,7 @@ def test_a_verdict_moves_the_state(monkeypatch):
     assert judge.start(0, 0.8) == ControlState(0, 0, 0.8, 0.8, 0.8, 0)
     assert after(0.95) == ControlState(0, 3, 0.95, 0.8, 0.95, 3)
     assert after(0.892) == replace(STATE, best=3, value=0.892)
-    assert after(0.884) == ControlState(0, 1, 0.9, 0.8, 0.9, 1, {"model": 1})
+    assert after(0.879) == ControlState(0, 1, 0.9, 0.8, 0.9, 1, {"model": 1})
     assert judge.resume(STATE, 0.7, 0.895) == STATE
     assert judge.resume(STATE, 0.7, 0.6) == ControlState(2, 2, 0.6, 0.6, 0.6, 2)
 
@@ -105,7 +105,7 @@ def test_only_speakers_of_the_training_data_are_forgotten(small, monkeypatch):
     fmpe("valid", schedule="m", valid_data=TRAIN[0], valid_ali=TRAIN[2], valid_lats=LATS)
     assert not calls
     fmpe("out", schedule="m", held_out=0.2)
-    assert len(calls) == 2
+    assert len(calls) == 4  # For each of two figures, and before and after the step.
 
 
 def test_forgetting_turns_the_estimate_from_all_speakers_into_that_from_the_rest():
@@ -123,10 +123,14 @@ def test_forgetting_turns_the_estimate_from_all_speakers_into_that_from_the_rest
         stats.sums += [np.hstack([x, x**2]).sum(axis=0) for x in frames]
         return stats
 
-    found = Forgetting.between(gmm, statistics(both), statistics([rest, few[0]])).apply(gmm)
+    forgetting = Forgetting.between(gmm, statistics(both), statistics([rest, few[0]]))
+    found = forgetting.apply(gmm)
     np.testing.assert_allclose(found.means, [rest.mean(axis=0), gmm.means[1]], atol=1e-5)
     np.testing.assert_allclose(found.variances, [rest.var(axis=0), gmm.variances[1]], rtol=1e-5)
     np.testing.assert_allclose(found.weights, [200 / 209, 9 / 209], atol=1e-3)
+    back = forgetting.reversed().apply(found)
+    for name in ("means", "variances", "weights"):
+        np.testing.assert_allclose(getattr(back, name), getattr(gmm, name), rtol=1e-5, atol=1e-6)
 
 
 def test_em_forgets_more_than_subtraction_does(demo, tmp_path, monkeypatch):

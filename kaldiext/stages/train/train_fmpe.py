@@ -74,7 +74,7 @@ class TrainFmpeOptions(
         "the iterations, in order: f updates the features, m the model, and l the lattices. The "
         "default leaves out its l if the lattices are dense. With no l and no --folds, training "
         "is plain: quicker, and less accurate",
-    ] = "lfmfmfmfmfmfm"
+    ] = "lfmfmfmfmfmfmfm"
     accuracy: Annotated[
         AccuracyName | None,
         "what minimum error counts; phone is the papers' MPE, and word is MWE. By default state, "
