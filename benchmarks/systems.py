@@ -85,6 +85,7 @@ SAT = trained(
 def ablation() -> list[Row]:
     mpe, short = fmpe("MPE", "--schedule mm --held-out 0", ML), fmpe("Short", "--schedule ffm", ML)
     features = {
+        "--accuracy phone": FEATURE_SPACE,
         "--accuracy phone-frame": FEATURE_SPACE,
         "--accuracy word": FEATURE_SPACE,
         "--criterion mmi": FEATURE_SPACE,
@@ -130,7 +131,6 @@ def ideas() -> list[Row]:
         "A weaker LM, `--lmwt 0.35`": "--lmwt 0.35",
         "No perturbation": "--perturb 0",
         "`--accuracy state-frame`": "--accuracy state-frame",
-        "`--accuracy phone`": "--accuracy phone",
     }
     rows = (varied(f"--held-out 0 {o}", UNCONTROLLED, name) for name, o in changes.items())
     return [UNCONTROLLED, *rows]
@@ -233,11 +233,15 @@ def best() -> list[Row]:
     sat = decoded("ML-SAT, fMLLR", SAT, SEARCHED_ML, "--adapt fmllr")
     adapt = f"--transform-dir {sat.decode}"
     linear = searched("fMPE + MPE on ML-SAT", f"train_fmpe {inputs} auto {lattices}", sat, adapt)
+    spam = searched(
+        "SPAM on that", f"train_spam --source-dir {linear.folder} {inputs}", linear, adapt
+    )
     return [
         decoded("fMPE + MPE, fMLLR + MLLR", DEFAULT, DEFAULT, "--adapt fmllr+mllr"),
         sat,
         linear,
         decoded("The same with MLLR", linear, linear, f"{adapt} --adapt mllr"),
+        spam,
     ]
 
 

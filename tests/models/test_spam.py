@@ -195,3 +195,16 @@ def test_spam_trains_by_mpe_on_fmpe_features(small):
     assert (np.diff(kaldiext.train_spam(*TRAIN, "spam", options).objectives[1:]) > 0).all()
     assert (small / "spam/final.fmpe").read_bytes() == (small / "fmpe/final.fmpe").read_bytes()
     assert wer("spam") < 30
+
+
+def test_on_fmpe_features_only_the_correlations_are_estimated(small):
+    options = kaldiext.TrainFmpeOptions(schedule="fm", folds=2, held_out=0)
+    kaldiext.train_fmpe(*TRAIN, UBM, LATS, "fmpe", options)
+    kaldiext.train_spam(*TRAIN, "spam", TrainSpamOptions(source_dir="fmpe", basis_size="full"))
+    seed, full = (AcousticModel.read(f"{name}/final.mdl").gmm for name in ("fmpe", "spam"))
+    covariances = np.linalg.inv(full.precisions())
+    np.testing.assert_allclose(np.einsum("gii->gi", covariances), seed.variances, rtol=1e-3)
+    np.testing.assert_allclose(full.means, seed.means, atol=1e-3)
+    np.testing.assert_allclose(full.weights, seed.weights, rtol=1e-4)
+    assert np.abs(np.tril(covariances, -1)).max() > 0.1
+    assert (small / "spam/lm_weight").read_text() == (small / "fmpe/lm_weight").read_text()

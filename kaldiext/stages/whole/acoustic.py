@@ -28,7 +28,6 @@ from kaldiext.stages.whole.screening import Pieces, cut_long, screen
 #: The most hours that each of the early stages takes. More would only align a little better.
 MONO_HOURS, DELTAS_HOURS, LDA_HOURS = 1.5, 20.0, 50.0
 ML_SETTINGS: dict[str, Any] = {"variance_tau": 30.0}
-PLAIN_SCHEDULE = "fmfmfmfmfm"
 _BESIDE_CACHES = 1 << 30  # Bytes that fMPE needs for its statistics, and for the program.
 
 
@@ -147,9 +146,7 @@ class AcousticRecipe:
         train_tdnn(self._train, self._lang, ali, source, lattices, target, options)
 
     def _fmpe(self) -> None:
-        options = TrainFmpeOptions(
-            schedule=PLAIN_SCHEDULE, max_memory=self._caches(), **self._running
-        )
+        options = TrainFmpeOptions(max_memory=self._caches(), **self._running)
         sources = self._exp / "tri3", "auto", self._exp / "tri3_denlats"
         train_fmpe(self._train, self._lang, *sources, self._exp / "fmpe", options)
 
@@ -174,7 +171,7 @@ class AcousticRecipe:
         if self._options.fmpe or self._options.neural:
             lattices = self._exp / "tri3_denlats/num_jobs"
             steps.append(Step("Lattices", self._lattices, lattices, cost=cost(17)))
-        for name, work, per_hour in (("fmpe", self._fmpe, 25), ("tdnn", self._network, 200)):
+        for name, work, per_hour in (("fmpe", self._fmpe, 45), ("tdnn", self._network, 200)):
             if name in self.systems:
                 steps.append(system(name, work, cost(per_hour))._replace(warns=True))
         for step in steps:

@@ -16,7 +16,7 @@ from kaldiext.corpus.perturbation import Perturbation
 from kaldiext.corpus.shard import HELD_OUT, TRAIN, VALID
 from kaldiext.criteria.criterion import Criterion
 from kaldiext.experiment.inputs import Inputs
-from kaldiext.experiment.outputs import LM_WEIGHT, clear_model
+from kaldiext.experiment.outputs import LM_WEIGHT, clear_model, copy_file
 from kaldiext.experiment.workspace import StageOptions, Workspace, require_files, workspace
 from kaldiext.features.transform import Transform
 from kaldiext.fmpe.transform import Fmpe
@@ -129,6 +129,8 @@ class Training:
         self.inputs.carry_over(folder, ngselect, alignments)
         if lm_weight:
             write_text(folder / LM_WEIGHT, f"{lm_weight:g}\n")
+        elif self.inputs.base and (inherited := self.inputs.model_dir / LM_WEIGHT).exists():
+            copy_file(inherited, folder / LM_WEIGHT)
         lengths = ("stage", "schedule", "num_iters", "mpe_iters")
         settings = digest({k: v for k, v in self.space.settings().items() if k not in lengths})
         loop = Loop(
