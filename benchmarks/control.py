@@ -43,13 +43,19 @@ def signal_and_wer(row: Row, test: str) -> list[tuple[float, float]]:
     ]
 
 
+def correlation(points: list[tuple[float, float]]) -> str:
+    return f"{spearmanr(*zip(*points, strict=True)).statistic:.2f} over {len(points)}"
+
+
 def lines(test: str) -> Iterator[tuple[object, ...]]:
+    changes: list[tuple[float, float]] = []
     for name, controlled, free in runs():
         figures = [f"{wer(row, test):.2f}" for row in (free, controlled)]
         undone = sum(record.get("kept") is False for record in common.metrics(controlled.folder))
-        points = signal_and_wer(controlled, test)
-        correlation = spearmanr(*zip(*points, strict=True)).statistic
-        yield name, *figures, undone, f"{correlation:.2f} over {len(points)}"
+        first, *rest = signal_and_wer(controlled, test)
+        changes += [(signal - first[0], error - first[1]) for signal, error in rest]
+        yield name, *figures, undone, correlation([first, *rest])
+    yield "All four, as changes from each start", "", "", "", correlation(changes)
 
 
 def main() -> None:
