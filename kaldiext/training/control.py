@@ -34,6 +34,11 @@ def pays(value: float, state: ControlState, phones: int) -> bool:
     return errors <= most + 1e-6
 
 
+def settled(state: ControlState) -> ControlState:
+    """At the end of a run. Once a step has done harm, a smaller loss is not put down to chance."""
+    return replace(state, best=state.peak_at, value=state.peak) if state.failures else state
+
+
 def sample(shards: Sequence[Shard]) -> Sequence[Shard]:
     """Evenly spread, with about MOST_FRAMES at most."""
     return shards[:: ceil(sum(shard.frames for shard in shards) / MOST_FRAMES)]

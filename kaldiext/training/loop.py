@@ -12,7 +12,7 @@ from kaldiext.corpus.shard import HELD_OUT
 from kaldiext.io.text import write_text
 from kaldiext.models.forgetting import Forgetting
 from kaldiext.training.checkpoints import Checkpoints
-from kaldiext.training.control import HeldOutControl, has_proved_itself, step_size
+from kaldiext.training.control import HeldOutControl, has_proved_itself, settled, step_size
 from kaldiext.training.state import TrainingState
 from kaldiext.training.step import Maximises, Step, StepContext, StepKind, StepResult
 from kaldiext.training.system import System
@@ -87,6 +87,8 @@ class Loop:
             self._restore_lattices(system)
         for position in range(state.position, len(self.steps)):
             system = self._take_step(position, system)
+        if (last := self._state.control) and (final := settled(last)) != last:
+            self._state, system = replace(self._state, control=final), self._load(final.best)
         saved.commit(self._state)
         if self.finish:
             self.finish(system)
@@ -95,7 +97,7 @@ class Loop:
             why = (
                 "no step helped the held-out speakers, so it is the starting model"
                 if self._best() == 0
-                else "the last that the held-out speakers did well on"
+                else "the held-out speakers did well on it"
             )
             journal.say(f"final.mdl is {self._best()}.mdl: {why}")
         return TrainingResult(saved.folder, self._best(), saved.records)

@@ -66,6 +66,16 @@ def test_a_verdict_moves_the_state(monkeypatch):
     assert judge.resume(STATE, 0.7, 0.6) == ControlState(2, 2, 0.6, 0.6, 0.6, 2)
 
 
+def test_a_run_in_which_a_step_failed_ends_in_its_best_system(small, monkeypatch):
+    def final(*figures):
+        values = iter(figures)
+        monkeypatch.setattr(HeldOutControl, "_measure", lambda *_: (next(values), 1000))
+        return fmpe(f"out{figures[2]}", schedule="mmm", held_out=0.2).final_iteration
+
+    assert final(0.8, 0.9, 0.7, 0.895) == 1
+    assert final(0.8, 0.9, 0.898, 0.895) == 3
+
+
 def test_the_released_state_opens():
     stored = {"start": 0, "best": 2, "value": 0.8, "first": 0.7, "peak": 0.9, "reestimated": True}
     assert ControlState.from_json(stored) == ControlState(0, 2, 0.8, 0.7, 0.9, 2)
