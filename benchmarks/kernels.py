@@ -113,7 +113,7 @@ def main() -> None:
     _core.keep_freed_memory()
     model = kaldiext.AcousticModel.read("exp/tri2_ali/final.mdl")
     gmm, (frames, pairs) = diagonal(model.gmm), first_shard(model)
-    table(("Kernel", "GFLOP/s", "JobShare of sgemm"), kernels(gmm, frames, pairs))
+    table(("Kernel", "GFLOP/s", "Share of sgemm"), kernels(gmm, frames, pairs))
     table(("Clusters searched", "Times real time", "Best Gaussian missed"), selection(gmm, frames))
     table(("Model", "ns a Gaussian", "Ratio", "Expansion, ns a frame"), spam(gmm, frames, pairs))
 
