@@ -44,10 +44,11 @@ class Cache:
     """One value for each name. A value is found only under the token that it was put with.
 
     What came first stays in memory. Passes read everything in turn, so evicting would gain nothing.
+    A name that `folder` lacks is looked for in `under`, which is never written.
     """
 
-    def __init__(self, folder: Path, budget: int) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path, budget: int, under: Path | None = None) -> None:
+        self._folder, self._under = folder, under
         self._budget = self._free = budget
         self._held: dict[str, tuple[str, Value, int]] = {}
         self._lock = threading.Lock()
@@ -87,8 +88,11 @@ class Cache:
         held = self._held.get(name)
         if held is not None:
             return held[1] if held[0] == token else None
+        path = self._folder / name
+        if self._under and not path.exists():
+            path = self._under / name
         try:
-            file = (self._folder / name).open("rb")
+            file = path.open("rb")
         except FileNotFoundError:
             return None
         with file:
@@ -97,7 +101,7 @@ class Cache:
                 return None
             parts = [np.empty(shape, dtype) for dtype, shape in layout]
             if any(file.readinto(part.data) != part.nbytes for part in parts if part.size):
-                raise KaldiError(f"{self._folder / name}: the cache file is truncated")
+                raise KaldiError(f"{path}: the cache file is truncated")
         if kind == "LatticeBatch":
             return _core.LatticeBatch.restore(parts)
         return tuple(parts) if kind == "tuple" else parts[0]

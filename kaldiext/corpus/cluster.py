@@ -34,11 +34,11 @@ class _Run:
     perturbation: Perturbation | None
     in_order: bool
 
-    def __call__(self, shards: list[Shard]) -> Any:
+    def __call__(self, shards: list[Shard], draft: Path) -> Any:
         return run_on_threads(
             self.work,
             shards,
-            Cache(self.folder, 0),
+            Cache(draft, 0, under=self.folder),
             lambda done: None,
             self.perturbation,
             self.in_order,
@@ -71,11 +71,8 @@ class ClusterCorpus(Corpus):
         shares: dict[tuple[str, int], list[Shard]] = {}
         for shard in shards:
             shares.setdefault(self._job_of[shard.name], []).append(shard)
-        total: Any = work.start()
-        for stats in self._jobs.map(
-            self._name(title),
-            _Run(self._jobs.work, work, self.perturbation, in_order),
-            list(shares.values()),
-        ):
-            total += stats
+        if not shares:
+            return work.start()
+        task = _Run(self._jobs.work, work, self.perturbation, in_order)
+        total: S = self._jobs.total(self._name(title), task, list(shares.values()))
         return total

@@ -106,7 +106,8 @@ class Workspace:
 
     @property
     def jobs(self) -> JobArray:
-        return JobArray(self.options.cmd, self.work, self.logs, self.options.num_threads or 1)
+        count = self.options.num_threads or 1
+        return JobArray(self.options.cmd, self.work, self.logs, self.journal, count)
 
     def publish(self, owned: Iterable[str], staged: Path, jobs: int = 0) -> None:
         """Remove all that the stage owns in its folder, and move the files of `staged` there."""

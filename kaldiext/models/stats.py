@@ -1,6 +1,8 @@
 """Statistics of Gaussians: counts, and sums of expanded features."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -88,6 +90,11 @@ class GmmStats:
         sums += self.sums
         return replace(self, occupancy=self.occupancy + scale * other.occupancy, sums=sums)
 
+    def _compact(self) -> tuple[Callable[..., "GmmStats"], tuple[object, ...]]:
+        """For a job's result: the rows of the sums that have data, in single precision."""
+        used = self.sums.any(axis=1)
+        return _spread, (vars(self) | {"sums": self.sums.astype(np.float32)[used]}, used)
+
     @classmethod
     def read(cls, source: Name) -> "GmmStats":
         offsets, flags, dim, occupancy, *halves, counts, loglike, frames = _core.read_gmm_stats(
@@ -116,6 +123,12 @@ class GmmStats:
             self.frames,
             binary,
         )
+
+
+def _spread(fields: dict[str, Any], used: Array) -> GmmStats:
+    sums = np.zeros((len(used), fields["sums"].shape[1]))
+    sums[used] = fields["sums"]
+    return GmmStats(**fields | {"sums": sums})
 
 
 def parse_flags(text: str) -> int:

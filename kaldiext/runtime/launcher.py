@@ -65,10 +65,11 @@ def run_command(words: list[str], log: Path) -> int:
             process.wait()
 
 
-def launch(cmd: str, script: Path, logs: Path, name: str, jobs: int, threads_per_job: int) -> bool:
+def launch(cmd: str, script: Path, logs: Path, name: str, jobs: int, threads_per_job: int) -> None:
     """Run the bash script with $1 from 1 to `jobs`, logging to logs/name.JOB.log.
 
-    True if all passed. What `cmd` itself prints goes to logs/name.launcher.log.
+    What `cmd` itself prints goes to logs/name.launcher.log. The jobs must leave their own signs of
+    success, because a queue's exit status says nothing of a job that it has started again.
     """
     for old in logs.iterdir():  # They would be taken for this run's, if its jobs never started.
         if re.fullmatch(rf"{re.escape(name)}\.([0-9]+|launcher)\.log", old.name):
@@ -79,7 +80,8 @@ def launch(cmd: str, script: Path, logs: Path, name: str, jobs: int, threads_per
             return run_command(["bash", str(script), str(job)], logs / f"{name}.{job}.log")
 
         with threads(max(1, available_cores() // threads_per_job)):
-            return not any(each(run, range(1, jobs + 1)))
+            each(run, range(1, jobs + 1))
+        return
     words = split_words(cmd) + (
         ["--num-threads", str(threads_per_job)] if threads_per_job > 1 else []
     )
@@ -91,4 +93,4 @@ def launch(cmd: str, script: Path, logs: Path, name: str, jobs: int, threads_per
             f"{script_dir}/{script.name}",
             "JOB",
         ]
-        return run_command([*words, *array], logs / f"{name}.launcher.log") == 0
+        run_command([*words, *array], logs / f"{name}.launcher.log")

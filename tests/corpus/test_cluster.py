@@ -133,6 +133,16 @@ def test_jobs_give_the_same_model_under_an_awkward_path(small, words):
     assert not Path("hit").exists() and not list(small.glob(".kaldiext-*"))
 
 
+def test_many_jobs_give_the_threads_model_though_one_is_lost(small):
+    write_jobs(LATS, "lat", "lattice", read_jobs(LATS, "lat", "lattice"), jobs=6)
+    words = "train_mpe", "--num-iters=1", *TRAIN, LATS
+    kills = LOOP.replace("do bash", "do [[ $log$j == *statistics.?.JOB.log3 ]] && continue; bash")
+    cli(*words, "here")
+    assert "1 of 6 jobs failed" in cli(*words, "--cmd", script("kills.pl", kills), "there").stderr
+    same_gmm("here", "there")
+    assert "6 jobs left 4 files" in Path("there/log/train_mpe.log").read_text()
+
+
 def test_a_missing_launcher_is_named(small):
     assert "cannot run 'absent.pl'" in refused(
         "train_mpe", "--cmd", "absent.pl -q all", *TRAIN, LATS, "out"
