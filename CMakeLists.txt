@@ -83,7 +83,8 @@ if(KALDIEXT_PYTHON)
   file(GLOB binding_sources CONFIGURE_DEPENDS csrc/python/*.cc)
   pybind11_add_module(_core NO_EXTRAS ${binding_sources})
   target_link_libraries(_core PRIVATE kaldiext_core)
-  target_compile_options(_core PRIVATE -O1)  # The bindings only pass arguments on.
+  # The bindings only pass arguments on, but at -O1 freeing an array would walk its elements.
+  target_compile_options(_core PRIVATE -O2)
   set_target_properties(_core PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 5)
 endif()
 

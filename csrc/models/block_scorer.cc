@@ -10,10 +10,8 @@ BlockScorer::BlockScorer(const Scorer& scorer)
       panels_(size_t(scorer.num_gaussians()) * (dim_ + 1)) {
   float* out = panels_.data();
   for (int32_t pdf = 0; pdf < num_pdfs(); ++pdf) {
-    const size_t lane = scorer.lanes_[pdf], stride = scorer.width(pdf), size = scorer.size(pdf);
-    for (int32_t k = 0; k < dim_; ++k)
-      out = std::copy_n(&scorer.panels_[lane * dim_ + k * stride], size, out);
-    out = std::copy_n(&scorer.gconsts_[lane], size, out);
+    for (size_t k = 0; k <= size_t(dim_); ++k)
+      out = std::copy_n(scorer.panel(pdf) + k * scorer.width(pdf), scorer.size(pdf), out);
     largest_ = std::max(largest_, scorer.size(pdf));
   }
 }

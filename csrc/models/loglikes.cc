@@ -6,6 +6,7 @@ namespace kx {
 namespace {
 
 constexpr int32_t kPairBlock = 48;  // Rows of phi that stay in the first-level cache together.
+constexpr int32_t kSmallMixture = 32;
 
 struct Block {
   int32_t pdf, rows;
@@ -24,13 +25,14 @@ Scorer::Scorer(Span<const int32_t> offsets, Span<const float> gconsts, MatrixVie
     require(size(pdf) > 0, "pdf ", pdf, " has no Gaussians");
     lanes_.push_back(lanes_.back() + padded(size(pdf)));
   }
-  gconsts_.assign(lanes_.back(), kLogZero);
-  panels_.assign(static_cast<size_t>(lanes_.back()) * dim_, 0.0f);
+  panels_.assign(static_cast<size_t>(lanes_.back()) * (dim_ + 1), 0.0f);
   for (int32_t pdf = 0; pdf < num_pdfs(); ++pdf) {
-    float* panel = panels_.data() + static_cast<size_t>(lanes_[pdf]) * dim_;
+    float* panel = panels_.data() + static_cast<size_t>(lanes_[pdf]) * (dim_ + 1);
+    float* constants = panel + static_cast<size_t>(width(pdf)) * dim_;
+    std::fill_n(constants, width(pdf), kLogZero);
     for (int32_t g = 0; g < size(pdf); ++g) {
       // A Gaussian of zero weight stays above the padding, so that selection never picks that.
-      gconsts_[lanes_[pdf] + g] = std::max(gconsts[first(pdf) + g], kLogZero / 2);
+      constants[g] = std::max(gconsts[first(pdf) + g], kLogZero / 2);
       const float* row = w.row(first(pdf) + g);
       for (size_t k = 0, stride = width(pdf); k < size_t(dim_); ++k) panel[k * stride + g] = row[k];
     }
@@ -41,10 +43,10 @@ void Scorer::gaussian_loglikes(int32_t pdf, const float* phi, int32_t rows, floa
   Gemm product{rows, width(pdf), dim_};
   product.a = phi;
   product.a_row = dim_;
-  product.b = panels_.data() + static_cast<size_t>(lanes_[pdf]) * dim_;
+  product.b = panel(pdf);
   product.b_row = product.c_row = width(pdf);
   product.c = out;
-  product.bias = &gconsts_[lanes_[pdf]];
+  product.bias = product.b + product.b_row * dim_;
   kernels().gemm(product);
 }
 
@@ -59,13 +61,25 @@ Scores::Scores(const Scorer& scorer, const Pairs& pairs, const Expanded& phi)
     posterior_start_.push_back(posterior_start_.back() +
                                pairs.frames.row(pdf).size() * scorer.width(pdf));
   }
-  posteriors_.resize(posterior_start_.back());
+  posteriors_.resize(posterior_start_.back() + 3 * kSmallMixture);
+  const int32_t dim = phi.rows.cols;
+  const bool fused = phi.products == Products::kSquares && dim >= 4;
+  Matrix<float> scratch(fused ? phi.dim() + 1 + 2 * kSmallMixture : 0, 3 * kBlockLanes);
   const FlushDenormals flush;
   Matrix<float> block(kPairBlock, phi.dim());
-  float* out = posteriors_.data();
   for (int32_t pdf = 0; pdf < scorer.num_pdfs(); ++pdf) {
-    const int32_t end = pairs.frames.begin[pdf + 1], width = scorer.width(pdf);
-    for (int32_t pair = pairs.frames.begin[pdf]; pair < end; pair += kPairBlock) {
+    const int32_t begin = pairs.frames.begin[pdf], end = pairs.frames.begin[pdf + 1];
+    const int32_t width = scorer.width(pdf);
+    float* out = &posteriors_[posterior_start_[pdf]];
+    // A small mixture would leave many lanes empty, so the frames go along the lanes.
+    if (fused && width <= kSmallMixture) {
+      const FrameList list{phi.rows.data, dim, pairs.frames.values.data() + begin, end - begin,
+                           pairs.size() - begin};
+      kernels().score_frames(list, scorer.panel(pdf), scorer.size(pdf), scratch.row(0),
+                             loglikes_.data() + begin, out);
+      continue;
+    }
+    for (int32_t pair = begin; pair < end; pair += kPairBlock) {
       const int32_t rows = std::min(kPairBlock, end - pair);
       kernels().gather_frames(phi.rows.data, &pairs.frames.values[pair], rows, pairs.size() - pair,
                               phi.rows.cols, phi.products, block.row(0));
@@ -87,7 +101,36 @@ double Scores::total(Span<const float> weights) const {
   return sums[0] + sums[1] + sums[2] + sums[3];
 }
 
-// Calls visit(block) for the pairs whose weight is not zero, a few of one pdf at a time.
+// Calls visit(pdf, frames) for the pairs whose weight is not zero, a few of one pdf at a time.
+template <class Visit>
+void Scores::for_weighted_frames(Span<const float> weights, MatrixView<const float> y,
+                                 Visit visit) const {
+  require(weights.size() == loglikes_.size(), "each pair needs one weight");
+  Buffer<WeightedFrame> frames(weights.size() + kFramesAhead);
+  Buffer<int32_t> ends;
+  int32_t total = 0;
+  for (int32_t pdf = 0; pdf < scorer_.num_pdfs(); ++pdf) {
+    const int32_t end = pairs_.frames.begin[pdf + 1], width = scorer_.width(pdf);
+    const float* row = &posteriors_[posterior_start_[pdf]];
+    for (int32_t pair = pairs_.frames.begin[pdf]; pair < end; ++pair, row += width) {
+      const float weight = weights[pair];
+      frames[total] = {row, pairs_.frames.values[pair], weight};
+      total += weight != 0;
+    }
+    ends.push_back(total);
+  }
+  std::fill_n(&frames[total], kFramesAhead, WeightedFrame{posteriors_.data(), 0, 0});
+  const FlushDenormals flush;
+  for (int32_t pdf = 0, first = 0; pdf < scorer_.num_pdfs(); ++pdf) {
+    for (int32_t parts = (ends[pdf] - first + kMostFrames - 1) / kMostFrames; parts > 0; --parts) {
+      const int32_t count = (ends[pdf] - first) / parts;
+      visit(pdf, WeightedFrames{y.data, y.cols, &frames[first], count});
+      first += count;
+    }
+  }
+}
+
+// The same for any expansion: visit(block) gets the weighted posteriors as a matrix.
 template <class Visit>
 void Scores::for_weighted_blocks(Span<const float> weights, Visit visit) const {
   require(weights.size() == loglikes_.size(), "each pair needs one weight");
@@ -124,6 +167,12 @@ void Scores::accumulate(Span<const float> weights, const Expanded& phi, Span<dou
   require(phi.rows.rows == pairs_.num_frames && length(occupancy) == scorer_.num_gaussians() &&
               sums.rows == scorer_.num_gaussians() && sums.cols == dim,
           "the statistics do not fit the model and the features");
+  if (phi.products == Products::kSquares) {
+    return for_weighted_frames(weights, phi.rows, [&](int32_t pdf, const WeightedFrames& frames) {
+      const int32_t first = scorer_.first(pdf);
+      kernels().accumulate_frames(frames, scorer_.size(pdf), &occupancy[first], sums.row(first));
+    });
+  }
   const Buffer<float> ones(kPairBlock, 1.0f);
   Buffer<float> gathered(size_t{kPairBlock} * dim), part;
   for_weighted_blocks(weights, [&](const Block& block) {
@@ -158,6 +207,13 @@ Matrix<float> Scores::backpropagate(Span<const float> weights, MatrixView<const 
               phi.dim() == rows.cols && phi.products != Products::kOuter,
           "the gradient does not fit the model and the features");
   Matrix<float> out(phi.rows.rows, phi.rows.cols, 0.0f), part(kPairBlock, rows.cols);
+  if (phi.products == Products::kSquares) {
+    for_weighted_frames(weights, phi.rows, [&](int32_t pdf, const WeightedFrames& frames) {
+      kernels().backpropagate_frames(frames, rows.row(scorer_.first(pdf)), scorer_.size(pdf),
+                                     out.row(0));
+    });
+    return out;
+  }
   for_weighted_blocks(weights, [&](const Block& block) {
     Gemm product{block.rows, rows.cols, scorer_.size(block.pdf)};
     product.a = block.gamma;
@@ -167,7 +223,6 @@ Matrix<float> Scores::backpropagate(Span<const float> weights, MatrixView<const 
     product.c = part.row(0);
     kernels().gemm(product);
     kernels().scatter_frames(part.row(0), block.frames, block.rows, block.remaining, out.cols,
-                             phi.products == Products::kSquares ? phi.rows.data : nullptr,
                              out.row(0));
   });
   return out;

@@ -39,14 +39,15 @@ class Scorer {
 
   // Writes a padded row of the Gaussians' log-likelihoods for each row of phi.
   void gaussian_loglikes(int32_t pdf, const float* phi, int32_t rows, float* out) const;
+  // The pdf's w transposed, and then its gconsts: dim + 1 padded rows.
+  const float* panel(int32_t pdf) const { return &panels_[size_t(lanes_[pdf]) * (dim_ + 1)]; }
 
  private:
   friend class BlockScorer;
 
   int32_t dim_;
   Buffer<int32_t> offsets_, lanes_;  // Without and with padding.
-  Buffer<float> gconsts_;            // Padded.
-  Buffer<float> panels_;             // For each pdf, its w transposed: dim x width.
+  Buffer<float> panels_;
 };
 
 // Each pair's log-likelihood, and its Gaussians' posteriors. Borrows the scorer and the pairs.
@@ -66,6 +67,8 @@ class Scores {
                               const Expanded& phi) const;
 
  private:
+  template <class Visit>
+  void for_weighted_frames(Span<const float> weights, MatrixView<const float> y, Visit visit) const;
   template <class Visit>
   void for_weighted_blocks(Span<const float> weights, Visit visit) const;
 

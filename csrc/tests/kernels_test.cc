@@ -1,25 +1,13 @@
 // Each instruction set that this processor has, against plain loops in double precision.
 #include <doctest/doctest.h>
 
-#include "runtime/simd/dispatch.h"
+#include "tests/kernel_sets.h"
 #include "tests/support.h"
 
 using namespace kx;
 using namespace kx::test;
 
-namespace kx {
-extern const Kernels wide_kernels;
-}
-
 namespace {
-
-std::vector<const Kernels*> all_kernels() {
-  std::vector<const Kernels*> all = available_kernels();
-#ifdef KX_WIDE
-  all.push_back(&wide_kernels);
-#endif
-  return all;
-}
 
 enum Mode { kPlain, kBias, kAccumulate };
 
@@ -154,15 +142,15 @@ TEST_CASE("gathering and scattering frames match") {
   const int32_t index[] = {4, 0, 4, 2};
   for (const Kernels* kernels : all_kernels()) {
     for (const int dim : {1, 13, 39, 40}) {
-      const Matrix<float> y = random_matrix(5, dim, 1), in = random_matrix(4, 2 * dim, 2);
+      const Matrix<float> y = random_matrix(5, dim, 1), in = random_matrix(4, dim, 2);
       Matrix<float> phi(4, 2 * dim), out(5, dim, 0.0f), wanted(5, dim, 0.0f);
       kernels->gather_frames(y.row(0), index, 4, 4, dim, Products::kSquares, phi.row(0));
-      kernels->scatter_frames(in.row(0), index, 4, 4, dim, y.row(0), out.row(0));
+      kernels->scatter_frames(in.row(0), index, 4, 4, dim, out.row(0));
       for (int i = 0; i < 4; ++i) {
         for (int j = 0; j < dim; ++j) {
           const float value = y.row(index[i])[j];
           CHECK((phi.row(i)[j] == value && phi.row(i)[dim + j] == value * value));
-          wanted.row(index[i])[j] += in.row(i)[j] + 2 * value * in.row(i)[dim + j];
+          wanted.row(index[i])[j] += in.row(i)[j];
         }
       }
       for (size_t i = 0; i < out.values.size(); ++i)

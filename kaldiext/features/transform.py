@@ -33,8 +33,9 @@ class Frames:
 
     @staticmethod
     def join(utterances: Sequence[Array], speakers: Sequence[str] = ()) -> "Frames":
-        x = np.concatenate(utterances, dtype=np.float32)
-        return Frames(x, offsets_of([len(utterance) for utterance in utterances]), speakers)
+        offsets = offsets_of([len(utterance) for utterance in utterances])
+        x = _core.zeros(offsets[-1], utterances[0].shape[1])  # Aligned, which NumPy's are not.
+        return Frames(np.concatenate(utterances, out=x), offsets, speakers)
 
     def split(self, rows: Array) -> list[Array]:
         """Anything with a row for each frame, by utterance."""

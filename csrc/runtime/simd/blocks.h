@@ -9,13 +9,13 @@ namespace {
 
 // `count` Gaussians, which is at most R, on N vectors of frames.
 template <int N, int R>
-void score_gaussians(const float* w, int count, int size, int dim, const float* columns, int width,
+void score_gaussians(const float* w, int count, int w_row, int dim, const float* columns, int width,
                      float* out) {
   if constexpr (R > 1) {
-    if (count < R) return score_gaussians<N, R - 1>(w, count, size, dim, columns, width, out);
+    if (count < R) return score_gaussians<N, R - 1>(w, count, w_row, dim, columns, width, out);
   }
   Vec<kWidth> sum[R][N] = {};
-  for (int k = 0; k < dim; ++k, w += size, columns += width) {
+  for (int k = 0; k < dim; ++k, w += w_row, columns += width) {
 #pragma GCC unroll 16
     for (int r = 0; r < R; ++r) {
 #pragma GCC unroll 4
@@ -30,13 +30,13 @@ void score_gaussians(const float* w, int count, int size, int dim, const float* 
 }
 
 template <int N>
-void score_vectors(const float* w, int size, int dim, const float* columns, int width,
+void score_vectors(const float* w, int size, int w_row, int dim, const float* columns, int width,
                    float* scratch, float* out, float* posteriors) {
   // As many Gaussians as fit in the registers, in parts of nearly equal size.
   constexpr int kMost = N == 1 ? 14 : KX_REGISTERS * 3 / 4 / N;
   for (int g = 0, parts = (size + kMost - 1) / kMost; parts > 0; --parts) {
     const int count = (size - g) / parts;
-    score_gaussians<N, kMost>(w + g, count, size, dim, columns, width, scratch + g * N * kWidth);
+    score_gaussians<N, kMost>(w + g, count, w_row, dim, columns, width, scratch + g * N * kWidth);
     g += count;
   }
   Vec<kWidth> top[N], total[N] = {};
@@ -67,7 +67,7 @@ void score_mixture(const float* w, int size, int dim, const float* columns, int 
   const int step = width % (3 * kWidth) == 0 ? 3 * kWidth : kFew * kWidth;
   const auto score = step == 3 * kWidth ? score_vectors<3> : score_vectors<kFew>;
   for (int j = 0; j < width; j += step)
-    score(w, size, dim, columns + j, width, scratch, out + j,
+    score(w, size, size, dim, columns + j, width, scratch, out + j,
           posteriors ? posteriors + j : nullptr);
 }
 

@@ -2,6 +2,7 @@
 #include "runtime/simd/kernels.h"
 
 #include "runtime/simd/blocks.h"
+#include "runtime/simd/diagonal.h"
 #include "runtime/simd/fft.h"
 #include "runtime/simd/gemm.h"
 #include "runtime/simd/vec.h"
@@ -9,8 +10,6 @@
 namespace kx {
 namespace {
 
-constexpr int kRowWidth = kWidth < kLanes ? kWidth : kLanes;  // Divides a padded row.
-using RowVec = Vec<kRowWidth>;
 constexpr int kAhead = 12;  // How many rows ahead scattered rows are fetched.
 
 KX_INLINE float row_max(const float* row, int width) {
@@ -106,18 +105,12 @@ void gather_rows(const float* in, const int32_t* index, const float* scale, int 
 }
 
 void scatter_frames(const float* in, const int32_t* index, int rows, int readable, int dim,
-                    const float* y, float* out) {
-  for (int i = 0; i < rows; ++i, in += y ? 2 * dim : dim) {
-    if (i + kAhead < readable) {
-      prefetch(out + ptrdiff_t{index[i + kAhead]} * dim, dim);
-      if (y) prefetch(y + ptrdiff_t{index[i + kAhead]} * dim, dim);
-    }
-    const ptrdiff_t at = ptrdiff_t{index[i]} * dim;
-    sweep(dim, [&](int j, auto lanes) {
-      auto value = load(out + at + j, lanes) + load(in + j, lanes);
-      if (y) value += 2.0f * load(y + at + j, lanes) * load(in + dim + j, lanes);
-      store(out + at + j, value);
-    });
+                    float* out) {
+  for (int i = 0; i < rows; ++i, in += dim) {
+    if (i + kAhead < readable) prefetch(out + ptrdiff_t{index[i + kAhead]} * dim, dim);
+    float* const row = out + ptrdiff_t{index[i]} * dim;
+    sweep(dim,
+          [&](int j, auto lanes) { store(row + j, load(row + j, lanes) + load(in + j, lanes)); });
   }
 }
 
@@ -256,9 +249,25 @@ void correlate(const Correlation& c) {
 #define KX_TABLE(isa) KX_JOIN(isa)
 
 extern const Kernels KX_TABLE(KX_ISA);
-const Kernels KX_TABLE(KX_ISA) = {
-    KX_TEXT(KX_ISA), gemm,        correlate,      softmax,       row_maxima,       top_n,
-    gather_frames,   gather_rows, scatter_frames, add_to_double, add_signed_parts, offsets,
-    expand,          expand_back, score_mixture,  power_spectra, transpose};
+const Kernels KX_TABLE(KX_ISA) = {KX_TEXT(KX_ISA),
+                                  gemm,
+                                  correlate,
+                                  softmax,
+                                  row_maxima,
+                                  top_n,
+                                  gather_frames,
+                                  gather_rows,
+                                  scatter_frames,
+                                  add_to_double,
+                                  add_signed_parts,
+                                  offsets,
+                                  expand,
+                                  expand_back,
+                                  score_mixture,
+                                  score_frames,
+                                  accumulate_frames,
+                                  backpropagate_frames,
+                                  power_spectra,
+                                  transpose};
 
 }  // namespace kx

@@ -62,6 +62,32 @@ struct Expansion {
   int earliest, latest;  // The range of the output frames, relative to the site.
 };
 
+// Rows of y. The list may be read up to `readable`, to fetch later rows early.
+struct FrameList {
+  const float* y;
+  int dim;
+  const int32_t* frames;
+  int count, readable;
+};
+
+struct WeightedFrame {
+  const float* posteriors;  // A padded row.
+  int32_t frame;
+  float weight;
+};
+
+// Statistics leave out a smaller posterior, which is within the rounding of the frame's others.
+constexpr float kLeastPosterior = 1e-7f;
+constexpr int kMostFrames = 64, kFramesAhead = 64;
+
+// At most kMostFrames. The list goes on for kFramesAhead more, whose rows are fetched early.
+struct WeightedFrames {
+  const float* y;
+  int dim;
+  const WeightedFrame* frames;
+  int count;
+};
+
 struct FftPlan {
   int size;                      // A power of two, from 4.
   const float *cosines, *sines;  // Of 2 pi k / size, for k below size / 2.
@@ -85,10 +111,9 @@ struct Kernels {
   // out[i] = scale[i] * in[index[i]].
   void (*gather_rows)(const float* in, const int32_t* index, const float* scale, int rows,
                       int width, float* out);
-  // The derivative of gather_frames: out[index[i]] += in[i]. If y is set, the squares were taken of
-  // it, and in[i] is twice as wide.
+  // The derivative of gather_frames with no products: out[index[i]] += in[i].
   void (*scatter_frames)(const float* in, const int32_t* index, int rows, int readable, int dim,
-                         const float* y, float* out);
+                         float* out);
   // total += part.
   void (*add_to_double)(const float* part, size_t size, double* total);
   // Adds the positive and negative parts of d to the two rows of `plain`, and of d * y to `scaled`.
@@ -107,6 +132,15 @@ struct Kernels {
   // and is size x width.
   void (*score_mixture)(const float* w, int size, int dim, const float* columns, int width,
                         float* scratch, float* out, float* posteriors);
+  // One diagonal mixture. `w` has a padded row for each of y, y^2 and 1. `posteriors` gets a padded
+  // row for each frame, and up to three rows after those are overwritten. dim is at least 4, and
+  // `scratch` is (2 dim + 1 + 2 size) x 3 kBlockLanes.
+  void (*score_frames)(const FrameList&, const float* w, int size, float* scratch, float* loglikes,
+                       float* posteriors);
+  // With gamma = weight * posterior, adds gamma to occupancy[g], and gamma [y, y^2] to sums[g].
+  void (*accumulate_frames)(const WeightedFrames&, int size, double* occupancy, double* sums);
+  // Adds the gradient of the sum over g of gamma rows[g] . [y, y^2] to each frame's row of `out`.
+  void (*backpropagate_frames)(const WeightedFrames&, const float* rows, int size, float* out);
   // `columns` is size x kBlockLanes, with a frame in each column, and is overwritten. `power` gets
   // a row for each of the size / 2 + 1 frequencies.
   void (*power_spectra)(const FftPlan&, float* columns, float* power, ptrdiff_t power_row);

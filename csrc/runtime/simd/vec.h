@@ -5,6 +5,8 @@
 
 #include <cstdint>
 
+#include "runtime/simd/kernels.h"
+
 #ifdef KX_NEON
 #include <arm_neon.h>
 #endif
@@ -20,10 +22,14 @@ template <int W>
 struct Types {
   typedef float Float __attribute__((vector_size(4 * W)));
   typedef float Unaligned __attribute__((vector_size(4 * W), aligned(4), may_alias));
+  typedef double UnalignedDouble __attribute__((vector_size(8 * W), aligned(8), may_alias));
   typedef int32_t Int __attribute__((vector_size(4 * W)));
 };
 template <int W>
 using Vec = typename Types<W>::Float;
+
+constexpr int kRowWidth = kWidth < kLanes ? kWidth : kLanes;  // Divides a padded row.
+using RowVec = Vec<kRowWidth>;
 
 template <int W>
 struct Lanes {
