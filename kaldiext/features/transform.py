@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from kaldiext import _core
 from kaldiext.base import Array, Ints, KaldiError, Name, Parameters, offsets_of
 from kaldiext.io.bundle import Bundle
 from kaldiext.io.values import as_array
