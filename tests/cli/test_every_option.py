@@ -243,7 +243,7 @@ def test_every_option(name, request, one_thread, tmp_path, monkeypatch, capfd):
         for path in written:
             path.unlink()
             if path in before:
-                shutil.copy(inputs / path, path)
+                shutil.copy2(inputs / path, path)  # With its old time, so the next write shows.
         for folder in set(Path().iterdir()) - outer if kind == "whole" else ():
             shutil.rmtree(folder)
         shown = [text for text in err.splitlines() if "warning" not in text]
