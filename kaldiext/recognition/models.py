@@ -50,6 +50,9 @@ class lazy(Generic[T]):
             return vars(owner)[name]
 
 
+ML_LM_WEIGHT = 14.0  # For a system with no fMPE and no network.
+
+
 @dataclass(frozen=True, kw_only=True)
 class ModelOptions(Options):
     adapt: Annotated[bool, "adapt to each speaker"] = True
@@ -70,7 +73,7 @@ class Settings(Options):
 
 
 def usual_settings(folder: Path, graphemes: bool = False) -> Settings:
-    weight = usual_lm_weight(folder) if (folder / "final.fmpe").exists() else 14.0
+    weight = usual_lm_weight(folder) if (folder / "final.fmpe").exists() else ML_LM_WEIGHT
     return Settings(lm_weight=weight, graphemes=graphemes)
 
 
@@ -130,6 +133,10 @@ class Model:
     def project(self, x: Array) -> Array:
         self.unadapted.check_dim(y := self._project(x))
         return y
+
+    @property
+    def has_transform(self) -> bool:
+        return (self.folder / "final.fmpe").exists()
 
     @lazy
     def final(self) -> System:

@@ -1,6 +1,6 @@
 """Decoding in passes: a quick one, fMLLR, a wide one, MLLR, a larger n-gram, and consensus."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -16,7 +16,7 @@ from kaldiext.criteria.lattices import NO_REFERENCE, compile_one, rescore_batch
 from kaldiext.experiment.graphs import open_graph, write_graph
 from kaldiext.experiment.lang import Lang
 from kaldiext.experiment.workspace import require_files
-from kaldiext.recognition.models import Model, ModelOptions, lazy
+from kaldiext.recognition.models import ML_LM_WEIGHT, Model, ModelOptions, lazy
 from kaldiext.recognition.results import Span, Transcript
 from kaldiext.recognition.sessions import Piece, Session, count_frames
 from kaldiext.runtime.options import POSITIVE, ignore
@@ -91,7 +91,6 @@ class Transcriber:
 
     def __init__(self, model: Model, options: RecognizerOptions) -> None:
         self._model, self._adapts, settings = model, options.adapt, model.settings
-        self._weight = options.lm_weight or settings.lm_weight
         self._penalty = (
             settings.word_penalty if options.word_penalty is None else options.word_penalty
         )
@@ -101,9 +100,17 @@ class Transcriber:
             graph = open_graph(folder, model.transitions, model.folder / "final.mdl")
             lang, self._words = model.open_lang(folder)
             self._lexicon = lang.lexicon()
-        beams = usual_beams(settings.lm_weight if self._system.transform else None)
-        beams["beam"] = options.beam or beams["beam"]
-        self._quick, self._wide = Search(graph, _QUICK), Search(graph, replace(_QUICK, **beams))
+        self._quick = Search(graph, _QUICK)
+        self._wide: dict[System, Search] = {}
+        self._weights: dict[System, float] = {}
+        for system in (self._system, model.unadapted):
+            # The model's weight is its fMPE system's, and far too high for the ML one under that.
+            under = model.has_transform and not system.transform
+            weight = ML_LM_WEIGHT if under else settings.lm_weight
+            beams = usual_beams(weight if system.transform else None)
+            beams["beam"] = options.beam or beams["beam"]
+            self._wide[system] = Search(graph, replace(_QUICK, **beams))
+            self._weights[system] = options.lm_weight or weight
         self._lang: Lang = lang
         self._lms: list[tuple[_core.WordModel, int]] = []
         if not folder.exists():  # The graph was made from --lang, which has its language models.
@@ -154,7 +161,7 @@ class Transcriber:
         where = f"{piece.heard.tape.name(piece.utterance)}, from {piece.start:g} s"
         warn = partial(log.warning, "%s: %s", where)
         timed = timed_lattice(lattice, model.transitions, self._lexicon, warn)
-        words = decode_words([(timed.penalised(self._penalty), 1.0)], self._weight)
+        words = decode_words([(timed.penalised(self._penalty), 1.0)], self._weights[speaker.system])
         spelled, spans = self._words.spell([word.word for word in words]), []
         for text, (_, *frames, confidence) in zip(spelled, words, strict=True):
             start, end = (round(piece.start + t * model.frame_shift, 3) for t in frames)
@@ -168,11 +175,11 @@ class Transcriber:
         enough = [s for s in everyone if self._adapts and count_frames(s.pieces) >= MIN_FRAMES]
         enough.sort(key=lambda speaker: count_frames(speaker.pieces), reverse=True)
 
-        def decode(search: Search, whom: list[_Speaker]) -> None:
+        def decode(searches: Mapping[System, Search], whom: list[_Speaker]) -> None:
             def one(piece: Piece) -> None:
                 lattices, system = speakers[piece].lattices, speakers[piece].system
                 piece.x = system.transform.apply(piece.x) if system.transform else piece.x
-                lattices[piece] = search.run(scored(system.gmm, piece.x)).lattice
+                lattices[piece] = searches[system].run(scored(system.gmm, piece.x)).lattice
 
             pieces = sorted((p for s in whom for p in s.pieces), key=lambda piece: -len(piece.x))
             each(lambda piece: piece.attempt(one), pieces)
@@ -180,7 +187,7 @@ class Transcriber:
         if before := self._before:
             for speaker in everyone:
                 speaker.system = first
-            decode(self._quick, enough)
+            decode({first: self._quick}, enough)
             each(lambda speaker: self._adapt(before, speaker), enough)
             for speaker in enough:
                 speaker.system = first if speaker.adapted.features is None else self._system

@@ -74,6 +74,17 @@ def test_a_path_and_an_array_give_the_words_at_their_times():
             recognizer.align(audio, text)
 
 
+@pytest.mark.parametrize("adapt", [True, False])
+def test_speech_that_gets_no_fmpe_does_not_get_its_lm_weight(adapt):
+    words, wave, _ = spoken(4)  # Too little to adapt to.
+    path = Path("model/model.json")
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"lm_weight": 5000}))
+    found = Recognizer("model", adapt=adapt).transcribe(wave)
+    assert as_heard(found.text) == words
+    assert found == Recognizer("model", adapt=adapt, lm_weight=14).transcribe(wave)
+    assert found != Recognizer("model", adapt=adapt, lm_weight=5000).transcribe(wave)
+
+
 def test_threads_and_pickles_give_the_same(tmp_path, monkeypatch):
     recognizer, takes = Recognizer("model", word_penalty=1.0), [spoken(4, n) for n in range(6)]
 

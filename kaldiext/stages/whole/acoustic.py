@@ -33,7 +33,9 @@ _BESIDE_CACHES = 1 << 30  # Bytes that fMPE needs for its statistics, and for th
 
 @dataclass(frozen=True, kw_only=True)
 class AcousticOptions(StageOptions):
-    fmpe: Annotated[bool, "false stops at SAT, in half the time; that is enough for align"] = True
+    fmpe: Annotated[
+        bool, "false stops at SAT, in a third of the time; that is enough for align"
+    ] = True
     neural: Annotated[
         bool, "add a time-delay network, in several times the time. It needs PyTorch"
     ] = False
