@@ -76,13 +76,15 @@ def test_a_path_and_an_array_give_the_words_at_their_times():
 
 @pytest.mark.parametrize("adapt", [True, False])
 def test_speech_that_gets_no_fmpe_does_not_get_its_lm_weight(adapt):
-    words, wave, _ = spoken(4)  # Too little to adapt to.
+    # It is too short to adapt to. The model does not know its words, so the weight matters.
+    wave, rate = soundfile.read(DEMO / "audio/talk.ogg", 64_000)
     path = Path("model/model.json")
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"lm_weight": 5000}))
-    found = Recognizer("model", adapt=adapt).transcribe(wave)
-    assert as_heard(found.text) == words
-    assert found == Recognizer("model", adapt=adapt, lm_weight=14).transcribe(wave)
-    assert found != Recognizer("model", adapt=adapt, lm_weight=5000).transcribe(wave)
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"lm_weight": 50}))
+    usual, low, high = (
+        Recognizer("model", adapt=adapt, lm_weight=weight).transcribe(wave, rate)
+        for weight in (None, 14, 50)
+    )
+    assert usual == low != high
 
 
 def test_threads_and_pickles_give_the_same(tmp_path, monkeypatch):
