@@ -334,6 +334,7 @@ TRIALS = {
     **for_each(
         ["transcribe"],
         {
+            "adapt": "--speakers one false",  # No one file has enough speech to adapt to.
             "lm_weight": "999",
             "word_penalty": "99",
             "beam": "--lm-weight 999 99",
