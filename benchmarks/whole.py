@@ -15,6 +15,7 @@ import soundfile
 from benchmarks import common
 from benchmarks.speed import show
 from kaldiext.io.text import read_lists, read_text
+from kaldiext.recognition.corpora import AUDIO
 from kaldiext.scoring.wer import count_errors, total
 
 Row = tuple[str, str, str]
@@ -22,7 +23,7 @@ KILLS = 20
 
 
 def audio_in(folder: Path) -> list[Path]:
-    return sorted(path for path in folder.rglob("*") if path.suffix in (".wav", ".flac", ".sph"))
+    return sorted(path for path in folder.rglob("*") if path.suffix in AUDIO)
 
 
 def words_of(audio: Path) -> list[str]:
@@ -57,6 +58,21 @@ def joined(files: list[Path], seconds: float, target: Path) -> Path:
 def main_rows(line: str, arguments: argparse.Namespace) -> Iterator[Row]:
     yield "`train`", show(trained(line, "model")), ""
     yield "`transcribe`", *transcribed("model", arguments.test)
+
+
+def weight_rows(line: str, arguments: argparse.Namespace) -> Iterator[Row]:
+    """With the model that is there."""
+    for option in ("--lm-weight 18", "--lm-weight 26"):
+        yield f"`transcribe {option}`", *transcribed("model", arguments.test, option)
+
+
+def neural_rows(line: str, arguments: argparse.Namespace) -> Iterator[Row]:
+    """In a copy of the work folder that is there, so only the network is trained."""
+    shutil.rmtree("neural.work", ignore_errors=True)
+    shutil.copytree("model.work", "neural.work", symlinks=True)
+    cost = common.run_cold(line.replace(" train ", " train --neural true ", 1), "neural")
+    yield "Adding `--neural true`", show(cost), ""
+    yield "`transcribe`, with that", *transcribed("neural", arguments.test)
 
 
 def other_rows(line: str, arguments: argparse.Namespace) -> Iterator[Row]:
@@ -142,6 +158,8 @@ def kill_rows(line: str, arguments: argparse.Namespace) -> Iterator[Row]:
 
 TABLES = {
     "main": main_rows,
+    "weights": weight_rows,
+    "neural": neural_rows,
     "other": other_rows,
     "graphemes": grapheme_rows,
     "small": small_rows,
