@@ -27,7 +27,7 @@ def audio_in(folder: Path) -> list[Path]:
 
 
 def words_of(audio: Path) -> list[str]:
-    return read_text(audio.with_suffix(".txt")).upper().split()
+    return [word.strip(".,?!") for word in read_text(audio.with_suffix(".txt")).upper().split()]
 
 
 def transcribed(model: str, folder: Path, options: str = "") -> tuple[str, str]:
