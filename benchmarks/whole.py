@@ -16,6 +16,7 @@ from benchmarks import common
 from benchmarks.speed import show
 from kaldiext.io.text import read_lists, read_text
 from kaldiext.recognition.corpora import AUDIO
+from kaldiext.recognition.spelling import Spelling, fold
 from kaldiext.scoring.wer import count_errors, total
 
 Row = tuple[str, str, str]
@@ -26,14 +27,16 @@ def audio_in(folder: Path) -> list[Path]:
     return sorted(path for path in folder.rglob("*") if path.suffix in AUDIO)
 
 
-def words_of(audio: Path) -> list[str]:
-    return [word.strip(".,?!") for word in read_text(audio.with_suffix(".txt")).upper().split()]
+def text_of(audio: Path) -> str:
+    return read_text(audio.with_suffix(".txt"))
 
 
 def transcribed(model: str, folder: Path, options: str = "") -> tuple[str, str]:
     cost = common.run(f"kaldiext transcribe {options} {model} {shlex.quote(str(folder))} > heard")
     heard, files = read_lists("heard"), audio_in(folder)
-    errors = total(count_errors(words_of(f), [*map(str.upper, heard[f.stem])]) for f in files)
+    spelling = Spelling(read_lists(Path(model, "lang/words.txt")))
+    said = {f.stem: [fold(word) for word, _ in spelling.tokens(text_of(f))] for f in files}
+    errors = total(count_errors(said[key], [*map(fold, heard[key])]) for key in said)
     speed = sum(soundfile.info(file).duration for file in files) / cost.wall
     return show(cost), f"WER {errors.wer:.2f}, {speed:.0f} times real time"
 
@@ -48,7 +51,7 @@ def joined(files: list[Path], seconds: float, target: Path) -> Path:
     waves, words = list[np.typing.NDArray[np.int16]](), []
     while sum(map(len, waves)) < seconds * (rate := soundfile.info(files[0]).samplerate):
         waves.append(soundfile.read(file := files[len(waves) % len(files)], dtype="int16")[0])
-        words += words_of(file)
+        words += text_of(file).split()
     target.parent.mkdir(exist_ok=True)
     soundfile.write(target, np.concatenate(waves), rate)
     target.with_suffix(".txt").write_text(" ".join(words))
