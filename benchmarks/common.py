@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 ALI = "data/train data/lang exp/tri2_ali"
 MODEL_SPACE = f"{ALI} exp/tri2_denlats"
 FEATURE_SPACE = f"{ALI} exp/dubm exp/tri2_denlats"
+KALDI_COSTS = Path("kaldi-costs.json")
 
 
 class Cost(NamedTuple):
@@ -76,6 +77,19 @@ def run_cold(command: str, folder: str) -> Cost:
     """Run a stage into a folder that no earlier run has left anything in."""
     shutil.rmtree(folder, ignore_errors=True)
     return run(f"{command} {folder}")
+
+
+def remembered(name: str, measure: Callable[[], Cost]) -> Cost:
+    """A run of Kaldi's, unless KALDI_COSTS has it already."""
+    costs = json.loads(KALDI_COSTS.read_text()) if KALDI_COSTS.exists() else {}
+    if name not in costs:
+        costs[name] = measure()
+        KALDI_COSTS.write_text(json.dumps(costs))
+    return Cost(*costs[name])
+
+
+def show(cost: Cost) -> str:
+    return f"{cost.wall:.1f} s, {cost.cpu:.1f} s, {cost.peak:.2f} GB"
 
 
 def fastest(function: Callable[[], object], repeats: int = 5) -> float:

@@ -12,8 +12,7 @@ import kenlm
 
 import kaldiext
 from benchmarks import common
-from benchmarks.common import run, table
-from benchmarks.speed import show
+from benchmarks.common import run, show, table
 from kaldiext import _core
 
 

@@ -1,29 +1,33 @@
-"""From audio to a SAT system, by Kaldi's scripts and by our stages in turn, with two jobs."""
+"""Every stage from audio to a decoded fMMI system, by Kaldi's scripts and by ours in turn.
+
+Each side runs two jobs, on its own files. Then both run the five discriminative stages on the
+experiment's files, so that their objectives can be compared.
+"""
 
 import argparse
-import json
 import shlex
 import shutil
 import subprocess
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import kaldiext
-from benchmarks import common
-from benchmarks.common import Cost, run, table
-from benchmarks.speed import show
+from benchmarks import common, speed
+from benchmarks.common import run, show, table
 
 SIDES = {"kaldi": "", "ours": "kaldiext "}
 TRAIN = "data/train data/lang"
+SAT = "`train_sat`", "`align_fmllr` of tri3"  # The fMMI system does not need these.
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
     result = argparse.ArgumentParser(description=description)
     layout = "has data/train and data/dev with audio, data/local/dict and conf/mfcc.conf"
     result.add_argument("corpus", type=Path, help=layout)
-    result.add_argument("grammar", type=Path, help="a G.fst for the words of that lexicon")
+    result.add_argument("experiment", type=Path, help="of that corpus, laid out as egs/demo")
     result.add_argument("work", type=Path, help="a scratch folder")
     result.add_argument("--sizes", default="2000 12000", help="leaves and Gaussians")
     result.add_argument("--subset", default="--shortest 500", help="what the monophones train on")
@@ -62,29 +66,44 @@ def lines(arguments: argparse.Namespace) -> dict[str, str]:
     }
 
 
-def set_up(corpus: Path, side: str) -> None:
+def fmmi_lines() -> dict[str, str]:
+    aligned = f"{TRAIN} exp/tri2_ali"
+    lines = {
+        "make_denlats": f"--nj 2 {aligned} exp/tri2_denlats",
+        "train_diag_ubm": f"--nj 2 --silence-weight 0.5 400 {aligned} exp/dubm",
+        "train_mmi_fmmi": f"--boost 0.1 {common.FEATURE_SPACE} exp/fmmi",
+        "mkgraph": "data/lang_test exp/tri2 exp/tri2/graph",
+        "decode_fmmi": "--nj 2 --skip-scoring true exp/tri2/graph data/dev exp/fmmi/decode",
+    }
+    return {
+        f"`{name}`": f"{'utils' if name == 'mkgraph' else 'steps'}/{name}.sh {arguments}"
+        for name, arguments in lines.items()
+    }
+
+
+def set_up(corpus: Path, experiment: Path, side: str) -> None:
     shutil.rmtree(side, ignore_errors=True)
     for name in ("data", "conf"):
         shutil.copytree(corpus / name, Path(side, name))
+    lang = Path("data/lang_test")
+    shutil.copytree(experiment / lang, side / lang, copy_function=shutil.copyfile)
+    (side / lang).chmod(0o755)
     for name in ("steps", "utils"):
         Path(side, name).symlink_to(Path(name).resolve())
     Path(side, "path.sh").touch()
 
 
-def stages(recipe: dict[str, str], reuse: bool) -> Iterator[tuple[str, ...]]:
-    stored, training = Path("kaldi/costs.json"), np.zeros(2)
-    costs = json.loads(stored.read_text()) if reuse else {}
+def stages(recipe: dict[str, str]) -> Iterator[tuple[str, ...]]:
+    walls = {}
     for name, line in recipe.items():
-        if not reuse:
-            costs[name] = run(f"cd kaldi; {line}")
-            stored.write_text(json.dumps(costs))
-        theirs, ours = Cost(*costs[name]), run(f"cd ours; kaldiext {line}")
-        if name.startswith(("`train_", "`align_")):
-            training += theirs.wall, ours.wall
+        theirs = common.remembered(name, partial(run, f"cd kaldi; {line}"))
+        ours = run(f"cd ours; kaldiext {line}")
+        walls[name] = theirs.wall, ours.wall
         if "`" in name:
             yield name, show(theirs), show(ours), f"**{theirs.wall / ours.wall:.1f}**"
-    ratio = f"**{training[0] / training[1]:.1f}**"
-    yield "Mono to SAT, with alignments", *(f"{each:.1f} s" for each in training), ratio
+    for title, left_out in (("Audio to a decoded fMMI system", SAT), ("With SAT too", ())):
+        totals = np.sum([walls[name] for name in walls if name not in left_out], axis=0)
+        yield title, *(f"{each:.1f} s" for each in totals), f"**{totals[0] / totals[1]:.1f}**"
 
 
 def decoded(
@@ -131,6 +150,12 @@ def equivalent(first: str, second: str) -> str:
     return passes(" && ".join([*steps, "fstequivalent a b"]))
 
 
+def fmmi_wer(side: str) -> str:
+    """Of the lattices that the side made."""
+    run(f"cd {side}; kaldiext decode_fmmi --stage 3 exp/tri2/graph data/dev exp/fmmi/decode")
+    return Path(side, "exp/fmmi/decode/scoring/best_wer").read_text().split()[1]
+
+
 def results(grammar: Path) -> Iterator[tuple[str, ...]]:
     yield (
         "`validate_lang.pl` passes",
@@ -147,20 +172,24 @@ def results(grammar: Path) -> Iterator[tuple[str, ...]]:
         yield f"{system}: pdfs, Gaussians", *(f"{m.num_pdfs}, {m.num_gaussians}" for m in models)
         wers = (decoded(f"{s}/exp/{system}", f"{s}/data/dev", f"{s}/data/lang", how) for s in SIDES)
         yield f"{system}: WER", *wers
+    yield "fMMI: WER", *map(fmmi_wer, SIDES)
 
 
 def main() -> None:
     options = parser(__doc__)
-    options.add_argument("--reuse", action="store_true", help="keep Kaldi's side of the last run")
+    options.add_argument("--reuse", action="store_true", help="keep what Kaldi has run already")
     arguments = options.parse_args()
-    corpus, grammar = arguments.corpus.resolve(), arguments.grammar.resolve()
-    common.work_in(arguments.work)
+    corpus, experiment = arguments.corpus.resolve(), arguments.experiment.resolve()
+    common.enter(experiment, arguments.work)
     common.use_kaldi()
+    if not arguments.reuse:
+        common.KALDI_COSTS.unlink(missing_ok=True)
     for side in list(SIDES)[arguments.reuse :]:
-        set_up(corpus, side)
+        set_up(corpus, experiment, side)
     heads = "Stage", "Kaldi: wall, CPU, peak", "Ours", "Ratio"
-    table(heads, stages(lines(arguments), arguments.reuse))
-    table(("Measure", "Kaldi", "Ours"), results(grammar))
+    table(heads, stages(lines(arguments) | fmmi_lines()))
+    speed.stage_tables(list(speed.STAGES))
+    table(("Measure", "Kaldi", "Ours"), results(experiment / "data/lang_test/G.fst"))
 
 
 if __name__ == "__main__":

@@ -6,8 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks import common
-from benchmarks.common import Cost, run, table
-from benchmarks.speed import show
+from benchmarks.common import Cost, run, show, table
 
 FOLDERS = "data/lang_test data/lang_big data/dev exp/tri2/decode_dev"
 

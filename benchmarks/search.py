@@ -11,8 +11,8 @@ import numpy as np
 
 import kaldiext
 from benchmarks import common
-from benchmarks.common import Cost, run, run_cold, table
-from benchmarks.speed import objectives, show
+from benchmarks.common import Cost, run, run_cold, show, table
+from benchmarks.speed import objectives
 from kaldiext.experiment.lang import Lang
 from kaldiext.io.text import read_lists, write_lists
 

@@ -10,8 +10,7 @@ import numpy as np
 
 import kaldiext
 from benchmarks import common
-from benchmarks.common import run_cold, table
-from benchmarks.speed import show
+from benchmarks.common import run_cold, show, table
 from kaldiext.base import Array
 from kaldiext.io.text import read_fields, read_lists, read_symbols, write_lists, write_text
 from kaldiext.search.graphs import read_fst

@@ -7,8 +7,7 @@ import numpy as np
 import soundfile
 
 from benchmarks import common
-from benchmarks.common import run, table
-from benchmarks.speed import show
+from benchmarks.common import run, show, table
 from kaldiext.base import Array
 from kaldiext.experiment.data import write_sorted
 from kaldiext.experiment.data_tables import DataTables, Table

@@ -1,15 +1,16 @@
-"""Kaldi's stages and ours in turn, with the same options on the same cores."""
+"""Kaldi's discriminative stages and ours in turn, on the same files and the same cores."""
 
 import re
 import statistics
 import sys
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks import common
-from benchmarks.common import FEATURE_SPACE, MODEL_SPACE, Cost, run, run_cold, table
+from benchmarks.common import FEATURE_SPACE, MODEL_SPACE, Cost, run, run_cold, show, table
 
 STAGES = {
     "train_mmi": f"--boost 0.1 {MODEL_SPACE}",
@@ -18,7 +19,6 @@ STAGES = {
     "train_mmi_fmmi": f"--boost 0.1 {FEATURE_SPACE}",
     "train_mmi_fmmi_indirect": f"--boost 0.1 {FEATURE_SPACE}",
 }
-HALF = {"train_mmi_fmmi": "fmmi fmmi mmi mmi", "train_mmi_fmmi_indirect": "fmmi mmi fmmi mmi"}
 TOLERANCE = 2e-3
 
 
@@ -33,19 +33,22 @@ def typical(command: str, folder: str = "", repeats: int = 3) -> Cost:
     return sorted(costs)[repeats // 2]
 
 
-def show(cost: Cost) -> str:
-    return f"{cost.wall:.1f} s, {cost.cpu:.1f} s, {cost.peak:.2f} GB"
-
-
 def compare(names: list[str]) -> Iterator[tuple[str, ...]]:
     for name in names:
-        theirs = run_cold(f"steps/{name}.sh {STAGES[name]}", f"kaldi/{name}")
+        script = partial(run_cold, f"steps/{name}.sh {STAGES[name]}", f"kaldi/{name}")
+        theirs = common.remembered(name, script)
         ours = typical(f"kaldiext {name} {STAGES[name]}", f"ours/{name}")
         gap = abs(np.subtract(objectives(f"ours/{name}"), objectives(f"kaldi/{name}"))).max()
         if gap > TOLERANCE:
             sys.exit(f"{name}: the objectives differ by {gap:.2g}")
         ratio = f"**{theirs.wall / ours.wall:.1f}**"
         yield f"`{name}`", show(theirs), show(ours), ratio, f"{gap:.0e}"
+
+
+def stage_tables(names: list[str]) -> None:
+    heads = "Stage", "Kaldi: wall, CPU, peak", "Ours", "Ratio", "Largest gap in objective"
+    table(heads, compare(names))
+    table(("Stage", "Seconds by phase"), ((f"`{n}`", common.phases(f"ours/{n}")) for n in names))
 
 
 def transform() -> tuple[str, str]:
@@ -100,19 +103,13 @@ def ratios() -> Iterator[tuple[str, str]]:
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=[*STAGES, "transform", "ratios"])
-    parser.add_argument("--half", action="store_true", help="halve the fMMI stages' schedules")
     arguments = parser.parse_args()
-    for name, schedule in HALF.items() if arguments.half else ():
-        STAGES[name] = f"--schedule '{schedule}' {STAGES[name]}"
     chosen = arguments.only or [*STAGES, "transform", "ratios"]
     common.enter(arguments.experiment, arguments.work)
     common.use_kaldi()
+    common.KALDI_COSTS.unlink(missing_ok=True)
     if names := [name for name in STAGES if name in chosen]:
-        heads = "Stage", "Kaldi: wall, CPU, peak", "Ours", "Ratio", "Largest gap in objective"
-        table(heads, compare(names))
-        table(
-            ("Stage", "Seconds by phase"), ((f"`{n}`", common.phases(f"ours/{n}")) for n in names)
-        )
+        stage_tables(names)
     if "transform" in chosen:
         table(("Measure", "Result"), [transform()])
     if "ratios" in chosen:

@@ -13,7 +13,7 @@ import numpy as np
 import soundfile
 
 from benchmarks import common
-from benchmarks.speed import show
+from benchmarks.common import show
 from kaldiext.io.text import read_lists, read_text
 from kaldiext.recognition.corpora import AUDIO
 from kaldiext.recognition.spelling import Spelling, fold
