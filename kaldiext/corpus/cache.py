@@ -5,33 +5,17 @@ The files are private to one run of one stage, so they have no version.
 
 import os
 import pickle
-import re
 import threading
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 
 from kaldiext import _core
 from kaldiext.base import Array, KaldiError
-from kaldiext.runtime.limits import available_memory
+from kaldiext.runtime.memory import memory
 
 Value = Any  # An array, a tuple of arrays, or a LatticeBatch.
-WholeMemory = Annotated[
-    str,
-    "memory for the whole run, such as 2G; what does not fit goes to disk. auto: a quarter of it "
-    "all, at most 8G",
-]
-
-
-def parse_size(text: str) -> int:
-    """Bytes, from "500M" or "1.5G". "auto" is a quarter of what we may use, at most 8G."""
-    if text == "auto":
-        return min(available_memory() // 4, 8 << 30)
-    match = re.fullmatch(r"([0-9]+\.?[0-9]*)([KMGT])(?:I?B)?|0", text.upper())
-    if not match:
-        raise KaldiError(f"--max-memory must be a size such as 500M or 4G, not {text!r}")
-    return int(float(match[1]) * 1024 ** (1 + "KMGT".index(match[2]))) if match[1] else 0
 
 
 def _parts(value: Value) -> list[Array]:
@@ -53,15 +37,25 @@ class Cache:
         self._held: dict[str, tuple[str, Value, int]] = {}
         self._lock = threading.Lock()
 
+    @classmethod
+    def within_limit(cls, folder: Path) -> "Cache":
+        """One that takes the room that --max-memory has left."""
+        limit = memory()
+        limit.watch(cache := cls(folder, max(limit.room(), 0)))
+        return cache
+
     def put(self, name: str, value: Value, token: str = "") -> None:
-        parts = _parts(value)
-        size = sum(part.nbytes for part in parts)
+        size = sum(part.nbytes for part in _parts(value))
         with self._lock:
             self._free += self._held.pop(name, ("", None, 0))[2]
             if self._budget and size <= self._free:
                 self._free -= size
                 self._held[name] = token, value, size
                 return
+        self._write(name, value, token)
+
+    def _write(self, name: str, value: Value, token: str) -> None:
+        parts = _parts(value)
         head = token, type(value).__name__, [(part.dtype.str, part.shape) for part in parts]
         path = self._folder / name
         try:  # Writing over the old bytes is faster than allocating new pages for them.
@@ -72,6 +66,23 @@ class Cache:
         except OSError as error:
             raise KaldiError(f"{path}: {error.strerror}") from None
 
+    def spill(self, size: int) -> int:
+        """Move `size` bytes to disk, the latest first, and take no more room than is then held."""
+        spilled = 0
+        with self._lock:
+            while spilled < size and self._held:
+                name, (token, value, own) = next(reversed(self._held.items()))
+                try:
+                    self._write(name, value, token)
+                except KaldiError:  # The next `put` that needs the disk will say so.
+                    break
+                del self._held[name]
+                spilled += own
+            if size > 0:
+                self._budget -= self._free + spilled
+                self._free = 0
+        return spilled
+
     def release(self, suffix: str) -> None:
         """Free the memory of the values whose names end so."""
         with self._lock:
@@ -80,8 +91,9 @@ class Cache:
 
     def clear(self) -> None:
         """Free the memory. What is on disk stays until a value of the same name replaces it."""
-        self._free = self._budget
-        self._held.clear()
+        with self._lock:
+            self._free = self._budget
+            self._held.clear()
 
     def get(self, name: str, token: str = "") -> Value:
         """The value, or None."""

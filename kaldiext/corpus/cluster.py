@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from kaldiext.base import log
 from kaldiext.corpus.cache import Cache
 from kaldiext.corpus.corpus import Corpus, Pass, S, run_on_threads
 from kaldiext.corpus.loading import CorpusSource, Loaded, Loader
@@ -13,6 +14,7 @@ from kaldiext.corpus.shard import Shard
 from kaldiext.features.pipeline import Features
 from kaldiext.runtime.jobs import JobArray
 from kaldiext.runtime.journal import Journal
+from kaldiext.runtime.memory import memory_limit
 
 
 @dataclass(frozen=True)
@@ -33,22 +35,20 @@ class _Run:
     work: Pass[Any]
     perturbation: Perturbation | None
     in_order: bool
+    max_memory: str
 
     def __call__(self, shards: list[Shard], draft: Path) -> Any:
-        return run_on_threads(
-            self.work,
-            shards,
-            Cache(draft, 0, under=self.folder),
-            lambda done: None,
-            self.perturbation,
-            self.in_order,
-        )
+        cache = Cache(draft, 0, under=self.folder)
+        with memory_limit(self.max_memory, log.warning):
+            return run_on_threads(
+                self.work, shards, cache, lambda done: None, self.perturbation, self.in_order
+            )
 
 
 class ClusterCorpus(Corpus):
-    def __init__(self, journal: Journal, jobs: JobArray) -> None:
+    def __init__(self, journal: Journal, jobs: JobArray, max_memory: str = "auto") -> None:
         super().__init__(journal, Cache(jobs.work, 0))
-        self._jobs = jobs
+        self._jobs, self._max_memory = jobs, max_memory
         self._job_of: dict[str, tuple[str, int]] = {}
         self._passes = 0
 
@@ -73,6 +73,6 @@ class ClusterCorpus(Corpus):
             shares.setdefault(self._job_of[shard.name], []).append(shard)
         if not shares:
             return work.start()
-        task = _Run(self._jobs.work, work, self.perturbation, in_order)
+        task = _Run(self._jobs.work, work, self.perturbation, in_order, self._max_memory)
         total: S = self._jobs.total(self._name(title), task, list(shares.values()))
         return total

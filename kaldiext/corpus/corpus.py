@@ -18,6 +18,7 @@ from kaldiext.corpus.skipped import SkippedUtterances
 from kaldiext.features.pipeline import Features
 from kaldiext.runtime.additive import add_up
 from kaldiext.runtime.journal import Journal
+from kaldiext.runtime.memory import memory, size_of
 from kaldiext.runtime.parallel import check_cancelled, each, num_threads
 from kaldiext.runtime.progress import progress
 
@@ -25,6 +26,7 @@ S = TypeVar("S")
 
 # A larger shard reuses each block of a model more often, but falls out of the cache.
 LARGEST_SHARD, SMALLEST_SHARD = 32768, 2048
+_FOR_FRAME = 1024  # About the bytes of a pass's temporaries.
 
 
 class Pass(Protocol[S]):
@@ -66,10 +68,15 @@ def run_on_threads(
     in_order: bool = False,
 ) -> S:
     """Each thread gets a fixed share, so that a run repeats bit for bit."""
-    shares = (_in_order if in_order else _by_cost)(shards, max(1, min(num_threads(), len(shards))))
+    limit, started = memory(), [work.start()]
+    own = size_of(started[0])
+    temporaries = _FOR_FRAME * max((shard.frames for shard in shards), default=0)
+    count = limit.threads_for(own + temporaries, min(num_threads(), len(shards)))
+    limit.make_room(count * own)
+    shares = (_in_order if in_order else _by_cost)(shards, count)
 
     def run(share: list[Shard]) -> S:
-        stats = work.start()
+        stats = started.pop() if share is shares[0] else work.start()
         for shard in share:
             check_cancelled()
             work.add(Batch(shard, cache, perturbation), stats)

@@ -15,7 +15,7 @@ from zlib_ng import zlib_ng
 from kaldiext import _core
 from kaldiext.base import KaldiError, Name
 from kaldiext.corpus.alignments import Alignments
-from kaldiext.corpus.cache import Cache, parse_size
+from kaldiext.corpus.cache import Cache
 from kaldiext.corpus.cluster import ClusterCorpus
 from kaldiext.corpus.corpus import Corpus, LocalCorpus
 from kaldiext.experiment import outputs
@@ -23,6 +23,7 @@ from kaldiext.io.text import job_files, write_text
 from kaldiext.runtime.jobs import JobArray
 from kaldiext.runtime.journal import Journal
 from kaldiext.runtime.launcher import is_local
+from kaldiext.runtime.memory import memory_limit, parse_size
 from kaldiext.runtime.options import FRACTION, NOT_NEGATIVE, Options, ignore
 from kaldiext.runtime.parallel import check_cancelled, each, threads
 from kaldiext.version import __version__
@@ -40,8 +41,8 @@ class StageOptions(Options):
     ] = 0
     max_memory: Annotated[
         str,
-        "memory for caches, such as 2G; past it they go to disk. auto: a quarter of it all, "
-        "at most 8G",
+        "memory for the whole process, such as 2G; caches that do not fit go to disk. auto: about "
+        "250M, and as much for each thread",
     ] = "auto"
     max_skipped: Annotated[
         float, "fail if a larger share of the utterances is unusable", FRACTION
@@ -94,15 +95,11 @@ class Workspace:
     #: was killed may still be writing to theirs.
     work: Path
 
-    def corpus(self, local: bool = False, reserve: int = 0) -> Corpus:
-        """An empty corpus, on threads or on the cluster as the options say.
-
-        Its caches leave `reserve` bytes of --max-memory alone.
-        """
+    def corpus(self, local: bool = False) -> Corpus:
+        """An empty corpus, on threads or on the cluster as the options say."""
         if local or is_local(self.options.cmd):
-            budget = max(parse_size(self.options.max_memory) - reserve, 0)
-            return LocalCorpus(self.journal, Cache(self.work, budget))
-        return ClusterCorpus(self.journal, self.jobs)
+            return LocalCorpus(self.journal, Cache.within_limit(self.work))
+        return ClusterCorpus(self.journal, self.jobs, self.options.max_memory)
 
     @property
     def jobs(self) -> JobArray:
@@ -180,7 +177,7 @@ def workspace(
                 journal.note(
                     f"kaldiext {__version__} ({_core.instruction_set()}): {name} {options}"
                 )
-                with threads(options.num_threads):
+                with threads(options.num_threads), memory_limit(options.max_memory, journal.warn):
                     yield Workspace(name, folder, folder / logs, options, journal, work)
             finally:
                 _clean(folder)

@@ -144,7 +144,7 @@ def large_machine(tmp_path, monkeypatch):
 
 
 def defaults():
-    from kaldiext.corpus.cache import parse_size
+    from kaldiext.runtime.memory import parse_size
     from kaldiext.runtime.parallel import num_threads, threads
 
     with threads(0):

@@ -12,7 +12,7 @@ import numpy as np
 from kaldiext.adaptation.speakers import compose
 from kaldiext.adaptation.unsupervised import Adapter, SpeakerAdaptation, adaptable, too_few_frames
 from kaldiext.base import Array, KaldiError
-from kaldiext.corpus.cache import Cache, parse_size
+from kaldiext.corpus.cache import Cache
 from kaldiext.corpus.loading import CorpusSource, Loader
 from kaldiext.corpus.shard import Batch, Shard
 from kaldiext.experiment.lang import Lang
@@ -126,7 +126,7 @@ class SpeakerSystems:
 
         Unusable utterances are left for rescoring to report.
         """
-        options, cache = self._options, Cache(work, parse_size(self._options.max_memory))
+        options, cache = self._options, Cache.within_limit(work)
         classes = options.regression_classes if "mllr" in options.adapt.split("+") else 0
         for gender, whole in self._gmms.items():
             gmm, tree, second = adaptable(whole, self._system.dim, classes)

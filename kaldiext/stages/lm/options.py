@@ -6,11 +6,11 @@ from typing import Annotated
 
 from kaldiext import _core
 from kaldiext.base import KaldiError, Name
-from kaldiext.corpus.cache import WholeMemory, parse_size
 from kaldiext.io.text import to_int
 from kaldiext.lm.arpa import describe, write_arpa
 from kaldiext.lm.texts import Keys
 from kaldiext.runtime.journal import Journal
+from kaldiext.runtime.memory import parse_size
 from kaldiext.runtime.options import FRACTION, Options, Range, Threads
 
 Order = Annotated[int, "the longest n-grams", Range(1, 5)]
@@ -32,7 +32,11 @@ class CountingOptions(Options):
     ] = "0"
     keys: Keys = "auto"
     num_threads: Threads = 0
-    max_memory: WholeMemory = "auto"
+    max_memory: Annotated[
+        str,
+        "memory for the whole run, such as 2G; what does not fit goes to disk. auto: a quarter of "
+        "it all, at most 8G",
+    ] = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()

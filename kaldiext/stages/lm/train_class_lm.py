@@ -9,12 +9,12 @@ from typing import Annotated
 import numpy as np
 
 from kaldiext.base import Ints, KaldiError, Name
-from kaldiext.corpus.cache import parse_size
 from kaldiext.lm.arpa import BOUNDS, describe
 from kaldiext.lm.classes import ClassModel, find_classes, shares_in_classes
 from kaldiext.lm.counting import Counter
 from kaldiext.lm.smoothing import smooth
 from kaldiext.lm.texts import TrainingText
+from kaldiext.runtime.memory import parse_size
 from kaldiext.runtime.options import Range
 from kaldiext.runtime.parallel import threads
 from kaldiext.stages.lm.options import CountingOptions, remark, split_last

@@ -6,11 +6,11 @@ from tempfile import gettempdir
 from typing import Annotated
 
 from kaldiext.base import Name
-from kaldiext.corpus.cache import parse_size
 from kaldiext.lm.arpa import file_of, prepare_target
 from kaldiext.lm.counting import Counter
 from kaldiext.lm.smoothing import Smoothing, smooth
 from kaldiext.lm.texts import TrainingText
+from kaldiext.runtime.memory import parse_size
 from kaldiext.runtime.options import ignore
 from kaldiext.runtime.parallel import threads
 from kaldiext.stages.lm.options import CountingOptions, Prune, prune_and_write, remark, split_last

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Annotated
 
 from kaldiext.base import KaldiError, Name, about
-from kaldiext.corpus.cache import WholeMemory
 from kaldiext.experiment.workspace import StageOptions
 from kaldiext.features.cmvn import CmvnOptions
 from kaldiext.hmm.trees import TreeSettings
@@ -53,7 +52,6 @@ class MlOptions(StageOptions):
     ] = ""
     write_graphs: Annotated[bool, "write fsts.N.gz, for Kaldi's --use-graphs true"] = False
     stage: Annotated[int, "start at this iteration, from its files in the output folder"] = -5
-    max_memory: WholeMemory = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -26,7 +26,6 @@ from kaldiext.io.text import write_text
 from kaldiext.models.acoustic import AcousticModel, diagonal
 from kaldiext.models.mixing import Growth
 from kaldiext.models.ml import FLOORS, ml_update
-from kaldiext.runtime.parallel import num_threads
 from kaldiext.stages.ml import results
 from kaldiext.stages.ml.inputs import MlInputs, align_by_other
 from kaldiext.stages.ml.options import MlOptions, iterations
@@ -41,10 +40,6 @@ from kaldiext.training.system import System
 _LARGEST_SHARD = (
     100_000  # Each pdf then has enough frames in one to pay for fetching its Gaussians.
 )
-# What --max-memory leaves beside the caches, in bytes. The run needs the program itself and copies
-# of the model. A thread needs its statistics, of the tree too, and a shard's temporaries.
-_FOR_RUN, _FOR_THREAD = 200 << 20, 170 << 20
-_FOR_GAUSSIAN, _FOR_THREAD_GAUSSIAN = 4000, 700
 
 
 @dataclass(frozen=True)
@@ -65,15 +60,11 @@ class Plan:
 class MlRun:
     """A stage whose corpus can be loaded. The files put in `staged` describe its features."""
 
-    def __init__(
-        self, space: Workspace, inputs: MlInputs, options: MlOptions, gaussians: int
-    ) -> None:
+    def __init__(self, space: Workspace, inputs: MlInputs, options: MlOptions) -> None:
         self.space, self.inputs, self.options = space, inputs, options
         self.staged = space.staging()
         self._transcripts = inputs.lang.transcripts(inputs.data, space.journal.remark)
-        own = _FOR_THREAD + gaussians * _FOR_THREAD_GAUSSIAN
-        reserve = _FOR_RUN + gaussians * _FOR_GAUSSIAN + num_threads() * own
-        self.corpus = space.corpus(reserve=reserve)
+        self.corpus = space.corpus()
         #: What the corpus's alignments are in terms of.
         self._transitions = inputs.transitions
         self._phone_map = inputs.phone_map
@@ -278,9 +269,7 @@ class MlRun:
 
 
 @contextmanager
-def ml_training(
-    name: str, inputs: MlInputs, exp_dir: Name, options: MlOptions, gaussians: int
-) -> Iterator[MlRun]:
+def ml_training(name: str, inputs: MlInputs, exp_dir: Name, options: MlOptions) -> Iterator[MlRun]:
     others = [Path(options.aligner_dir)] if options.aligner_dir else []
     with workspace(name, exp_dir, options, [*inputs.folders, *others]) as space:
-        yield MlRun(space, inputs, options, gaussians)
+        yield MlRun(space, inputs, options)

@@ -26,7 +26,7 @@ def train_deltas(
     """Grow a tree of phones in context, and train its model on features with deltas."""
     options, inputs = options or TrainDeltasOptions(), MlInputs(data, lang, ali_dir)
     tree = options.tree_for(num_leaves, tot_gauss, ali_dir, exp_dir)
-    with ml_training("train_deltas", inputs, exp_dir, options, tot_gauss) as run:
+    with ml_training("train_deltas", inputs, exp_dir, options) as run:
         inputs.warn_of_normalisation(options.cmvn_text(), run.space.journal)
         run.load({"cmvn_opts": options.cmvn_text(), "delta_opts": options.delta_opts})
         return run.train(Plan(tot_gauss, tree, num_leaves))

@@ -81,7 +81,7 @@ def train_lda_mllt(
     """Grow a tree and train its model on spliced frames, projected by LDA and MLLT."""
     options, inputs = options or TrainLdaMlltOptions(), MlInputs(data, lang, ali_dir)
     tree = options.tree_for(num_leaves, tot_gauss, ali_dir, exp_dir)
-    with ml_training("train_lda_mllt", inputs, exp_dir, options, tot_gauss) as run:
+    with ml_training("train_lda_mllt", inputs, exp_dir, options) as run:
         inputs.warn_of_normalisation(options.cmvn_text(), run.space.journal)
         files = {"cmvn_opts": options.cmvn_text(), "splice_opts": options.splice_opts}
         width = run.load(files, normalised_only=True)

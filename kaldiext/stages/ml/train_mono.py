@@ -47,6 +47,6 @@ def train_mono(
     """Train monophones from a flat start, on features with deltas."""
     options = options or TrainMonoOptions()
     inputs = MlInputs(data, lang, None, options.nj)
-    with ml_training("train_mono", inputs, exp_dir, options, options.totgauss) as run:
+    with ml_training("train_mono", inputs, exp_dir, options) as run:
         run.load({"cmvn_opts": options.cmvn_text(), "delta_opts": options.delta_opts})
         return run.train(Plan(options.totgauss, None))

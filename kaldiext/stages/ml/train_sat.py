@@ -99,7 +99,7 @@ def train_sat(
     old, _ = read_fmllr_models(unadapted_model(source), source / "final.mdl")
     dim = old.gmm.dim
     stored = _stored_transforms(source, inputs, dim) if (source / "trans.1").exists() else None
-    with ml_training("train_sat", inputs, exp_dir, options, tot_gauss) as run:
+    with ml_training("train_sat", inputs, exp_dir, options) as run:
         for name in (*FEATURE_FILES, "full.mat", "online_cmvn"):
             copy_file(source / name, run.staged / name)
         run.load({}, dim=dim)

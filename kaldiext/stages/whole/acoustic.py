@@ -7,7 +7,6 @@ from pathlib import Path
 from statistics import median
 from typing import Annotated, Any
 
-from kaldiext.corpus.cache import parse_size
 from kaldiext.experiment.workspace import StageOptions
 from kaldiext.features.speakers import read_speakers
 from kaldiext.io.text import read_fields
@@ -28,7 +27,6 @@ from kaldiext.stages.whole.screening import Pieces, cut_long, screen
 #: The most hours that each of the early stages takes. More would only align a little better.
 MONO_HOURS, DELTAS_HOURS, LDA_HOURS = 1.5, 20.0, 50.0
 ML_SETTINGS: dict[str, Any] = {"variance_tau": 30.0}
-_BESIDE_CACHES = 1 << 30  # Bytes that fMPE needs for its statistics, and for the program.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -137,18 +135,15 @@ class AcousticRecipe:
         options = MakeDenlatsOptions(transform_dir=str(sat), **self.jobs(self._train))
         make_denlats(self._train, self._lang, sat, self._exp / "tri3_denlats", options)
 
-    def _caches(self) -> str:
-        return f"{max(parse_size(self._options.max_memory) - _BESIDE_CACHES, 0) >> 20}M"
-
     def _network(self) -> None:
         here = {name: value for name, value in self._running.items() if name != "cmd"}
-        options = TrainTdnnOptions(max_memory=self._caches(), **here)
+        options = TrainTdnnOptions(max_memory=self._options.max_memory, **here)
         names = "tri3", "fmpe" if self._options.fmpe else "tri3", "tri3_denlats", "tdnn"
         ali, source, lattices, target = (self._exp / name for name in names)
         train_tdnn(self._train, self._lang, ali, source, lattices, target, options)
 
     def _fmpe(self) -> None:
-        options = TrainFmpeOptions(max_memory=self._caches(), **self._running)
+        options = TrainFmpeOptions(max_memory=self._options.max_memory, **self._running)
         sources = self._exp / "tri3", "auto", self._exp / "tri3_denlats"
         train_fmpe(self._train, self._lang, *sources, self._exp / "fmpe", options)
 

@@ -28,6 +28,7 @@ from kaldiext.stages.lm.train_lm import TrainLmOptions, train_lm
 
 #: The words of a larger lexicon can be recognised only if the language model's text has them.
 MOST_UNSEEN_WORDS = 30_000
+_COUNTING_MEMORY = "1.75G"  # What --max-memory auto means for the language model.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -146,7 +147,8 @@ class Language:
             vocabulary := local / "vocabulary.txt",
             "".join(w + "\n" for w in words if w != self.unknown),
         )
-        resources = {"num_threads": options.num_threads, "max_memory": options.max_memory}
+        memory = _COUNTING_MEMORY if options.max_memory == "auto" else options.max_memory
+        resources = {"num_threads": options.num_threads, "max_memory": memory}
         settings = TrainLmOptions(vocab=str(vocabulary), keys="false", **resources)  # type: ignore[arg-type]
         train_lm(*texts, target := local / "trained.arpa.gz", options=settings)
         return target

@@ -36,9 +36,6 @@ _FEATURES, _TEST_FEATURES, _LEXICON, _GRAMMAR = "features", "test features", "le
 class TrainOptions(LanguageOptions, AcousticOptions, CorpusOptions):
     test: Annotated[str, "another corpus, for a table of WER by stage. It changes no model"] = ""
     work_dir: Annotated[str, "for the Kaldi experiment; by default <model>.work"] = ""
-    max_memory: Annotated[
-        str, "memory for the whole run, such as 8G; what does not fit goes to disk"
-    ] = "1.75G"
     max_skipped: Annotated[
         float, "fail if a larger share of the utterances is set aside", FRACTION
     ] = 1.0
