@@ -20,7 +20,9 @@ struct ByGaussian {
   Buffer<float> posteriors;
 };
 
-ByGaussian group_by_gaussian(const SelectedFrames& frames, int32_t num_gaussians) {
+// `wanted` has a flag for each frame, unless it is empty.
+ByGaussian group_by_gaussian(const SelectedFrames& frames, int32_t num_gaussians,
+                             Span<const char> wanted) {
   const auto& [x, utterance_begin, gaussians, posteriors] = frames;
   check_offsets(utterance_begin, x.rows, "the utterances' offsets");
   require(
@@ -28,10 +30,12 @@ ByGaussian group_by_gaussian(const SelectedFrames& frames, int32_t num_gaussians
       "the Gaussian selection does not fit the features");
   ByGaussian groups;
   groups.begin.assign(num_gaussians + 1, 0);
-  for (const int32_t g : Span<const int32_t>(gaussians.data, gaussians.size())) {
-    require(g >= -1 && g < num_gaussians, "the selection names Gaussian ", g, ", but the UBM has ",
-            num_gaussians);
-    if (g >= 0) ++groups.begin[g + 1];
+  for (int32_t t = 0; t < x.rows; ++t) {
+    for (const int32_t g : Span<const int32_t>(gaussians.row(t), gaussians.cols)) {
+      if (g < -1 || g >= num_gaussians)
+        fail("the selection names Gaussian ", g, ", but the UBM has ", num_gaussians);
+      if (g >= 0 && (wanted.empty() || wanted[t])) ++groups.begin[g + 1];
+    }
   }
   std::partial_sum(groups.begin.begin(), groups.begin.end(), groups.begin.begin());
   groups.sites.resize(groups.begin.back());
@@ -40,6 +44,7 @@ ByGaussian group_by_gaussian(const SelectedFrames& frames, int32_t num_gaussians
   for (size_t u = 0; u + 1 < utterance_begin.size(); ++u) {
     const int32_t first = utterance_begin[u], last = utterance_begin[u + 1] - 1;
     for (int32_t t = first; t <= last; ++t) {
+      if (!wanted.empty() && !wanted[t]) continue;
       for (int32_t i = 0; i < gaussians.cols; ++i) {
         const int32_t g = gaussians.row(t)[i];
         if (g < 0) continue;
@@ -50,6 +55,71 @@ ByGaussian group_by_gaussian(const SelectedFrames& frames, int32_t num_gaussians
   }
   return groups;
 }
+
+// The frames that reach a row of d that is not zero. Where a lattice has only the reference, they
+// do not, and that is so for about two fifths of them.
+Buffer<char> reaching_frames(MatrixView<const float> d, const Expansion& taps) {
+  Buffer<char> wanted(d.rows, 0);
+  for (int32_t t = 0, done = 0; t < d.rows; ++t) {
+    int any = 0;
+    for (const float value : Span<const float>(d.row(t), d.cols)) any |= value != 0;
+    if (!any) continue;
+    const int32_t end = std::min(t - taps.earliest + 1, d.rows);
+    for (done = std::max(done, t - taps.latest); done < end; ++done) wanted[done] = 1;
+  }
+  return wanted;
+}
+
+// Some frames of one Gaussian.
+struct SiteBlock {
+  int32_t gaussian, next_gaussian;  // The next that has frames, or -1.
+  int32_t part, parts;
+  Span<const Site> sites, later;  // `later` holds those of the next block.
+  float* h;
+};
+
+// Cache lines for a product to fetch.
+class Lines {
+ public:
+  void add(const float* first, const float* last) {
+    if (first >= last) return;
+    stretches_.push_back({first, last});
+    lines_ += static_cast<int>(last - first + 15) / 16;
+  }
+
+  // The rows of y that the sites reach.
+  void add_reach(MatrixView<const float> y, Span<const Site> sites, int earliest, int latest) {
+    for (size_t i = 0; i < sites.size();) {
+      const int32_t first = std::max(sites[i].frame + earliest, 0);
+      int32_t end = 0;
+      do {
+        end = sites[i++].frame + latest + 1;
+      } while (i < sites.size() && sites[i].frame >= sites[i - 1].frame &&
+               sites[i].frame + earliest <= end);
+      if (first < y.rows && end > 0) add(y.row(first), y.row(std::min(end, y.rows)));
+    }
+  }
+
+  // The share of a Gaussian's rows that goes with a block of the Gaussian before it.
+  void add_share(MatrixView<const float> m, int32_t rows, const SiteBlock& block) {
+    if (block.next_gaussian < 0) return;
+    const float* start = m.row(block.next_gaussian * rows);
+    const size_t size = size_t(rows) * m.cols;
+    add(start + size * block.part / block.parts, start + size * (block.part + 1) / block.parts);
+  }
+
+  void multiply(Gemm product) {
+    product.fetch = stretches_.data();
+    product.fetch_count = length(stretches_);
+    product.fetch_lines = std::exchange(lines_, 0);
+    kernels().gemm(product);
+    stretches_.clear();
+  }
+
+ private:
+  std::vector<Stretch> stretches_;
+  int lines_ = 0;
+};
 
 }  // namespace
 
@@ -90,10 +160,11 @@ Projection::Projection(Matrix<float> means, Matrix<float> inv_stds, float post_s
 
 Expansion Projection::expansion() const {
   static constexpr Tap kIdentity{0, 0, 1};
-  if (whole_z_) return {&kIdentity, 1, 1, cols(), 0, 0};
+  const int z_row = padded(cols(), kBlockLanes);
+  if (whole_z_) return {&kIdentity, 1, z_row, cols(), 0, 0};
   const auto [first, last] = std::minmax_element(
       taps_.begin(), taps_.end(), [](const Tap& a, const Tap& b) { return a.offset > b.offset; });
-  return {taps_.data(), length(taps_), cols() / dim(), dim(), -first->offset, -last->offset};
+  return {taps_.data(), length(taps_), z_row, dim(), -first->offset, -last->offset};
 }
 
 void Projection::check_shape(MatrixView<const float> m) const {
@@ -101,21 +172,33 @@ void Projection::check_shape(MatrixView<const float> m) const {
           ", but its UBM and contexts need ", rows(), " x ", cols());
 }
 
-// Calls visit(gaussian, rows, sites, h) for at most `block` frames of one Gaussian at a time.
+// Calls visit(SiteBlock) for at most `most` frames at a time.
 template <class Visit>
-void Projection::for_blocks(const SelectedFrames& frames, int32_t block, Visit visit) const {
+void Projection::for_blocks(const SelectedFrames& frames, Span<const char> wanted, int32_t most,
+                            Visit visit) const {
   require(frames.x.cols == dim(), "the features have dimension ", frames.x.cols,
           ", but the transform takes ", dim());
-  const ByGaussian groups = group_by_gaussian(frames, means_.rows);
+  const ByGaussian groups = group_by_gaussian(frames, means_.rows, wanted);
   const FlushDenormals flush;
-  Matrix<float> h(block, width_);
-  for (int32_t g = 0; g < means_.rows; ++g) {
-    for (int32_t first = groups.begin[g]; first < groups.begin[g + 1]; first += block) {
-      const int32_t count = std::min(block, groups.begin[g + 1] - first);
-      kernels().offsets(frames.x.data, &groups.sites[first], &groups.posteriors[first], count,
-                        width_ - 1, means_.row(g), inv_stds_.row(g), post_scale_, h.row(0));
-      visit(g, count, &groups.sites[first], h.row(0));
+  Matrix<float> h(most, width_);
+  std::vector<SiteBlock> blocks;
+  for (int32_t g = means_.rows - 1, next = -1; g >= 0; --g) {
+    const int64_t size = groups.begin[g + 1] - groups.begin[g];
+    const int32_t parts = static_cast<int32_t>((size + most - 1) / most);
+    for (int32_t part = parts - 1; part >= 0; --part) {
+      const size_t first = size * part / parts, count = size * (part + 1) / parts - first;
+      const Span<const Site> later = blocks.empty() ? Span<const Site>() : blocks.back().sites;
+      blocks.push_back(
+          {g, next, part, parts, {&groups.sites[groups.begin[g] + first], count}, later, h.row(0)});
     }
+    if (parts > 0) next = g;
+  }
+  for (auto block = blocks.rbegin(); block != blocks.rend(); ++block) {
+    const Site* sites = block->sites.data();
+    kernels().offsets(frames.x.data, sites, &groups.posteriors[sites - groups.sites.data()],
+                      length(block->sites), width_ - 1, means_.row(block->gaussian),
+                      inv_stds_.row(block->gaussian), post_scale_, block->h);
+    visit(*block);
   }
 }
 
@@ -123,16 +206,21 @@ Matrix<float> Projection::apply(MatrixView<const float> m, const SelectedFrames&
   check_shape(m);
   constexpr int32_t kBlock = 48;
   const Expansion taps = expansion();
-  Matrix<float> result(frames.x.rows, taps.dim, 0.0f), z(kBlock, cols());
-  for_blocks(frames, kBlock, [&](int32_t g, int32_t count, const Site* sites, const float* h) {
-    Gemm product{count, cols(), width_};
-    product.a = h;
+  Matrix<float> result(frames.x.rows, taps.dim, 0.0f), z(kBlock, taps.z_row);
+  Lines lines;
+  for_blocks(frames, {}, kBlock, [&](const SiteBlock& block) {
+    Gemm product{length(block.sites), cols(), width_};
+    product.a = block.h;
     product.a_row = width_;
-    product.b = m.row(g * width_);
-    product.b_row = product.c_row = cols();
+    product.b = m.row(block.gaussian * width_);
+    product.b_row = cols();
     product.c = z.row(0);
-    kernels().gemm(product);
-    kernels().expand(taps, z.row(0), sites, count, result.row(0));
+    product.c_row = z.cols;
+    lines.add_reach(result.view(), block.sites, taps.earliest, taps.latest);
+    if (width_ > 1) lines.add_reach(frames.x, block.later, 0, 0);
+    lines.add_share(m, width_, block);
+    lines.multiply(product);
+    kernels().expand(taps, z.row(0), block.sites.data(), product.m, result.row(0));
   });
   return result;
 }
@@ -148,31 +236,37 @@ void Projection::accumulate(const SelectedFrames& frames, MatrixView<const float
               (stats.counts.empty() || length(stats.counts) == rows()),
           "the gradient does not fit the features");
   constexpr int32_t kBlock = 64;
-  Matrix<float> dz(kBlock, cols()), dz_magnitude(kBlock, cols());
-  for_blocks(frames, kBlock, [&](int32_t g, int32_t count, const Site* sites, float* h) {
+  Matrix<float> dz(kBlock, taps.z_row, 0.0f), dz_magnitude(kBlock, taps.z_row);
+  const Buffer<char> wanted = stats.counts.empty() ? reaching_frames(d, taps) : Buffer<char>();
+  Lines lines;
+  for_blocks(frames, wanted, kBlock, [&](const SiteBlock& block) {
+    const int32_t count = length(block.sites), first_row = block.gaussian * width_;
     const auto add_product = [&](const Matrix<float>& right, MatrixView<float> total) {
       Gemm product{width_, cols(), count};
-      product.a = h;
+      product.a = block.h;
       product.a_row = 1;
       product.a_col = width_;
       product.b = right.row(0);
-      product.b_row = product.c_row = cols();
-      product.c = total.row(g * width_);
+      product.b_row = right.cols;
+      product.c = total.row(first_row);
+      product.c_row = cols();
       product.accumulate = true;
-      kernels().gemm(product);
+      lines.add_share(total, width_, block);
+      lines.multiply(product);
     };
-    kernels().expand_back(taps, d.data, sites, count, dz.row(0), dz_magnitude.row(0));
+    kernels().expand_back(taps, d.data, block.sites.data(), count, dz.row(0), dz_magnitude.row(0));
+    lines.add_reach(d, block.later, taps.earliest, taps.latest);
     add_product(dz, stats.gradient);
     if (stats.magnitude.size() == 0) return;
-    const Span<float> all_h(h, count * width_);
-    for (float& value : all_h) value = std::abs(value);
+    kernels().take_magnitudes(block.h, count * width_);
+    if (width_ > 1) lines.add_reach(frames.x, block.later, 0, 0);
     add_product(dz_magnitude, stats.magnitude);
     for (int32_t i = 0; i < count && !stats.counts.empty(); ++i) {
-      kernels().add_to_double(h + i * width_, width_, &stats.counts[g * width_]);
+      kernels().add_to_double(block.h + i * width_, width_, &stats.counts[first_row]);
     }
     if (stats.squares.size() == 0) return;
-    for (float& value : all_h) value *= value;
-    for (float& value : Span<float>(dz.row(0), count * cols())) value *= value;
+    for (float& value : Span<float>(block.h, count * width_)) value *= value;
+    for (float& value : Span<float>(dz.row(0), count * dz.cols)) value *= value;
     add_product(dz, stats.squares);
   });
 }

@@ -56,7 +56,8 @@ class Projection {
 
  private:
   template <class Visit>
-  void for_blocks(const SelectedFrames& frames, int32_t block, Visit visit) const;
+  void for_blocks(const SelectedFrames& frames, Span<const char> wanted, int32_t most,
+                  Visit visit) const;
   void check_shape(MatrixView<const float> m) const;
   Expansion expansion() const;
 

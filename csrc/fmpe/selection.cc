@@ -27,23 +27,45 @@ void normalise(Selection& selection) {
   require(std::isfinite(selection.total_loglike), "the features hold NaN, infinite or huge values");
 }
 
-}  // namespace
-
-Selection select_gaussians(const Scorer& ubm, const Expanded& features, int32_t n) {
+// With log-likelihoods in place of the posteriors. The frames lie along the vectors' lanes.
+Selection best_gaussians(const Scorer& ubm, const Expanded& features, int32_t n) {
   const MatrixView<const float> x = features.rows;
   require(ubm.num_pdfs() == 1 && n > 0, "selection needs one mixture and a positive count");
   require(features.dim() == ubm.dim(), "the features have dimension ", x.cols, ", but the UBM has ",
           ubm.dim() / 2);
   n = std::min(n, ubm.size(0));
   Selection selection{{x.rows, n}, {x.rows, n}};
-  Matrix<float> phi(kBlock, ubm.dim()), scores(kBlock, ubm.width(0));
+  Matrix<float> phi(kBlock, ubm.dim(), 0.0f), columns(ubm.dim() + 1, kBlock, 1.0f),
+      scores(ubm.size(0), kBlock), best_scores(n, kBlock);
+  Matrix<int32_t> scratch(ubm.size(0), kBlock), best(n, kBlock);
+  Gemm product{scores.rows, kBlock, columns.rows};
+  product.a = ubm.panel(0);
+  product.a_row = 1;
+  product.a_col = ubm.width(0);
+  product.b = columns.row(0);
+  product.b_row = product.c_row = kBlock;
+  product.c = scores.row(0);
   for (int32_t t = 0; t < x.rows; t += kBlock) {
     const int32_t rows = std::min(kBlock, x.rows - t);
     kernels().gather_frames(x.row(t), nullptr, rows, 0, x.cols, features.products, phi.row(0));
-    ubm.gaussian_loglikes(0, phi.row(0), rows, scores.row(0));
-    kernels().top_n(scores.row(0), rows, scores.cols, n, selection.gaussians.row(t),
-                    selection.posteriors.row(t));
+    kernels().transpose(phi.row(0), kBlock, phi.cols, phi.cols, columns.row(0), kBlock);
+    kernels().gemm(product);
+    kernels().top_n(scores.row(0), scratch.row(0), scores.rows, kBlock, n, best_scores.row(0),
+                    best.row(0));
+    for (int32_t i = 0; i < rows; ++i) {
+      for (int32_t rank = 0; rank < n; ++rank) {
+        selection.gaussians.row(t + i)[rank] = best.row(rank)[i];
+        selection.posteriors.row(t + i)[rank] = best_scores.row(rank)[i];
+      }
+    }
   }
+  return selection;
+}
+
+}  // namespace
+
+Selection select_gaussians(const Scorer& ubm, const Expanded& features, int32_t n) {
+  Selection selection = best_gaussians(ubm, features, n);
   normalise(selection);
   return selection;
 }
@@ -56,7 +78,7 @@ Selection select_in_clusters(const Scorer& centres, const Scorer& clusters,
       "selection needs a centre for each cluster, and positive counts");
   require(features.dim() == clusters.dim(), "the features have dimension ", x.cols,
           ", but the UBM has ", clusters.dim() / 2);
-  const Matrix<int32_t> nearest = select_gaussians(centres, features, searched).gaussians;
+  const Matrix<int32_t> nearest = best_gaussians(centres, features, searched).gaussians;
   // Each cluster's frames, in two rounds. The first has a frame's likeliest clusters, which set a
   // bar that few Gaussians of the others pass.
   const auto round_of = [&](int32_t t, int32_t rank) {
@@ -74,37 +96,33 @@ Selection select_in_clusters(const Scorer& centres, const Scorer& clusters,
     for (int32_t i = 0; i < nearest.cols; ++i) frames.values[next[round_of(t, i)]++] = t;
   }
 
-  Selection selection{{x.rows, n, -1}, {x.rows, n, -INFINITY}};
+  // The rows' padding stays out, because it is no better than an empty place.
+  Matrix<float> kept(x.rows, padded(n, kBlockLanes), kLogZero);
+  Matrix<int32_t> best(x.rows, kept.cols, -1);
   Matrix<float> phi(kBlock, clusters.dim());
-  Buffer<float> scores, maxima(kBlock);
-  Buffer<int32_t> passing;
+  Buffer<float> scores;
   for (int32_t list = 0; list < frames.rows(); ++list) {
     const int32_t c = list % clusters.num_pdfs(), width = clusters.width(c);
     scores.resize(size_t{kBlock} * width);
-    passing.resize(width + 1);
     for (int32_t first = frames.begin[list]; first < frames.begin[list + 1]; first += kBlock) {
       const int32_t rows = std::min(kBlock, frames.begin[list + 1] - first);
       kernels().gather_frames(x.data, &frames.values[first], rows, length(frames.values) - first,
                               x.cols, features.products, phi.row(0));
+      for (const int32_t t : Span<const int32_t>(&frames.values[first], rows))
+        __builtin_prefetch(kept.row(t)), __builtin_prefetch(best.row(t));
       clusters.gaussian_loglikes(c, phi.row(0), rows, scores.data());
-      kernels().row_maxima(scores.data(), rows, width, maxima.data());
       for (int32_t i = 0; i < rows; ++i) {
-        float* kept = selection.posteriors.row(frames.values[first + i]);
-        int32_t* best = selection.gaussians.row(frames.values[first + i]);
-        const float bar = kept[n - 1], *row = &scores[i * width];
-        if (!(maxima[i] > bar)) continue;
-        int32_t count = 0;
-        for (int32_t g = 0, size = clusters.size(c); g < size; ++g)
-          passing[count] = g, count += row[g] > bar;
-        for (const int32_t g : Span<const int32_t>(passing.data(), count)) {
-          if (row[g] <= kept[n - 1]) continue;
-          int32_t rank = n - 1;
-          for (; rank > 0 && row[g] > kept[rank - 1]; --rank)
-            kept[rank] = kept[rank - 1], best[rank] = best[rank - 1];
-          kept[rank] = row[g];
-          best[rank] = clusters.first(c) + g;
-        }
+        const int32_t t = frames.values[first + i];
+        kernels().merge_best(&scores[i * width], width, clusters.first(c), n, kept.row(t),
+                             best.row(t));
       }
+    }
+  }
+  Selection selection{{x.rows, n}, {x.rows, n}};
+  for (int32_t t = 0; t < x.rows; ++t) {
+    for (int32_t rank = 0; rank < n; ++rank) {
+      const int32_t g = selection.gaussians.row(t)[rank] = best.row(t)[rank];
+      selection.posteriors.row(t)[rank] = g < 0 ? -INFINITY : kept.row(t)[rank];
     }
   }
   normalise(selection);

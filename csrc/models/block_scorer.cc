@@ -37,7 +37,7 @@ void BlockScorer::Block::move_to(int32_t first_frame) {
 void BlockScorer::Block::score(int32_t pdf, float* out) {
   const int32_t first = scorer_.offsets_[pdf], size = scorer_.offsets_[pdf + 1] - first;
   kernels().score_mixture(&scorer_.panels_[size_t(first) * columns_.rows], size, columns_.rows,
-                          columns_.row(0), columns_.cols, gaussians_.data(), out, nullptr);
+                          columns_.row(0), columns_.cols, gaussians_.data(), out);
 }
 
 Matrix<float> BlockScorer::all_loglikes(const Expanded& phi) const {
@@ -59,54 +59,6 @@ Matrix<float> BlockScorer::all_loglikes(const Expanded& phi) const {
     }
   }
   return result;
-}
-
-double BlockScorer::accumulate(const Pairs& pairs, MatrixView<const float> y,
-                               Span<double> occupancy, MatrixView<double> sums) const {
-  require(pairs.num_pdfs() == num_pdfs() && y.rows == pairs.num_frames && 2 * y.cols == dim_ &&
-              length(occupancy) == offsets_.back() && sums.rows == offsets_.back() &&
-              sums.cols == dim_,
-          "the statistics do not fit the model and the features");
-  // Sums stay in single precision for at most kBlocks blocks of frames.
-  constexpr int32_t kWidth = 3 * kBlockLanes, kBlocks = 8;
-  Matrix<float> rows(kWidth, dim_, 0.0f), part(largest_, dim_);
-  Buffer<float> columns(kWidth * (dim_ + 1)), scratch(size_t(largest_) * kWidth),
-      gamma(scratch.size());
-  const int32_t turned = std::min((y.cols + 3) / 4 * 4, dim_);  // Whole tiles transpose faster.
-  float loglikes[kWidth];
-  double total = 0;
-  const FlushDenormals flush;
-  for (int32_t pdf = 0; pdf < num_pdfs(); ++pdf) {
-    const int32_t first = offsets_[pdf], size = offsets_[pdf + 1] - first;
-    const int32_t end = pairs.frames.begin[pdf + 1];
-    for (int32_t pair = pairs.frames.begin[pdf], block = 0; pair < end; pair += kWidth, ++block) {
-      const int32_t count = std::min(kWidth, end - pair);
-      const int32_t width = (count + kBlockLanes - 1) / kBlockLanes * kBlockLanes;
-      // The lanes past `count` hold earlier frames, whose results are not used.
-      kernels().gather_frames(y.data, &pairs.frames.values[pair], count, pairs.size() - pair,
-                              y.cols, Products::kSquares, rows.row(0));
-      kernels().transpose(rows.row(0), width, turned, dim_, columns.data(), width);
-      float* const squares = &columns[y.cols * width];
-      for (int32_t i = 0; i < y.cols * width; ++i) squares[i] = columns[i] * columns[i];
-      std::fill_n(&columns[dim_ * width], width, 1.0f);
-      kernels().score_mixture(&panels_[size_t(first) * (dim_ + 1)], size, dim_ + 1, columns.data(),
-                              width, scratch.data(), loglikes, gamma.data());
-      total += sum_of(count, [&](int32_t i) { return loglikes[i]; });
-      for (int32_t g = 0; g < size; ++g)
-        occupancy[first + g] += sum_of(count, [&](int32_t i) { return gamma[g * width + i]; });
-      Gemm product{size, dim_, count};
-      product.a = gamma.data();
-      product.a_row = width;
-      product.b = rows.row(0);
-      product.b_row = product.c_row = dim_;
-      product.c = part.row(0);
-      product.accumulate = block % kBlocks != 0;
-      kernels().gemm(product);
-      if (block % kBlocks == kBlocks - 1 || pair + count == end)
-        kernels().add_to_double(part.row(0), size_t(size) * dim_, sums.row(first));
-    }
-  }
-  return total;
 }
 
 }  // namespace kx

@@ -33,11 +33,6 @@ class BlockScorer {
   // The log-likelihood of every frame under every pdf.
   Matrix<float> all_loglikes(const Expanded& phi) const;
 
-  // For a diagonal model: adds each pair's Gaussian posteriors, and those times [y, y^2], and
-  // returns the pairs' total log-likelihood. It is Scores::accumulate with weights of 1, in one go.
-  double accumulate(const Pairs& pairs, MatrixView<const float> y, Span<double> occupancy,
-                    MatrixView<double> sums) const;
-
  private:
   Buffer<int32_t> offsets_;
   int32_t dim_, largest_ = 0;

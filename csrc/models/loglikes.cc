@@ -7,6 +7,12 @@ namespace {
 
 constexpr int32_t kPairBlock = 48;  // Rows of phi that stay in the first-level cache together.
 constexpr int32_t kSmallMixture = 32;
+constexpr int32_t kSpareRows = 7;  // Of posteriors, which score_frames may write past the last.
+
+Buffer<float> sums_scratch(int32_t dim) {
+  return Buffer<float>(size_t(kMostFrames + kDenseSize) * padded(dim + kDenseSize, kBlockLanes),
+                       0.0f);
+}
 
 struct Block {
   int32_t pdf, rows;
@@ -50,6 +56,56 @@ void Scorer::gaussian_loglikes(int32_t pdf, const float* phi, int32_t rows, floa
   kernels().gemm(product);
 }
 
+void Scorer::score(int32_t pdf, const Expanded& phi, Span<const int32_t> frames, int32_t readable,
+                   Buffer<float>& scratch, float* loglikes, float* posteriors) const {
+  const int32_t dim = phi.rows.cols, count = length(frames);
+  scratch.resize(size_t{kPairBlock} * (dim_ + 1 + 2 * kSmallMixture));
+  // A small mixture would leave many lanes empty, so the frames go along the lanes.
+  if (phi.products == Products::kSquares && dim >= 8 && width(pdf) <= kSmallMixture) {
+    const FrameList list{phi.rows.data, dim, frames.data(), count, readable};
+    return kernels().score_frames(list, panel(pdf), size(pdf), scratch.data(), loglikes,
+                                  posteriors);
+  }
+  for (int32_t i = 0; i < count; i += kPairBlock) {
+    const int32_t rows = std::min(kPairBlock, count - i);
+    float* const out = posteriors + size_t(i) * width(pdf);
+    kernels().gather_frames(phi.rows.data, &frames[i], rows, readable - i, dim, phi.products,
+                            scratch.data());
+    gaussian_loglikes(pdf, scratch.data(), rows, out);
+    kernels().softmax(out, rows, width(pdf), loglikes + i);
+  }
+}
+
+double Scorer::accumulate(const Pairs& pairs, MatrixView<const float> y, Span<double> occupancy,
+                          MatrixView<double> sums) const {
+  require(pairs.num_pdfs() == num_pdfs() && y.rows == pairs.num_frames && 2 * y.cols == dim_ &&
+              length(occupancy) == num_gaussians() && sums.rows == num_gaussians() &&
+              sums.cols == dim_,
+          "the statistics do not fit the model and the features");
+  Buffer<float> scratch, posteriors, packed = sums_scratch(dim_);
+  WeightedFrame frames[kPairBlock + kFramesAhead];
+  float loglikes[kPairBlock];
+  double total = 0;
+  const FlushDenormals flush;
+  std::fill(std::begin(frames), std::end(frames), WeightedFrame{loglikes, 0, 0});
+  for (int32_t pdf = 0; pdf < num_pdfs(); ++pdf) {
+    const size_t room = size_t(kPairBlock + kSpareRows) * width(pdf);
+    if (posteriors.size() < room) posteriors.resize(room);
+    const int32_t end = pairs.frames.begin[pdf + 1];
+    for (int32_t pair = pairs.frames.begin[pdf]; pair < end; pair += kPairBlock) {
+      const Span<const int32_t> some(&pairs.frames.values[pair], std::min(kPairBlock, end - pair));
+      score(pdf, {y, Products::kSquares}, some, pairs.size() - pair, scratch, loglikes,
+            posteriors.data());
+      total += sum_of(length(some), [&](int32_t i) { return loglikes[i]; });
+      for (size_t i = 0; i < some.size(); ++i)
+        frames[i] = {&posteriors[i * width(pdf)], some[i], 1};
+      kernels().accumulate_frames({y.data, y.cols, frames, length(some)}, size(pdf), packed.data(),
+                                  &occupancy[first(pdf)], sums.row(first(pdf)));
+    }
+  }
+  return total;
+}
+
 Scores::Scores(const Scorer& scorer, const Pairs& pairs, const Expanded& phi)
     : scorer_(scorer), pairs_(pairs), loglikes_(pairs.size()), posterior_start_{0} {
   require(pairs.num_pdfs() == scorer.num_pdfs(), "the transition model has ", pairs.num_pdfs(),
@@ -61,32 +117,13 @@ Scores::Scores(const Scorer& scorer, const Pairs& pairs, const Expanded& phi)
     posterior_start_.push_back(posterior_start_.back() +
                                pairs.frames.row(pdf).size() * scorer.width(pdf));
   }
-  posteriors_.resize(posterior_start_.back() + 3 * kSmallMixture);
-  const int32_t dim = phi.rows.cols;
-  const bool fused = phi.products == Products::kSquares && dim >= 4;
-  Matrix<float> scratch(fused ? phi.dim() + 1 + 2 * kSmallMixture : 0, 3 * kBlockLanes);
+  posteriors_.resize(posterior_start_.back() + kSpareRows * kSmallMixture);
   const FlushDenormals flush;
-  Matrix<float> block(kPairBlock, phi.dim());
+  Buffer<float> scratch;
   for (int32_t pdf = 0; pdf < scorer.num_pdfs(); ++pdf) {
-    const int32_t begin = pairs.frames.begin[pdf], end = pairs.frames.begin[pdf + 1];
-    const int32_t width = scorer.width(pdf);
-    float* out = &posteriors_[posterior_start_[pdf]];
-    // A small mixture would leave many lanes empty, so the frames go along the lanes.
-    if (fused && width <= kSmallMixture) {
-      const FrameList list{phi.rows.data, dim, pairs.frames.values.data() + begin, end - begin,
-                           pairs.size() - begin};
-      kernels().score_frames(list, scorer.panel(pdf), scorer.size(pdf), scratch.row(0),
-                             loglikes_.data() + begin, out);
-      continue;
-    }
-    for (int32_t pair = begin; pair < end; pair += kPairBlock) {
-      const int32_t rows = std::min(kPairBlock, end - pair);
-      kernels().gather_frames(phi.rows.data, &pairs.frames.values[pair], rows, pairs.size() - pair,
-                              phi.rows.cols, phi.products, block.row(0));
-      scorer.gaussian_loglikes(pdf, block.row(0), rows, out);
-      kernels().softmax(out, rows, width, &loglikes_[pair]);
-      out += static_cast<size_t>(rows) * width;
-    }
+    const int32_t begin = pairs.frames.begin[pdf];
+    scorer.score(pdf, phi, pairs.frames.row(pdf), pairs.size() - begin, scratch,
+                 loglikes_.data() + begin, &posteriors_[posterior_start_[pdf]]);
   }
 }
 
@@ -168,9 +205,11 @@ void Scores::accumulate(Span<const float> weights, const Expanded& phi, Span<dou
               sums.rows == scorer_.num_gaussians() && sums.cols == dim,
           "the statistics do not fit the model and the features");
   if (phi.products == Products::kSquares) {
+    Buffer<float> scratch = sums_scratch(dim);
     return for_weighted_frames(weights, phi.rows, [&](int32_t pdf, const WeightedFrames& frames) {
       const int32_t first = scorer_.first(pdf);
-      kernels().accumulate_frames(frames, scorer_.size(pdf), &occupancy[first], sums.row(first));
+      kernels().accumulate_frames(frames, scorer_.size(pdf), scratch.data(), &occupancy[first],
+                                  sums.row(first));
     });
   }
   const Buffer<float> ones(kPairBlock, 1.0f);

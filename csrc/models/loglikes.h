@@ -39,6 +39,14 @@ class Scorer {
 
   // Writes a padded row of the Gaussians' log-likelihoods for each row of phi.
   void gaussian_loglikes(int32_t pdf, const float* phi, int32_t rows, float* out) const;
+  // Writes the frames' log-likelihoods, and a padded row of posteriors for each. See FrameList for
+  // `readable`, and score_frames for the rows that are overwritten after those.
+  void score(int32_t pdf, const Expanded& phi, Span<const int32_t> frames, int32_t readable,
+             Buffer<float>& scratch, float* loglikes, float* posteriors) const;
+  // For a diagonal model: Scores::accumulate with weights of 1, in one go. Returns the pairs' total
+  // log-likelihood.
+  double accumulate(const Pairs& pairs, MatrixView<const float> y, Span<double> occupancy,
+                    MatrixView<double> sums) const;
   // The pdf's w transposed, and then its gconsts: dim + 1 padded rows.
   const float* panel(int32_t pdf) const { return &panels_[size_t(lanes_[pdf]) * (dim_ + 1)]; }
 

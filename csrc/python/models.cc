@@ -174,6 +174,7 @@ void bind_scoring(py::module_& module) {
              return Scorer(offsets, gconsts, w);
            }),
            "offsets"_a, "gconsts"_a, "w"_a)
+      .def("accumulate", &Scorer::accumulate, NoGil(), "pairs"_a, "y"_a, "occupancy"_a, "sums"_a)
       .def(
           "all_loglikes",
           [](const Scorer& self, const Expanded& phi) {
@@ -182,8 +183,6 @@ void bind_scoring(py::module_& module) {
           NoGil(), "phi"_a);
   py::class_<BlockScorer>(module, "BlockScorer")
       .def(py::init<const Scorer&>(), "scorer"_a)
-      .def("accumulate", &BlockScorer::accumulate, NoGil(), "pairs"_a, "y"_a, "occupancy"_a,
-           "sums"_a)
       .def("all_loglikes", &BlockScorer::all_loglikes, NoGil(), "phi"_a);
   py::class_<Scores>(module, "Scores")
       .def(py::init([](const Scorer& scorer, const Pairs& pairs, const Expanded& phi) {

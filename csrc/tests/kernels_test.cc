@@ -51,31 +51,52 @@ TEST_CASE("gemm matches for every edge") {
   }
 }
 
-TEST_CASE("softmax and top n match") {
+TEST_CASE("softmax matches") {
   for (const Kernels* kernels : all_kernels()) {
     for (const int size : {2, 7, 8, 9, 61}) {
       const int rows = 37, width = padded(size);
       Matrix<float> scores = random_matrix(rows, width, size);
       for (int i = 0; i < rows * width; ++i)
         scores.values[i] = i % width < size ? 15 * scores.values[i] - 90 : kLogZero;
-      Matrix<float> posteriors = scores, spent = scores, best_scores(rows, 2);
-      Matrix<int32_t> best(rows, 2);
+      Matrix<float> posteriors = scores;
       std::vector<float> totals(rows);
       kernels->softmax(posteriors.row(0), rows, width, totals.data());
-      kernels->top_n(spent.row(0), rows, width, 2, best.row(0), best_scores.row(0));
       for (int i = 0; i < rows; ++i) {
         double total = 0;
         for (int j = 0; j < width; ++j) total += std::exp(double{scores.row(i)[j]});
         CHECK(distance(totals[i], std::log(total)) <= 2e-5);
         for (int j = 0; j < width; ++j)
           CHECK(distance(posteriors.row(i)[j], std::exp(double{scores.row(i)[j]}) / total) <= 2e-6);
-        std::vector<float> sorted(scores.row(i), scores.row(i) + width);
+      }
+    }
+  }
+}
+
+TEST_CASE("the best scores are those that sorting finds, by columns and by merging") {
+  constexpr int kRows = 160, kColumns = 2 * kBlockLanes;
+  const Matrix<float> scores = random_matrix(kRows, kColumns, 1);
+  for (const Kernels* kernels : all_kernels()) {
+    for (const int n : {1, 2, 3, 4, 7, 16, 17, 40}) {
+      Matrix<float> spent = scores, best_scores(n, kColumns);
+      Matrix<int32_t> scratch(kRows, kColumns), best(n, kColumns);
+      kernels->top_n(spent.row(0), scratch.row(0), kRows, kColumns, n, best_scores.row(0),
+                     best.row(0));
+      bool same = true;
+      for (int j = 0; j < kColumns; ++j) {
+        std::vector<float> column, kept(padded(n, kBlockLanes), kLogZero);
+        for (int i = 0; i < kRows; ++i) column.push_back(scores.row(i)[j]);
+        std::vector<int32_t> names(kept.size(), -1);
+        kernels->merge_best(&column[0], 8, 0, n, kept.data(), names.data());
+        kernels->merge_best(&column[8], kRows - 8, 8, n, kept.data(), names.data());
+        std::vector<float> sorted = column;
         std::sort(sorted.rbegin(), sorted.rend());
-        for (const int rank : {0, 1}) {
-          CHECK((best_scores.row(i)[rank] == sorted[rank] &&
-                 scores.row(i)[best.row(i)[rank]] == sorted[rank]));
+        for (int rank = 0; rank < n; ++rank) {
+          for (const float found : {best_scores.row(rank)[j], column.at(best.row(rank)[j]),
+                                    kept[rank], column.at(names[rank])})
+            same &= found == sorted[rank];
         }
       }
+      CHECK_MESSAGE(same, kernels->name, ", the best ", n);
     }
   }
 }
@@ -86,9 +107,9 @@ TEST_CASE("mixtures on blocks of frames, and transposes, match") {
     for (const int width : {kBlockLanes, 3 * kBlockLanes, 4 * kBlockLanes}) {
       for (int size = 1; size < 31; ++size) {
         const Matrix<float> w = random_matrix(5, size, size), columns = random_matrix(5, width, 1);
-        Matrix<float> scratch(size, width), out(1, width), turned(size, 5), shares(size, width);
-        kernels->score_mixture(w.row(0), size, 5, columns.row(0), width, scratch.row(0), out.row(0),
-                               shares.row(0));
+        Matrix<float> scratch(size, width), out(1, width), turned(size, 5);
+        kernels->score_mixture(w.row(0), size, 5, columns.row(0), width, scratch.row(0),
+                               out.row(0));
         kernels->transpose(w.row(0), 5, size, size, turned.row(0), 5);
         for (int j = 0; j < width; ++j) {
           double total = 0;
@@ -96,7 +117,6 @@ TEST_CASE("mixtures on blocks of frames, and transposes, match") {
             double sum = 0;
             for (int k = 0; k < 5; ++k) sum += double{turned.row(g)[k]} * columns.row(k)[j];
             total += std::exp(sum);
-            worst = std::max(worst, distance(shares.row(g)[j], std::exp(sum - out.row(0)[j])));
           }
           worst = std::max(worst, distance(out.row(0)[j], std::log(total)));
         }
@@ -184,7 +204,7 @@ TEST_CASE("context expansion matches and stays inside the utterance") {
   const Site sites[] = {{0, 0, 5}, {3, 3, 2}, {5, 5, 0}};
   for (const Kernels* kernels : all_kernels()) {
     for (const int dim : {3, 39, 40, 60}) {
-      const Expansion expansion{taps, 3, 2, dim, -3, 2};
+      const Expansion expansion{taps, 3, 2 * dim, dim, -3, 2};
       const Matrix<float> z = random_matrix(3, 2 * dim, 1), dy = random_matrix(6, dim, 2);
       Matrix<float> y(6, dim, 0.0f), wanted_y = y, dz(3, 2 * dim, 0.0f), magnitude = dz,
                                      wanted_dz = dz;

@@ -25,6 +25,7 @@ from kaldiext.runtime.parallel import batches, check_cancelled, each, num_thread
 from kaldiext.runtime.skips import SkipLog, check_length
 
 TYPICAL_FRAMES = 800  # Of an utterance, where no alignment tells.
+JUDGED_FRAMES = 4096  # In a shard that control decodes. There are few, and every thread needs some.
 Item = tuple[str, _core.Lattice | None]
 
 
@@ -103,11 +104,9 @@ class Loader:
 
     def load(self, jobs: list[int], shard_frames: int, advance: Callable[[int], None]) -> Loaded:
         """A file is read by one thread at a time, but compiled by all that are free."""
-
-        def size(item: Item) -> int:
-            return self._source.length(item[0])
-
-        open_jobs = [_Job(j, enumerate(batches(self._items(j), size, shard_frames))) for j in jobs]
+        open_jobs = [
+            _Job(j, enumerate(batches(self._items(j), self._size, shard_frames))) for j in jobs
+        ]
         choosing = threading.Lock()
         shards: list[Shard] = []
 
@@ -124,10 +123,7 @@ class Loader:
                     job.users -= 1
                     if not items and job in open_jobs:
                         open_jobs.remove(job)
-                groups: dict[_Group, list[Item]] = {}
-                for item in items:
-                    groups.setdefault(self._group(item[0]), []).append(item)
-                for rank, (group, chosen) in enumerate(groups.items()):
+                for rank, (group, chosen) in enumerate(self._divide(items, shard_frames)):
                     shards.extend(self._build(job.number, f"{index:06}-{rank:04}", group, chosen))
                 advance(len(items))
 
@@ -135,6 +131,19 @@ class Loader:
         return Loaded(
             sorted(shards, key=lambda shard: shard.name), Keyed(self._skips.reasons), self._foreign
         )
+
+    def _size(self, item: Item) -> int:
+        return self._source.length(item[0])
+
+    def _divide(self, items: list[Item], shard_frames: int) -> Iterator[tuple[_Group, list[Item]]]:
+        groups: dict[_Group, list[Item]] = {}
+        for item in items:
+            groups.setdefault(self._group(item[0]), []).append(item)
+        for group, chosen in groups.items():
+            if group.part == TRAIN or shard_frames <= JUDGED_FRAMES:
+                yield group, chosen
+            else:
+                yield from ((group, some) for some in batches(chosen, self._size, JUDGED_FRAMES))
 
     def _group(self, key: str) -> _Group:
         source, speaker = self._source, self._features.speakers.get(key, "")

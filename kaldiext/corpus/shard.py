@@ -77,6 +77,10 @@ class Batch(Utterances):
             self._x = self._cache.get(f"{self.shard.name}.x")
         return super().x
 
+    @property
+    def is_perturbed(self) -> bool:
+        return self._perturbation is not None
+
     def unperturbed(self) -> "Batch":
         return Batch(self.shard, self._cache) if self._perturbation else self
 
@@ -126,23 +130,24 @@ class Batch(Utterances):
         arrays: tuple[Array, ...] = self._cache.get(f"{self.shard.name}.{name}")
         return arrays
 
-    def memo(self, name: str, token: str, compute: Callable[[], V]) -> V:
+    def memo(self, name: str, token: str, compute: Callable[[], V], keep: bool = True) -> V:
         token += self._perturbation.token if self._perturbation else ""
 
         def stored() -> V:
             value: V | None = self._cache.get(f"{self.shard.name}.{name}", token)
             if value is None:
                 value = compute()
-                self._cache.put(f"{self.shard.name}.{name}", value, token)
+                if keep:
+                    self._cache.put(f"{self.shard.name}.{name}", value, token)
             return value
 
         return super().memo(name, token, stored)
 
-    def features(self, transform: Transform | None) -> Array:
-        """y. The last transform's result is cached."""
+    def features(self, transform: Transform | None, keep: bool = True) -> Array:
+        """y. With `keep`, it is cached for later passes, in place of another transform's."""
         if transform is None or transform.is_identity:
             return self.x
-        return self.memo("y", transform.token, lambda: transform.forward(self))
+        return self.memo("y", transform.token, lambda: transform.forward(self), keep)
 
 
 def aligned_pairs(transitions: _core.TransitionModel, alignment: Ints) -> tuple[_core.Pairs, Array]:

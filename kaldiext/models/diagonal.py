@@ -65,6 +65,10 @@ class DiagGmm(Mixtures):
     def dim(self) -> int:
         return int(self.linear.shape[1])
 
+    @property
+    def expanded_dim(self) -> int:
+        return 2 * self.dim
+
     def moments(self, rows: slice | Array = slice(None)) -> tuple[Array, Array]:
         """The means and variances of these Gaussians, as new float64 arrays of (Gaussians, dim)."""
         variances = np.reciprocal(self._precisions[rows], dtype=np.float64)
@@ -79,7 +83,9 @@ class DiagGmm(Mixtures):
         return frozen(self.moments()[1])
 
     def _stack_parameters(self) -> Array:
-        return np.hstack([self.linear, -0.5 * self._precisions])
+        both = np.hstack([self.linear, self._precisions])
+        both[:, self.dim :] *= -0.5
+        return both
 
     def expand(self, y: Array) -> Expanded:
         return y, SQUARES

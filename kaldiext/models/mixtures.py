@@ -55,6 +55,10 @@ class Mixtures(Parameters, ABC):
     def num_gaussians(self) -> int:
         return len(self.weights)
 
+    @property
+    def expanded_dim(self) -> int:
+        return int(self.parameters.shape[1])
+
     @cached_property
     def parameters(self) -> Array:
         """(Gaussians, expanded dimension). A diagonal model's row is [mean, -1/2] / variance."""
@@ -62,7 +66,8 @@ class Mixtures(Parameters, ABC):
 
     @cached_property
     def scorer(self) -> _core.Scorer:
-        return _core.Scorer(self.offsets, self.gconsts, self.parameters)
+        """It has its own copy of the parameters, so it does not make the model keep another."""
+        return _core.Scorer(self.offsets, self.gconsts, self._stack_parameters())
 
     @cached_property
     def block_scorer(self) -> _core.BlockScorer:

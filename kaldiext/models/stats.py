@@ -31,7 +31,7 @@ class GmmStats:
 
     @classmethod
     def zeros(cls, gmm: Mixtures, width: int | None = None) -> "GmmStats":
-        sums = np.zeros((gmm.num_gaussians, gmm.parameters.shape[1] if width is None else width))
+        sums = np.zeros((gmm.num_gaussians, gmm.expanded_dim if width is None else width))
         return cls(gmm.offsets, np.zeros(gmm.num_gaussians), sums)
 
     def add(self, scores: _core.Scores, weights: Array, phi: Expanded) -> None:
@@ -63,7 +63,7 @@ class GmmStats:
         return GmmStats(np.arange(len(self.offsets), dtype=np.int32), occupancy, sums)
 
     def check_fits(self, other: "GmmStats | Mixtures") -> None:
-        width = other.sums.shape[1] if isinstance(other, GmmStats) else other.parameters.shape[1]
+        width = other.sums.shape[1] if isinstance(other, GmmStats) else other.expanded_dim
         if not np.array_equal(self.offsets, other.offsets) or self.sums.shape[1] != width:
             raise KaldiError(
                 f"the statistics are for {len(self.offsets) - 1} pdfs and {self.offsets[-1]} "

@@ -26,6 +26,7 @@ from kaldiext.runtime.parallel import num_threads
 _AUTO, _AUTO_FOR_THREAD = 200 << 20, 256 << 20
 _LEAST = 256 << 20  # No stage fits in less. Such a limit only moves the caches to disk.
 _FULL = 0.95  # Of the limit. The rest is for what is allocated while the caches are written out.
+_SLACK = 0.05  # Of the limit. So much more is spilled, so that it is seldom needed again.
 _THREADS_SHARE = 0.6  # Of the limit, for the threads' own statistics and temporaries.
 _SECONDS = 0.01  # Between measurements.
 
@@ -98,7 +99,7 @@ class MemoryLimit:
         with self._lock:
             if not self._caches or (wanted := size - self.room()) <= 0:
                 return
-            spilled = 0
+            spilled, wanted = 0, wanted + int(_SLACK * self._size)
             for cache in self._caches:
                 spilled += cache.spill(wanted - spilled)
             # What is handed back must be faulted in again, so a run that cannot fit does it seldom.

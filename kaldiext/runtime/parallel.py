@@ -124,6 +124,28 @@ def stream(function: Callable[[T], R], items: Iterable[T], ahead: int = 1) -> It
         yield pending.popleft().result()
 
 
+class Background:
+    """One task at a time on a thread of its own, beside the pool: mostly waiting, or writing."""
+
+    def __init__(self) -> None:
+        self._executor = ThreadPoolExecutor(1, "kaldiext-background")
+        self._pending: Future[None] | None = None
+
+    def start(self, task: Callable[[], None]) -> None:
+        self.wait()
+        self._pending = self._executor.submit(task)
+
+    def wait(self) -> None:
+        """For the last task, whose error is raised here."""
+        pending, self._pending = self._pending, None
+        if pending:
+            pending.result()
+
+    def close(self) -> None:
+        """The last task runs to its end, whatever else has failed."""
+        self._executor.shutdown()
+
+
 def batches(items: Iterable[T], size: Callable[[T], int], limit: int) -> Iterator[list[T]]:
     """Consecutive items, grouped until their sizes reach `limit`."""
     batch: list[T] = []

@@ -91,7 +91,7 @@ class Checkpoints:
         ngselect: int | None = None,
     ) -> None:
         self.folder = folder
-        self.iteration = 0  #: The last one written.
+        self.iteration = 0  #: The last one that is written, or being written.
         self.records: list[dict[str, Any]] = []
         self._fingerprint, self._base, self._ngselect = fingerprint, base, ngselect
 
@@ -155,7 +155,6 @@ class Checkpoints:
                 link(path, os.readlink(earlier) if earlier.is_symlink() else earlier.name)
             else:
                 part.write(path)
-        self.iteration = iteration
 
     def commit(self, state: TrainingState) -> None:
         """From here on, a new run resumes after what has been saved."""

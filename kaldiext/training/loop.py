@@ -1,7 +1,9 @@
 """The training loop. Every stage that iterates on a system is a list of steps for it."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +13,7 @@ from kaldiext.corpus.perturbation import Perturbation
 from kaldiext.corpus.shard import HELD_OUT
 from kaldiext.io.text import write_text
 from kaldiext.models.forgetting import Forgetting
+from kaldiext.runtime.parallel import Background
 from kaldiext.training.checkpoints import Checkpoints
 from kaldiext.training.control import HeldOutControl, has_proved_itself, settled, step_size
 from kaldiext.training.state import TrainingState
@@ -57,7 +60,7 @@ class TrainingResult:
 
 @dataclass
 class Loop:
-    """Runs the steps in order. It owns the state, and saves a checkpoint after each step."""
+    """Runs the steps in order. It owns the state, and saves a checkpoint beside the next step."""
 
     corpus: Corpus
     steps: Sequence[Step]
@@ -69,9 +72,14 @@ class Loop:
     finish: Callable[[System], None] | None = None  #: Writes more files, before final.mdl appears.
     _state: TrainingState = field(default_factory=TrainingState, init=False)
     _folds: Mapping[int, Forgetting] = field(default_factory=dict, init=False)
+    _writer: Background = field(default_factory=Background, init=False)
 
     def run(self, system: System, first: int = 0) -> TrainingResult:
         """Run the steps from iteration `first`. Past 0, the system is read from its files."""
+        with closing(self._writer):
+            return self._run(system, first)
+
+    def _run(self, system: System, first: int) -> TrainingResult:
         saved, journal = self.checkpoints, self.corpus.journal
         if state := saved.resume():
             journal.say(f"Resuming: {saved.iteration} iterations are already done")
@@ -79,7 +87,7 @@ class Loop:
             with journal.phase("write"):
                 state = self._for_new_options(saved.restart(first))
                 if first == 0:
-                    saved.save(0, system)
+                    self._writer.start(partial(saved.save, 0, system))
         self._state, self._folds = state, system.folds
         if saved.iteration > 0:
             system = self._load(self._best())
@@ -89,6 +97,7 @@ class Loop:
             system = self._take_step(position, system)
         if (last := self._state.control) and (final := settled(last)) != last:
             self._state, system = replace(self._state, control=final), self._load(final.best)
+        self._writer.wait()
         saved.commit(self._state)
         if self.finish:
             self.finish(system)
@@ -103,6 +112,7 @@ class Loop:
         return TrainingResult(saved.folder, self._best(), saved.records)
 
     def _load(self, iteration: int) -> System:
+        self._writer.wait()
         return replace(self.checkpoints.load(iteration), folds=self._folds)
 
     def _restore_lattices(self, best: System) -> None:
@@ -153,7 +163,7 @@ class Loop:
         if self.control and not self.control.has_begun:
             saved, earlier = self.checkpoints, self._state.control
             begun = (
-                self.control.resume(earlier, saved.load(earlier.start), system)
+                self.control.resume(earlier, self._load(earlier.start), system)
                 if earlier
                 else self.control.start(saved.iteration, system)
             )
@@ -200,13 +210,19 @@ class Loop:
             # Control that a restart has carried over would pass this step by.
             state = replace(state, control=None)
         with journal.phase("write"):
-            saved.save(iteration + 1, result.system, (source, system))
-            write_text(saved.folder / f"objf.{iteration}.log", line + "\n")
+            self._writer.wait()
         seconds, self._state = journal.take_seconds(), state
         saved.records.append(
             record | result.details | {"seconds": seconds, "memory": state.to_json()}
         )
-        saved.commit(state)
+        saved.iteration = iteration + 1
+
+        def write() -> None:
+            saved.save(iteration + 1, result.system, (source, system))
+            write_text(saved.folder / f"objf.{iteration}.log", line + "\n")
+            saved.commit(state)
+
+        self._writer.start(write)
         setup = sum(seconds.get(name, 0) for name in ("load", "setup"))
         journal.say(f"{line}{remark} ({sum(seconds.values()) - setup:.1f} s)")
         if kept:

@@ -144,9 +144,10 @@ class GradientPass:
         def direct() -> Array:
             return score(batch, self.system, self.objective, stats.totals).direct()
 
+        y = batch.features(self.fmpe, keep=False)  # The transform is about to change.
         gradient = batch.memo("direct", self.kept_direct, direct) if self.kept_direct else direct()
         if self.derivative is not None:
-            y, aligned = batch.features(self.fmpe), align(batch, self.system, self.realign)
+            aligned = align(batch, self.system, self.realign)
             gradient = whole_differential(
                 self.system.gmm,
                 y,
@@ -174,7 +175,10 @@ class MlPass:
     def add(self, batch: Batch, stats: GmmStats) -> None:
         scores, ones, phi = align(batch, self.system, self.realign)
         if self.retrain_on:
-            phi = self.system.gmm.expand(batch.features(self.retrain_on))
+            y = batch.features(
+                self.retrain_on, keep=not batch.is_perturbed
+            )  # Speakers will change.
+            phi = self.system.gmm.expand(y)
         stats.add(scores, ones, phi)
         stats.loglike += scores.total(ones)
         stats.frames += len(ones)

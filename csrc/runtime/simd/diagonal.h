@@ -1,30 +1,74 @@
 // One diagonal mixture on scattered frames. A mixture is small, so each kernel reads the frames
-// where they lie and keeps their squares in registers. Only kernels.cc includes this.
+// where they lie, and squares them in the first-level cache. Only kernels.cc includes this.
 #pragma once
 
 #include "runtime/simd/blocks.h"
-
-#ifdef __AVX2__
-#include <immintrin.h>
-#endif
+#include "runtime/simd/gemm.h"
 
 namespace kx {
 namespace {
 
-// Columns j to j + 3 of kRowWidth rows, each as a vector.
-KX_INLINE void turn(const float* const* rows, ptrdiff_t j, RowVec (&out)[4]) {
-#ifdef __AVX2__
-  __m256 in[4];
-  for (int i = 0; i < 4; ++i) in[i] = _mm256_loadu2_m128(rows[i + 4] + j, rows[i] + j);
-  const __m256 low[] = {_mm256_unpacklo_ps(in[0], in[1]), _mm256_unpacklo_ps(in[2], in[3])};
-  const __m256 high[] = {_mm256_unpackhi_ps(in[0], in[1]), _mm256_unpackhi_ps(in[2], in[3])};
-  out[0] = _mm256_shuffle_ps(low[0], low[1], 0x44);
-  out[1] = _mm256_shuffle_ps(low[0], low[1], 0xee);
-  out[2] = _mm256_shuffle_ps(high[0], high[1], 0x44);
-  out[3] = _mm256_shuffle_ps(high[0], high[1], 0xee);
+#if KX_WIDTH >= 8
+// Transposes each 8 x 8 square.
+KX_INLINE void turn_squares(Vec<kWidth> (&v)[8]) {
+  Vec<kWidth> t[8];
+#if KX_WIDTH == 16
+  const Types<16>::Int low{0, 1, 2, 3, 16, 17, 18, 19, 8, 9, 10, 11, 24, 25, 26, 27};
+  for (int i = 0; i < 4; ++i) {
+    t[i] = _mm512_permutex2var_ps(v[i], (__m512i)low, v[i + 4]);
+    t[i + 4] = _mm512_permutex2var_ps(v[i], (__m512i)(low + 4), v[i + 4]);
+  }
+#define KX_SHUFFLE _mm512_shuffle_ps
 #else
-  for (int k = 0; k < 4; ++k) {
-    for (int i = 0; i < kRowWidth; ++i) out[k][i] = rows[i][j + k];
+  for (int i = 0; i < 4; ++i) {
+    t[i] = _mm256_permute2f128_ps(v[i], v[i + 4], 0x20);
+    t[i + 4] = _mm256_permute2f128_ps(v[i], v[i + 4], 0x31);
+  }
+#define KX_SHUFFLE _mm256_shuffle_ps
+#endif
+  for (int i = 0; i < 8; i += 4) {
+    const Vec<kWidth> a = KX_SHUFFLE(t[i], t[i + 1], 0x44), b = KX_SHUFFLE(t[i], t[i + 1], 0xee),
+                      c = KX_SHUFFLE(t[i + 2], t[i + 3], 0x44),
+                      d = KX_SHUFFLE(t[i + 2], t[i + 3], 0xee);
+    v[i] = KX_SHUFFLE(a, c, 0x88), v[i + 1] = KX_SHUFFLE(a, c, 0xdd);
+    v[i + 2] = KX_SHUFFLE(b, d, 0x88), v[i + 3] = KX_SHUFFLE(b, d, 0xdd);
+  }
+}
+#endif
+
+// Columns j to j + 7 of kWidth rows, each as a vector.
+KX_INLINE void read_columns(const float* const* rows, ptrdiff_t j, Vec<kWidth> (&out)[8]) {
+#if KX_WIDTH == 16
+  for (int i = 0; i < 8; ++i) {
+    const __m512d low = _mm512_castpd256_pd512((__m256d)load<8>(rows[i] + j));
+    out[i] = (Vec<16>)_mm512_mask_insertf64x4(low, 0xff, low, (__m256d)load<8>(rows[i + 8] + j), 1);
+  }
+  turn_squares(out);
+#elif KX_WIDTH == 8
+  for (int i = 0; i < 8; ++i) out[i] = load<8>(rows[i] + j);
+  turn_squares(out);
+#else
+  for (int k = 0; k < 8; ++k) {
+    out[k] = Vec<4>{rows[0][j + k], rows[1][j + k], rows[2][j + k], rows[3][j + k]};
+  }
+#endif
+}
+
+// The reverse, into rows that are `stride` apart. Only the first `rows` are sure to be written.
+KX_INLINE void write_columns(Vec<kWidth> (&in)[8], [[maybe_unused]] int rows, float* out,
+                             ptrdiff_t stride) {
+#if KX_WIDTH >= 8
+  turn_squares(in);
+  for (int half = 0; half < kWidth / 8 && 8 * half < rows; ++half) {
+    for (int i = 0; i < 8; ++i) {
+      Vec<8> parts[kWidth / 8];
+      __builtin_memcpy(parts, &in[i], sizeof parts);
+      store(out + (8 * half + i) * stride, parts[half]);
+    }
+  }
+#else
+  for (int i = 0; i < kWidth; ++i) {
+    for (int k = 0; k < 8; ++k) out[i * stride + k] = in[k][i];
   }
 #endif
 }
@@ -38,39 +82,35 @@ void score_some(const FrameList& list, int first, int count, const float* w, int
   float *const scratch = columns + (2 * dim + 1) * kFrames, *const shares =
                                                                 scratch + size * kFrames;
   float totals[kFrames];
-  RowVec turned[4] = {};
-  for (int lane = 0; lane < kFrames; lane += kRowWidth) {
-    const float* rows[kRowWidth];
-    for (int i = 0; i < kRowWidth; ++i) {
+  for (int lane = 0; lane < kFrames; lane += kWidth) {
+    const float* rows[kWidth];
+    for (int i = 0; i < kWidth; ++i) {
       const int at = first + (lane + i < count ? lane + i : count - 1);
       rows[i] = list.y + ptrdiff_t{list.frames[at]} * dim;
-      if (at + 3 * kWidth < list.readable)
-        prefetch(list.y + ptrdiff_t{list.frames[at + 3 * kWidth]} * dim, dim);
     }
     float *const plain = columns + lane, *const squares = plain + dim * kFrames;
-    const auto copy_four = [&](ptrdiff_t j) __attribute__((always_inline)) {
-      turn(rows, j, turned);
-      for (int k = 0; k < 4; ++k) {
+    for (ptrdiff_t next = 0; next < dim; next += 8) {
+      const ptrdiff_t j = next + 8 <= dim ? next : dim - 8;
+      Vec<kWidth> turned[8];
+      read_columns(rows, j, turned);
+      for (int k = 0; k < 8; ++k) {
         store(plain + (j + k) * kFrames, turned[k]);
         store(squares + (j + k) * kFrames, turned[k] * turned[k]);
       }
-    };
-    for (ptrdiff_t j = 0; j + 4 <= dim; j += 4) copy_four(j);
-    if (dim % 4 != 0) copy_four(dim - 4);
-    store(columns + 2 * dim * kFrames + lane, RowVec{} + 1.0f);
+    }
+    store(columns + 2 * dim * kFrames + lane, Vec<kWidth>{} + 1.0f);
   }
-  prefetch(posteriors + ptrdiff_t{first} * width, count * width);
-  score_vectors<N>(w, size, width, 2 * dim + 1, columns, kFrames, scratch, totals, shares);
+  for (int at = first + count; at < first + count + 3 * kWidth && at < list.readable; ++at)
+    prefetch_row(list.y + ptrdiff_t{list.frames[at]} * dim, dim);
+  score_vectors<N>(w, size, width, 2 * dim + 1, columns, kFrames, scratch, totals, shares,
+                   (2 * dim + 1) * width);
   for (int i = 0; i < count; ++i) loglikes[first + i] = totals[i];
-  static constexpr float kZeros[kFrames] = {};
-  for (int g = 0; g < width; g += kRowWidth) {
-    const float* rows[kRowWidth];
-    for (int i = 0; i < kRowWidth; ++i)
-      rows[i] = g + i < size ? shares + (g + i) * kFrames : kZeros;
-    float* out = posteriors + ptrdiff_t{first} * width + g;
-    for (int i = 0; i < count; i += 4) {
-      turn(rows, i, turned);
-      for (int k = 0; k < 4; ++k) store(out + (i + k) * width, turned[k]);
+  for (int g = 0; g < width; g += 8) {
+    for (int lane = 0; lane < count; lane += kWidth) {
+      Vec<kWidth> turned[8];
+      for (int k = 0; k < 8; ++k)
+        turned[k] = g + k < size ? load<kWidth>(shares + (g + k) * kFrames + lane) : Vec<kWidth>{};
+      write_columns(turned, count - lane, posteriors + ptrdiff_t{first + lane} * width + g, width);
     }
   }
 }
@@ -89,7 +129,7 @@ void score_frames(const FrameList& list, const float* w, int size, float* scratc
 template <class V>
 KX_INLINE void add_widened(V part, double* total) {
   constexpr int W = sizeof(V) / 4;
-  if constexpr (W > 4) {
+  if constexpr (W == kWidth && W > 4) {
     Vec<W / 2> halves[2];
     __builtin_memcpy(halves, &part, sizeof part);
     add_widened(halves[0], total);
@@ -100,49 +140,103 @@ KX_INLINE void add_widened(V part, double* total) {
 #ifdef __AVX2__  // GCC would convert the halves apart.
     if constexpr (W == 4) wide = _mm256_cvtps_pd(part);
 #endif
+#if KX_WIDTH == 16
+    if constexpr (W == 8) wide = _mm512_maskz_cvtps_pd(0xff, part);
+#endif
     *reinterpret_cast<Doubles*>(total) += wide;
   }
 }
 
-// Dimensions [j, end), which fill all but perhaps the last of N vectors of W. That one ends at
-// `end`. `chosen` has a bit for each frame that Gaussian g takes.
-template <int W, int N>
-void accumulate_some(const WeightedFrames& in, int g, uint64_t chosen, int j, int end,
-                     double* sums) {
+constexpr int kSumVectors = kWidth == 16 ? 5 : 10;  // The usual 80 floats, if they fit.
+
+// Adds `size` columns of the rows, which fill all but perhaps the last of N vectors. `chosen` has
+// a bit for each row that Gaussian g takes.
+template <int N>
+KX_INLINE void add_rows(const WeightedFrame* frames, int g, uint64_t chosen, const float* rows,
+                        ptrdiff_t stride, int size, double* sums) {
   if constexpr (N > 1) {
-    if (end - j <= (N - 1) * W) return accumulate_some<W, N - 1>(in, g, chosen, j, end, sums);
+    if (size <= (N - 1) * kWidth)
+      return add_rows<N - 1>(frames, g, chosen, rows, stride, size, sums);
   }
-  const auto start = [&](int v) { return v < N - 1 ? j + v * W : end - W; };
-  Vec<W> linear[N], square[N], mask{};
-#pragma GCC unroll 8
-  for (int v = 0; v < N; ++v) linear[v] = square[v] = Vec<W>{};
+  Vec<kWidth> sum[N];
+#pragma GCC unroll 16
+  for (int v = 0; v < N; ++v) sum[v] = Vec<kWidth>{};
   for (; chosen; chosen &= chosen - 1) {
-    const WeightedFrame& frame = in.frames[__builtin_ctzll(chosen)];
-    const float gamma = frame.weight * frame.posteriors[g];
-    const float* row = in.y + ptrdiff_t{frame.frame} * in.dim;
-#pragma GCC unroll 8
-    for (int v = 0; v < N; ++v) {
-      const Vec<W> value = load<W>(row + start(v)), once = gamma * value;
-      linear[v] += once;
-      square[v] += once * value;
+    const int i = __builtin_ctzll(chosen);
+    const float posterior = frames[i].posteriors[g], *row = rows + i * stride;
+#pragma GCC unroll 16
+    for (int v = 0; v < N; ++v) sum[v] += posterior * load<kWidth>(row + v * kWidth);
+  }
+#pragma GCC unroll 16
+  for (int v = 0; v < N - 1; ++v) add_widened(sum[v], sums + v * kWidth);
+  sums += (N - 1) * kWidth, size -= (N - 1) * kWidth;
+  if (size == kWidth) return add_widened(sum[N - 1], sums);
+  float rest[kWidth];
+  store(rest, sum[N - 1]);
+  sweep<kWidth / 2>(size, [&](int j, auto lanes) { add_widened(load(rest + j, lanes), sums + j); });
+}
+
+// Calls step(j, Lanes<W>) for vectors that cover [0, size). The last may overlap the one before it.
+template <int W = kWidth, class Step>
+KX_INLINE void overlap(int size, Step step) {
+  if constexpr (W > 1) {
+    if (size < W) return overlap<(W > 4 ? W / 2 : 1)>(size, step);
+  }
+  for (int j = 0; j < size - W; j += W) step(j, Lanes<W>{});
+  step(size - W, Lanes<W>{});
+}
+
+// Writes weight * [y, y^2].
+KX_INLINE void weigh_frame(const WeightedFrame& frame, const float* y, int dim, float* out) {
+  const float *const row = y + ptrdiff_t{frame.frame} * dim, weight = frame.weight;
+  overlap(dim, [&](int j, auto lanes) {
+    const auto value = load(row + j, lanes), once = weight * value;
+    store(out + j, once), store(out + dim + j, once * value);
+  });
+}
+
+// A small mixture, as one matrix product.
+void accumulate_all(const WeightedFrames in, int size, float* scratch, double* occupancy,
+                    double* sums) {
+  const int dim = in.dim, stride = (2 * dim + kBlockLanes - 1) / kBlockLanes * kBlockLanes;
+  float *const shares = scratch + kMostFrames * stride, *const part =
+                                                            shares + kMostFrames * kDenseSize;
+  RowVec totals[kDenseSize / kRowWidth] = {}, tops[kDenseSize / kRowWidth] = {};
+  for (int i = 0; i < in.count; ++i) {
+    const WeightedFrame frame = in.frames[i], later = in.frames[i + kFramesAhead];
+    prefetch_row(in.y + ptrdiff_t{later.frame} * dim, dim);
+    __builtin_prefetch(later.posteriors);
+    weigh_frame(frame, in.y, dim, scratch + i * stride);
+    for (int v = 0; v < kDenseSize / kRowWidth; ++v) {
+      if (v * kRowWidth >= size) break;
+      const RowVec all = load<kRowWidth>(frame.posteriors + v * kRowWidth);
+      const RowVec kept = all < kLeastPosterior ? RowVec{} : all;
+      store(shares + i * kDenseSize + v * kRowWidth, kept);
+      totals[v] += frame.weight * kept, tops[v] += kept;
     }
   }
-  if ((end - j) % W != 0) {
-    for (int lane = 0; lane < W; ++lane) mask[lane] = end - W + lane >= j + (N - 1) * W;
-    linear[N - 1] *= mask, square[N - 1] *= mask;
+  uint32_t used = 0;
+  for (int v = 0; v < kDenseSize / kRowWidth; ++v) used |= lane_bits(tops[v] != 0) << v * kRowWidth;
+  for (uint32_t left = used; left; left &= left - 1)
+    prefetch(reinterpret_cast<const float*>(sums + __builtin_ctz(left) * 2 * dim), 4 * dim);
+  gemm({size, stride, in.count, shares, 1, kDenseSize, scratch, stride, part, stride});
+  for (; used; used &= used - 1) {
+    const int g = __builtin_ctz(used);
+    occupancy[g] += totals[g / kRowWidth][g % kRowWidth];
+    const float* row = part + g * stride;
+    double* out = sums + ptrdiff_t{g} * 2 * dim;
+    sweep(2 * dim, [&](int j, auto lanes) { add_widened(load(row + j, lanes), out + j); });
   }
-#pragma GCC unroll 8
-  for (int v = 0; v < N; ++v)
-    add_widened(linear[v], sums + start(v)), add_widened(square[v], sums + in.dim + start(v));
 }
 
 // About half of the posteriors are under kLeastPosterior, so each Gaussian takes only its own
 // frames.
-void accumulate_frames(const WeightedFrames& in, int size, double* occupancy, double* sums) {
+void accumulate_frames(const WeightedFrames& in, int size, float* scratch, double* occupancy,
+                       double* sums) {
+  if (kWidth == 16 && size <= kDenseSize) return accumulate_all(in, size, scratch, occupancy, sums);
   using Bits = typename Types<kRowWidth>::Int;
-  constexpr int kStep = 5 * kRowWidth;
-  const int dim = in.dim;
-  const auto add = dim < kRowWidth ? accumulate_some<1, kRowWidth> : accumulate_some<kRowWidth, 5>;
+  const int dim = in.dim, stride = (2 * dim + kBlockLanes - 1) / kBlockLanes * kBlockLanes;
+  for (int i = 0; i < in.count; ++i) weigh_frame(in.frames[i], in.y, dim, scratch + i * stride);
   for (int first = 0, fetched = 0; first < size; first += kRowWidth) {
     Bits halves[2];
     RowVec total{};
@@ -159,7 +253,7 @@ void accumulate_frames(const WeightedFrames& in, int size, double* occupancy, do
     for (int g = first; g < size && g < first + kRowWidth; ++g, sums += 2 * dim) {
       for (; fetched * size < (g + 1) * in.count; ++fetched) {
         const WeightedFrame& later = in.frames[fetched + kFramesAhead];
-        prefetch(in.y + ptrdiff_t{later.frame} * dim, dim);
+        prefetch_row(in.y + ptrdiff_t{later.frame} * dim, dim);
         prefetch(later.posteriors, size);
       }
       const uint64_t chosen =
@@ -167,8 +261,11 @@ void accumulate_frames(const WeightedFrames& in, int size, double* occupancy, do
       if (!chosen) continue;
       prefetch(reinterpret_cast<const float*>(sums + 2 * dim), g + 1 < size ? 4 * dim : 0);
       occupancy[g] += total[g - first];
-      for (int j = 0; j < dim; j += kStep)
-        add(in, g, chosen, j, j + kStep < dim ? j + kStep : dim, sums);
+      constexpr int kStep = kSumVectors * kWidth;
+      for (int j = 0; j < 2 * dim; j += kStep) {
+        const int count = 2 * dim - j < kStep ? 2 * dim - j : kStep;
+        add_rows<kSumVectors>(in.frames, g, chosen, scratch + j, stride, count, sums + j);
+      }
     }
   }
 }

@@ -15,7 +15,7 @@ std::vector<const Kernels*> available_kernels();
 const Kernels& kernels();
 void use_kernels(const std::string& name);
 
-inline int padded(int width) { return (width + kLanes - 1) / kLanes * kLanes; }
+inline int padded(int width, int lanes = kLanes) { return (width + lanes - 1) / lanes * lanes; }
 
 // Treats denormal floats as zero while it lives. Products of small posteriors reach them, and some
 // processors then run many times slower.

@@ -23,19 +23,22 @@ constexpr int tile_rows(int vectors) {
 // NEON cannot multiply by a float in memory, but it can by a lane of a register. So where a row of
 // A is contiguous, one load serves four terms.
 template <int Lane, int N, int R>
-KX_INLINE void add_lane(Vec<4> (&sum)[R][N], const Vec<4> (&left)[R], const float* b) {
+KX_INLINE void add_lane(Vec<4> (&sum)[R][N], const Vec<4> (&left)[R], const float* b,
+                        ptrdiff_t last) {
 #pragma GCC unroll 8
   for (int v = 0; v < N; ++v) {
-    const Vec<4> right = load<4>(b + 4 * v);
+    const Vec<4> right = load<4>(b + (v < N - 1 ? 4 * v : last));
 #pragma GCC unroll 8
     for (int r = 0; r < R; ++r) sum[r][v] = vfmaq_laneq_f32(sum[r][v], right, left[r], Lane);
   }
 }
 #endif
 
-// R rows by N vectors of C. The first `skip` columns are left alone (N is 1 then).
+// R rows by N vectors of C. The last vector starts at column col + `last`, so it may overlap the
+// one before it.
 template <int W, int N, int R>
-KX_INLINE void tile(const Gemm& g, int row, int col, int skip) {
+void tile(const Gemm& g, int row, int col, ptrdiff_t last) {
+  const auto start = [&](int v) { return v < N - 1 ? v * W : last; };
   const float* a[R];
   Vec<W> sum[R][N];
 #pragma GCC unroll 8
@@ -53,10 +56,10 @@ KX_INLINE void tile(const Gemm& g, int row, int col, int skip) {
       Vec<4> left[R];
 #pragma GCC unroll 8
       for (int r = 0; r < R; ++r) left[r] = load<4>(a[r] + k);
-      add_lane<0>(sum, left, b);
-      add_lane<1>(sum, left, b + b_row);
-      add_lane<2>(sum, left, b + 2 * b_row);
-      add_lane<3>(sum, left, b + 3 * b_row);
+      add_lane<0>(sum, left, b, last);
+      add_lane<1>(sum, left, b + b_row, last);
+      add_lane<2>(sum, left, b + 2 * b_row, last);
+      add_lane<3>(sum, left, b + 3 * b_row, last);
     }
   }
 #endif
@@ -65,7 +68,7 @@ KX_INLINE void tile(const Gemm& g, int row, int col, int skip) {
     if constexpr (R < N) {  // Hold whichever operand is smaller in registers.
 #pragma GCC unroll 8
       for (int v = 0; v < N; ++v) {
-        const Vec<W> right = load<W>(b + v * W);
+        const Vec<W> right = load<W>(b + start(v));
 #pragma GCC unroll 8
         for (int r = 0; r < R; ++r) sum[r][v] += a[r][k] * right;
       }
@@ -73,7 +76,7 @@ KX_INLINE void tile(const Gemm& g, int row, int col, int skip) {
 #pragma GCC unroll 8
       for (int r = 0; r < R; ++r) {
 #pragma GCC unroll 8
-        for (int v = 0; v < N; ++v) sum[r][v] += a[r][k] * load<W>(b + v * W);
+        for (int v = 0; v < N; ++v) sum[r][v] += a[r][k] * load<W>(b + start(v));
       }
     }
   }
@@ -84,49 +87,73 @@ KX_INLINE void tile(const Gemm& g, int row, int col, int skip) {
   for (int r = 0; r < R; ++r) {
 #pragma GCC unroll 8
     for (int v = 0; v < N; ++v) {
-      Vec<W> value = sum[r][v];
-      if (base) value += load<W>(base + r * base_row + v * W);
-      float* out = c + r * c_row + v * W;
-      if (N > 1 || W == 1 || skip == 0) {
-        store(out, value);
-      } else {
-        for (int lane = 0; lane < W; ++lane) {
-          if (lane >= skip) out[lane] = value[lane];
-        }
+      if (base) sum[r][v] += load<W>(base + r * base_row + start(v));
+    }
+#pragma GCC unroll 8
+    for (int v = 0; v < N; ++v) store(c + r * c_row + start(v), sum[r][v]);
+  }
+}
+
+struct Fetcher {
+  const Stretch *next, *end;
+  int each;  // Lines at a time.
+  const float *at = nullptr, *stop = nullptr;
+
+  KX_INLINE void some() {
+    for (int left = each; left > 0;) {
+      if (at >= stop) {
+        if (next == end) return;
+        at = next->begin, stop = next->end, ++next;
+        __builtin_prefetch(stop - 1, 0, 2);
       }
+      const int rest = static_cast<int>(stop - at + 15) / 16, count = rest < left ? rest : left;
+      for (int i = 0; i < count; ++i) __builtin_prefetch(at + 16 * i, 0, 2);
+      at = count < rest ? at + 16 * count : stop, left -= count;
     }
   }
-}
+};
 
-// Rows [row, m) of N vectors of columns.
-template <int W, int N, int R = tile_rows(N)>
-void panel(const Gemm& g, int row, int col, int skip = 0) {
-  for (; row + R <= g.m; row += R) tile<W, N, R>(g, row, col, skip);
-  if constexpr (R > 1) {
-    if (row < g.m) panel<W, N, R - 1>(g, row, col, skip);
+// All the rows of N vectors of columns, in tiles of nearly equal size.
+template <int W, int N, int... R>
+void panel(const Gemm& g, int col, int last, Fetcher& fetcher, std::integer_sequence<int, R...>) {
+  constexpr decltype(&tile<W, N, 1>) kTiles[] = {tile<W, N, R + 1>...};
+  const int parts = (g.m + sizeof...(R) - 1) / sizeof...(R);
+  for (int part = 0, row = 0, least = g.m / parts; part < parts; ++part) {
+    const int rows = least + (part < g.m - least * parts);
+    fetcher.some();
+    kTiles[rows - 1](g, row, col, last);
+    row += rows;
   }
 }
 
-// Columns [col, n).
+template <int W, int N>
+void panel(const Gemm& g, int col, int last, Fetcher& fetcher) {
+  panel<W, N>(g, col, last, fetcher, std::make_integer_sequence<int, tile_rows(N)>());
+}
+
 template <int W>
-void columns(const Gemm& g, int col) {
-  for (int left; (left = (g.n - col) / W) > 0;) {
-    const int vectors = left <= 5 ? left : left == 10 ? 5 : 3;
-    constexpr void (*kPanels[])(const Gemm&, int, int, int) = {
-        panel<W, 1>, panel<W, 2>, panel<W, 3>, panel<W, 4>, panel<W, 5>};
-    kPanels[vectors - 1](g, 0, col, 0);
-    col += vectors * W;
-  }
-  const int left = g.n - col;
+void columns(const Gemm& g) {
   if constexpr (W > 1) {
-    if (left == 0) return;
-    // One more vector that overlaps the last, unless a narrower one does as well.
-    if (g.n >= W && (W == 4 || left > W / 2)) return panel<W, 1>(g, 0, g.n - W, W - left);
-    columns<(W > 4 ? W / 2 : 1)>(g, col);
+    if (g.n < W) return columns<(W > 4 ? W / 2 : 1)>(g);
+  }
+  // Narrow vectors are used only when there are under two of them, or under four floats.
+  constexpr int kMost = W == kWidth ? 5 : 3;
+  using Panel = void (*)(const Gemm&, int, int, Fetcher&);
+  constexpr Panel kPanels[] = {panel<W, 1>, panel<W, 2>,         panel<W, 3>,
+                               panel < W,   kMost < 4 ? 3 : 4 >, panel<W, kMost>};
+  int left = (g.n + W - 1) / W;
+  const int tiles = (left * g.m + KX_REGISTERS - 1) / KX_REGISTERS;  // At least so many.
+  Fetcher fetcher{g.fetch, g.fetch + g.fetch_count, (g.fetch_lines + tiles - 1) / tiles};
+  for (int col = 0, vectors; left > 0; left -= vectors, col += vectors * W) {
+    vectors = left <= 5 ? left : left == 10 ? 5 : 3;
+    const int last = vectors < left ? (vectors - 1) * W : g.n - W - col;
+    kPanels[vectors - 1](g, col, last, fetcher);
   }
 }
 
-void gemm(const Gemm& g) { columns<kWidth>(g, 0); }
+void gemm(const Gemm& g) {
+  if (g.m > 0 && g.n > 0) columns<kWidth>(g);
+}
 
 }  // namespace
 }  // namespace kx

@@ -1,6 +1,7 @@
 // Compiled once for each instruction set, with KX_ISA, KX_WIDTH and KX_REGISTERS defined.
 #include "runtime/simd/kernels.h"
 
+#include "runtime/simd/best.h"
 #include "runtime/simd/blocks.h"
 #include "runtime/simd/diagonal.h"
 #include "runtime/simd/fft.h"
@@ -42,31 +43,6 @@ void softmax(float* scores, int rows, int width, float* log_totals) {
         store(p, load<kRowWidth>(p) * scale);
       }
       tops[i] += __builtin_logf(totals[i]);
-    }
-  }
-}
-
-void row_maxima(const float* scores, int rows, int width, float* maxima) {
-  for (int i = 0; i < rows; ++i, scores += width) maxima[i] = row_max(scores, width);
-}
-
-void top_n(float* scores, int rows, int width, int n, int32_t* best, float* best_scores) {
-  RowVec lanes;  // Columns are counted in floats, which are exact to 2^24.
-  for (int lane = 0; lane < kRowWidth; ++lane) lanes[lane] = lane;
-  const RowVec lowest = RowVec{} - __builtin_inff();
-  for (int i = 0; i < rows; ++i, scores += width) {
-    for (int rank = 0; rank < n; ++rank) {
-      RowVec top = lowest, where{}, column = lanes;
-      for (int j = 0; j < width; j += kRowWidth, column += float{kRowWidth}) {
-        const RowVec value = load<kRowWidth>(scores + j);
-        where = max(where, value > top ? column : RowVec{});
-        top = max(value, top);
-      }
-      const float score = max_lane(top);
-      const int winner = static_cast<int>(max_lane(top == score ? where : RowVec{}));
-      *best++ = winner;
-      *best_scores++ = score;
-      scores[winner] = -__builtin_inff();
     }
   }
 }
@@ -118,6 +94,10 @@ void add_to_double(const float* part, size_t size, double* total) {
   for (size_t i = 0; i < size; ++i) total[i] += part[i];
 }
 
+void take_magnitudes(float* values, int size) {
+  sweep(size, [&](int j, auto lanes) { store(values + j, abs(load(values + j, lanes))); });
+}
+
 void add_signed_parts(const float* d, const float* y, int dim, float* plain, float* scaled) {
   sweep(dim, [&](int j, auto lanes) {
     const auto add = [&](float* out, auto value) {
@@ -132,7 +112,6 @@ void add_signed_parts(const float* d, const float* y, int dim, float* plain, flo
 void offsets(const float* x, const Site* sites, const float* posterior, int rows, int dim,
              const float* mean, const float* inv_std, float post_scale, float* h) {
   for (int i = 0; i < rows; ++i, h += dim + 1) {
-    if (i + kAhead < rows) prefetch(x + ptrdiff_t{sites[i + kAhead].frame} * dim, dim);
     const float* row = x + ptrdiff_t{sites[i].frame} * dim;
     const float weight = posterior[i];
     sweep(dim, [&](int j, auto lanes) {
@@ -148,17 +127,6 @@ KX_INLINE bool reaches(const Site& site, const Tap& tap) {
   return tap.offset <= site.before && -tap.offset <= site.after;
 }
 
-// Fetches the frames that site i + 2 reaches, and site i + 1 does not.
-KX_INLINE void prefetch_reach(const Expansion& e, const Site* sites, int i, int rows,
-                              const float* y) {
-  if (i + 2 >= rows) return;
-  const Site site = sites[i + 2];
-  const int known = sites[i + 1].frame + e.latest + 1;
-  const int first = max(site.frame + max(e.earliest, -site.before), known);
-  const int last = site.frame - max(-e.latest, -site.after);
-  prefetch(y + ptrdiff_t{first} * e.dim, (last + 1 - first) * e.dim);
-}
-
 // Calls step(Lanes<N>, i, Lanes<W>) for N vectors at a time over [0, size). Loops over taps then
 // run once for the usual 40 dimensions, with the sums in registers.
 template <class Step>
@@ -169,50 +137,63 @@ KX_INLINE void sweep_wide(int size, Step step) {
   sweep<kRowWidth>(size, [&](int j, auto lanes) { step(Lanes<1>{}, j, lanes); }, i);
 }
 
-void expand(const Expansion& e, const float* z, const Site* sites, int rows, float* y) {
-  const int dim = e.dim;
-  const Tap* const end = e.taps + e.num_taps;
-  for (int i = 0; i < rows; ++i, z += e.num_contexts * dim) {
-    prefetch_reach(e, sites, i, rows, y);
+// Calls step(site, reaches) for each site. Most lie far enough inside to need no test.
+template <class Step>
+KX_INLINE void for_sites(const Expansion& e, const Site* sites, int rows, Step step) {
+  for (int i = 0; i < rows; ++i) {
     const Site site = sites[i];
-    sweep_wide(dim, [&](auto count, int j, auto lanes) {
-      constexpr int N = decltype(count)::value, W = decltype(lanes)::value;
-      for (const Tap* next = e.taps; next < end; ++next) {
-        const Tap tap = *next;
-        if (!reaches(site, tap)) continue;
-        const float* in = z + tap.context * dim + j;
-        float* out = y + ptrdiff_t{site.frame - tap.offset} * dim + j;
-        for (int v = 0; v < N * W; v += W)
-          store(out + v, load<W>(out + v) + tap.weight * load<W>(in + v));
-      }
-    });
+    if (-e.earliest <= site.before && e.latest <= site.after) {
+      step(i, [](const Tap&) { return true; });
+    } else {
+      step(i, [&](const Tap& tap) { return reaches(site, tap); });
+    }
   }
 }
 
-void expand_back(const Expansion& e, const float* dy, const Site* sites, int rows, float* dz,
-                 float* magnitude) {
-  const int dim = e.dim, width = e.num_contexts * dim;
-  const Tap* const end = e.taps + e.num_taps;
-  for (int i = 0; i < rows; ++i, dz += width, magnitude += width) {
-    prefetch_reach(e, sites, i, rows, dy);
-    const Site site = sites[i];
-    sweep_wide(dim, [&](auto count, int j, auto lanes) {
-      constexpr int N = decltype(count)::value, W = decltype(lanes)::value;
-      for (const Tap* tap = e.taps; tap < end;) {
+void expand(const Expansion& expansion, const float* z, const Site* sites, int rows, float* y) {
+  const Expansion e = expansion;  // A copy, which the stores cannot change.
+  const ptrdiff_t dim = e.dim;
+  sweep_wide(e.dim, [&](auto count, int j, auto lanes) {
+    constexpr int N = decltype(count)::value, W = decltype(lanes)::value;
+    for_sites(e, sites, rows, [&](int i, auto inside) __attribute__((always_inline)) {
+      const float* const own = z + ptrdiff_t{i} * e.z_row + j;
+      float* const centre = y + sites[i].frame * dim + j;
+      for (const Tap *next = e.taps, *end = next + e.num_taps; next < end; ++next) {
+        const Tap tap = *next;
+        if (!inside(tap)) continue;
+        const float* in = own + tap.context * dim;
+        float* out = centre - tap.offset * dim;
+        Vec<W> sum[N];
+        for (int v = 0; v < N; ++v)
+          sum[v] = load<W>(out + v * W) + tap.weight * load<W>(in + v * W);
+        for (int v = 0; v < N; ++v) store(out + v * W, sum[v]);
+      }
+    });
+  });
+}
+
+void expand_back(const Expansion& expansion, const float* dy, const Site* sites, int rows,
+                 float* dz, float* magnitude) {
+  const Expansion e = expansion;
+  const ptrdiff_t dim = e.dim;
+  sweep_wide(e.dim, [&](auto count, int j, auto lanes) {
+    constexpr int N = decltype(count)::value, W = decltype(lanes)::value;
+    for_sites(e, sites, rows, [&](int i, auto inside) __attribute__((always_inline)) {
+      const float* const centre = dy + sites[i].frame * dim + j;
+      for (const Tap *tap = e.taps, *end = tap + e.num_taps; tap < end;) {
         const int context = tap->context;
         Vec<W> sum[N] = {};
         for (; tap < end && tap->context == context; ++tap) {
-          if (!reaches(site, *tap)) continue;
-          const float* in = dy + ptrdiff_t{site.frame - tap->offset} * dim + j;
+          if (!inside(*tap)) continue;
+          const float* in = centre - tap->offset * dim;
           for (int v = 0; v < N; ++v) sum[v] += tap->weight * load<W>(in + v * W);
         }
-        for (int v = 0, at = context * dim + j; v < N; ++v, at += W) {
-          store(dz + at, sum[v]);
-          store(magnitude + at, abs(sum[v]));
-        }
+        const ptrdiff_t at = ptrdiff_t{i} * e.z_row + context * dim + j;
+        for (int v = 0; v < N; ++v) store(dz + at + v * W, sum[v]);
+        for (int v = 0; v < N; ++v) store(magnitude + at + v * W, abs(sum[v]));
       }
     });
-  }
+  });
 }
 
 template <int R>
@@ -253,12 +234,13 @@ const Kernels KX_TABLE(KX_ISA) = {KX_TEXT(KX_ISA),
                                   gemm,
                                   correlate,
                                   softmax,
-                                  row_maxima,
                                   top_n,
+                                  merge_best,
                                   gather_frames,
                                   gather_rows,
                                   scatter_frames,
                                   add_to_double,
+                                  take_magnitudes,
                                   add_signed_parts,
                                   offsets,
                                   expand,

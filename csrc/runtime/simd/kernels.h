@@ -16,6 +16,10 @@ constexpr float kLogZero = -1e30f;
 // Blocks of frames are a multiple of this wide.
 constexpr int kBlockLanes = 16;
 
+struct Stretch {
+  const float *begin, *end;
+};
+
 // C = A B, plus C's old value or a bias row. A is m x k, B is k x n.
 struct Gemm {
   int m = 0, n = 0, k = 0;
@@ -27,6 +31,9 @@ struct Gemm {
   ptrdiff_t c_row = 0;
   const float* bias = nullptr;
   bool accumulate = false;
+  // What later work needs. It is fetched a few cache lines at a time, behind the arithmetic.
+  const Stretch* fetch = nullptr;
+  int fetch_count = 0, fetch_lines = 0;
 };
 
 // For each of `rows` rows i, and each of `dim` columns on its own:
@@ -58,7 +65,7 @@ struct Site {
 
 struct Expansion {
   const Tap* taps;  // Ordered by context; no context is empty.
-  int num_taps, num_contexts, dim;
+  int num_taps, z_row, dim;
   int earliest, latest;  // The range of the output frames, relative to the site.
 };
 
@@ -79,6 +86,8 @@ struct WeightedFrame {
 // Statistics leave out a smaller posterior, which is within the rounding of the frame's others.
 constexpr float kLeastPosterior = 1e-7f;
 constexpr int kMostFrames = 64, kFramesAhead = 64;
+constexpr int kDenseSize =
+    16;  // Gaussians, up to which wide vectors gain nothing by skipping those.
 
 // At most kMostFrames. The list goes on for kFramesAhead more, whose rows are fetched early.
 struct WeightedFrames {
@@ -100,10 +109,14 @@ struct Kernels {
   void (*correlate)(const Correlation&);
   // Turns each padded row of log-likelihoods into posteriors, and writes the log of its total.
   void (*softmax)(float* scores, int rows, int width, float* log_totals);
-  // The largest of each padded row.
-  void (*row_maxima)(const float* scores, int rows, int width, float* maxima);
-  // The n best columns of each padded row, best first. Overwrites the scores.
-  void (*top_n)(float* scores, int rows, int width, int n, int32_t* best, float* best_scores);
+  // The n best rows of each column, best first, as n rows. Overwrites the scores, and as much of
+  // `scratch`. The width is a multiple of kBlockLanes.
+  void (*top_n)(float* scores, int32_t* scratch, int rows, int width, int n, float* best_scores,
+                int32_t* best);
+  // Merges a padded row into a list of the n best so far, which has room for a multiple of
+  // kBlockLanes. The row's names count from `first`.
+  void (*merge_best)(const float* scores, int width, int32_t first, int n, float* kept,
+                     int32_t* names);
   // out[i] = in[index[i]], followed by its products. With no index, out[i] is from
   // in[i]. The index may be read up to `readable`, to fetch later rows early.
   void (*gather_frames)(const float* in, const int32_t* index, int rows, int readable, int dim,
@@ -116,6 +129,7 @@ struct Kernels {
                          float* out);
   // total += part.
   void (*add_to_double)(const float* part, size_t size, double* total);
+  void (*take_magnitudes)(float* values, int size);
   // Adds the positive and negative parts of d to the two rows of `plain`, and of d * y to `scaled`.
   void (*add_signed_parts)(const float* d, const float* y, int dim, float* plain, float* scaled);
   // h[i] = posterior[i] * [(x[sites[i].frame] - mean) * inv_std, post_scale].
@@ -128,17 +142,19 @@ struct Kernels {
                       float* magnitude);
   // One mixture on a block of frames. `w` is dim x size, `columns` is dim x width, and `scratch` is
   // size x width. out[j] = log of the sum over g of exp(sum over k of w[k][g] * columns[k][j]).
-  // The width is a multiple of kBlockLanes. Unless it is null, `posteriors` gets the Gaussians',
-  // and is size x width.
+  // The width is a multiple of kBlockLanes.
   void (*score_mixture)(const float* w, int size, int dim, const float* columns, int width,
-                        float* scratch, float* out, float* posteriors);
+                        float* scratch, float* out);
   // One diagonal mixture. `w` has a padded row for each of y, y^2 and 1. `posteriors` gets a padded
-  // row for each frame, and up to three rows after those are overwritten. dim is at least 4, and
+  // row for each frame, and up to seven rows after those are overwritten. dim is at least 8, and
   // `scratch` is (2 dim + 1 + 2 size) x 3 kBlockLanes.
   void (*score_frames)(const FrameList&, const float* w, int size, float* scratch, float* loglikes,
                        float* posteriors);
   // With gamma = weight * posterior, adds gamma to occupancy[g], and gamma [y, y^2] to sums[g].
-  void (*accumulate_frames)(const WeightedFrames&, int size, double* occupancy, double* sums);
+  // `scratch` is (kMostFrames + kDenseSize) x (2 dim + kDenseSize), with that rounded up to
+  // kBlockLanes, and starts as zeros.
+  void (*accumulate_frames)(const WeightedFrames&, int size, float* scratch, double* occupancy,
+                            double* sums);
   // Adds the gradient of the sum over g of gamma rows[g] . [y, y^2] to each frame's row of `out`.
   void (*backpropagate_frames)(const WeightedFrames&, const float* rows, int size, float* out);
   // `columns` is size x kBlockLanes, with a frame in each column, and is overwritten. `power` gets

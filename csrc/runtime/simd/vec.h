@@ -1,14 +1,17 @@
-// Short vectors by the GCC and Clang vector extensions, with NEON's intrinsics for what those
+// Short vectors by the GCC and Clang vector extensions, with intrinsics for what those
 // cannot say. Only kernels.cc includes this, and everything here has internal linkage (see
 // kernels.h).
 #pragma once
 
 #include <cstdint>
+#include <utility>
 
 #include "runtime/simd/kernels.h"
 
 #ifdef KX_NEON
 #include <arm_neon.h>
+#elif defined(__AVX2__)
+#include <immintrin.h>
 #endif
 
 namespace kx {
@@ -44,6 +47,25 @@ KX_INLINE Vec<W> load(const float* p, Lanes<W> = {}) {
 template <class V>
 KX_INLINE void store(float* p, V v) {
   *reinterpret_cast<typename Types<sizeof(V) / 4>::Unaligned*>(p) = v;
+}
+
+KX_INLINE Types<kWidth>::Int load_ints(const int32_t* p) {
+  return (Types<kWidth>::Int)load<kWidth>(reinterpret_cast<const float*>(p));
+}
+
+KX_INLINE void store_ints(int32_t* p, Types<kWidth>::Int v) {
+  store(reinterpret_cast<float*>(p), (Vec<kWidth>)v);
+}
+
+// A bit for each lane of a comparison that holds.
+KX_INLINE uint32_t lane_bits(Types<kRowWidth>::Int holds) {
+#ifdef __AVX2__
+  return _mm256_movemask_ps((RowVec)holds);
+#else
+  uint32_t bits = 0;
+  for (int lane = 0; lane < kRowWidth; ++lane) bits |= holds[lane] & 1 << lane;
+  return bits;
+#endif
 }
 
 template <class V>
@@ -128,6 +150,12 @@ KX_INLINE void sweep(int size, Step step, int i = 0) {
 KX_INLINE void prefetch(const float* p, int size) {
   for (int i = 0; i < size; i += 16) __builtin_prefetch(p + i);
   if (size > 0) __builtin_prefetch(p + size - 1);
+}
+
+// The same for a frame, with no loop up to 48 floats.
+KX_INLINE void prefetch_row(const float* p, int size) {
+  if (size > 48) return prefetch(p, size);
+  __builtin_prefetch(p), __builtin_prefetch(p + size / 2), __builtin_prefetch(p + size - 1);
 }
 
 }  // namespace

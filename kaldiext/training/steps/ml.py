@@ -46,8 +46,7 @@ class CountingPass:
     def add(self, batch: Batch, stats: GmmStats) -> None:
         ids, y = batch.alignment, batch.features(self.system.transform)
         pairs, _ = aligned_pairs(self.system.model.transitions, ids)
-        scorer = self.system.gmm.block_scorer
-        stats.loglike += scorer.accumulate(pairs, y, stats.occupancy, stats.sums)
+        stats.loglike += self.system.gmm.scorer.accumulate(pairs, y, stats.occupancy, stats.sums)
         stats.frames += len(pairs)
         stats.transition_counts += np.bincount(ids, None, len(stats.transition_counts))
 
