@@ -61,7 +61,11 @@ class Recursion {
   Buffer<double> choice_;  // Before it is multiplied by its state's share.
 };
 
-float unless_tiny(double weight) { return weight < 1e-7 ? 0.0f : static_cast<float>(weight); }
+// With no branch, because a weight's sign cannot be predicted.
+float unless_tiny(double weight) {
+  const float choices[] = {static_cast<float>(weight), 0};
+  return choices[weight < 1e-7];
+}
 
 }  // namespace
 

@@ -108,8 +108,12 @@ Buffer<double> FrameIndex::segment_loglikes(Span<const Real> pair_loglikes) cons
     slot_loglikes[i] = pair_loglikes[pair_of_slot[i]];
   Buffer<double> sums(segments.rows());
   for (int32_t s = 0; s < segments.rows(); ++s) {
+    const Span<const int32_t> row = segments.row(s);
+    const auto at = [&](size_t i) { return double{slot_loglikes[row[i]]}; };
     double sum = 0;
-    for (const int32_t slot : segments.row(s)) sum += slot_loglikes[slot];
+    size_t i = 0;
+    for (; i + 4 <= row.size(); i += 4) sum += (at(i) + at(i + 1)) + (at(i + 2) + at(i + 3));
+    for (; i < row.size(); ++i) sum += at(i);
     sums[s] = sum;
   }
   return sums;

@@ -106,24 +106,51 @@ double Scorer::accumulate(const Pairs& pairs, MatrixView<const float> y, Span<do
   return total;
 }
 
-Scores::Scores(const Scorer& scorer, const Pairs& pairs, const Expanded& phi)
-    : scorer_(scorer), pairs_(pairs), loglikes_(pairs.size()), posterior_start_{0} {
+Scores::Scores(const Scorer& scorer, const Pairs& pairs, const Expanded& phi,
+               Span<const int32_t> frame_flags)
+    : scorer_(scorer),
+      pairs_(pairs),
+      loglikes_(pairs.size()),
+      scored_(pairs.size()),
+      posterior_start_{0} {
   require(pairs.num_pdfs() == scorer.num_pdfs(), "the transition model has ", pairs.num_pdfs(),
           " pdfs, but there are ", scorer.num_pdfs(), " GMMs");
   require(phi.rows.rows == pairs.num_frames, "there are ", phi.rows.rows,
           " frames of features for ", pairs.num_frames, " frames");
+  require(frame_flags.empty() || length(frame_flags) == pairs.num_frames,
+          "each frame needs one flag");
   phi.check_dim(scorer.dim());
-  for (int32_t pdf = 0; pdf < scorer.num_pdfs(); ++pdf) {
-    posterior_start_.push_back(posterior_start_.back() +
-                               pairs.frames.row(pdf).size() * scorer.width(pdf));
+  Ragged<int32_t> some;
+  if (frame_flags.empty()) {
+    std::fill(scored_.begin(), scored_.end(), 1);
+  } else {
+    some.values.resize(pairs.size() + 1);
+    for (int32_t pdf = 0, count = 0; pdf < scorer.num_pdfs(); ++pdf) {
+      uint8_t* scored = scored_.data() + pairs.frames.begin[pdf];
+      int32_t* const kept = some.values.data();
+      for (const int32_t t : pairs.frames.row(pdf))
+        kept[count] = t, count += * scored++ = frame_flags[t] != 0;
+      some.begin.push_back(count);
+    }
   }
+  const Ragged<int32_t>& frames = frame_flags.empty() ? pairs.frames : some;
+  for (int32_t pdf = 0; pdf < scorer.num_pdfs(); ++pdf)
+    posterior_start_.push_back(posterior_start_.back() +
+                               frames.row(pdf).size() * scorer.width(pdf));
   posteriors_.resize(posterior_start_.back() + kSpareRows * kSmallMixture);
   const FlushDenormals flush;
   Buffer<float> scratch;
+  int32_t count = frames.begin.back();
   for (int32_t pdf = 0; pdf < scorer.num_pdfs(); ++pdf) {
-    const int32_t begin = pairs.frames.begin[pdf];
-    scorer.score(pdf, phi, pairs.frames.row(pdf), pairs.size() - begin, scratch,
-                 loglikes_.data() + begin, &posteriors_[posterior_start_[pdf]]);
+    const int32_t begin = frames.begin[pdf];
+    scorer.score(pdf, phi, frames.row(pdf), count - begin, scratch, loglikes_.data() + begin,
+                 &posteriors_[posterior_start_[pdf]]);
+  }
+  // The log-likelihoods move up to their own pairs' places.
+  for (int32_t pair = pairs.size() - 1; pair >= count; --pair) {
+    count -= scored_[pair];
+    const float choices[] = {0, loglikes_[count]};
+    loglikes_[pair] = choices[scored_[pair]];
   }
 }
 
@@ -149,10 +176,11 @@ void Scores::for_weighted_frames(Span<const float> weights, MatrixView<const flo
   for (int32_t pdf = 0; pdf < scorer_.num_pdfs(); ++pdf) {
     const int32_t end = pairs_.frames.begin[pdf + 1], width = scorer_.width(pdf);
     const float* row = &posteriors_[posterior_start_[pdf]];
-    for (int32_t pair = pairs_.frames.begin[pdf]; pair < end; ++pair, row += width) {
+    for (int32_t pair = pairs_.frames.begin[pdf]; pair < end; ++pair) {
       const float weight = weights[pair];
       frames[total] = {row, pairs_.frames.values[pair], weight};
-      total += weight != 0;
+      total += (weight != 0) & scored_[pair];
+      row += width * scored_[pair];
     }
     ends.push_back(total);
   }
@@ -177,11 +205,11 @@ void Scores::for_weighted_blocks(Span<const float> weights, Visit visit) const {
   int32_t total = 0;
   for (int32_t pdf = 0; pdf < scorer_.num_pdfs(); ++pdf) {
     const int32_t begin = pairs_.frames.begin[pdf], end = pairs_.frames.begin[pdf + 1];
-    for (int32_t pair = begin; pair < end; ++pair) {
-      ranks[total] = pair - begin;
+    for (int32_t pair = begin, rank = 0; pair < end; rank += scored_[pair++]) {
+      ranks[total] = rank;
       frames[total] = pairs_.frames.values[pair];
       scales[total] = weights[pair];
-      total += weights[pair] != 0;
+      total += (weights[pair] != 0) & scored_[pair];
     }
     ends.push_back(total);
   }

@@ -61,7 +61,9 @@ class Scorer {
 // Each pair's log-likelihood, and its Gaussians' posteriors. Borrows the scorer and the pairs.
 class Scores {
  public:
-  Scores(const Scorer& scorer, const Pairs& pairs, const Expanded& phi);
+  // Where a frame's flag is 0, its pairs get a log-likelihood of 0, and their weights count as 0.
+  Scores(const Scorer& scorer, const Pairs& pairs, const Expanded& phi,
+         Span<const int32_t> frame_flags = {});
 
   const Buffer<float>& loglikes() const { return loglikes_; }
   // The sum over pairs of weight * log-likelihood.
@@ -83,6 +85,7 @@ class Scores {
   const Scorer& scorer_;
   const Pairs& pairs_;
   Buffer<float> loglikes_, posteriors_;
+  Buffer<uint8_t> scored_;               // For each pair. Only these have posteriors.
   std::vector<size_t> posterior_start_;  // For each pdf.
 };
 

@@ -185,11 +185,14 @@ void bind_scoring(py::module_& module) {
       .def(py::init<const Scorer&>(), "scorer"_a)
       .def("all_loglikes", &BlockScorer::all_loglikes, NoGil(), "phi"_a);
   py::class_<Scores>(module, "Scores")
-      .def(py::init([](const Scorer& scorer, const Pairs& pairs, const Expanded& phi) {
+      .def(py::init([](const Scorer& scorer, const Pairs& pairs, const Expanded& phi,
+                       std::optional<Span<const int32_t>> frame_flags) {
              const py::gil_scoped_release release;
-             return std::make_unique<Scores>(scorer, pairs, phi);
+             return std::make_unique<Scores>(scorer, pairs, phi,
+                                             frame_flags.value_or(Span<const int32_t>()));
            }),
-           py::keep_alive<1, 2>(), py::keep_alive<1, 3>(), "scorer"_a, "pairs"_a, "phi"_a)
+           py::keep_alive<1, 2>(), py::keep_alive<1, 3>(), "scorer"_a, "pairs"_a, "phi"_a,
+           "frame_flags"_a = py::none())
       .def_property_readonly(
           "loglikes", [](py::object self) { return borrow(self.cast<Scores&>().loglikes(), self); })
       .def("total", &Scores::total, NoGil(), "weights"_a)

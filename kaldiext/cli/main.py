@@ -75,7 +75,19 @@ def _source_path_sh(logger: logging.Logger) -> None:
         os.environb[name] = value
 
 
+def _import_numpy() -> None:
+    """Without the thread for each core that its BLAS would start, and that we would not use."""
+    name = "OPENBLAS_NUM_THREADS"
+    if name not in os.environ:
+        os.environ[name] = "1"
+        try:
+            import numpy  # noqa: F401
+        finally:
+            del os.environ[name]
+
+
 def _execute(command: Command, words: list[str], logger: logging.Logger) -> int:
+    _import_numpy()
     from kaldiext import _core
     from kaldiext.cli.interface import Interface, UsageError
     from kaldiext.runtime.parallel import one_blas_thread

@@ -71,6 +71,9 @@ class Objective:
     rebalance: bool = False
     competitors: FrameCompetitors | None = None
     competitor_weight: float = 0.0  #: Of the frame-level weights, beside the lattices' own.
+    #: Do not score the frames on which all paths have one transition-id. Their weights cancel, and
+    #: they are about half. The scores are then of no use with other weights.
+    contested_only: bool = False
 
     @property
     def kappa(self) -> float:
@@ -87,7 +90,8 @@ class Objective:
         kappa times each log-likelihood. `cancel` is as in apply_criterion.
         """
         lattices = batch.lattices
-        scores, phi = gmm.score(lattices.pairs, y)
+        rivals = np.diff(lattices.slot_offsets) - 1 if self.contested_only and cancel else None
+        scores, phi = gmm.score(lattices.pairs, y, rivals)
         term, objective = self._lattice_term(lattices, scores, cancel)
         units, frames = self.share * int(lattices.units.sum()), self.share * len(y)
         scored = Scored(

@@ -79,15 +79,18 @@ class Mixtures(Parameters, ABC):
                 f"the features have dimension {y.shape[1]}, but the model has {self.dim}"
             )
 
-    def score(self, pairs: _core.Pairs, y: Array) -> tuple[_core.Scores, Expanded]:
+    def score(
+        self, pairs: _core.Pairs, y: Array, frame_flags: Ints | None = None
+    ) -> tuple[_core.Scores, Expanded]:
         """Score the (frame, pdf) pairs on the features y, (frames, dim).
 
         The scores hold each pair's unscaled log-likelihood and its Gaussians' posteriors. The
-        expanded features come too, because statistics are sums of those.
+        expanded features come too, because statistics are sums of those. Frames whose flag is 0
+        are left out.
         """
         self.check_dim(y)
         phi = self.expand(y)
-        return _core.Scores(self.scorer, pairs, phi), phi
+        return _core.Scores(self.scorer, pairs, phi, frame_flags), phi
 
     def loglikes(self, features: Any) -> Array:
         """The log-likelihood of each frame under each mixture: (frames, pdfs), unscaled."""

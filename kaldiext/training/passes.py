@@ -1,6 +1,6 @@
 """The passes that discriminative training is made of."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -92,7 +92,10 @@ class StatsPass:
         return ModelStats(GmmStats.zeros(self.system.gmm), *optional)  # type: ignore[arg-type]
 
     def add(self, batch: Batch, stats: ModelStats) -> None:
-        scored = score(batch, self.system, self.objective, stats.totals, self.cancel)
+        objective = self.objective
+        if self.ml or self.mmi:
+            objective = replace(objective, contested_only=False)
+        scored = score(batch, self.system, objective, stats.totals, self.cancel)
         for term in scored.terms:
             stats.numerator.add(
                 term.scores, term.numerator if self.separate else term.signed, scored.phi

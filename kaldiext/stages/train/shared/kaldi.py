@@ -105,7 +105,10 @@ def train_minimum_error(
 ) -> TrainingResult:
     prior: Literal["model", "ml"] = "model" if options.smooth_to_model else "ml"
     step = EbwStep(
-        objective=Objective(criterion), tau=options.tau, prior=prior, weight_tau=options.weight_tau
+        objective=Objective(criterion, contested_only=True),
+        tau=options.tau,
+        prior=prior,
+        weight_tau=options.weight_tau,
     )
     steps, log_format = [step] * options.num_iters, model_log(label, options.acwt)
     with training(f"train_{label.lower()}", inputs, exp_dir, options, criterion) as run:
@@ -123,12 +126,12 @@ def train_fmmi(
     criterion = mmi_criterion(inputs, options, options.drop_frames)
     kinds: dict[str, Step] = {
         "fmmi": FmpeStep(
-            objective=Objective(criterion),
+            objective=Objective(criterion, contested_only=True),
             learning_rate=options.learning_rate,
             model_update=ModelUpdate(single_pass=False) if indirect else None,
         ),
         "mmi": EbwStep(
-            objective=Objective(criterion),
+            objective=Objective(criterion, contested_only=True),
             tau=options.tau,
             prior="d",
             weight_tau=weight_tau,
