@@ -106,6 +106,17 @@ def stages(recipe: dict[str, str]) -> Iterator[tuple[str, ...]]:
         yield title, *(f"{each:.1f} s" for each in totals), f"**{totals[0] / totals[1]:.1f}**"
 
 
+def as_jobs(recipe: dict[str, str], cmd: str) -> Iterator[tuple[str, ...]]:
+    """Our side alone, with each stage's work sent out by a launcher."""
+    for name, line in recipe.items():
+        script, rest = line.split(" ", 1)
+        sends = script.startswith("steps/") and "cmvn" not in script
+        cost = run(f"cd jobs; kaldiext {script} {f'--cmd {shlex.quote(cmd)}' * sends} {rest}")
+        if sends and "`" in name:
+            yield name, f"{cost.wall:.0f} s"
+    yield "fMMI: WER", fmmi_wer("jobs")
+
+
 def decoded(
     system: str, data: str = "data/dev", lang: str = "data/lang", how: str = "decode"
 ) -> str:
@@ -178,16 +189,21 @@ def results(grammar: Path) -> Iterator[tuple[str, ...]]:
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--reuse", action="store_true", help="keep what Kaldi has run already")
+    options.add_argument("--cmd", help="run only our side, through this launcher")
     arguments = options.parse_args()
     corpus, experiment = arguments.corpus.resolve(), arguments.experiment.resolve()
     common.enter(experiment, arguments.work)
     common.use_kaldi()
+    recipe = lines(arguments) | fmmi_lines()
+    if arguments.cmd:
+        set_up(corpus, experiment, "jobs")
+        return table(("Stage", "As jobs"), as_jobs(recipe, arguments.cmd))
     if not arguments.reuse:
         common.KALDI_COSTS.unlink(missing_ok=True)
     for side in list(SIDES)[arguments.reuse :]:
         set_up(corpus, experiment, side)
     heads = "Stage", "Kaldi: wall, CPU, peak", "Ours", "Ratio"
-    table(heads, stages(lines(arguments) | fmmi_lines()))
+    table(heads, stages(recipe))
     speed.stage_tables(list(speed.STAGES))
     table(("Measure", "Kaldi", "Ours"), results(experiment / "data/lang_test/G.fst"))
 

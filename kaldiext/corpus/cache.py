@@ -32,7 +32,7 @@ class Cache:
     """
 
     def __init__(self, folder: Path, budget: int, under: Path | None = None) -> None:
-        self._folder, self._under = folder, under
+        self.folder, self._under = folder, under
         self._budget = self._free = budget
         self._held: dict[str, tuple[str, Value, int]] = {}
         self._lock = threading.Lock()
@@ -57,7 +57,7 @@ class Cache:
     def _write(self, name: str, value: Value, token: str) -> None:
         parts = _parts(value)
         head = token, type(value).__name__, [(part.dtype.str, part.shape) for part in parts]
-        path = self._folder / name
+        path = self.folder / name
         try:  # Writing over the old bytes is faster than allocating new pages for them.
             with open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
                 pickle.dump(head, file)
@@ -100,7 +100,7 @@ class Cache:
         held = self._held.get(name)
         if held is not None:
             return held[1] if held[0] == token else None
-        path = self._folder / name
+        path = self.folder / name
         if self._under and not path.exists():
             path = self._under / name
         try:

@@ -47,7 +47,7 @@ def _by_cost(shards: Sequence[Shard], count: int) -> list[list[Shard]]:
         lightest = loads.index(min(loads))
         shares[lightest].append(shard)
         loads[lightest] += shard.cost
-    return shares
+    return [sorted(share, key=lambda shard: shard.fold or 0) for share in shares]
 
 
 def _in_order(shards: Sequence[Shard], count: int) -> list[list[Shard]]:

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from kaldiext.base import Array
-from kaldiext.models.diagonal import DiagGmm
+from kaldiext.models.diagonal import BLOCK, DiagGmm
 from kaldiext.models.mixtures import Mixtures, per_mixture
 from kaldiext.models.ml import FLOORS
 from kaldiext.models.stats import GmmStats
+from kaldiext.runtime.parallel import blocks
 
 
 def remembers(gaussians: int, frames: int) -> bool:
@@ -30,20 +31,23 @@ class Forgetting:
     @classmethod
     def between(cls, gmm: Mixtures, everyone: GmmStats, rest: GmmStats) -> "Forgetting":
         """From the ML statistics with those speakers, and without them."""
-        enough = (rest.occupancy > FLOORS.occupancy)[:, None]
-        means = [
-            each.sums[:, : gmm.dim] / np.maximum(each.occupancy[:, None], 1e-10)
-            for each in (rest, everyone)
-        ]
-        ratio = np.ones_like(means[0])
-        if isinstance(gmm, DiagGmm):
-            without, whole = rest.moments()[1], everyone.moments()[1]
-            np.divide(without, whole, out=ratio, where=enough & (np.minimum(without, whole) > 0))
-        return cls(
-            np.where(enough, means[0] - means[1], 0).astype(np.float32),
-            ratio.astype(np.float32),
-            (rest.occupancy + 0.1) / (everyone.occupancy + 0.1),
-        )
+        shift = np.empty((gmm.num_gaussians, gmm.dim), np.float32)
+        ratio = np.ones_like(shift)
+
+        def compare(rows: slice) -> None:
+            enough = rest.occupancy[rows, None] > FLOORS.occupancy
+            means = [
+                each.sums[rows, : gmm.dim] / np.maximum(each.occupancy[rows, None], 1e-10)
+                for each in (rest, everyone)
+            ]
+            shift[rows] = np.where(enough, means[0] - means[1], 0)
+            if isinstance(gmm, DiagGmm):
+                without, whole = rest.moments(rows)[1], everyone.moments(rows)[1]
+                usable = enough & (np.minimum(without, whole) > 0)
+                np.divide(without, whole, out=ratio[rows], where=usable)
+
+        blocks(compare, gmm.num_gaussians, BLOCK)
+        return cls(shift, ratio, (rest.occupancy + 0.1) / (everyone.occupancy + 0.1))
 
     def reversed(self) -> "Forgetting":
         """What gives the speakers' share back."""
@@ -53,7 +57,8 @@ class Forgetting:
         weights = gmm.weights * self.weight_ratio
         weights /= per_mixture(weights, gmm.offsets)
         if isinstance(gmm, DiagGmm):
-            return DiagGmm(
-                weights, gmm.means + self.shift, gmm.variances * self.variance_ratio, gmm.offsets
-            )
+            means, variances = gmm.moments()
+            means += self.shift
+            variances *= self.variance_ratio
+            return DiagGmm(weights, means, variances, gmm.offsets)
         return gmm.with_means(gmm.means + self.shift, weights)

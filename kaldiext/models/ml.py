@@ -39,10 +39,13 @@ def ml_update(
     A Gaussian with too few frames keeps its parameters. The weights change only if `weights`.
     """
     means, variances = gmm.moments()
-    new_means, new_variances = stats.moments()
-    enough = stats.occupancy > floors.occupancy
-    means[enough] = new_means[enough]
-    variances[enough] = np.maximum(new_variances[enough], floors.variance)
+
+    def update(rows: slice) -> None:
+        (mean, variance), enough = stats.moments(rows), stats.occupancy[rows] > floors.occupancy
+        means[rows][enough] = mean[enough]
+        variances[rows][enough] = np.maximum(variance[enough], floors.variance)
+
+    blocks(update, gmm.num_gaussians, BLOCK)
     new_weights = ml_weights(gmm.weights, stats, floors.weight) if weights else gmm.weights
     return DiagGmm(new_weights, means, variances, gmm.offsets)
 

@@ -107,6 +107,11 @@ class MemoryLimit:
                 _core.return_freed_memory()
                 self._trimmed = time.monotonic()
 
+    def set_aside(self, size: int) -> None:
+        """For what the threads share, such as models. That may leave room for fewer of them."""
+        if self._binds:
+            self._for_threads = min(self._for_threads, self._size - _LEAST - size)
+
     def threads_for(self, each: int, wanted: int) -> int:
         """How many threads fit, at `each` bytes. Nothing is measured, so that a run repeats."""
         count = max(1, min(wanted, int(self._for_threads // max(each, 1))))

@@ -1,11 +1,14 @@
 """Cross-validation: each fold of speakers is scored by a model that has lost that fold."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
 
+from kaldiext.corpus.cache import Cache
 from kaldiext.corpus.corpus import Corpus
+from kaldiext.features.transform import new_token
 from kaldiext.models.forgetting import Forgetting
 from kaldiext.models.stats import GmmStats
-from kaldiext.runtime.additive import add_up
 from kaldiext.training.passes import MlPass
 from kaldiext.training.system import System
 
@@ -24,14 +27,44 @@ def deal_speakers(frames: Mapping[str, int], count: int) -> dict[str, int]:
     return folds if len(frames) >= LEAST_SPEAKERS and len(set(folds.values())) > 1 else {}
 
 
-def forget_folds(corpus: Corpus, system: System) -> dict[int, Forgetting]:
+@dataclass(frozen=True, eq=False)
+class _Stored(Mapping[int, Forgetting]):
+    """Each is as large as the model, and is seldom read. So they stay on disk."""
+
+    folder: Path
+    folds: Sequence[int]
+    token: str = field(default_factory=new_token)
+
+    def __setitem__(self, fold: int, value: Forgetting) -> None:
+        Cache(self.folder, 0).put(f"{self.token}.{fold}", tuple(vars(value).values()))
+
+    def __getitem__(self, fold: int) -> Forgetting:
+        if fold not in self:
+            raise KeyError(fold)
+        return Forgetting(*Cache(self.folder, 0).get(f"{self.token}.{fold}"))
+
+    def __contains__(self, fold: object) -> bool:
+        return fold in self.folds
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self.folds)
+
+    def __len__(self) -> int:
+        return len(self.folds)
+
+
+def forget_folds(corpus: Corpus, system: System) -> Mapping[int, Forgetting]:
     """What takes each fold of the corpus out of the system's model."""
-    stats = {
-        fold: corpus.run(MlPass(system), "statistics", [s for s in corpus.shards if s.fold == fold])
-        for fold in sorted({shard.fold for shard in corpus.shards if shard.fold is not None})
-    }
-    everyone = add_up([GmmStats.zeros(system.gmm), *stats.values()])
-    return {
-        fold: Forgetting.between(system.gmm, everyone, everyone.plus(-1, stats.pop(fold)))
-        for fold in list(stats)
-    }
+    folds = sorted({shard.fold for shard in corpus.shards if shard.fold is not None})
+    if not folds:
+        return {}
+
+    def statistics(*some: int) -> GmmStats:
+        shards = [shard for shard in corpus.shards if shard.fold in some]
+        return corpus.run(MlPass(system), "statistics", shards)
+
+    everyone = statistics(*folds)  # A pass more, so that one fold's are in memory at a time.
+    stored = _Stored(corpus.cache.folder, folds)
+    for fold in folds:
+        stored[fold] = Forgetting.between(system.gmm, everyone, everyone.plus(-1, statistics(fold)))
+    return stored

@@ -1,8 +1,10 @@
 """A system: the model and the transform that each step takes in and gives back."""
 
+import threading
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from weakref import WeakValueDictionary
 
 from kaldiext.base import Array, KaldiError, Parameters
 from kaldiext.features.stack import Stack, stack
@@ -10,6 +12,8 @@ from kaldiext.features.transform import Transform, same_transform
 from kaldiext.models.acoustic import AcousticModel
 from kaldiext.models.forgetting import Forgetting
 from kaldiext.models.mixtures import Mixtures
+
+_MOST_KEPT = 200_000  # Gaussians in all the folds' models, up to which none is made twice.
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,17 +26,25 @@ class System(Parameters):
     folds: Mapping[int, Forgetting] = field(default_factory=dict)
 
     @cached_property
-    def _unseen(self) -> dict[int, "System"]:
+    def _unseen(self) -> WeakValueDictionary[int, "System"]:
+        return WeakValueDictionary()
+
+    @cached_property
+    def _kept(self) -> dict[int, "System"]:
         return {}
 
     def without_fold(self, fold: int | None) -> "System":
         """The system that scores this fold's speakers in training."""
         if fold is None or fold not in self.folds:
             return self
-        if fold not in self._unseen:
+        if (found := self._unseen.get(fold)) is None:
             gmm = self.folds[fold].apply(self.gmm)
-            self._unseen[fold] = System(AcousticModel(self.model.transitions, gmm), self.transform)
-        return self._unseen[fold]
+            made = System(AcousticModel(self.model.transitions, gmm), self.transform)
+            found = self._unseen.setdefault(fold, made)
+        # Large models last only while a thread works on their fold. Threads take folds in order.
+        small = len(self.folds) * self.gmm.num_gaussians <= _MOST_KEPT
+        self._kept[fold if small else threading.get_ident()] = found
+        return found
 
     @property
     def gmm(self) -> Mixtures:

@@ -36,7 +36,7 @@ template <int N>
 void score_vectors(const float* w, int size, int w_row, int dim, const float* columns, int width,
                    float* scratch, float* out, float* posteriors, ptrdiff_t ahead) {
   // As many Gaussians as fit in the registers, in parts of nearly equal size.
-  constexpr int kMost = N == 1 ? 14 : KX_REGISTERS * 3 / 4 / N;
+  constexpr int kMost = N == 1 ? 14 : (KX_REGISTERS - 4) / N;
   for (int g = 0, parts = (size + kMost - 1) / kMost; parts > 0; --parts) {
     const int count = (size - g) / parts;
     score_gaussians<N, kMost>(w + g, count, w_row, dim, columns, width, scratch + g * N * kWidth,

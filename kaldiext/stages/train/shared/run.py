@@ -21,6 +21,7 @@ from kaldiext.experiment.workspace import StageOptions, Workspace, require_files
 from kaldiext.features.transform import Transform
 from kaldiext.fmpe.transform import Fmpe
 from kaldiext.io.text import job_files, write_text
+from kaldiext.runtime.memory import memory
 from kaldiext.runtime.options import Range, given, ignore
 from kaldiext.stages.train.shared.graphs import make_graphs
 from kaldiext.stages.train.shared.held_out import (
@@ -223,4 +224,9 @@ def training(
             load_with_held_out(inputs, corpus, load, sources, options.held_out)
         else:
             load(sources)
+        # The stage's model, the current one and the next. Control and folds make their own of each.
+        copies = 3 + 6 * (len(corpus.part()) < len(corpus.shards) or bool(sources[0].folds))
+        memory().set_aside(
+            copies * 4 * inputs.model.gmm.num_gaussians * inputs.model.gmm.expanded_dim
+        )
         yield Training(space, inputs, options, corpus, criterion, files)
