@@ -14,6 +14,8 @@ from kaldiext.io.values import KindName
 from kaldiext.models.acoustic import diagonal
 from kaldiext.models.clustering import split_gaussians
 
+COPIES = 10
+
 
 def repeat(copies: int) -> None:
     """The training set again and again under new keys and speakers, in big/."""
@@ -54,6 +56,13 @@ def split(total: int) -> None:
     kaldiext.AcousticModel(model.transitions, gmm).write("big/split/final.mdl")
 
 
+def prepare() -> None:
+    if not Path("big/split").exists():
+        shutil.rmtree("big", ignore_errors=True)
+        repeat(COPIES)
+        split(150_000)
+
+
 def rows(copies: int, memory: str, only: str) -> Iterator[tuple[str, ...]]:
     network = "train_nn_fmmi --init random --hidden-dim 64 --schedule f --frame-smoothing 0"
     stages = {
@@ -73,7 +82,9 @@ def rows(copies: int, memory: str, only: str) -> Iterator[tuple[str, ...]]:
     }
     for stage, arguments in (item for item in lines.items() if re.search(only, item[0])):
         times = []
-        for name, (data, ali, lats, size) in list(inputs.items())[: 3 if "_mpe" in stage else 2]:
+        for name, (data, ali, lats, size) in list(inputs.items())[
+            : 3 if re.match("train_m[pm]", stage) else 2
+        ]:
             command = f"kaldiext {stage} --max-memory {memory} {arguments.format(data, ali, lats)}"
             cost = common.run_cold(command, "big/out")
             times.append(cost.wall / size)
@@ -105,12 +116,9 @@ def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--max-memory", default="1G")
     parser.add_argument("--only", default="", help="run the stages whose line matches this pattern")
-    arguments, copies = parser.parse_args(), 10
+    arguments, copies = parser.parse_args(), COPIES
     common.enter(arguments.experiment, arguments.work)
-    if not Path("big/split").exists():
-        shutil.rmtree("big", ignore_errors=True)
-        repeat(copies)
-        split(150_000)
+    prepare()
     for data, count in (("data/train", 500), ("big/data", 500 * copies)):
         common.run(f"kaldiext subset_data_dir --shortest {data} {count} {data}_short")
     heads = "Stage", "Corpus", "Wall", "Time a frame, relative", "Peak"

@@ -159,7 +159,17 @@ def kill_rows(line: str, arguments: argparse.Namespace) -> Iterator[Row]:
     )
 
 
+def serial_rows(line: str, arguments: argparse.Namespace) -> Iterator[Row]:
+    """On two threads, every second that a core is idle is a second of serial work."""
+    cost = trained(line.replace(" train ", " train --num-threads 2 ", 1), "serial")
+    share = (2 * cost.wall - cost.cpu) / cost.cpu
+    speeds = (f"{n} cores {1 / (share + (1 - share) / n):.1f} times one" for n in (2, 16, 64))
+    yield "`train`", show(cost), f"serial share {share:.1%}; {', '.join(speeds)}"
+    yield "`transcribe`", *transcribed("serial", arguments.test)
+
+
 TABLES = {
+    "serial": serial_rows,
     "main": main_rows,
     "weights": weight_rows,
     "neural": neural_rows,

@@ -49,7 +49,7 @@ from kaldiext.cli.main import main
 from kaldiext.corpus import cache
 from kaldiext.io.textgrid import Interval, Tier, format_textgrid
 from kaldiext.lm import counting
-from kaldiext.runtime import parallel
+from kaldiext.runtime import memory, parallel
 
 
 def copy_data(name, speakers, count):
@@ -223,6 +223,7 @@ def test_every_option(name, request, one_thread, tmp_path, monkeypatch, capfd):
     monkeypatch.setattr(
         parallel, "ThreadPoolExecutor", lambda n, *a: resources.append(n) or pool(n, *a)
     )
+    monkeypatch.setattr(memory, "resident", lambda: 100 << 20)  # A cache's size follows from it.
     counter = counting.Counter.__init__
     monkeypatch.setattr(
         counting.Counter, "__init__", lambda s, *a: resources.append(a[1]) or counter(s, *a)

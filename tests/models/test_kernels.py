@@ -22,7 +22,8 @@ def instruction_set(request):
 
 
 @pytest.mark.parametrize("dim", [1, 13, 39, 40, 60])
-def test_scores_statistics_and_gradients(dim):
+@pytest.mark.parametrize("flagged", [False, True])
+def test_scores_statistics_and_gradients(dim, flagged):
     random = np.random.default_rng(dim)
     gmm = toys.gmm(random, dim, sizes=(1, 7, 8, 9, 17, 33, 2, 2, 2, 50))
     ids, y = (
@@ -38,15 +39,33 @@ def test_scores_statistics_and_gradients(dim):
         np.empty(700, np.float32),
     )
     weights[pair_of_frame] = by_frame
-    (scores, phi), stats = gmm.score(pairs, y), GmmStats.zeros(gmm)
+    flags = random.integers(3, size=700, dtype=np.int32) if flagged else None
+    scored = flags != 0 if flagged else np.ones(700)
+    (scores, phi), stats = gmm.score(pairs, y, flags), GmmStats.zeros(gmm)
+    aligned = reference.pdf_loglikes(gmm, y)[np.arange(700), toys.pdf_of(ids)]
+    np.testing.assert_allclose(scores.loglikes[pair_of_frame], scored * aligned, rtol=1e-5)
     stats.add(scores, weights, phi)
-    gamma = by_frame[:, None] * reference.occupancies(gmm, y, toys.pdf_of(ids))
+    gamma = (scored * by_frame)[:, None] * reference.occupancies(gmm, y, toys.pdf_of(ids))
     np.testing.assert_allclose(stats.occupancy, gamma.sum(axis=0), atol=5e-4)
     np.testing.assert_allclose(stats.sums, gamma.T @ np.hstack([y, y * y]), atol=2e-3)
     wanted = gamma @ (gmm.means / gmm.variances) - y * (gamma @ (1 / gmm.variances))
     np.testing.assert_allclose(
         gmm.backpropagate(scores, weights, gmm.parameters, y), wanted, atol=5e-4
     )
+
+
+@pytest.mark.parametrize("dim", [3, 39, 40])
+def test_ml_statistics_in_one_go(dim):
+    random = np.random.default_rng(dim)
+    gmm = toys.gmm(random, dim, sizes=(1, 7, 8, 9, 17, 33, 2, 2, 2, 50))
+    ids, y = random.integers(1, 21, 700, np.int32), random.standard_normal((700, dim), np.float32)
+    pairs = _core.group_pairs(toys.transitions(), np.arange(701, dtype=np.int32), ids).pairs
+    stats, pdfs = GmmStats.zeros(gmm), toys.pdf_of(ids)
+    total = gmm.scorer.accumulate(pairs, y, stats.occupancy, stats.sums)
+    assert total == pytest.approx(reference.pdf_loglikes(gmm, y)[np.arange(700), pdfs].sum())
+    gamma = reference.occupancies(gmm, y, pdfs)
+    np.testing.assert_allclose(stats.occupancy, gamma.sum(axis=0), atol=5e-4)
+    np.testing.assert_allclose(stats.sums, gamma.T @ np.hstack([y, y * y]), atol=2e-3)
 
 
 @pytest.mark.parametrize("contexts", [KALDI_CONTEXTS, SEVEN_CONTEXTS, "3,-1.0"])
@@ -61,6 +80,7 @@ def test_projection_and_the_parts_of_its_gradient(dim, offsets, contexts):
         frames.split(frames.x),
         random.normal(size=frames.x.shape).astype(np.float32),
     )
+    gradient[10:35] = gradient[36:60] = gradient[95:111] = 0  # Frames amid these are skipped.
     wanted = np.concatenate([reference.fmpe_features(fmpe, x) for x in utterances])
     np.testing.assert_allclose(fmpe.forward(frames), wanted, atol=3e-4)
 

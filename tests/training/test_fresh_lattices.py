@@ -1,6 +1,7 @@
 """The step that makes new lattices and alignments, and the models that it decodes with."""
 
 import shutil
+import weakref
 from dataclasses import replace
 from pathlib import Path
 
@@ -65,10 +66,17 @@ def test_a_fold_s_model_is_the_estimate_from_the_other_speakers(small):
         system = System(inputs.model).with_gmm(gmm)
         system = replace(system, folds=forget_folds(run.corpus, system))
         fold_of = deal_speakers(run.corpus.speaker_frames(), 4)
+        models = {fold: system.without_fold(fold).gmm for fold in system.folds}
+        with pytest.MonkeyPatch.context() as patch:  # As for large models, which are not all kept.
+            patch.setattr("kaldiext.training.system._MOST_KEPT", 0)
+            large = replace(system)
+            first = weakref.ref(large.without_fold(0))
+            assert large.without_fold(0) is first()
+            assert np.array_equal(large.without_fold(1).gmm.means, models[1].means)
+            assert first() is None
     assert all(fold_of[speaker] == b.shard.fold for b in batches for speaker in b.speakers)
     assert list(system.folds) == [0, 1, 2, 3]
-    for fold in system.folds:
-        model = system.without_fold(fold).gmm
+    for fold, model in models.items():
         rest = x[(pdfs == pdf) & np.isin(speakers, [s for s in fold_of if fold_of[s] != fold])]
         np.testing.assert_allclose(model.means[pdf], rest.mean(0), atol=1e-3)
         np.testing.assert_allclose(model.variances[pdf], rest.var(0), rtol=1e-3)

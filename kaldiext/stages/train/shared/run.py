@@ -224,9 +224,8 @@ def training(
             load_with_held_out(inputs, corpus, load, sources, options.held_out)
         else:
             load(sources)
-        # The stage's model, the current one and the next. Control and folds make their own of each.
-        copies = 3 + 6 * (len(corpus.part()) < len(corpus.shards) or bool(sources[0].folds))
-        memory().set_aside(
-            copies * 4 * inputs.model.gmm.num_gaussians * inputs.model.gmm.expanded_dim
-        )
+        # The first model, the current one and the next. Control and folds make more of each.
+        copies = 9 if len(corpus.part()) < len(corpus.shards) or sources[0].folds else 3
+        gmm = inputs.model.gmm
+        memory().set_aside(copies * 4 * gmm.num_gaussians * gmm.expanded_dim)
         yield Training(space, inputs, options, corpus, criterion, files)
