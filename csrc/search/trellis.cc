@@ -123,10 +123,26 @@ float Trellis::crowded_cutoff() {
 }
 
 float Trellis::nth_cost(int32_t n) {
-  ranked_.resize(num_newest_);
+  ranked_.resize(2 * size_t(num_newest_));
   for (int32_t i = 0; i < num_newest_; ++i) ranked_[i] = newest_[i].cost;
-  std::nth_element(ranked_.begin(), ranked_.begin() + n, ranked_.end());
-  return ranked_[n];
+  // Quickselect, which keeps the side that holds the place. The library's finishes what is left.
+  float *values = ranked_.data(), *above = values + num_newest_;
+  int32_t size = num_newest_;
+  for (int round = 0; size > 8 && round < 32; ++round) {
+    const float a = values[0], b = values[size / 2], c = values[size - 1];
+    const float pivot = std::max(std::min(a, b), std::min(std::max(a, b), c));
+    int32_t lower = 0, higher = 0;
+    for (int32_t i = 0; i < size; ++i) {
+      const float value = values[i];
+      values[lower] = above[higher] = value;
+      lower += value<pivot, higher += value> pivot;
+    }
+    if (n >= lower && n < size - higher) return pivot;
+    if (n >= lower) n -= size - higher, std::swap(values, above), lower = higher;
+    size = lower;
+  }
+  std::nth_element(values, values + n, values + size);
+  return values[n];
 }
 
 int32_t Trellis::store(float cutoff) {

@@ -127,6 +127,20 @@ KX_INLINE V exp_negative(V x) {
   return x > lowest ? series * power : V{};
 }
 
+#if KX_WIDTH == 16
+// AVX-512 rounds, and scales by a power of two, in one instruction each. The error is under 1e-6.
+KX_INLINE Vec<16> exp_negative(Vec<16> x) {
+  const __mmask16 kept = _mm512_cmp_ps_mask(x, Vec<16>{} - 50.0f, _CMP_GT_OQ);
+  const Vec<16> n = _mm512_maskz_roundscale_ps(0xffff, x * 1.44269504f, _MM_FROUND_NO_EXC);
+  const Vec<16> r = _mm512_fmsub_ps(x, Vec<16>{} + 1.44269504f, n);
+  Vec<16> series = r * 1.32647273e-3f + 9.67151299e-3f;  // Fitted to 2^r, from -1/2 to 1/2.
+  series = series * r + 5.55073358e-2f;
+  series = series * r + 0.240222424f;
+  series = series * r + 0.693147004f;
+  return _mm512_maskz_scalef_ps(kept, series * r + 1.0f, n);
+}
+#endif
+
 // log(x) for a normal x > 0, within 2e-7 plus the rounding of the result.
 template <class V>
 KX_INLINE V log_positive(V x) {
