@@ -24,6 +24,7 @@ from kaldiext.models.mixtures import Mixtures
 from kaldiext.models.stats import GmmStats
 
 RANDOM = np.random.default_rng(0)
+ROUNDS = 30
 
 
 def first_shard(model: kaldiext.AcousticModel) -> tuple[Frames, _core.Pairs]:
@@ -42,7 +43,6 @@ def first_shard(model: kaldiext.AcousticModel) -> tuple[Frames, _core.Pairs]:
 
 def kernels(gmm: DiagGmm, frames: Frames, pairs: _core.Pairs) -> Iterator[tuple[str, str, str]]:
     square = RANDOM.normal(size=(2000, 2000)).astype(np.float32)
-    peak = 2 * len(square) ** 3 / fastest(lambda: square @ square)
     x, ubm = frames.x, DiagGmm.read("exp/dubm/final.dubm")
     fmpe = kaldiext.Fmpe(ubm)
     fmpe = fmpe.replaced(projection=RANDOM.normal(size=fmpe.projection.shape).astype(np.float32))
@@ -52,6 +52,7 @@ def kernels(gmm: DiagGmm, frames: Frames, pairs: _core.Pairs) -> Iterator[tuple[
     stats, sums = fmpe.new_stats(), GmmStats.zeros(gmm)
     (scores, phi), ones = gmm.score(pairs, x), np.ones(len(pairs), np.float32)
     jobs: dict[str, tuple[int, Callable[[], object]]] = {
+        "sgemm": (2 * len(square) ** 3, lambda: square @ square),
         "Gaussian selection": (2 * len(x) * ubm.parameters.size, lambda: fmpe.selector.compute(x)),
         "Projection": (projection, lambda: fmpe.project(frames)),
         "Its gradient, both parts": (
@@ -61,10 +62,12 @@ def kernels(gmm: DiagGmm, frames: Frames, pairs: _core.Pairs) -> Iterator[tuple[
         "Scoring the lattices' pdfs": (scoring, lambda: gmm.score(pairs, x)),
         "Statistics of those pdfs": (scoring, lambda: sums.add(scores, ones, phi)),
     }
-    yield "sgemm", f"{peak / 1e9:.0f}", "100%"
-    for name, (operations, job) in jobs.items():
-        rate = operations / fastest(job, 9)
-        yield name, f"{rate / 1e9:.0f}", f"{rate / peak:.0%}"
+    rates = dict.fromkeys(jobs, 0.0)
+    for _ in range(ROUNDS):  # In turns, because a shared machine's speed drifts.
+        for name, (operations, job) in jobs.items():
+            rates[name] = max(rates[name], operations / fastest(job, 3))
+    for name, rate in rates.items():
+        yield name, f"{rate / 1e9:.0f}", f"{rate / rates['sgemm']:.0%}"
 
 
 def selection(gmm: DiagGmm, frames: Frames) -> Iterator[tuple[str, ...]]:
