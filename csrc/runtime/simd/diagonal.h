@@ -217,6 +217,7 @@ void accumulate_all(const WeightedFrames in, int size, float* scratch, double* o
   }
   uint32_t used = 0;
   for (int v = 0; v < kDenseSize / kRowWidth; ++v) used |= lane_bits(tops[v] != 0) << v * kRowWidth;
+  used &= (1u << size) - 1;  // Whatever the rows' padding holds.
   for (uint32_t left = used; left; left &= left - 1)
     prefetch(reinterpret_cast<const float*>(sums + __builtin_ctz(left) * 2 * dim), 4 * dim);
   gemm({size, stride, in.count, shares, 1, kDenseSize, scratch, stride, part, stride});
