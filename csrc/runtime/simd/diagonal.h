@@ -8,11 +8,11 @@
 namespace kx {
 namespace {
 
-#if KX_WIDTH >= 8
+#ifdef KX_AVX
 // Transposes each 8 x 8 square.
 KX_INLINE void turn_squares(Vec<kWidth> (&v)[8]) {
   Vec<kWidth> t[8];
-#if KX_WIDTH == 16
+#ifdef KX_AVX512
   const Types<16>::Int low{0, 1, 2, 3, 16, 17, 18, 19, 8, 9, 10, 11, 24, 25, 26, 27};
   for (int i = 0; i < 4; ++i) {
     t[i] = _mm512_permutex2var_ps(v[i], (__m512i)low, v[i + 4]);
@@ -38,26 +38,27 @@ KX_INLINE void turn_squares(Vec<kWidth> (&v)[8]) {
 
 // Columns j to j + 7 of kWidth rows, each as a vector.
 KX_INLINE void read_columns(const float* const* rows, ptrdiff_t j, Vec<kWidth> (&out)[8]) {
-#if KX_WIDTH == 16
+#ifdef KX_AVX512
   for (int i = 0; i < 8; ++i) {
     const __m512d low = _mm512_castpd256_pd512((__m256d)load<8>(rows[i] + j));
     out[i] = (Vec<16>)_mm512_mask_insertf64x4(low, 0xff, low, (__m256d)load<8>(rows[i + 8] + j), 1);
   }
   turn_squares(out);
-#elif KX_WIDTH == 8
+#elif defined(KX_AVX)
   for (int i = 0; i < 8; ++i) out[i] = load<8>(rows[i] + j);
   turn_squares(out);
 #else
   for (int k = 0; k < 8; ++k) {
-    out[k] = Vec<4>{rows[0][j + k], rows[1][j + k], rows[2][j + k], rows[3][j + k]};
+    Vec<kWidth> column{};
+    for (int i = 0; i < kWidth; ++i) column[i] = rows[i][j + k];
+    out[k] = column;
   }
 #endif
 }
 
 // The reverse, into rows that are `stride` apart. Only the first `rows` are sure to be written.
-KX_INLINE void write_columns(Vec<kWidth> (&in)[8], [[maybe_unused]] int rows, float* out,
-                             ptrdiff_t stride) {
-#if KX_WIDTH >= 8
+KX_INLINE void write_columns(Vec<kWidth> (&in)[8], int rows, float* out, ptrdiff_t stride) {
+#ifdef KX_AVX
   turn_squares(in);
   for (int half = 0; half < kWidth / 8 && 8 * half < rows; ++half) {
     for (int i = 0; i < 8; ++i) {
@@ -67,7 +68,7 @@ KX_INLINE void write_columns(Vec<kWidth> (&in)[8], [[maybe_unused]] int rows, fl
     }
   }
 #else
-  for (int i = 0; i < kWidth; ++i) {
+  for (int i = 0; i < kWidth && i < rows; ++i) {
     for (int k = 0; k < 8; ++k) out[i * stride + k] = in[k][i];
   }
 #endif
@@ -137,10 +138,10 @@ KX_INLINE void add_widened(V part, double* total) {
   } else {
     using Doubles = typename Types<W>::UnalignedDouble;
     Doubles wide = __builtin_convertvector(part, Doubles);
-#ifdef __AVX2__  // GCC would convert the halves apart.
+#ifdef KX_AVX  // GCC would convert the halves apart.
     if constexpr (W == 4) wide = _mm256_cvtps_pd(part);
 #endif
-#if KX_WIDTH == 16
+#ifdef KX_AVX512
     if constexpr (W == 8) wide = _mm512_maskz_cvtps_pd(0xff, part);
 #endif
     *reinterpret_cast<Doubles*>(total) += wide;

@@ -10,8 +10,13 @@
 
 #ifdef KX_NEON
 #include <arm_neon.h>
-#elif defined(__AVX2__)
+#elif KX_WIDTH == 16 && defined(__AVX512F__)  // Tests also build that width without it.
 #include <immintrin.h>
+#define KX_AVX
+#define KX_AVX512
+#elif KX_WIDTH == 8 && defined(__AVX2__)
+#include <immintrin.h>
+#define KX_AVX
 #endif
 
 namespace kx {
@@ -59,7 +64,7 @@ KX_INLINE void store_ints(int32_t* p, Types<kWidth>::Int v) {
 
 // A bit for each lane of a comparison that holds.
 KX_INLINE uint32_t lane_bits(Types<kRowWidth>::Int holds) {
-#ifdef __AVX2__
+#ifdef KX_AVX
   return _mm256_movemask_ps((RowVec)holds);
 #else
   uint32_t bits = 0;
@@ -127,7 +132,7 @@ KX_INLINE V exp_negative(V x) {
   return x > lowest ? series * power : V{};
 }
 
-#if KX_WIDTH == 16
+#ifdef KX_AVX512
 // AVX-512 rounds, and scales by a power of two, in one instruction each. The error is under 1e-6.
 KX_INLINE Vec<16> exp_negative(Vec<16> x) {
   const __mmask16 kept = _mm512_cmp_ps_mask(x, Vec<16>{} - 50.0f, _CMP_GT_OQ);
