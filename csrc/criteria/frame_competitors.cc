@@ -21,6 +21,7 @@ CompetitorWeights competitor_weights(const Pairs& pairs, Span<const float> logli
     }
   }
   for (int32_t t = 0; t < pairs.num_frames; ++t) {
+    if (aligned_pairs[t] == -1) continue;
     require(aligned_pairs[t] >= 0 && aligned_pairs[t] < pairs.size(), "there is no pair ",
             aligned_pairs[t]);
     result.log_posterior += weights[aligned_pairs[t]] - tops[t];
@@ -29,11 +30,14 @@ CompetitorWeights competitor_weights(const Pairs& pairs, Span<const float> logli
     totals[frames[i]] += weights[i] = std::exp(std::max(weights[i] - tops[frames[i]], -50.0f));
   }
   for (float& total : totals) {
+    if (total == 0) continue;
     result.log_posterior -= std::log(total);
     total = -1 / total;
   }
   for (int32_t i = 0; i < pairs.size(); ++i) weights[i] *= totals[frames[i]];
-  for (const int32_t pair : aligned_pairs) weights[pair] += 1;
+  for (const int32_t pair : aligned_pairs) {
+    if (pair >= 0) weights[pair] += 1;
+  }
   for (float& weight : weights) weight = std::abs(weight) < least ? 0 : weight;
   return result;
 }

@@ -12,6 +12,7 @@ struct CompetitorWeights {
 
 // A pair's posterior on its frame is in proportion to prior * exp(scale * loglike). The weights are
 // the derivatives of log_posterior by the scaled log-likelihoods; those under `least` become zero.
+// A frame with no pairs has -1 for its aligned one.
 CompetitorWeights competitor_weights(const Pairs& pairs, Span<const float> loglikes,
                                      Span<const int32_t> aligned_pairs,
                                      Span<const float> log_priors, float scale, float least);

@@ -92,4 +92,25 @@ Matrix<float> splice_and_project(MatrixView<const float> x, int32_t left, int32_
   return result;
 }
 
+Matrix<float> mixed_affine(MatrixView<const float> x, Span<const int32_t> offsets,
+                           MatrixView<const float> mixes, MatrixView<const float> directions) {
+  check_offsets(offsets, x.rows, "the utterances' offsets");
+  const int32_t dim = x.cols;
+  require(mixes.rows + 1 == length(offsets) && mixes.cols == directions.rows &&
+              directions.cols == int64_t{dim} * (dim + 1),
+          "the transforms do not fit the features");
+  Matrix<float> result(x.rows, dim), w(dim + 1, dim);
+  for (int32_t u = 0; u < mixes.rows; ++u) {
+    kernels().gemm({1, directions.cols, mixes.cols, mixes.row(u), 0, 1, directions.data,
+                    directions.cols, w.row(0), 0});
+    for (int32_t i = 0; i < dim; ++i) w.row(i)[i] += 1;
+    constexpr int32_t kBlock = 96;
+    for (int32_t t = offsets[u]; t < offsets[u + 1]; t += kBlock) {
+      kernels().gemm({std::min(kBlock, offsets[u + 1] - t), dim, dim, x.row(t), dim, 1, w.row(0),
+                      dim, result.row(t), dim, w.row(dim)});
+    }
+  }
+  return result;
+}
+
 }  // namespace kx

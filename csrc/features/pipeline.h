@@ -21,4 +21,9 @@ Matrix<float> add_deltas(MatrixView<const float> x, int32_t order, int32_t windo
 Matrix<float> splice_and_project(MatrixView<const float> x, int32_t left, int32_t right,
                                  MatrixView<const float> weights, Span<const float> bias);
 
+// For utterances laid end to end: x + [x, 1] W. Each has its own W, of dim + 1 rows, which is its
+// row of `mixes` times `directions`.
+Matrix<float> mixed_affine(MatrixView<const float> x, Span<const int32_t> offsets,
+                           MatrixView<const float> mixes, MatrixView<const float> directions);
+
 }  // namespace kx

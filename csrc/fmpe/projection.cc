@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <cmath>
-#include <numeric>
 
 #include "io/streams/numbers.h"
 #include "runtime/error.h"
@@ -13,113 +12,21 @@ namespace {
 
 constexpr int32_t kMaxOffset = 10000;
 
-// Each Gaussian's frames, in order.
-struct ByGaussian {
-  Buffer<int32_t> begin;
-  Buffer<Site> sites;
-  Buffer<float> posteriors;
-};
-
-// `wanted` has a flag for each frame, unless it is empty.
-ByGaussian group_by_gaussian(const SelectedFrames& frames, int32_t num_gaussians,
-                             Span<const char> wanted) {
-  const auto& [x, utterance_begin, gaussians, posteriors] = frames;
-  check_offsets(utterance_begin, x.rows, "the utterances' offsets");
-  require(
-      gaussians.rows == x.rows && posteriors.rows == x.rows && posteriors.cols == gaussians.cols,
-      "the Gaussian selection does not fit the features");
-  ByGaussian groups;
-  groups.begin.assign(num_gaussians + 1, 0);
-  for (int32_t t = 0; t < x.rows; ++t) {
-    for (const int32_t g : Span<const int32_t>(gaussians.row(t), gaussians.cols)) {
-      if (g < -1 || g >= num_gaussians)
-        fail("the selection names Gaussian ", g, ", but the UBM has ", num_gaussians);
-      if (g >= 0 && (wanted.empty() || wanted[t])) ++groups.begin[g + 1];
-    }
+// For each frame, a bound on the magnitudes in its row of dF/dz. Where a lattice has only the
+// reference, that is 0, and it is so for about two fifths of the frames.
+Buffer<float> gradient_bounds(MatrixView<const float> d, const Expansion& e) {
+  Buffer<float> peaks(d.rows), bounds(d.rows, 0.0f), sums(d.rows, 0.0f);
+  kernels().row_peaks(d.data, d.rows, d.cols, peaks.data());
+  for (float& peak : peaks) peak = std::isnan(peak) ? INFINITY : peak;
+  for (const Tap *tap = e.taps, *end = tap + e.num_taps; tap < end; ++tap) {
+    const int32_t offset = tap->offset, last = std::min(d.rows, d.rows + offset);
+    const float weight = std::abs(tap->weight);
+    for (int32_t t = std::max(offset, 0); t < last; ++t) sums[t] += weight * peaks[t - offset];
+    if (tap + 1 < end && tap[1].context == tap->context) continue;
+    for (int32_t t = 0; t < d.rows; ++t) bounds[t] = std::max(bounds[t], std::exchange(sums[t], 0));
   }
-  std::partial_sum(groups.begin.begin(), groups.begin.end(), groups.begin.begin());
-  groups.sites.resize(groups.begin.back());
-  groups.posteriors.resize(groups.begin.back());
-  Buffer<int32_t> next = groups.begin;
-  for (size_t u = 0; u + 1 < utterance_begin.size(); ++u) {
-    const int32_t first = utterance_begin[u], last = utterance_begin[u + 1] - 1;
-    for (int32_t t = first; t <= last; ++t) {
-      if (!wanted.empty() && !wanted[t]) continue;
-      for (int32_t i = 0; i < gaussians.cols; ++i) {
-        const int32_t g = gaussians.row(t)[i];
-        if (g < 0) continue;
-        groups.sites[next[g]] = {t, t - first, last - t};
-        groups.posteriors[next[g]++] = posteriors.row(t)[i];
-      }
-    }
-  }
-  return groups;
+  return bounds;
 }
-
-// The frames that reach a row of d that is not zero. Where a lattice has only the reference, they
-// do not, and that is so for about two fifths of them.
-Buffer<char> reaching_frames(MatrixView<const float> d, const Expansion& taps) {
-  Buffer<char> wanted(d.rows, 0);
-  for (int32_t t = 0, done = 0; t < d.rows; ++t) {
-    int any = 0;
-    for (const float value : Span<const float>(d.row(t), d.cols)) any |= value != 0;
-    if (!any) continue;
-    const int32_t end = std::min(t - taps.earliest + 1, d.rows);
-    for (done = std::max(done, t - taps.latest); done < end; ++done) wanted[done] = 1;
-  }
-  return wanted;
-}
-
-// Some frames of one Gaussian.
-struct SiteBlock {
-  int32_t gaussian, next_gaussian;  // The next that has frames, or -1.
-  int32_t part, parts;
-  Span<const Site> sites, later;  // `later` holds those of the next block.
-  float* h;
-};
-
-// Cache lines for a product to fetch.
-class Lines {
- public:
-  void add(const float* first, const float* last) {
-    if (first >= last) return;
-    stretches_.push_back({first, last});
-    lines_ += static_cast<int>(last - first + 15) / 16;
-  }
-
-  // The rows of y that the sites reach.
-  void add_reach(MatrixView<const float> y, Span<const Site> sites, int earliest, int latest) {
-    for (size_t i = 0; i < sites.size();) {
-      const int32_t first = std::max(sites[i].frame + earliest, 0);
-      int32_t end = 0;
-      do {
-        end = sites[i++].frame + latest + 1;
-      } while (i < sites.size() && sites[i].frame >= sites[i - 1].frame &&
-               sites[i].frame + earliest <= end);
-      if (first < y.rows && end > 0) add(y.row(first), y.row(std::min(end, y.rows)));
-    }
-  }
-
-  // The share of a Gaussian's rows that goes with a block of the Gaussian before it.
-  void add_share(MatrixView<const float> m, int32_t rows, const SiteBlock& block) {
-    if (block.next_gaussian < 0) return;
-    const float* start = m.row(block.next_gaussian * rows);
-    const size_t size = size_t(rows) * m.cols;
-    add(start + size * block.part / block.parts, start + size * (block.part + 1) / block.parts);
-  }
-
-  void multiply(Gemm product) {
-    product.fetch = stretches_.data();
-    product.fetch_count = length(stretches_);
-    product.fetch_lines = std::exchange(lines_, 0);
-    kernels().gemm(product);
-    stretches_.clear();
-  }
-
- private:
-  std::vector<Stretch> stretches_;
-  int lines_ = 0;
-};
 
 }  // namespace
 
@@ -172,103 +79,153 @@ void Projection::check_shape(MatrixView<const float> m) const {
           ", but its UBM and contexts need ", rows(), " x ", cols());
 }
 
-// Calls visit(SiteBlock) for at most `most` frames at a time.
-template <class Visit>
-void Projection::for_blocks(const SelectedFrames& frames, Span<const char> wanted, int32_t most,
-                            Visit visit) const {
+void Projection::check_frames(const SelectedFrames& frames) const {
   require(frames.x.cols == dim(), "the features have dimension ", frames.x.cols,
           ", but the transform takes ", dim());
-  const ByGaussian groups = group_by_gaussian(frames, means_.rows, wanted);
-  const FlushDenormals flush;
-  Matrix<float> h(most, width_);
-  std::vector<SiteBlock> blocks;
-  for (int32_t g = means_.rows - 1, next = -1; g >= 0; --g) {
-    const int64_t size = groups.begin[g + 1] - groups.begin[g];
-    const int32_t parts = static_cast<int32_t>((size + most - 1) / most);
-    for (int32_t part = parts - 1; part >= 0; --part) {
-      const size_t first = size * part / parts, count = size * (part + 1) / parts - first;
-      const Span<const Site> later = blocks.empty() ? Span<const Site>() : blocks.back().sites;
-      blocks.push_back(
-          {g, next, part, parts, {&groups.sites[groups.begin[g] + first], count}, later, h.row(0)});
-    }
-    if (parts > 0) next = g;
-  }
-  for (auto block = blocks.rbegin(); block != blocks.rend(); ++block) {
-    const Site* sites = block->sites.data();
-    kernels().offsets(frames.x.data, sites, &groups.posteriors[sites - groups.sites.data()],
-                      length(block->sites), width_ - 1, means_.row(block->gaussian),
-                      inv_stds_.row(block->gaussian), post_scale_, block->h);
-    visit(*block);
-  }
 }
 
-Matrix<float> Projection::apply(MatrixView<const float> m, const SelectedFrames& frames) const {
+const ShortKernels* Projection::shorts() const {
+  return width_ > 1 && cols() >= kBlockLanes ? short_kernels() : nullptr;
+}
+
+void Projection::fill(const SelectedFrames& frames, const SiteBlock& block,
+                      Matrix<float>& h) const {
+  kernels().offsets(frames.x.data, block.sites.data(), length(block.sites), width_ - 1,
+                    means_.row(block.gaussian), inv_stds_.row(block.gaussian), post_scale_,
+                    h.row(0), h.cols);
+}
+
+RoundedProjection Projection::round(MatrixView<const float> m) const {
   check_shape(m);
-  constexpr int32_t kBlock = 48;
+  if (!shorts()) return {};
+  const int32_t pairs = (width_ + 1) / 2;
+  RoundedProjection result{{means_.rows * pairs, padded(cols(), kBlockLanes), {}}, {}};
+  for (int32_t g = 0; g < means_.rows; ++g) {
+    result.units.push_back(shorts()->round_columns(m.row(g * width_), width_, cols(), cols(),
+                                                   result.pairs.row(g * pairs), nullptr,
+                                                   result.pairs.cols));
+  }
+  return result;
+}
+
+Matrix<float> Projection::apply(MatrixView<const float> m, const RoundedProjection* rounded,
+                                const SelectedFrames& frames) const {
+  check_shape(m);
+  check_frames(frames);
+  constexpr int32_t kBlock = 24;
   const Expansion taps = expansion();
+  const ShortKernels* const quick = rounded && !rounded->units.empty() ? shorts() : nullptr;
+  const int32_t pairs = (width_ + 1) / 2;
+  require(
+      !quick || (rounded->pairs.rows == means_.rows * pairs && rounded->pairs.cols == taps.z_row),
+      "the rounded projection is another transform's");
   Matrix<float> result(frames.x.rows, taps.dim, 0.0f), z(kBlock, taps.z_row);
+  Matrix<float> h(kBlock, padded(width_, kBlockLanes), 0.0f);
+  Matrix<ShortPair> short_h(kBlock, h.cols / 2);
+  float units[kBlock];
   Lines lines;
-  for_blocks(frames, {}, kBlock, [&](const SiteBlock& block) {
-    Gemm product{length(block.sites), cols(), width_};
-    product.a = block.h;
-    product.a_row = width_;
-    product.b = m.row(block.gaussian * width_);
-    product.b_row = cols();
-    product.c = z.row(0);
-    product.c_row = z.cols;
+  const FlushDenormals flush;
+  for (const SiteBlock& block : SiteBlocks(frames, means_.rows, kBlock)) {
+    const int32_t count = length(block.sites), g = block.gaussian;
+    fill(frames, block, h);
     lines.add_reach(result.view(), block.sites, taps.earliest, taps.latest);
     if (width_ > 1) lines.add_reach(frames.x, block.later, 0, 0);
-    lines.add_share(m, width_, block);
-    lines.multiply(product);
-    kernels().expand(taps, z.row(0), block.sites.data(), product.m, result.row(0));
-  });
+    if (quick) {
+      quick->round_rows(h.row(0), count, h.cols, short_h.row(0), units);
+      ShortGemm product{
+          count,  z.cols,   pairs, short_h.row(0), short_h.cols, 1, rounded->pairs.row(g * pairs),
+          z.cols, z.row(0), z.cols};
+      product.unit = rounded->units[g], product.row_units = units;
+      lines.add_share(rounded->pairs.view(), pairs, block);
+      lines.multiply(quick->gemm, product);
+    } else {
+      lines.add_share(m, width_, block);
+      lines.multiply(kernels().gemm, {count, cols(), width_, h.row(0), h.cols, 1, m.row(g * width_),
+                                      cols(), z.row(0), z.cols});
+    }
+    kernels().expand(taps, z.row(0), block.sites.data(), count, result.row(0));
+  }
   return result;
 }
 
 void Projection::accumulate(const SelectedFrames& frames, MatrixView<const float> d,
-                            const ProjectionStats& stats) const {
+                            const ProjectionStats& stats, bool may_round) const {
+  check_frames(frames);
   check_shape(stats.gradient);
   for (const auto& optional : {stats.magnitude, stats.squares}) {
     if (optional.size() > 0) check_shape(optional);
   }
-  const Expansion taps = expansion();
-  require(d.rows == frames.x.rows && d.cols == taps.dim &&
+  require(d.rows == frames.x.rows && d.cols == expansion().dim &&
               (stats.counts.empty() || length(stats.counts) == rows()),
           "the gradient does not fit the features");
+  const FlushDenormals flush;
+  const bool usual =
+      stats.magnitude.size() > 0 && stats.squares.size() == 0 && stats.counts.empty();
+  if (may_round && usual && shorts()) return accumulate_rounded(frames, d, stats);
   constexpr int32_t kBlock = 64;
-  Matrix<float> dz(kBlock, taps.z_row, 0.0f), dz_magnitude(kBlock, taps.z_row);
-  const Buffer<char> wanted = stats.counts.empty() ? reaching_frames(d, taps) : Buffer<char>();
+  const Expansion taps = expansion();
+  Matrix<float> h(kBlock, width_), dz(kBlock, taps.z_row, 0.0f), dz_magnitude(kBlock, taps.z_row);
+  const Buffer<float> wanted = stats.counts.empty() ? gradient_bounds(d, taps) : Buffer<float>();
   Lines lines;
-  for_blocks(frames, wanted, kBlock, [&](const SiteBlock& block) {
+  for (const SiteBlock& block : SiteBlocks(frames, means_.rows, kBlock, wanted)) {
     const int32_t count = length(block.sites), first_row = block.gaussian * width_;
     const auto add_product = [&](const Matrix<float>& right, MatrixView<float> total) {
-      Gemm product{width_, cols(), count};
-      product.a = block.h;
-      product.a_row = 1;
-      product.a_col = width_;
-      product.b = right.row(0);
-      product.b_row = right.cols;
-      product.c = total.row(first_row);
-      product.c_row = cols();
-      product.accumulate = true;
       lines.add_share(total, width_, block);
-      lines.multiply(product);
+      lines.multiply(kernels().gemm, {width_, cols(), count, h.row(0), 1, h.cols, right.row(0),
+                                      right.cols, total.row(first_row), cols(), nullptr, true});
     };
+    fill(frames, block, h);
     kernels().expand_back(taps, d.data, block.sites.data(), count, dz.row(0), dz_magnitude.row(0));
     lines.add_reach(d, block.later, taps.earliest, taps.latest);
     add_product(dz, stats.gradient);
-    if (stats.magnitude.size() == 0) return;
-    kernels().take_magnitudes(block.h, count * width_);
+    if (stats.magnitude.size() == 0) continue;
+    kernels().take_magnitudes(h.row(0), count * width_);
     if (width_ > 1) lines.add_reach(frames.x, block.later, 0, 0);
     add_product(dz_magnitude, stats.magnitude);
-    for (int32_t i = 0; i < count && !stats.counts.empty(); ++i) {
-      kernels().add_to_double(block.h + i * width_, width_, &stats.counts[first_row]);
-    }
-    if (stats.squares.size() == 0) return;
-    for (float& value : Span<float>(block.h, count * width_)) value *= value;
+    for (int32_t i = 0; i < count && !stats.counts.empty(); ++i)
+      kernels().add_to_double(h.row(i), width_, &stats.counts[first_row]);
+    if (stats.squares.size() == 0) continue;
+    for (float& value : Span<float>(h.row(0), count * width_)) value *= value;
     for (float& value : Span<float>(dz.row(0), count * dz.cols)) value *= value;
     add_product(dz, stats.squares);
-  });
+  }
+}
+
+void Projection::accumulate_rounded(const SelectedFrames& frames, MatrixView<const float> d,
+                                    const ProjectionStats& stats) const {
+  constexpr int32_t kBlock = 128;
+  const ShortKernels& quick = *shorts();
+  const Expansion taps = expansion();
+  Matrix<float> h(kBlock, padded(width_, kBlockLanes));
+  Matrix<ShortPair> left(kBlock / 2, h.cols), left_magnitude(kBlock / 2, h.cols);
+  Matrix<ShortPair> dz(kBlock / 2, taps.z_row), dz_magnitude(kBlock / 2, taps.z_row);
+  const Buffer<float> bounds = gradient_bounds(d, taps);
+  Lines lines;
+  for (const SiteBlock& block : SiteBlocks(frames, means_.rows, kBlock, bounds)) {
+    const int32_t count = length(block.sites);
+    double squares = 0;
+    for (const Site& site : block.sites) squares += double{bounds[site.frame]} * bounds[site.frame];
+    const float dz_unit = (static_cast<float>(std::sqrt(squares)) + kLeastLength) / kShortLength;
+    fill(frames, block, h);
+    const float unit = dz_unit * quick.round_columns(h.row(0), count, width_, h.cols, left.row(0),
+                                                     left_magnitude.row(0), left.cols);
+    quick.expand_back(taps, d.data, block.sites.data(), count, dz_unit, dz.row(0),
+                      dz_magnitude.row(0));
+    const auto add_product = [&](const Matrix<ShortPair>& a, const Matrix<ShortPair>& b,
+                                 MatrixView<float> total) {
+      ShortGemm product{width_,   cols(),  (count + 1) / 2,
+                        a.row(0), 1,       a.cols,
+                        b.row(0), b.cols,  total.row(block.gaussian * width_),
+                        cols(),   nullptr, true};
+      product.unit = unit;
+      lines.add_share(total, width_, block);
+      lines.multiply(quick.gemm, product);
+    };
+    add_product(left, dz, stats.gradient);
+    lines.add_reach(d, block.later, taps.earliest, taps.latest);
+    lines.add_reach(frames.x, block.later, 0, 0);
+    add_product(left_magnitude, dz_magnitude, stats.magnitude);
+  }
 }
 
 void accumulate_checks(MatrixView<const float> y, MatrixView<const float> direct,

@@ -12,20 +12,17 @@
 
 #include <string_view>
 
-#include "runtime/array.h"
-#include "runtime/simd/kernels.h"
+#include "fmpe/sites.h"
 
 namespace kx {
 
 // Parses Kaldi's --context-expansion: contexts split by ":", terms by ";", each "offset,weight".
 std::vector<Tap> parse_contexts(std::string_view text);
 
-// Utterances laid end to end, with their selected Gaussians (-1 for none).
-struct SelectedFrames {
-  MatrixView<const float> x;
-  Span<const int32_t> utterance_begin;
-  MatrixView<const int32_t> gaussians;
-  MatrixView<const float> posteriors;
+// M in 16 bits, with a unit for each Gaussian. It is empty where that would gain nothing.
+struct RoundedProjection {
+  Matrix<ShortPair> pairs;
+  Buffer<float> units;
 };
 
 // Sums over frames, with p and n the positive and negative parts of dF/dM. Each but the first may
@@ -49,15 +46,21 @@ class Projection {
   int32_t rows() const { return means_.rows * width_; }
   int32_t cols() const { return (taps_.back().context + 1) * dim(); }
 
-  Matrix<float> apply(MatrixView<const float> m, const SelectedFrames& frames) const;
+  RoundedProjection round(MatrixView<const float> m) const;
+  // `rounded` is null, or is round(m), which is quicker. See ShortPair for its error.
+  Matrix<float> apply(MatrixView<const float> m, const RoundedProjection* rounded,
+                      const SelectedFrames& frames) const;
   // d is the gradient with respect to what apply() returns.
   void accumulate(const SelectedFrames& frames, MatrixView<const float> d,
-                  const ProjectionStats& stats) const;
+                  const ProjectionStats& stats, bool may_round) const;
 
  private:
-  template <class Visit>
-  void for_blocks(const SelectedFrames& frames, Span<const char> wanted, int32_t most,
-                  Visit visit) const;
+  void accumulate_rounded(const SelectedFrames& frames, MatrixView<const float> d,
+                          const ProjectionStats& stats) const;
+  // Writes a row of h for each site.
+  void fill(const SelectedFrames& frames, const SiteBlock& block, Matrix<float>& h) const;
+  const ShortKernels* shorts() const;
+  void check_frames(const SelectedFrames& frames) const;
   void check_shape(MatrixView<const float> m) const;
   Expansion expansion() const;
 

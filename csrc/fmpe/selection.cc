@@ -3,12 +3,13 @@
 #include <cmath>
 #include <numeric>
 
+#include "models/block_scorer.h"
 #include "runtime/simd/dispatch.h"
 
 namespace kx {
 namespace {
 
-constexpr int32_t kBlock = 48;
+constexpr int32_t kBlock = kBlockFrames;
 
 // Turns log-likelihoods into posteriors, and returns the log of their total.
 float to_posteriors(float* scores, int32_t n) {
@@ -27,32 +28,19 @@ void normalise(Selection& selection) {
   require(std::isfinite(selection.total_loglike), "the features hold NaN, infinite or huge values");
 }
 
-// With log-likelihoods in place of the posteriors. The frames lie along the vectors' lanes.
-Selection best_gaussians(const Scorer& ubm, const Expanded& features, int32_t n) {
-  const MatrixView<const float> x = features.rows;
-  require(ubm.num_pdfs() == 1 && n > 0, "selection needs one mixture and a positive count");
-  require(features.dim() == ubm.dim(), "the features have dimension ", x.cols, ", but the UBM has ",
-          ubm.dim() / 2);
-  n = std::min(n, ubm.size(0));
-  Selection selection{{x.rows, n}, {x.rows, n}};
-  Matrix<float> phi(kBlock, ubm.dim(), 0.0f), columns(ubm.dim() + 1, kBlock, 1.0f),
-      scores(ubm.size(0), kBlock), best_scores(n, kBlock);
-  Matrix<int32_t> scratch(ubm.size(0), kBlock), best(n, kBlock);
-  Gemm product{scores.rows, kBlock, columns.rows};
-  product.a = ubm.panel(0);
-  product.a_row = 1;
-  product.a_col = ubm.width(0);
-  product.b = columns.row(0);
-  product.b_row = product.c_row = kBlock;
-  product.c = scores.row(0);
-  for (int32_t t = 0; t < x.rows; t += kBlock) {
-    const int32_t rows = std::min(kBlock, x.rows - t);
-    kernels().gather_frames(x.row(t), nullptr, rows, 0, x.cols, features.products, phi.row(0));
-    kernels().transpose(phi.row(0), kBlock, phi.cols, phi.cols, columns.row(0), kBlock);
-    kernels().gemm(product);
+// With log-likelihoods in place of the posteriors. score(t, out) writes a row for each Gaussian,
+// with a column for each of kBlock frames from t.
+template <class Score>
+Selection best_of_blocks(int32_t frames, int32_t gaussians, int32_t n, Score score) {
+  n = std::min(n, gaussians);
+  Selection selection{{frames, n}, {frames, n}};
+  Matrix<float> scores(gaussians, kBlock), best_scores(n, kBlock);
+  Matrix<int32_t> scratch(gaussians, kBlock), best(n, kBlock);
+  for (int32_t t = 0; t < frames; t += kBlock) {
+    score(t, scores.row(0));
     kernels().top_n(scores.row(0), scratch.row(0), scores.rows, kBlock, n, best_scores.row(0),
                     best.row(0));
-    for (int32_t i = 0; i < rows; ++i) {
+    for (int32_t i = 0; i < std::min(kBlock, frames - t); ++i) {
       for (int32_t rank = 0; rank < n; ++rank) {
         selection.gaussians.row(t + i)[rank] = best.row(rank)[i];
         selection.posteriors.row(t + i)[rank] = best_scores.row(rank)[i];
@@ -62,10 +50,33 @@ Selection best_gaussians(const Scorer& ubm, const Expanded& features, int32_t n)
   return selection;
 }
 
+Selection best_gaussians(const Scorer& ubm, const Expanded& features, int32_t n) {
+  require(ubm.num_pdfs() == 1 && n > 0, "selection needs one mixture and a positive count");
+  require(features.dim() == ubm.dim(), "the features have dimension ", features.rows.cols,
+          ", but the UBM has ", ubm.dim() / 2);
+  FrameColumns columns(features, kBlock);
+  return best_of_blocks(features.rows.rows, ubm.size(0), n, [&](int32_t t, float* out) {
+    columns.move_to(t);
+    kernels().gemm({ubm.size(0), kBlock, ubm.dim() + 1, ubm.panel(0), 1, ubm.width(0),
+                    columns.view().data, kBlock, out, kBlock});
+  });
+}
+
 }  // namespace
 
 Selection select_gaussians(const Scorer& ubm, const Expanded& features, int32_t n) {
   Selection selection = best_gaussians(ubm, features, n);
+  normalise(selection);
+  return selection;
+}
+
+Selection select_rounded(const RoundedScorer& ubm, MatrixView<const float> x, int32_t n) {
+  require(ubm.num_pdfs() == 1 && n > 0, "selection needs one mixture and a positive count");
+  RoundedScorer::Block block(ubm, x);
+  Selection selection = best_of_blocks(x.rows, ubm.num_gaussians(), n, [&](int32_t t, float* out) {
+    block.move_to(t);
+    block.score(0, ubm.num_gaussians(), out);
+  });
   normalise(selection);
   return selection;
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "models/loglikes.h"
+#include "models/rounded_scorer.h"
 
 namespace kx {
 
@@ -13,6 +14,7 @@ struct Selection {
 
 // `ubm` is one mixture. Keeps n Gaussians a frame, or all if it has fewer.
 Selection select_gaussians(const Scorer& ubm, const Expanded& features, int32_t n);
+Selection select_rounded(const RoundedScorer& ubm, MatrixView<const float> x, int32_t n);
 
 // The same in two levels (the fMPE paper's section 3.2). Only the `searched` clusters with the
 // likeliest centres are scored. `clusters` has each one's Gaussians as a mixture.

@@ -4,6 +4,18 @@
 
 namespace kx {
 
+FrameColumns::FrameColumns(const Expanded& phi, int32_t width)
+    : phi_(phi), rows_(width, phi.dim()), columns_(phi.dim() + 1, width, 1.0f) {}
+
+void FrameColumns::move_to(int32_t first_frame) {
+  const int32_t count = std::min(rows_.rows, phi_.rows.rows - first_frame);
+  kernels().gather_frames(phi_.rows.row(first_frame), nullptr, count, 0, phi_.rows.cols,
+                          phi_.products, rows_.row(0));
+  std::fill(rows_.row(count), rows_.row(rows_.rows), 0.0f);
+  kernels().transpose(rows_.row(0), rows_.rows, rows_.cols, rows_.cols, columns_.row(0),
+                      columns_.cols);
+}
+
 BlockScorer::BlockScorer(const Scorer& scorer)
     : offsets_(scorer.offsets_),
       dim_(scorer.dim()),
@@ -17,32 +29,20 @@ BlockScorer::BlockScorer(const Scorer& scorer)
 }
 
 BlockScorer::Block::Block(const BlockScorer& scorer, const Expanded& phi, int32_t width)
-    : scorer_(scorer),
-      phi_(phi),
-      rows_(width, phi.dim()),
-      columns_(phi.dim() + 1, width, 1.0f),
-      gaussians_(size_t(scorer.largest_) * width, 0.0f) {
+    : scorer_(scorer), frames_(phi, width), gaussians_(size_t(scorer.largest_) * width, 0.0f) {
   phi.check_dim(scorer.dim_);
-}
-
-void BlockScorer::Block::move_to(int32_t first_frame) {
-  const int32_t count = std::min(rows_.rows, phi_.rows.rows - first_frame);
-  kernels().gather_frames(phi_.rows.row(first_frame), nullptr, count, 0, phi_.rows.cols,
-                          phi_.products, rows_.row(0));
-  std::fill(rows_.row(count), rows_.row(rows_.rows), 0.0f);
-  kernels().transpose(rows_.row(0), rows_.rows, rows_.cols, rows_.cols, columns_.row(0),
-                      columns_.cols);
 }
 
 void BlockScorer::Block::score(int32_t pdf, float* out) {
   const int32_t first = scorer_.offsets_[pdf], size = scorer_.offsets_[pdf + 1] - first;
-  kernels().score_mixture(&scorer_.panels_[size_t(first) * columns_.rows], size, columns_.rows,
-                          columns_.row(0), columns_.cols, gaussians_.data(), out);
+  const MatrixView<const float> columns = frames_.view();
+  kernels().score_mixture(&scorer_.panels_[size_t(first) * columns.rows], size, columns.rows,
+                          columns.data, columns.cols, gaussians_.data(), out);
 }
 
 Matrix<float> BlockScorer::all_loglikes(const Expanded& phi) const {
   // Several blocks of frames share each piece of the model while it is in the cache.
-  constexpr int32_t kWidth = 3 * kBlockLanes, kBlocks = 4, kPdfs = 16;
+  constexpr int32_t kWidth = kBlockFrames, kBlocks = 4, kPdfs = 16;
   Matrix<float> result(phi.rows.rows, num_pdfs()), piece(kPdfs, kWidth);
   std::vector<Block> blocks(kBlocks, Block(*this, phi, kWidth));
   const FlushDenormals flush;

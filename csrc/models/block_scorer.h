@@ -8,25 +8,37 @@
 
 namespace kx {
 
+// Some frames, expanded, with a column for each, and then a row of ones. Columns past the last
+// frame are zero.
+class FrameColumns {
+ public:
+  // `width` is a multiple of kBlockLanes.
+  FrameColumns(const Expanded& phi, int32_t width);
+  void move_to(int32_t first_frame);
+  MatrixView<const float> view() const { return columns_.view(); }
+
+ private:
+  Expanded phi_;
+  Matrix<float> rows_, columns_;
+};
+
 class BlockScorer {
  public:
   explicit BlockScorer(const Scorer& scorer);
 
   int32_t num_pdfs() const { return length(offsets_) - 1; }
 
-  // Some frames, expanded, with a column for each. Columns past the last frame are zero.
   class Block {
    public:
     // `width` is a multiple of kBlockLanes.
     Block(const BlockScorer& scorer, const Expanded& phi, int32_t width);
-    void move_to(int32_t first_frame);
+    void move_to(int32_t first_frame) { frames_.move_to(first_frame); }
     // Writes `width` log-likelihoods.
     void score(int32_t pdf, float* out);
 
    private:
     const BlockScorer& scorer_;
-    Expanded phi_;
-    Matrix<float> rows_, columns_;
+    FrameColumns frames_;
     Buffer<float> gaussians_;
   };
 

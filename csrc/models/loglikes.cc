@@ -128,8 +128,11 @@ Scores::Scores(const Scorer& scorer, const Pairs& pairs, const Expanded& phi,
     for (int32_t pdf = 0, count = 0; pdf < scorer.num_pdfs(); ++pdf) {
       uint8_t* scored = scored_.data() + pairs.frames.begin[pdf];
       int32_t* const kept = some.values.data();
-      for (const int32_t t : pairs.frames.row(pdf))
-        kept[count] = t, count += * scored++ = frame_flags[t] != 0;
+      for (const int32_t t : pairs.frames.row(pdf)) {
+        kept[count] = t;
+        *scored = frame_flags[t] != 0;
+        count += *scored++;
+      }
       some.begin.push_back(count);
     }
   }

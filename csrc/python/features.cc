@@ -1,5 +1,6 @@
 #include "adaptation/rows.h"
 #include "features/durations.h"
+#include "features/packing.h"
 #include "features/pipeline.h"
 #include "features/waveform.h"
 #include "fmpe/context.h"
@@ -81,6 +82,16 @@ void bind_features(py::module_& module) {
   module.def("add_deltas", &add_deltas, NoGil(), "x"_a, "order"_a, "window"_a);
   module.def("splice_and_project", &splice_and_project, NoGil(), "x"_a, "left"_a, "right"_a,
              "weights"_a, "bias"_a);
+  module.def("mixed_affine", &mixed_affine, NoGil(), "x"_a, "offsets"_a, "mixes"_a, "directions"_a);
+  define_result("PackedRows", "values units");
+  module.def(
+      "pack_rows",
+      [](Floats m) {
+        PackedRows packed = pack_rows(m);
+        return named("PackedRows", std::move(packed.values), std::move(packed.units));
+      },
+      NoGil(), "m"_a);
+  module.def("unpack_rows", &unpack_rows, NoGil(), "values"_a, "units"_a);
 
   module.def(
       "select_gaussians",
@@ -88,6 +99,12 @@ void bind_features(py::module_& module) {
         return to_result(select_gaussians(ubm, x, n));
       },
       NoGil(), "ubm"_a, "phi"_a, "n"_a);
+  module.def(
+      "select_rounded",
+      [](const RoundedScorer& ubm, Floats x, int32_t n) {
+        return to_result(select_rounded(ubm, x, n));
+      },
+      NoGil(), "ubm"_a, "x"_a, "n"_a);
   module.def(
       "select_in_clusters",
       [](const Scorer& centres, const Scorer& clusters, const Expanded& x, int32_t searched,
@@ -113,6 +130,7 @@ void bind_features(py::module_& module) {
   module.def("accumulate_checks", &accumulate_checks, NoGil(), "y"_a, "direct"_a, "indirect"_a,
              "checks"_a);
 
+  py::class_<RoundedProjection>(module, "RoundedProjection");
   py::class_<Projection>(module, "Projection")
       .def(py::init([](Floats means, Floats inv_stds, float post_scale, const std::string& contexts,
                        bool offsets, bool whole_z) {
@@ -121,21 +139,24 @@ void bind_features(py::module_& module) {
            "means"_a, "inv_stds"_a, "post_scale"_a, "contexts"_a, "offsets"_a, "whole_z"_a)
       .def_property_readonly(
           "shape", [](const Projection& self) { return std::pair(self.rows(), self.cols()); })
+      .def("round", &Projection::round, NoGil(), "m"_a)
       .def(
           "apply",
-          [](const Projection& self, Floats m, Floats x, Span<const int32_t> begin, Ints gaussians,
-             Floats posteriors) { return self.apply(m, {x, begin, gaussians, posteriors}); },
-          NoGil(), "m"_a, "x"_a, "offsets"_a, "gaussians"_a, "posteriors"_a)
+          [](const Projection& self, Floats m, const RoundedProjection* rounded, Floats x,
+             Span<const int32_t> begin, Ints gaussians, Floats posteriors) {
+            return self.apply(m, rounded, {x, begin, gaussians, posteriors});
+          },
+          NoGil(), "m"_a, "rounded"_a, "x"_a, "offsets"_a, "gaussians"_a, "posteriors"_a)
       .def(
           "accumulate",
           [](const Projection& self, Floats x, Span<const int32_t> begin, Ints gaussians,
              Floats posteriors, Floats d, MatrixView<float> gradient, MatrixView<float> magnitude,
-             MatrixView<float> squares, Span<double> counts) {
+             MatrixView<float> squares, Span<double> counts, bool may_round) {
             self.accumulate({x, begin, gaussians, posteriors}, d,
-                            {gradient, magnitude, squares, counts});
+                            {gradient, magnitude, squares, counts}, may_round);
           },
           NoGil(), "x"_a, "offsets"_a, "gaussians"_a, "posteriors"_a, "d"_a, "gradient"_a,
-          "magnitude"_a, "squares"_a, "counts"_a);
+          "magnitude"_a, "squares"_a, "counts"_a, "may_round"_a);
   bind_fmpe_files(module);
 }
 

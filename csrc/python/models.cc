@@ -1,5 +1,6 @@
 #include "criteria/frame_competitors.h"
 #include "models/block_scorer.h"
+#include "models/rounded_scorer.h"
 #include "python/gmm_arrays.h"
 #include "search/realign.h"
 
@@ -184,6 +185,11 @@ void bind_scoring(py::module_& module) {
   py::class_<BlockScorer>(module, "BlockScorer")
       .def(py::init<const Scorer&>(), "scorer"_a)
       .def("all_loglikes", &BlockScorer::all_loglikes, NoGil(), "phi"_a);
+  py::class_<RoundedScorer>(module, "RoundedScorer")
+      .def(py::init<Span<const int32_t>, Span<const float>, MatrixView<const float>,
+                    Span<const float>, Span<const float>>(),
+           "offsets"_a, "gconsts"_a, "w"_a, "scale"_a, "shift"_a)
+      .def("all_loglikes", &RoundedScorer::all_loglikes, NoGil(), "y"_a);
   py::class_<Scores>(module, "Scores")
       .def(py::init([](const Scorer& scorer, const Pairs& pairs, const Expanded& phi,
                        std::optional<Span<const int32_t>> frame_flags) {

@@ -72,6 +72,7 @@ PYBIND11_MODULE(_core, module) {
     return names;
   });
   module.def("instruction_set", [] { return std::string(kernels().name); });
+  module.def("has_short_products", [] { return short_kernels() != nullptr; });
   module.def("use_instruction_set", &use_kernels, "name"_a);
   module.def("keep_freed_memory", &keep_freed_memory);
   module.def("return_freed_memory", &return_freed_memory, python::NoGil());

@@ -102,6 +102,8 @@ SearchGraph::SearchGraph(const Fst& fst, const TransitionModel& model, int32_t l
       }
     }
     state.epsilons = length(arcs);
+    std::stable_sort(arcs.begin() + state.more, arcs.end(),
+                     [](const Outgoing& a, const Outgoing& b) { return a.weight < b.weight; });
     for (const FstArc& arc : fst.arcs.row(old)) {
       if (arc.input == 0) arcs.push_back({arc.weight, 0, handles[arc.to]});
     }

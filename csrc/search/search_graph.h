@@ -16,7 +16,8 @@ struct SearchGraph {
   struct alignas(32) State {
     float loop_weight, first_weight;
     int32_t loop_pdf, first_pdf, first_to;
-    int32_t more, epsilons, end;  // In `arcs`: its other emitting arcs, and then its epsilon arcs.
+    int32_t more, epsilons,
+        end;  // In `arcs`: its other emitting arcs, lightest first, and then its epsilon arcs.
   };
   struct Outgoing {
     float weight;

@@ -19,6 +19,19 @@ T* with_room(Buffer<T>& buffer, size_t size) {
   return buffer.data();
 }
 
+// The minima are independent, so that the loop vectorises.
+float least_of(Span<const float> values) {
+  constexpr size_t kParts = 16;
+  float parts[kParts];
+  std::fill_n(parts, kParts, INFINITY);
+  size_t i = 0;
+  for (; i + kParts <= values.size(); i += kParts) {
+    for (size_t j = 0; j < kParts; ++j) parts[j] = std::min(parts[j], values[i + j]);
+  }
+  for (; i < values.size(); ++i) parts[0] = std::min(parts[0], values[i]);
+  return *std::min_element(parts, parts + kParts);
+}
+
 // The column that is being made. Its members are local copies, which stay in registers.
 struct Arrivals {
   float* costs;
@@ -60,6 +73,7 @@ void Trellis::advance(const float* loglikes) {
     unusable |= !(acoustic_[pdf] > -1e30f);
   }
   if (unusable) throw BadUtterance("its log-likelihoods hold NaN or infinite values");
+  least_acoustic_ = least_of(acoustic_);
   loglikes_.insert(loglikes_.end(), loglikes, loglikes + graph_.num_pdfs);
   const float margin = prune();
   const Column from = column(frames() - 1);
@@ -135,7 +149,8 @@ float Trellis::nth_cost(int32_t n) {
     for (int32_t i = 0; i < size; ++i) {
       const float value = values[i];
       values[lower] = above[higher] = value;
-      lower += value<pivot, higher += value> pivot;
+      lower += value < pivot;
+      higher += value > pivot;
     }
     if (n >= lower && n < size - higher) return pivot;
     if (n >= lower) n -= size - higher, std::swap(values, above), lower = higher;
@@ -160,6 +175,7 @@ float Trellis::expand(Span<const Token> tokens, float margin) {
   const SearchGraph::State* const states = graph_.states.data();
   const SearchGraph::Outgoing* const arcs = graph_.arcs.data();
   const float* const acoustic = acoustic_.data();
+  const float least_acoustic = least_acoustic_;
   const SearchGraph::State& leader = states[best_handle_ >> 1];
   float best = std::min(leader.loop_weight + acoustic[leader.loop_pdf],
                         leader.first_weight + acoustic[leader.first_pdf]);
@@ -188,7 +204,8 @@ float Trellis::expand(Span<const Token> tokens, float margin) {
     for (const Token* token = branching; token < more; ++token) {
       const SearchGraph::State& state = states[token->handle >> 1];
       const float cost = token->cost;
-      for (auto arc = arcs + state.more, end = arcs + state.epsilons; arc < end; ++arc) {
+      for (auto arc = arcs + state.more, end = arcs + state.epsilons;
+           arc < end && cost + arc->weight + least_acoustic < cutoff; ++arc) {
         *out = {arc->to, cost + arc->weight + acoustic[arc->pdf]};
         out += out->cost < cutoff;
       }

@@ -72,6 +72,7 @@ class Trellis {
   float shift_ = 0, worst_ = 0;
   // Scratch.
   Buffer<float> acoustic_, ranked_;
+  float least_acoustic_ = 0;
   Buffer<Token> candidates_;
   Buffer<int32_t> queue_;
 };

@@ -201,7 +201,7 @@ TEST_CASE("outer products and correlation match") {
 
 TEST_CASE("context expansion matches and stays inside the utterance") {
   const Tap taps[] = {{0, 0, 1}, {1, -2, 0.5f}, {1, 3, -0.25f}};
-  const Site sites[] = {{0, 0, 5}, {3, 3, 2}, {5, 5, 0}};
+  const Site sites[] = {{0, 0, 5, 1}, {3, 3, 2, 1}, {5, 5, 0, 1}};
   for (const Kernels* kernels : all_kernels()) {
     for (const int dim : {3, 39, 40, 60}) {
       const Expansion expansion{taps, 3, 2 * dim, dim, -3, 2};

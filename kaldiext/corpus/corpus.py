@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -26,6 +27,9 @@ S = TypeVar("S")
 
 # A larger shard reuses each block of a model more often, but falls out of the cache.
 LARGEST_SHARD, SMALLEST_SHARD = 32768, 2048
+#: Frames, from which discriminative training works in 16 bits. With fewer it would save only
+#: seconds, and more of the projection would rest on terms that round to zero.
+ROUNDED_FROM = 360_000
 _FOR_FRAME = 1024  # About the bytes of a pass's temporaries.
 
 
@@ -127,6 +131,9 @@ class Corpus(ABC):
                 if not again:
                     unused.settle(self.journal, used, loaded.skipped, lattice_dir, loaded.foreign)
                 self.shards += loaded.shards
+        has_lattices = any(source.lattice_files for source in sources)
+        if has_lattices and sum(shard.frames for shard in self.shards) >= ROUNDED_FROM:
+            self.shards = [replace(shard, may_round=True) for shard in self.shards]
 
     def part(self, name: str = TRAIN) -> list[Shard]:
         names = self._trained_on if name == TRAIN else (name,)

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kaldiext import _core
 from kaldiext.base import Array
-from kaldiext.features.pipeline import affine
 from kaldiext.features.transform import Frames, Transform
 
 
@@ -37,10 +37,12 @@ class Perturbation:
 
     def apply(self, frames: Frames, keys: Sequence[str]) -> Array:
         """An utterance's transform depends on its key, and not on how the corpus is split."""
-        identity, parts = np.eye(*self.directions.shape[1:], dtype=np.float32), []
-        for x, key in zip(frames.split(frames.x), keys, strict=True):
-            random = np.random.default_rng([self.seed, self.round, zlib.crc32(ascii(key).encode())])
-            mix = random.standard_normal(len(self.directions), np.float32)
-            parts.append(affine(x, identity + np.tensordot(mix, self.directions, 1)))
-        moved = Frames(np.concatenate(parts), frames.offsets, frames.speakers)
+        count = len(self.directions)
+        seeds = ([self.seed, self.round, zlib.crc32(ascii(key).encode())] for key in keys)
+        mixes = np.array(
+            [np.random.default_rng(s).standard_normal(count, np.float32) for s in seeds]
+        )
+        directions = self.directions.transpose(0, 2, 1).reshape(count, -1)
+        x = _core.mixed_affine(frames.x, frames.offsets, mixes, directions)
+        moved = Frames(x, frames.offsets, frames.speakers)
         return self.base.forward(moved) if self.base else moved.x

@@ -32,6 +32,7 @@ class Shard:
     pairs: int  #: Of a frame and a pdf, in the lattices that were read.
     digest: int  #: Of the features, whatever their order.
     fold: int | None = None  #: Of all its speakers, for cross-validation.
+    may_round: bool = False  #: See Frames.
 
     @property
     def frames(self) -> int:
@@ -60,7 +61,7 @@ class Batch(Utterances):
         self, shard: Shard, cache: Cache, perturbation: Perturbation | None = None
     ) -> None:
         super().__init__(None, shard.offsets, shard.speakers)
-        self.shard = shard
+        self.shard, self.may_round = shard, shard.may_round
         self._cache = cache
         self._perturbation = perturbation if shard.part == TRAIN else None
         self._lattices: _core.LatticeBatch | None = None
@@ -143,11 +144,22 @@ class Batch(Utterances):
 
         return super().memo(name, token, stored)
 
+    def rows(self, name: str, token: str, compute: Callable[[], Array], keep: bool = True) -> Array:
+        """`memo` for a row on each frame. With `may_round`, those are kept in 16 bits."""
+        if not self.may_round:
+            return self.memo(name, token, compute, keep)
+
+        def unpacked() -> Array:
+            packed = self.memo(name, token, lambda: tuple(_core.pack_rows(compute())), keep)
+            return _core.unpack_rows(*packed)
+
+        return super().memo(f"unpacked {name}", token, unpacked)
+
     def features(self, transform: Transform | None, keep: bool = True) -> Array:
         """y. With `keep`, it is cached for later passes, in place of another transform's."""
         if transform is None or transform.is_identity:
             return self.x
-        return self.memo("y", transform.token, lambda: transform.forward(self), keep)
+        return self.rows("y", transform.token, lambda: transform.forward(self), keep)
 
 
 def aligned_pairs(transitions: _core.TransitionModel, alignment: Ints) -> tuple[_core.Pairs, Array]:

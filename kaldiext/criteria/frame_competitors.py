@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kaldiext import _core
-from kaldiext.base import Array, Ints
+from kaldiext.base import Array, Ints, offsets_of
 from kaldiext.criteria.lattices import Utterances
 from kaldiext.features.transform import new_token
 from kaldiext.fmpe.selection import Selector
@@ -31,11 +31,13 @@ class FrameCompetitors:
     ids: Ints  #: For each of those, some transition-id of its pdf.
     log_priors: Array
     scale: float
+    #: Only one frame in so many is used, with that weight. Neighbours tell much the same.
+    stride: int = 1
     token: str = field(default_factory=new_token)
 
     @classmethod
     def of(
-        cls, model: AcousticModel, pdf_counts: Array, scale: float = FRAME_SCALE
+        cls, model: AcousticModel, pdf_counts: Array, scale: float = FRAME_SCALE, stride: int = 1
     ) -> "FrameCompetitors":
         gmm, transitions = diagonal(model.gmm), model.transitions
         id_of_pdf = np.ones(gmm.num_pdfs, np.int32)
@@ -45,20 +47,26 @@ class FrameCompetitors:
             pooled, GAUSSIANS, min(gmm.num_gaussians // 48 + 1, 1024), 12
         )
         ids = np.repeat(id_of_pdf, np.diff(gmm.offsets))[order]
-        return cls(transitions, selector, ids, np.log(pdf_counts + 1).astype(np.float32), scale)
+        return cls(
+            transitions, selector, ids, np.log(pdf_counts + 1).astype(np.float32), scale, stride
+        )
 
     def pairs(self, batch: Utterances) -> tuple[_core.Pairs, Ints]:
-        """The aligned pdf and its competitors on every frame, and which pair is the aligned one."""
+        """The aligned pdf and its competitors on the frames, and each one's aligned pair, or -1."""
         clean = batch.unperturbed()
 
         def find() -> tuple[Ints, Ints, Ints]:
-            alignment, best = clean.alignment, self.selector.compute(clean.x)[0]
+            starts = np.repeat(clean.offsets[:-1], np.diff(clean.offsets))
+            used = (np.arange(len(starts)) - starts) % self.stride == 0
+            alignment, best = clean.alignment[used], self.selector.compute(clean.x[used])[0]
             ids = np.column_stack(
                 [alignment, np.where(best >= 0, self.ids[best], alignment[:, None])]
             )
-            offsets = np.arange(0, ids.size + 1, ids.shape[1], dtype=np.int32)
+            offsets = offsets_of(used * ids.shape[1])
             pairs, pair_of_id = _core.group_pairs(self.transitions, offsets, ids.ravel())
-            return pairs.offsets, pairs.frames, pair_of_id[offsets[:-1]]
+            aligned = np.full(len(used), -1, np.int32)
+            aligned[used] = pair_of_id[:: ids.shape[1]]
+            return pairs.offsets, pairs.frames, aligned
 
         offsets, frames, aligned = clean.memo(
             "competitors", self.token + clean.alignment_token, find
@@ -82,4 +90,5 @@ class FrameCompetitors:
         weights, log_posterior = _core.competitor_weights(
             pairs, loglikes, aligned, self.log_priors, self.scale, LEAST
         )
-        return weights, log_posterior / self.scale
+        weights *= self.stride
+        return weights, self.stride * log_posterior / self.scale

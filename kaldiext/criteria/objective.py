@@ -71,9 +71,6 @@ class Objective:
     rebalance: bool = False
     competitors: FrameCompetitors | None = None
     competitor_weight: float = 0.0  #: Of the frame-level weights, beside the lattices' own.
-    #: Do not score the frames on which all paths have one transition-id. Their weights cancel, and
-    #: they are about half. The scores are then of no use with other weights.
-    contested_only: bool = False
 
     @property
     def kappa(self) -> float:
@@ -83,14 +80,24 @@ class Objective:
         """With no term but the lattices'."""
         return replace(self, competitors=None)
 
-    def apply(self, batch: Utterances, gmm: Mixtures, y: Array, cancel: bool = True) -> Scored:
+    def apply(
+        self,
+        batch: Utterances,
+        gmm: Mixtures,
+        y: Array,
+        cancel: bool = True,
+        every_frame: bool = False,
+    ) -> Scored:
         """Score the batch's competitors on the features y, (frames, dim), and weight each pair.
 
         The totals hold the objective, which training maximises. The weights are its derivatives by
         kappa times each log-likelihood. `cancel` is as in apply_criterion.
+
+        On about half of the frames all paths have one transition-id, whose weights cancel. Those
+        are scored only with `every_frame`, which is for using the scores with other weights.
         """
         lattices = batch.lattices
-        rivals = np.diff(lattices.slot_offsets) - 1 if self.contested_only and cancel else None
+        rivals = np.diff(lattices.slot_offsets) - 1 if cancel and not every_frame else None
         scores, phi = gmm.score(lattices.pairs, y, rivals)
         term, objective = self._lattice_term(lattices, scores, cancel)
         units, frames = self.share * int(lattices.units.sum()), self.share * len(y)

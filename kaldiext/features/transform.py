@@ -21,6 +21,9 @@ FORMAT, VERSION = "feature transform", 2
 class Frames:
     """Utterances laid end to end: utterance i is x[offsets[i] : offsets[i + 1]]."""
 
+    #: Whether products may be taken in 16 bits, as training's are. See docs/speed.md.
+    may_round = False
+
     def __init__(self, x: Array | None, offsets: Ints, speakers: Sequence[str] = ()) -> None:
         self._x = x
         self.offsets = offsets

@@ -65,11 +65,15 @@ class Selector(Parameters):
 
     def select(self, frames: Frames) -> tuple[Ints, Array]:
         """The Gaussians and their posteriors, both (frames, count)."""
-        return frames.memo("selection", self.token, lambda: self.compute(frames.x))
+        return frames.memo(
+            "selection", self.token, lambda: self.compute(frames.x, frames.may_round)
+        )
 
-    def compute(self, x: Array) -> tuple[Ints, Array]:
+    def compute(self, x: Array, may_round: bool = False) -> tuple[Ints, Array]:
         phi = self.ubm.expand(x)
-        if self.clusters is None:
+        if self.clusters is None and may_round and self.ubm.rounded_scorer:
+            found = _core.select_rounded(self.ubm.rounded_scorer, x, self.count)
+        elif self.clusters is None:
             found = _core.select_gaussians(self.ubm.scorer, phi, self.count)
         else:
             centres, searched = self.clusters.centres.scorer, self.clusters.searched

@@ -124,6 +124,10 @@ class Fmpe(Transform):
         )
 
     @cached_property
+    def _rounded(self) -> _core.RoundedProjection:
+        return self._kernel.round(self.projection)
+
+    @cached_property
     def is_identity(self) -> bool:
         return not (self.projection[:64].any() or self.projection.any())
 
@@ -142,8 +146,9 @@ class Fmpe(Transform):
 
         With trained contexts it is (frames, contexts * dim), and is not yet summed.
         """
+        rounded = self._rounded if frames.may_round else None
         return self._kernel.apply(
-            self.projection, frames.x, frames.offsets, *self.selector.select(frames)
+            self.projection, rounded, frames.x, frames.offsets, *self.selector.select(frames)
         )
 
     def offsets_for(self, frames: Frames) -> Array:
@@ -178,7 +183,7 @@ class Fmpe(Transform):
             raw = _core.collapse_contexts_back(raw, self.context_weights, frames.offsets)
         totals = stats.gradient, stats.magnitude, stats.squares, stats.counts
         self._kernel.accumulate(
-            frames.x, frames.offsets, *self.selector.select(frames), raw, *totals
+            frames.x, frames.offsets, *self.selector.select(frames), raw, *totals, frames.may_round
         )
 
     @classmethod

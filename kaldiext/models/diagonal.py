@@ -1,5 +1,6 @@
 """Diagonal-covariance GMMs."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from kaldiext import _core
 from kaldiext.base import Array, Ints, KaldiError, Name
 from kaldiext.io.values import as_array
 from kaldiext.models.mixtures import SQUARES, Expanded, Mixtures, checked_offsets, frozen
+from kaldiext.models.rounding import rounded_scorer
 from kaldiext.runtime.parallel import blocks
 
 BLOCK = 1024  # Gaussians in one piece of an update.
@@ -86,6 +88,10 @@ class DiagGmm(Mixtures):
         both = np.hstack([self.linear, self._precisions])
         both[:, self.dim :] *= -0.5
         return both
+
+    @cached_property
+    def rounded_scorer(self) -> _core.RoundedScorer | None:
+        return rounded_scorer(self.offsets, self.gconsts, *self.moments())
 
     def expand(self, y: Array) -> Expanded:
         return y, SQUARES

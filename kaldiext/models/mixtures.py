@@ -73,6 +73,11 @@ class Mixtures(Parameters, ABC):
     def block_scorer(self) -> _core.BlockScorer:
         return _core.BlockScorer(self.scorer)
 
+    @property
+    def rounded_scorer(self) -> _core.RoundedScorer | None:
+        """A quicker one in 16 bits, where the model and the processor allow it."""
+        return None
+
     def check_dim(self, y: Array) -> None:
         if y.shape[1] != self.dim:
             raise KaldiError(

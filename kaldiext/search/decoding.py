@@ -66,9 +66,10 @@ def in_blocks(rows: Array) -> Iterator[Array]:
     return (rows[t : t + BLOCK_FRAMES] for t in range(0, len(rows), BLOCK_FRAMES))
 
 
-def scored(gmm: Mixtures, y: Array) -> Iterator[Array]:
+def scored(gmm: Mixtures, y: Array, may_round: bool = False) -> Iterator[Array]:
     """Blocks of log-likelihoods, so that a long utterance's are never all in memory."""
-    return map(gmm.loglikes, in_blocks(y))
+    rounded = gmm.rounded_scorer if may_round else None
+    return map(rounded.all_loglikes if rounded else gmm.loglikes, in_blocks(y))
 
 
 class Search:

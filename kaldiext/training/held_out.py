@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import groupby
+from functools import cached_property
 
 import numpy as np
 
@@ -24,7 +24,7 @@ WANTED_ERRORS = 20  # Where speakers are chosen by their errors, they can as wel
 LM_WEIGHTS = (10, 14, 20, 28)
 _SEARCH = SearchOptions(
     acoustic_scale=1 / 20,
-    beam=11.0,
+    beam=8.0,
     max_active=2000,
     lattice_beam=0.01,
     determinize_lattice=False,
@@ -59,14 +59,19 @@ class EvidencePass:
     def start(self) -> Evidence:
         return Evidence()
 
+    @cached_property
+    def _phone_of_id(self) -> Ints:
+        return self.system.model.transitions.phones
+
     def _phones(self, ids: Ints) -> list[int]:
         """The order of the phones alone, so that a boundary that moves is no error."""
-        runs = groupby(self.system.model.transitions.phones[ids].tolist())
-        return [phone for phone, _ in runs if phone not in self.silence]
+        phones = self._phone_of_id[ids]
+        runs: list[int] = phones[np.diff(phones, prepend=-1) != 0].tolist()
+        return [phone for phone in runs if phone not in self.silence]
 
-    def _decode(self, search: Search, y: Array) -> list[int]:
+    def _decode(self, search: Search, y: Array, may_round: bool) -> list[int]:
         try:
-            lattice = search.run(scored(self.system.gmm, y)).lattice
+            lattice = search.run(scored(self.system.gmm, y, may_round)).lattice
         except BadUtterance:
             return []
         return self._phones(lattice.best_path(1, _SEARCH.acoustic_scale)[1])
@@ -88,7 +93,8 @@ class EvidencePass:
         if self.graphs:
             search = Search(self.graphs.denominator, _SEARCH)
             for reference, rows in zip(references, batch.split(y), strict=True):
-                stats.search_errors += count_errors(reference, self._decode(search, rows)).errors
+                found = self._decode(search, rows, batch.may_round)
+                stats.search_errors += count_errors(reference, found).errors
 
 
 def _spread(speakers: Sequence[str], count: int) -> frozenset[str]:

@@ -1,6 +1,6 @@
 """The passes that discriminative training is made of."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -21,11 +21,16 @@ REACH = 2  # States that a frame may move by in realignment.
 
 
 def score(
-    batch: Batch, system: System, objective: Objective, totals: Totals, cancel: bool = True
+    batch: Batch,
+    system: System,
+    objective: Objective,
+    totals: Totals,
+    cancel: bool = True,
+    every_frame: bool = False,
 ) -> Scored:
     """Apply the objective to the batch under the system, and add its totals to `totals`."""
     gmm = system.without_fold(batch.shard.fold).gmm
-    scored = objective.apply(batch, gmm, batch.features(system.transform), cancel)
+    scored = objective.apply(batch, gmm, batch.features(system.transform), cancel, every_frame)
     totals += scored.totals
     return scored
 
@@ -92,10 +97,8 @@ class StatsPass:
         return ModelStats(GmmStats.zeros(self.system.gmm), *optional)  # type: ignore[arg-type]
 
     def add(self, batch: Batch, stats: ModelStats) -> None:
-        objective = self.objective
-        if self.ml or self.mmi:
-            objective = replace(objective, contested_only=False)
-        scored = score(batch, self.system, objective, stats.totals, self.cancel)
+        every_frame = self.ml or self.mmi
+        scored = score(batch, self.system, self.objective, stats.totals, self.cancel, every_frame)
         for term in scored.terms:
             stats.numerator.add(
                 term.scores, term.numerator if self.separate else term.signed, scored.phi
@@ -115,7 +118,7 @@ class StatsPass:
             weights = np.bincount(lattices.pair_of_slot, slots, len(lattices.pairs))
             stats.mmi_denominator.add(scores, np.where(weights < 1e-7, 0, weights), scored.phi)
         if self.keep_direct:
-            batch.memo("direct", self.keep_direct, scored.direct)
+            batch.rows("direct", self.keep_direct, scored.direct)
 
 
 @dataclass(eq=False)
@@ -148,7 +151,7 @@ class GradientPass:
             return score(batch, self.system, self.objective, stats.totals).direct()
 
         y = batch.features(self.fmpe, keep=False)  # The transform is about to change.
-        gradient = batch.memo("direct", self.kept_direct, direct) if self.kept_direct else direct()
+        gradient = batch.rows("direct", self.kept_direct, direct) if self.kept_direct else direct()
         if self.derivative is not None:
             aligned = align(batch, self.system, self.realign)
             gradient = whole_differential(

@@ -74,28 +74,5 @@ void score_mixture(const float* w, int size, int dim, const float* columns, int 
     score(w, size, size, dim, columns + j, width, scratch, out + j, nullptr, 0);
 }
 
-void transpose(const float* in, int rows, int cols, ptrdiff_t in_row, float* out,
-               ptrdiff_t out_row) {
-  const int whole_rows = rows / 4 * 4, whole_cols = cols / 4 * 4;
-  for (int j = 0; j < whole_cols; j += 4) {
-    for (int i = 0; i < whole_rows; i += 4) {
-      const float* p = in + i * in_row + j;
-      const Vec<4> a = load<4>(p), b = load<4>(p + in_row), c = load<4>(p + 2 * in_row),
-                   d = load<4>(p + 3 * in_row);
-      const Vec<4> ab_low{a[0], b[0], a[1], b[1]}, ab_high{a[2], b[2], a[3], b[3]};
-      const Vec<4> cd_low{c[0], d[0], c[1], d[1]}, cd_high{c[2], d[2], c[3], d[3]};
-      float* q = out + j * out_row + i;
-      store(q, Vec<4>{ab_low[0], ab_low[1], cd_low[0], cd_low[1]});
-      store(q + out_row, Vec<4>{ab_low[2], ab_low[3], cd_low[2], cd_low[3]});
-      store(q + 2 * out_row, Vec<4>{ab_high[0], ab_high[1], cd_high[0], cd_high[1]});
-      store(q + 3 * out_row, Vec<4>{ab_high[2], ab_high[3], cd_high[2], cd_high[3]});
-    }
-  }
-  for (int i = 0; i < rows; ++i) {
-    for (int j = i < whole_rows ? whole_cols : 0; j < cols; ++j)
-      out[j * out_row + i] = in[i * in_row + j];
-  }
-}
-
 }  // namespace
 }  // namespace kx

@@ -4,75 +4,10 @@
 
 #include "runtime/simd/blocks.h"
 #include "runtime/simd/gemm.h"
+#include "runtime/simd/transposes.h"
 
 namespace kx {
 namespace {
-
-#ifdef KX_AVX
-// Transposes each 8 x 8 square.
-KX_INLINE void turn_squares(Vec<kWidth> (&v)[8]) {
-  Vec<kWidth> t[8];
-#ifdef KX_AVX512
-  const Types<16>::Int low{0, 1, 2, 3, 16, 17, 18, 19, 8, 9, 10, 11, 24, 25, 26, 27};
-  for (int i = 0; i < 4; ++i) {
-    t[i] = _mm512_permutex2var_ps(v[i], (__m512i)low, v[i + 4]);
-    t[i + 4] = _mm512_permutex2var_ps(v[i], (__m512i)(low + 4), v[i + 4]);
-  }
-#define KX_SHUFFLE _mm512_shuffle_ps
-#else
-  for (int i = 0; i < 4; ++i) {
-    t[i] = _mm256_permute2f128_ps(v[i], v[i + 4], 0x20);
-    t[i + 4] = _mm256_permute2f128_ps(v[i], v[i + 4], 0x31);
-  }
-#define KX_SHUFFLE _mm256_shuffle_ps
-#endif
-  for (int i = 0; i < 8; i += 4) {
-    const Vec<kWidth> a = KX_SHUFFLE(t[i], t[i + 1], 0x44), b = KX_SHUFFLE(t[i], t[i + 1], 0xee),
-                      c = KX_SHUFFLE(t[i + 2], t[i + 3], 0x44),
-                      d = KX_SHUFFLE(t[i + 2], t[i + 3], 0xee);
-    v[i] = KX_SHUFFLE(a, c, 0x88), v[i + 1] = KX_SHUFFLE(a, c, 0xdd);
-    v[i + 2] = KX_SHUFFLE(b, d, 0x88), v[i + 3] = KX_SHUFFLE(b, d, 0xdd);
-  }
-}
-#endif
-
-// Columns j to j + 7 of kWidth rows, each as a vector.
-KX_INLINE void read_columns(const float* const* rows, ptrdiff_t j, Vec<kWidth> (&out)[8]) {
-#ifdef KX_AVX512
-  for (int i = 0; i < 8; ++i) {
-    const __m512d low = _mm512_castpd256_pd512((__m256d)load<8>(rows[i] + j));
-    out[i] = (Vec<16>)_mm512_mask_insertf64x4(low, 0xff, low, (__m256d)load<8>(rows[i + 8] + j), 1);
-  }
-  turn_squares(out);
-#elif defined(KX_AVX)
-  for (int i = 0; i < 8; ++i) out[i] = load<8>(rows[i] + j);
-  turn_squares(out);
-#else
-  for (int k = 0; k < 8; ++k) {
-    Vec<kWidth> column{};
-    for (int i = 0; i < kWidth; ++i) column[i] = rows[i][j + k];
-    out[k] = column;
-  }
-#endif
-}
-
-// The reverse, into rows that are `stride` apart. Only the first `rows` are sure to be written.
-KX_INLINE void write_columns(Vec<kWidth> (&in)[8], int rows, float* out, ptrdiff_t stride) {
-#ifdef KX_AVX
-  turn_squares(in);
-  for (int half = 0; half < kWidth / 8 && 8 * half < rows; ++half) {
-    for (int i = 0; i < 8; ++i) {
-      Vec<8> parts[kWidth / 8];
-      __builtin_memcpy(parts, &in[i], sizeof parts);
-      store(out + (8 * half + i) * stride, parts[half]);
-    }
-  }
-#else
-  for (int i = 0; i < kWidth && i < rows; ++i) {
-    for (int k = 0; k < 8; ++k) out[i * stride + k] = in[k][i];
-  }
-#endif
-}
 
 // Frames [first, first + count) of the list, on N vectors. Spare lanes repeat the last frame.
 template <int N>
@@ -175,16 +110,6 @@ KX_INLINE void add_rows(const WeightedFrame* frames, int g, uint64_t chosen, con
   float rest[kWidth];
   store(rest, sum[N - 1]);
   sweep<kWidth / 2>(size, [&](int j, auto lanes) { add_widened(load(rest + j, lanes), sums + j); });
-}
-
-// Calls step(j, Lanes<W>) for vectors that cover [0, size). The last may overlap the one before it.
-template <int W = kWidth, class Step>
-KX_INLINE void overlap(int size, Step step) {
-  if constexpr (W > 1) {
-    if (size < W) return overlap<(W > 4 ? W / 2 : 1)>(size, step);
-  }
-  for (int j = 0; j < size - W; j += W) step(j, Lanes<W>{});
-  step(size - W, Lanes<W>{});
 }
 
 // Writes weight * [y, y^2].

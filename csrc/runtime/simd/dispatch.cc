@@ -23,7 +23,8 @@ std::vector<const Kernels*> available_kernels() {
   std::vector<const Kernels*> result;
 #ifdef KX_X86
   const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-  if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl")) {
+  if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") &&
+      __builtin_cpu_supports("avx512bw")) {
     result.push_back(&avx512_kernels);
   }
   if (avx2) result.push_back(&avx2_kernels);
@@ -49,6 +50,13 @@ const Kernels& kernels() {
     use_kernels(name && *name ? name : available_kernels().front()->name);
   }
   return *chosen.load();
+}
+
+const ShortKernels* short_kernels(const Kernels& set) {
+#ifdef KX_X86
+  if (&set == &avx512_kernels && !__builtin_cpu_supports("avx512vnni")) return nullptr;
+#endif
+  return set.shorts;
 }
 
 #ifdef KX_X86

@@ -14,6 +14,8 @@ std::vector<const Kernels*> available_kernels();
 // The ones in use: the best, unless KALDIEXT_ISA or use_kernels() names others.
 const Kernels& kernels();
 void use_kernels(const std::string& name);
+// Their 16-bit products, or null if this processor gains nothing by those.
+const ShortKernels* short_kernels(const Kernels& set = kernels());
 
 inline int padded(int width, int lanes = kLanes) { return (width + lanes - 1) / lanes * lanes; }
 

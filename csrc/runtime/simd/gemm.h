@@ -2,6 +2,8 @@
 // includes this. There is no packing: callers keep their blocks small enough for the cache.
 #pragma once
 
+#include <type_traits>
+
 #include "runtime/simd/kernels.h"
 #include "runtime/simd/vec.h"
 
@@ -9,7 +11,8 @@ namespace kx {
 namespace {
 
 // How many rows of `vectors` sums fit in the registers beside their operands.
-constexpr int tile_rows(int vectors) {
+constexpr int tile_rows(int vectors, bool shorts) {
+  if (shorts && KX_REGISTERS < 32) return vectors < 3 ? 5 : 3;  // Each product takes one too.
 #ifdef KX_NEON  // Each row also takes a register, for four of its terms.
   constexpr int kRows[] = {0, 8, 8, 6, 5, 4};
   return kRows[vectors];
@@ -33,6 +36,25 @@ KX_INLINE void add_lane(Vec<4> (&sum)[R][N], const Vec<4> (&left)[R], const floa
   }
 }
 #endif
+
+// Adds a tile's sums to C, or to the bias. See `tile` for `last`.
+template <int W, int N, int R, class T>
+KX_INLINE void store_tile(const GemmOf<T>& g, Vec<W> (&sum)[R][N], int row, int col,
+                          ptrdiff_t last) {
+  const auto start = [&](int v) { return v < N - 1 ? v * W : last; };
+  float* c = g.c + row * g.c_row + col;
+  const float* base = g.accumulate ? c : g.bias ? g.bias + col : nullptr;
+  const ptrdiff_t c_row = g.c_row, base_row = g.accumulate ? c_row : 0;
+#pragma GCC unroll 8
+  for (int r = 0; r < R; ++r) {
+#pragma GCC unroll 8
+    for (int v = 0; v < N; ++v) {
+      if (base) sum[r][v] += load<W>(base + r * base_row + start(v));
+    }
+#pragma GCC unroll 8
+    for (int v = 0; v < N; ++v) store(c + r * c_row + start(v), sum[r][v]);
+  }
+}
 
 // R rows by N vectors of C. The last vector starts at column col + `last`, so it may overlap the
 // one before it.
@@ -80,24 +102,69 @@ void tile(const Gemm& g, int row, int col, ptrdiff_t last) {
       }
     }
   }
-  float* c = g.c + row * g.c_row + col;
-  const float* base = g.accumulate ? c : g.bias ? g.bias + col : nullptr;
-  const ptrdiff_t c_row = g.c_row, base_row = g.accumulate ? c_row : 0;
+  store_tile<W>(g, sum, row, col, last);
+}
+
+#ifdef KX_AVX
+using Sums = Types<kWidth>::Int;
+
+// In assembly, because GCC would copy the sums about, and to need no flag for AVX-512's VNNI.
+KX_INLINE void add_pairs(Sums& sum, Sums a, Sums b) {
+#ifdef KX_AVX512
+  asm("vpdpwssd %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
+#else
+  asm("vpaddd %1, %0, %0" : "+x"(sum) : "x"(_mm256_madd_epi16((__m256i)a, (__m256i)b)));
+#endif
+}
+
+template <int W, int N, int R>
+void tile(const ShortGemm& g, int row, int col, ptrdiff_t last) {
+  typedef int32_t Word __attribute__((may_alias));
+  const Word *a[R], *b = reinterpret_cast<const Word*>(g.b) + col;
+  Sums sum[R][N];
 #pragma GCC unroll 8
   for (int r = 0; r < R; ++r) {
+    a[r] = reinterpret_cast<const Word*>(g.a) + (row + r) * g.a_row;
+#pragma GCC unroll 8
+    for (int v = 0; v < N; ++v) sum[r][v] = Sums{};
+  }
+  const ptrdiff_t a_col = g.a_col, b_row = g.b_row, end = g.k * a_col;
+  ptrdiff_t k = 0;
+  do {
+    Sums right[N];
+#pragma GCC unroll 8
+    for (int v = 0; v < N; ++v) right[v] = load_ints(b + (v < N - 1 ? v * W : last));
+#pragma GCC unroll 8
+    for (int r = 0; r < R; ++r) {
+      const Sums left = Sums{} + a[r][k];
+#pragma GCC unroll 8
+      for (int v = 0; v < N; ++v) add_pairs(sum[r][v], left, right[v]);
+    }
+    k += a_col, b += b_row;
+  } while (k != end);
+  Vec<W> scaled[R][N];
+#pragma GCC unroll 8
+  for (int r = 0; r < R; ++r) {
+    const float unit = g.row_units ? g.unit * g.row_units[row + r] : g.unit;
+#pragma GCC unroll 8
+    for (int v = 0; v < N; ++v) scaled[r][v] = unit * __builtin_convertvector(sum[r][v], Vec<W>);
+  }
+  if (g.column_units) {
 #pragma GCC unroll 8
     for (int v = 0; v < N; ++v) {
-      if (base) sum[r][v] += load<W>(base + r * base_row + start(v));
-    }
+      const Vec<W> units = load<W>(g.column_units + col + (v < N - 1 ? v * W : last));
 #pragma GCC unroll 8
-    for (int v = 0; v < N; ++v) store(c + r * c_row + start(v), sum[r][v]);
+      for (int r = 0; r < R; ++r) scaled[r][v] = scaled[r][v] * units + g.row_bias[row + r];
+    }
   }
+  store_tile<W>(g, scaled, row, col, last);
 }
+#endif
 
 struct Fetcher {
   const Stretch *next, *end;
   int each;  // Lines at a time.
-  const float *at = nullptr, *stop = nullptr;
+  const char *at = nullptr, *stop = nullptr;
 
   KX_INLINE void some() {
     for (int left = each; left > 0;) {
@@ -106,17 +173,23 @@ struct Fetcher {
         at = next->begin, stop = next->end, ++next;
         __builtin_prefetch(stop - 1, 0, 2);
       }
-      const int rest = static_cast<int>(stop - at + 15) / 16, count = rest < left ? rest : left;
-      for (int i = 0; i < count; ++i) __builtin_prefetch(at + 16 * i, 0, 2);
-      at = count < rest ? at + 16 * count : stop, left -= count;
+      const int rest = static_cast<int>(stop - at + kLine - 1) / kLine;
+      const int count = rest < left ? rest : left;
+      for (int i = 0; i < count; ++i) __builtin_prefetch(at + kLine * i, 0, 2);
+      at = count < rest ? at + kLine * count : stop, left -= count;
     }
   }
 };
 
+template <class T>
+constexpr bool kIsShort = std::is_same_v<T, ShortPair>;
+
 // All the rows of N vectors of columns, in tiles of nearly equal size.
-template <int W, int N, int... R>
-void panel(const Gemm& g, int col, int last, Fetcher& fetcher, std::integer_sequence<int, R...>) {
-  constexpr decltype(&tile<W, N, 1>) kTiles[] = {tile<W, N, R + 1>...};
+template <int W, int N, class T, int... R>
+void panel(const GemmOf<T>& g, int col, int last, Fetcher& fetcher,
+           std::integer_sequence<int, R...>) {
+  using Tile = void (*)(const GemmOf<T>&, int, int, ptrdiff_t);
+  constexpr Tile kTiles[] = {tile<W, N, R + 1>...};
   const int parts = (g.m + sizeof...(R) - 1) / sizeof...(R);
   for (int part = 0, row = 0, least = g.m / parts; part < parts; ++part) {
     const int rows = least + (part < g.m - least * parts);
@@ -126,34 +199,41 @@ void panel(const Gemm& g, int col, int last, Fetcher& fetcher, std::integer_sequ
   }
 }
 
-template <int W, int N>
-void panel(const Gemm& g, int col, int last, Fetcher& fetcher) {
-  panel<W, N>(g, col, last, fetcher, std::make_integer_sequence<int, tile_rows(N)>());
+// Of `vectors`, which is at most N.
+template <int W, int N, class T>
+void panel(const GemmOf<T>& g, int vectors, int col, int last, Fetcher& fetcher) {
+  if constexpr (N > 1) {
+    if (vectors < N) return panel<W, N - 1>(g, vectors, col, last, fetcher);
+  }
+  panel<W, N>(g, col, last, fetcher, std::make_integer_sequence<int, tile_rows(N, kIsShort<T>)>());
 }
 
-template <int W>
-void columns(const Gemm& g) {
-  if constexpr (W > 1) {
+template <int W, class T>
+void columns(const GemmOf<T>& g) {
+  if constexpr (W > 1 && !kIsShort<T>) {
     if (g.n < W) return columns<(W > 4 ? W / 2 : 1)>(g);
   }
   // Narrow vectors are used only when there are under two of them, or under four floats.
-  constexpr int kMost = W == kWidth ? 5 : 3;
-  using Panel = void (*)(const Gemm&, int, int, Fetcher&);
-  constexpr Panel kPanels[] = {panel<W, 1>, panel<W, 2>,         panel<W, 3>,
-                               panel < W,   kMost < 4 ? 3 : 4 >, panel<W, kMost>};
+  constexpr int kMost = W == kWidth && !kIsShort<T> ? 5 : 3;
   int left = (g.n + W - 1) / W;
   const int tiles = (left * g.m + KX_REGISTERS - 1) / KX_REGISTERS;  // At least so many.
   Fetcher fetcher{g.fetch, g.fetch + g.fetch_count, (g.fetch_lines + tiles - 1) / tiles};
   for (int col = 0, vectors; left > 0; left -= vectors, col += vectors * W) {
-    vectors = left <= 5 ? left : left == 10 ? 5 : 3;
+    vectors = left <= kMost ? left : left == 2 * kMost ? kMost : left == 4 ? 2 : 3;
     const int last = vectors < left ? (vectors - 1) * W : g.n - W - col;
-    kPanels[vectors - 1](g, col, last, fetcher);
+    panel<W, kMost>(g, vectors, col, last, fetcher);
   }
 }
 
 void gemm(const Gemm& g) {
   if (g.m > 0 && g.n > 0) columns<kWidth>(g);
 }
+
+#ifdef KX_AVX
+void short_gemm(const ShortGemm& g) {
+  if (g.m > 0 && g.k > 0) columns<kWidth>(g);
+}
+#endif
 
 }  // namespace
 }  // namespace kx

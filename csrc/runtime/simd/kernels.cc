@@ -4,8 +4,12 @@
 #include "runtime/simd/best.h"
 #include "runtime/simd/blocks.h"
 #include "runtime/simd/diagonal.h"
+#include "runtime/simd/expansion.h"
 #include "runtime/simd/fft.h"
 #include "runtime/simd/gemm.h"
+#include "runtime/simd/packing.h"
+#include "runtime/simd/shorts.h"
+#include "runtime/simd/transposes.h"
 #include "runtime/simd/vec.h"
 
 namespace kx {
@@ -109,118 +113,13 @@ void add_signed_parts(const float* d, const float* y, int dim, float* plain, flo
   });
 }
 
-void offsets(const float* x, const Site* sites, const float* posterior, int rows, int dim,
-             const float* mean, const float* inv_std, float post_scale, float* h) {
-  for (int i = 0; i < rows; ++i, h += dim + 1) {
-    const float* row = x + ptrdiff_t{sites[i].frame} * dim;
-    const float weight = posterior[i];
-    sweep(dim, [&](int j, auto lanes) {
-      store(h + j,
-            weight * (load(row + j, lanes) - load(mean + j, lanes)) * load(inv_std + j, lanes));
-    });
-    h[dim] = weight * post_scale;
-  }
-}
-
-// Whether the output frame that takes this site through this tap is inside the utterance.
-KX_INLINE bool reaches(const Site& site, const Tap& tap) {
-  return tap.offset <= site.before && -tap.offset <= site.after;
-}
-
-// Calls step(Lanes<N>, i, Lanes<W>) for N vectors at a time over [0, size). Loops over taps then
-// run once for the usual 40 dimensions, with the sums in registers.
-template <class Step>
-KX_INLINE void sweep_wide(int size, Step step) {
-  int i = 0;
-  for (; i + 5 * kRowWidth <= size; i += 5 * kRowWidth) step(Lanes<5>{}, i, Lanes<kRowWidth>{});
-  if (i + 4 * kRowWidth <= size) step(Lanes<4>{}, i, Lanes<kRowWidth>{}), i += 4 * kRowWidth;
-  sweep<kRowWidth>(size, [&](int j, auto lanes) { step(Lanes<1>{}, j, lanes); }, i);
-}
-
-// Calls step(site, reaches) for each site. Most lie far enough inside to need no test.
-template <class Step>
-KX_INLINE void for_sites(const Expansion& e, const Site* sites, int rows, Step step) {
-  for (int i = 0; i < rows; ++i) {
-    const Site site = sites[i];
-    if (-e.earliest <= site.before && e.latest <= site.after) {
-      step(i, [](const Tap&) { return true; });
-    } else {
-      step(i, [&](const Tap& tap) { return reaches(site, tap); });
-    }
-  }
-}
-
-void expand(const Expansion& expansion, const float* z, const Site* sites, int rows, float* y) {
-  const Expansion e = expansion;  // A copy, which the stores cannot change.
-  const ptrdiff_t dim = e.dim;
-  sweep_wide(e.dim, [&](auto count, int j, auto lanes) {
-    constexpr int N = decltype(count)::value, W = decltype(lanes)::value;
-    for_sites(e, sites, rows, [&](int i, auto inside) __attribute__((always_inline)) {
-      const float* const own = z + ptrdiff_t{i} * e.z_row + j;
-      float* const centre = y + sites[i].frame * dim + j;
-      for (const Tap *next = e.taps, *end = next + e.num_taps; next < end; ++next) {
-        const Tap tap = *next;
-        if (!inside(tap)) continue;
-        const float* in = own + tap.context * dim;
-        float* out = centre - tap.offset * dim;
-        Vec<W> sum[N];
-        for (int v = 0; v < N; ++v)
-          sum[v] = load<W>(out + v * W) + tap.weight * load<W>(in + v * W);
-        for (int v = 0; v < N; ++v) store(out + v * W, sum[v]);
-      }
-    });
-  });
-}
-
-void expand_back(const Expansion& expansion, const float* dy, const Site* sites, int rows,
-                 float* dz, float* magnitude) {
-  const Expansion e = expansion;
-  const ptrdiff_t dim = e.dim;
-  sweep_wide(e.dim, [&](auto count, int j, auto lanes) {
-    constexpr int N = decltype(count)::value, W = decltype(lanes)::value;
-    for_sites(e, sites, rows, [&](int i, auto inside) __attribute__((always_inline)) {
-      const float* const centre = dy + sites[i].frame * dim + j;
-      for (const Tap *tap = e.taps, *end = tap + e.num_taps; tap < end;) {
-        const int context = tap->context;
-        Vec<W> sum[N] = {};
-        for (; tap < end && tap->context == context; ++tap) {
-          if (!inside(*tap)) continue;
-          const float* in = centre - tap->offset * dim;
-          for (int v = 0; v < N; ++v) sum[v] += tap->weight * load<W>(in + v * W);
-        }
-        const ptrdiff_t at = ptrdiff_t{i} * e.z_row + context * dim + j;
-        for (int v = 0; v < N; ++v) store(dz + at + v * W, sum[v]);
-        for (int v = 0; v < N; ++v) store(magnitude + at + v * W, abs(sum[v]));
-      }
-    });
-  });
-}
-
-template <int R>
-KX_INLINE void correlate_rows(const Correlation& c, int row) {
-  sweep_wide(c.dim, [&](auto count, int j, auto lanes) {
-    constexpr int N = decltype(count)::value, W = decltype(lanes)::value;
-    Vec<W> sum[R][N] = {};
-    const float *a = c.a + row * c.a_row + j, *b = c.b + j;
-    for (ptrdiff_t term = 0; term < c.terms; ++term) {
-      for (int v = 0; v < N; ++v) {
-        const Vec<W> right = load<W>(b + term * c.b_term + v * W);
-        for (int r = 0; r < R; ++r)
-          sum[r][v] += load<W>(a + r * c.a_row + term * c.a_term + v * W) * right;
-      }
-    }
-    for (int r = 0; r < R; ++r) {
-      float* out = c.out + (row + r) * c.out_row + j;
-      for (int v = 0; v < N; ++v) store(out + v * W, load<W>(out + v * W) + sum[r][v]);
-    }
-  });
-}
-
-void correlate(const Correlation& c) {
-  int row = 0;
-  for (; row + 2 <= c.rows; row += 2) correlate_rows<2>(c, row);
-  if (row < c.rows) correlate_rows<1>(c, row);
-}
+#ifdef KX_AVX
+constexpr ShortKernels kShortTable{short_gemm,      round_rows,  round_columns, expand_back_rounded,
+                                   transpose_pairs, standardise, log_sums};
+constexpr const ShortKernels* kShorts = &kShortTable;
+#else
+constexpr const ShortKernels* kShorts = nullptr;
+#endif
 
 }  // namespace
 
@@ -250,6 +149,10 @@ const Kernels KX_TABLE(KX_ISA) = {KX_TEXT(KX_ISA),
                                   accumulate_frames,
                                   backpropagate_frames,
                                   power_spectra,
-                                  transpose};
+                                  transpose,
+                                  row_peaks,
+                                  pack_rows,
+                                  unpack_rows,
+                                  kShorts};
 
 }  // namespace kx

@@ -15,17 +15,21 @@ constexpr int kLanes = 8;
 constexpr float kLogZero = -1e30f;
 // Blocks of frames are a multiple of this wide.
 constexpr int kBlockLanes = 16;
+constexpr int kBlockFrames = 3 * kBlockLanes;  // The width that fills the registers best.
+
+constexpr int kLine = 64;  // Bytes.
 
 struct Stretch {
-  const float *begin, *end;
+  const char *begin, *end;
 };
 
 // C = A B, plus C's old value or a bias row. A is m x k, B is k x n.
-struct Gemm {
+template <class T>
+struct GemmOf {
   int m = 0, n = 0, k = 0;
-  const float* a = nullptr;
+  const T* a = nullptr;
   ptrdiff_t a_row = 0, a_col = 1;  // Strides, so that A may be transposed or overlap itself.
-  const float* b = nullptr;
+  const T* b = nullptr;
   ptrdiff_t b_row = 0;
   float* c = nullptr;
   ptrdiff_t c_row = 0;
@@ -34,7 +38,21 @@ struct Gemm {
   // What later work needs. It is fetched a few cache lines at a time, behind the arithmetic.
   const Stretch* fetch = nullptr;
   int fetch_count = 0, fetch_lines = 0;
+  // For integers, A B stands for unit * row_units[i] * column_units[j] * (A B)[i][j] + row_bias[i].
+  // Any of the arrays may be null, but the last two come together.
+  float unit = 1;
+  const float *row_units = nullptr, *column_units = nullptr, *row_bias = nullptr;
 };
+using Gemm = GemmOf<float>;
+
+// Two terms of a sum in 16 bits each, which x86 multiplies in the time of one float. Each row of A
+// and column of B is scaled to a length of at most kShortLength, so no sum overflows. A sum's error
+// is then about 1e-5 of the product of the two lengths.
+struct alignas(4) ShortPair {
+  int16_t even, odd;
+};
+using ShortGemm = GemmOf<ShortPair>;  // k counts pairs, and n is at least kBlockLanes.
+constexpr float kShortLength = 32700, kLeastLength = 1e-15f;
 
 // For each of `rows` rows i, and each of `dim` columns on its own:
 // out[i * out_row] += sum over j < terms of a[i * a_row + j * a_term] * b[j * b_term].
@@ -58,9 +76,10 @@ struct Tap {
   float weight;
 };
 
-// A frame, and how many frames its utterance has on either side of it.
+// A frame that has selected a Gaussian, and how many frames its utterance has on either side of it.
 struct Site {
   int32_t frame, before, after;
+  float posterior;
 };
 
 struct Expansion {
@@ -103,6 +122,26 @@ struct FftPlan {
   const int32_t* places;         // Each such k with its bits reversed.
 };
 
+struct ShortKernels {
+  void (*gemm)(const ShortGemm&);
+  // Rounds each row with a unit of its own. The width is a multiple of kBlockLanes.
+  void (*round_rows)(const float* in, int rows, int width, ShortPair* out, float* units);
+  // Pairs each even row with the next, and returns their one unit. `magnitudes` may be null.
+  float (*round_columns)(const float* in, int rows, int cols, ptrdiff_t in_row, ShortPair* out,
+                         ShortPair* magnitudes, ptrdiff_t out_row);
+  // expand_back, paired as by round_columns. The caller chooses a unit that is large enough.
+  void (*expand_back)(const Expansion&, const float* dy, const Site* sites, int rows, float unit,
+                      ShortPair* dz, ShortPair* magnitude);
+  // Of a matrix of at least kBlockLanes x kLanes.
+  void (*transpose)(const ShortPair* in, int rows, int cols, ShortPair* out);
+  // Writes [u, u^2] for each row, with u = y * scale + shift.
+  void (*standardise)(const float* y, int rows, int dim, const float* scale, const float* shift,
+                      float* out, ptrdiff_t out_row);
+  // `scores` has a row of kBlockFrames for each Gaussian from offsets[0], and `out` gets one for
+  // each mixture.
+  void (*log_sums)(const float* scores, const int32_t* offsets, int mixtures, float* out);
+};
+
 struct Kernels {
   const char* name;
   void (*gemm)(const Gemm&);
@@ -132,9 +171,9 @@ struct Kernels {
   void (*take_magnitudes)(float* values, int size);
   // Adds the positive and negative parts of d to the two rows of `plain`, and of d * y to `scaled`.
   void (*add_signed_parts)(const float* d, const float* y, int dim, float* plain, float* scaled);
-  // h[i] = posterior[i] * [(x[sites[i].frame] - mean) * inv_std, post_scale].
-  void (*offsets)(const float* x, const Site* sites, const float* posterior, int rows, int dim,
-                  const float* mean, const float* inv_std, float post_scale, float* h);
+  // h[i] = posterior * [(x[frame] - mean) * inv_std, post_scale], for each site i.
+  void (*offsets)(const float* x, const Site* sites, int rows, int dim, const float* mean,
+                  const float* inv_std, float post_scale, float* h, ptrdiff_t h_row);
   // Adds the context expansion of the rows z (one block of dim for each context) to y.
   void (*expand)(const Expansion&, const float* z, const Site* sites, int rows, float* y);
   // The transpose of expand: writes dF/dz and its magnitude from dF/dy.
@@ -163,6 +202,11 @@ struct Kernels {
   // out[j * out_row + i] = in[i * in_row + j].
   void (*transpose)(const float* in, int rows, int cols, ptrdiff_t in_row, float* out,
                     ptrdiff_t out_row);
+  // The largest magnitude in each row, or NaN if it has one.
+  void (*row_peaks)(const float* in, int rows, int cols, float* peaks);
+  void (*pack_rows)(const float* in, int rows, int cols, int16_t* out, float* units);
+  void (*unpack_rows)(const int16_t* in, const float* units, int rows, int cols, float* out);
+  const ShortKernels* shorts;  // Or null. See short_kernels().
 };
 
 }  // namespace kx

@@ -4,6 +4,7 @@
 #pragma once
 
 #include <cstdint>
+#include <type_traits>
 #include <utility>
 
 #include "runtime/simd/kernels.h"
@@ -32,6 +33,8 @@ struct Types {
   typedef float Unaligned __attribute__((vector_size(4 * W), aligned(4), may_alias));
   typedef double UnalignedDouble __attribute__((vector_size(8 * W), aligned(8), may_alias));
   typedef int32_t Int __attribute__((vector_size(4 * W)));
+  typedef int16_t Short __attribute__((vector_size(2 * W)));
+  typedef int16_t UnalignedShort __attribute__((vector_size(2 * W), aligned(2), may_alias));
 };
 template <int W>
 using Vec = typename Types<W>::Float;
@@ -92,19 +95,23 @@ KX_INLINE V abs(V v) {
 
 // Combines the lanes by halving.
 template <class V, class Combine>
-KX_INLINE float reduce(V v, Combine combine) {
+KX_INLINE auto reduce(V v, Combine combine) {
   constexpr int W = sizeof(V) / 4;
-  if constexpr (W == 4) {
+  if constexpr (W == 1) {
+    return v[0];
+  } else if constexpr (W == 4) {
     return combine(combine(v[0], v[2]), combine(v[1], v[3]));
   } else {
-    Vec<W / 2> halves[2];
+    using Half = Types<W / 2>;
+    std::conditional_t<std::is_same_v<V, Vec<W>>, typename Half::Float, typename Half::Int>
+        halves[2];
     __builtin_memcpy(halves, &v, sizeof v);
     return reduce(combine(halves[0], halves[1]), combine);
   }
 }
 
 template <class V>
-KX_INLINE float max_lane(V v) {
+KX_INLINE auto max_lane(V v) {
   return reduce(v, [](auto a, auto b) { return max(a, b); });
 }
 
@@ -164,6 +171,25 @@ KX_INLINE void sweep(int size, Step step, int i = 0) {
   if constexpr (W > 1) {
     if (i < size) sweep<W / 2>(size, step, i);
   }
+}
+
+// Calls step(Lanes<W>) once, with the widest vector that fits in `size`.
+template <int W = kWidth, class Step>
+KX_INLINE void widest(int size, Step step) {
+  if constexpr (W > 1) {
+    if (size < W) return widest<(W > 4 ? W / 2 : 1)>(size, step);
+  }
+  if (size > 0) step(Lanes<W>{});
+}
+
+// Calls step(j, Lanes<W>) for vectors that cover [0, size). The last may overlap the one before it.
+template <int W = kWidth, class Step>
+KX_INLINE void overlap(int size, Step step) {
+  widest<W>(size, [&](auto lanes) __attribute__((always_inline)) {
+    constexpr int kStep = decltype(lanes)::value;
+    for (int j = 0; j < size - kStep; j += kStep) step(j, lanes);
+    step(size - kStep, lanes);
+  });
 }
 
 KX_INLINE void prefetch(const float* p, int size) {

@@ -36,7 +36,7 @@ def train_mmi(
     options, inputs = options or TrainMmiOptions(), Inputs(data, lang, ali_dir, [denlat_dir])
     criterion = mmi_criterion(inputs, options, options.drop_frames)
     step = EbwStep(
-        objective=Objective(criterion, contested_only=True),
+        objective=Objective(criterion),
         tau=options.tau,
         prior="d",
         weight_tau=options.weight_tau,

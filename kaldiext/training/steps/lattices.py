@@ -99,7 +99,7 @@ class _RefreshPass:
             words = step.graphs.transcripts.get(key, NO_REFERENCE)
             try:
                 new = self._align(key, y) if judged or batch.shard.part == TRAIN else ids
-                lattice = search.run(scored(gmm, y)).lattice
+                lattice = search.run(scored(gmm, y, batch.may_round)).lattice
                 lattice = lattice.united(given) if step.merge else lattice
                 compiler.add(lattice, new, words, len(y))
             except BadUtterance as error:

@@ -141,7 +141,7 @@ class DiscriminativeFmllrStep(Step):
     ) -> TransformStats:
         assert len(batch.shard.speaker_runs) == 1, "the corpus must be loaded by speaker"
         gmm, moments, lattices = diagonal(system.gmm), Moments.zeros(system.gmm), batch.lattices
-        scored = score(batch, system, self.objective.plain(), totals)
+        scored = score(batch, system, self.objective.plain(), totals, every_frame=True)
         term, ml = scored.terms[0], lattices.reference_weights()
         ml[lattices.pair_of_slot[lattices.slot_offsets[:-1]]] = self.id_weights[batch.alignment]
         moments.add(gmm, term.scores, term.signed + self.ml_weight * ml, scored.y)

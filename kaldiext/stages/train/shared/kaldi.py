@@ -105,7 +105,7 @@ def train_minimum_error(
 ) -> TrainingResult:
     prior: Literal["model", "ml"] = "model" if options.smooth_to_model else "ml"
     step = EbwStep(
-        objective=Objective(criterion, contested_only=True),
+        objective=Objective(criterion),
         tau=options.tau,
         prior=prior,
         weight_tau=options.weight_tau,
@@ -126,12 +126,12 @@ def train_fmmi(
     criterion = mmi_criterion(inputs, options, options.drop_frames)
     kinds: dict[str, Step] = {
         "fmmi": FmpeStep(
-            objective=Objective(criterion, contested_only=True),
+            objective=Objective(criterion),
             learning_rate=options.learning_rate,
             model_update=ModelUpdate(single_pass=False) if indirect else None,
         ),
         "mmi": EbwStep(
-            objective=Objective(criterion, contested_only=True),
+            objective=Objective(criterion),
             tau=options.tau,
             prior="d",
             weight_tau=weight_tau,

@@ -99,11 +99,11 @@ class ObjectiveOptions(Options):
         )
 
     def make_objective(
-        self, run: Training, criterion: Criterion, frame_scale: float = FRAME_SCALE
+        self, run: Training, criterion: Criterion, frame_scale: float = FRAME_SCALE, stride: int = 1
     ) -> Objective:
         inputs = run.inputs
         competitors = (
-            FrameCompetitors.of(inputs.model, inputs.pdf_counts(), frame_scale)
+            FrameCompetitors.of(inputs.model, inputs.pdf_counts(), frame_scale, stride)
             if self.frame_smoothing
             else None
         )
