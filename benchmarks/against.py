@@ -16,7 +16,7 @@ def wer(folder: str) -> str:
     if not Path("against/graph/HCLG.fst").exists():
         run("kaldiext mkgraph data/lang_test exp/tri2 against/graph")
     run(f"kaldiext decode --nj 2 against/graph data/dev {folder}/decode")
-    return Path(folder, "decode/scoring/best_wer").read_text().split()[1]
+    return common.best_wer(f"{folder}/decode")
 
 
 def rows(other: Path, rounds: int) -> Iterator[tuple[str, ...]]:

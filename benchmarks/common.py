@@ -105,6 +105,10 @@ def metrics(folder: str) -> list[dict[str, Any]]:
     return [json.loads(line) for line in Path(folder, "metrics.jsonl").read_text().splitlines()]
 
 
+def best_wer(decode: str) -> str:
+    return Path(decode, "scoring/best_wer").read_text().split()[1]
+
+
 def phases(folder: str) -> str:
     totals: Counter[str] = Counter()
     for record in metrics(folder):

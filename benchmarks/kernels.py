@@ -5,6 +5,7 @@ import os
 os.environ |= {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}  # Before NumPy loads.
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
@@ -51,17 +52,21 @@ def kernels(gmm: DiagGmm, frames: Frames, pairs: _core.Pairs) -> Iterator[tuple[
     scoring = 2 * gmm.parameters.shape[1] * int(np.diff(pairs.offsets) @ np.diff(gmm.offsets))
     stats, sums = fmpe.new_stats(), GmmStats.zeros(gmm)
     (scores, phi), ones = gmm.score(pairs, x), np.ones(len(pairs), np.float32)
+    rounded = Frames(x, frames.offsets)
+    rounded.may_round = True
     jobs: dict[str, tuple[int, Callable[[], object]]] = {
         "sgemm": (2 * len(square) ** 3, lambda: square @ square),
-        "Gaussian selection": (2 * len(x) * ubm.parameters.size, lambda: fmpe.selector.compute(x)),
-        "Projection": (projection, lambda: fmpe.project(frames)),
-        "Its gradient, both parts": (
-            2 * projection,
-            lambda: fmpe.accumulate_gradient(frames, x, stats),
-        ),
         "Scoring the lattices' pdfs": (scoring, lambda: gmm.score(pairs, x)),
         "Statistics of those pdfs": (scoring, lambda: sums.add(scores, ones, phi)),
     }
+    for kind, each in ("16 bits", rounded), ("floats", frames):
+        select = partial(fmpe.selector.compute, x, each.may_round)
+        gradient = partial(fmpe.accumulate_gradient, each, x, stats)
+        jobs |= {
+            f"Gaussian selection, {kind}": (2 * len(x) * ubm.parameters.size, select),
+            f"Projection, {kind}": (projection, partial(fmpe.project, each)),
+            f"Its gradient, both parts, {kind}": (2 * projection, gradient),
+        }
     rates = dict.fromkeys(jobs, 0.0)
     for _ in range(ROUNDS):  # In turns, because a shared machine's speed drifts.
         for name, (operations, job) in jobs.items():

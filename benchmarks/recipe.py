@@ -129,7 +129,7 @@ def decoded(
         if not Path(graph, "HCLG.fst").exists():
             run(f"kaldiext mkgraph {lang} {system} {graph}")
         run(f"kaldiext {how} --nj 2 {graph} {data} {folder}")
-    return Path(folder, "scoring/best_wer").read_text().split()[1]
+    return common.best_wer(folder)
 
 
 def largest_difference(kind: str) -> str:
@@ -164,7 +164,7 @@ def equivalent(first: str, second: str) -> str:
 def fmmi_wer(side: str) -> str:
     """Of the lattices that the side made."""
     run(f"cd {side}; kaldiext decode_fmmi --stage 3 exp/tri2/graph data/dev exp/fmmi/decode")
-    return Path(side, "exp/fmmi/decode/scoring/best_wer").read_text().split()[1]
+    return common.best_wer(f"{side}/exp/fmmi/decode")
 
 
 def results(grammar: Path) -> Iterator[tuple[str, ...]]:

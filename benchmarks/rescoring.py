@@ -14,7 +14,7 @@ FOLDERS = "data/lang_test data/lang_big data/dev exp/tri2/decode_dev"
 def wer(folder: str) -> str:
     """By our scoring, for both sides."""
     run(f"kaldiext lmrescore_const_arpa --stage 2 {FOLDERS} {folder}")
-    return Path(folder, "scoring/best_wer").read_text().split()[1]
+    return common.best_wer(folder)
 
 
 def median(costs: list[Cost]) -> Cost:

@@ -117,7 +117,7 @@ def alone(denlat_options: str) -> Iterator[tuple[str, ...]]:
     ):
         cost = run_cold(f"PATH={Path(sys.executable).parent} kaldiext {line}", folder)
         yield f"`{line.split()[0]}`", show(cost)
-    yield "WER", Path(folder, "scoring/best_wer").read_text().split()[1]
+    yield "WER", common.best_wer(folder)
 
 
 def main() -> None:

@@ -72,7 +72,7 @@ def vocabulary(size: int) -> Iterator[tuple[str, ...]]:
 
 
 def best_wer(folder: str) -> str:
-    return f"WER {Path(folder, 'scoring/best_wer').read_text().split()[1]}"
+    return f"WER {common.best_wer(folder)}"
 
 
 def recording(minutes: int) -> Iterator[tuple[str, ...]]:

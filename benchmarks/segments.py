@@ -59,7 +59,7 @@ def decoded(data: str, config: Path) -> str:
     folder = f"exp/tri2/{data.replace('/', '_')}"
     run(f"kaldiext make_mfcc --mfcc-config '{config}' {data}; kaldiext compute_cmvn_stats {data}")
     run(f"kaldiext decode --nj 2 graph {data} {folder}")
-    return Path(folder, "scoring/best_wer").read_text().split()[1]
+    return common.best_wer(folder)
 
 
 def rows(corpus: Path, options: list[str]) -> Iterator[tuple[str, ...]]:

@@ -1,6 +1,7 @@
 """The types and errors that every layer shares."""
 
 import logging
+import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,7 +9,7 @@ from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from kaldiext._compat import MOVED_ATTRIBUTES
 from kaldiext._core import BadUtterance, KaldiError
@@ -21,6 +22,7 @@ __all__ = [
     "Name",
     "Parameters",
     "about",
+    "aligned",
     "check_name",
     "log",
     "offsets_of",
@@ -47,6 +49,14 @@ def about(subject: object) -> Iterator[None]:
         yield
     except KaldiError as error:
         raise type(error)(f"{subject}: {error}") from None
+
+
+def aligned(shape: tuple[int, ...], dtype: DTypeLike, zeroed: bool = False) -> Array:
+    """A new array that starts on a cache line. In NumPy's own, every wide vector spans two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = (np.zeros if zeroed else np.empty)(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
 
 
 def offsets_of(lengths: Any) -> Ints:

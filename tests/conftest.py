@@ -15,6 +15,7 @@ import speech
 from hypothesis import HealthCheck, settings
 from support import DEMO, LATS, MODEL, SHARED, TEST, TRAIN, copy_subset, thin
 
+from kaldiext import _core
 from kaldiext.cli.main import main
 from kaldiext.stages.whole import acoustic
 
@@ -70,6 +71,14 @@ def small(request, tmp_path, monkeypatch):
     folder = shutil.copytree(request.getfixturevalue(f"{size}_original"), tmp_path / "small")
     monkeypatch.chdir(folder)
     return folder
+
+
+@pytest.fixture(params=_core.instruction_sets())
+def instruction_set(request):
+    before = _core.instruction_set()
+    _core.use_instruction_set(request.param)
+    yield request.param
+    _core.use_instruction_set(before)
 
 
 @pytest.fixture

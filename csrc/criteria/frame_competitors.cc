@@ -2,6 +2,8 @@
 
 #include <cmath>
 
+#include "runtime/simd/dispatch.h"
+
 namespace kx {
 
 CompetitorWeights competitor_weights(const Pairs& pairs, Span<const float> loglikes,
@@ -26,9 +28,9 @@ CompetitorWeights competitor_weights(const Pairs& pairs, Span<const float> logli
             aligned_pairs[t]);
     result.log_posterior += weights[aligned_pairs[t]] - tops[t];
   }
-  for (int32_t i = 0; i < pairs.size(); ++i) {
-    totals[frames[i]] += weights[i] = std::exp(std::max(weights[i] - tops[frames[i]], -50.0f));
-  }
+  for (int32_t i = 0; i < pairs.size(); ++i) weights[i] -= tops[frames[i]];
+  kernels().exponentials(weights.data(), pairs.size());
+  for (int32_t i = 0; i < pairs.size(); ++i) totals[frames[i]] += weights[i];
   for (float& total : totals) {
     if (total == 0) continue;
     result.log_posterior -= std::log(total);

@@ -193,7 +193,7 @@ void Projection::accumulate(const SelectedFrames& frames, MatrixView<const float
 
 void Projection::accumulate_rounded(const SelectedFrames& frames, MatrixView<const float> d,
                                     const ProjectionStats& stats) const {
-  constexpr int32_t kBlock = 128;
+  constexpr int32_t kBlock = 96;
   const ShortKernels& quick = *shorts();
   const Expansion taps = expansion();
   Matrix<float> h(kBlock, padded(width_, kBlockLanes));

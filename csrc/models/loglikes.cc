@@ -6,12 +6,10 @@ namespace kx {
 namespace {
 
 constexpr int32_t kPairBlock = 48;  // Rows of phi that stay in the first-level cache together.
-constexpr int32_t kSmallMixture = 32;
-constexpr int32_t kSpareRows = 7;  // Of posteriors, which score_frames may write past the last.
+constexpr int32_t kSpareRows = 7;   // Of posteriors, which score_frames may write past the last.
 
 Buffer<float> sums_scratch(int32_t dim) {
-  return Buffer<float>(size_t(kMostFrames + kDenseSize) * padded(dim + kDenseSize, kBlockLanes),
-                       0.0f);
+  return Buffer<float>(size_t{kMostFrames} * padded(dim, kBlockLanes), 0.0f);
 }
 
 struct Block {
@@ -59,7 +57,7 @@ void Scorer::gaussian_loglikes(int32_t pdf, const float* phi, int32_t rows, floa
 void Scorer::score(int32_t pdf, const Expanded& phi, Span<const int32_t> frames, int32_t readable,
                    Buffer<float>& scratch, float* loglikes, float* posteriors) const {
   const int32_t dim = phi.rows.cols, count = length(frames);
-  scratch.resize(size_t{kPairBlock} * (dim_ + 1 + 2 * kSmallMixture));
+  scratch.resize(size_t{kPairBlock} * (dim_ + kSmallMixture + 7));
   // A small mixture would leave many lanes empty, so the frames go along the lanes.
   if (phi.products == Products::kSquares && dim >= 8 && width(pdf) <= kSmallMixture) {
     const FrameList list{phi.rows.data, dim, frames.data(), count, readable};
@@ -175,19 +173,22 @@ void Scores::for_weighted_frames(Span<const float> weights, MatrixView<const flo
   require(weights.size() == loglikes_.size(), "each pair needs one weight");
   Buffer<WeightedFrame> frames(weights.size() + kFramesAhead);
   Buffer<int32_t> ends;
-  int32_t total = 0;
+  const int32_t* const frame_of = pairs_.frames.values.data();
+  const uint8_t* const scored = scored_.data();
+  WeightedFrame* out = frames.data();
   for (int32_t pdf = 0; pdf < scorer_.num_pdfs(); ++pdf) {
-    const int32_t end = pairs_.frames.begin[pdf + 1], width = scorer_.width(pdf);
+    const ptrdiff_t end = pairs_.frames.begin[pdf + 1], width = scorer_.width(pdf);
     const float* row = &posteriors_[posterior_start_[pdf]];
-    for (int32_t pair = pairs_.frames.begin[pdf]; pair < end; ++pair) {
+    for (ptrdiff_t pair = pairs_.frames.begin[pdf]; pair < end; ++pair) {
       const float weight = weights[pair];
-      frames[total] = {row, pairs_.frames.values[pair], weight};
-      total += (weight != 0) & scored_[pair];
-      row += width * scored_[pair];
+      const ptrdiff_t has_row = scored[pair];
+      *out = {row, frame_of[pair], weight};
+      out += (weight != 0) & has_row;
+      row += width & -has_row;
     }
-    ends.push_back(total);
+    ends.push_back(static_cast<int32_t>(out - frames.data()));
   }
-  std::fill_n(&frames[total], kFramesAhead, WeightedFrame{posteriors_.data(), 0, 0});
+  std::fill_n(out, kFramesAhead, WeightedFrame{posteriors_.data(), 0, 0});
   const FlushDenormals flush;
   for (int32_t pdf = 0, first = 0; pdf < scorer_.num_pdfs(); ++pdf) {
     for (int32_t parts = (ends[pdf] - first + kMostFrames - 1) / kMostFrames; parts > 0; --parts) {

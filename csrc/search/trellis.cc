@@ -5,6 +5,7 @@
 #include <algorithm>
 
 #include "io/lattice.h"
+#include "runtime/simd/dispatch.h"
 
 namespace kx {
 namespace {
@@ -17,19 +18,6 @@ template <class T>
 T* with_room(Buffer<T>& buffer, size_t size) {
   if (buffer.size() < size) buffer.resize(std::max(size, 2 * buffer.size()));
   return buffer.data();
-}
-
-// The minima are independent, so that the loop vectorises.
-float least_of(Span<const float> values) {
-  constexpr size_t kParts = 16;
-  float parts[kParts];
-  std::fill_n(parts, kParts, INFINITY);
-  size_t i = 0;
-  for (; i + kParts <= values.size(); i += kParts) {
-    for (size_t j = 0; j < kParts; ++j) parts[j] = std::min(parts[j], values[i + j]);
-  }
-  for (; i < values.size(); ++i) parts[0] = std::min(parts[0], values[i]);
-  return *std::min_element(parts, parts + kParts);
 }
 
 // The column that is being made. Its members are local copies, which stay in registers.
@@ -67,13 +55,10 @@ void Trellis::start(const Beams& beams) {
 }
 
 void Trellis::advance(const float* loglikes) {
-  int unusable = 0;
-  for (int32_t pdf = 0; pdf < graph_.num_pdfs; ++pdf) {
-    acoustic_[pdf] = -beams_.acoustic_scale * loglikes[pdf];
-    unusable |= !(acoustic_[pdf] > -1e30f);
-  }
-  if (unusable) throw BadUtterance("its log-likelihoods hold NaN or infinite values");
-  least_acoustic_ = least_of(acoustic_);
+  least_acoustic_ = kernels().scale_and_least(loglikes, graph_.num_pdfs, -beams_.acoustic_scale,
+                                              acoustic_.data());
+  if (!(least_acoustic_ > -1e30f))
+    throw BadUtterance("its log-likelihoods hold NaN or infinite values");
   loglikes_.insert(loglikes_.end(), loglikes, loglikes + graph_.num_pdfs);
   const float margin = prune();
   const Column from = column(frames() - 1);

@@ -14,7 +14,7 @@ int32_t frame_of(int i) { return i * 7 % 71; }
 double scoring_error(const Kernels& kernels, int dim, int size, int count) {
   const int width = padded(size);
   const Matrix<float> y = random_matrix(71, dim, 1), w = random_matrix(2 * dim + 1, width, 2);
-  Matrix<float> scratch(2 * dim + 1 + 2 * size, 3 * kBlockLanes), posteriors(count + 7, width);
+  Matrix<float> scratch(2 * dim + size + 7, kBlockFrames), posteriors(count + 7, width);
   Buffer<int32_t> frames;
   for (int i = 0; i < count; ++i) frames.push_back(frame_of(i));
   Buffer<float> loglikes(count);
@@ -48,7 +48,7 @@ double weighted_error(const Kernels& kernels, int dim, int size, int count) {
   for (int i = 0; i < count; ++i) frames[i] = {posteriors.row(i), frame_of(i), weights.values[i]};
   Matrix<double> occupancy(1, size, 1.0), sums(size, 2 * dim, 1.0);
   const WeightedFrames in{y.row(0), dim, frames.data(), count};
-  Matrix<float> scratch(kMostFrames + kDenseSize, padded(2 * dim + kDenseSize, kBlockLanes), 0.0f);
+  Matrix<float> scratch(kMostFrames, padded(2 * dim, kBlockLanes), 0.0f);
   kernels.accumulate_frames(in, size, scratch.row(0), occupancy.row(0), sums.row(0));
   kernels.backpropagate_frames(in, rows.row(0), size, gradient.row(0));
   for (int i = 0; i < count; ++i) {
@@ -75,12 +75,13 @@ double weighted_error(const Kernels& kernels, int dim, int size, int count) {
 
 TEST_CASE("scores, statistics and gradients of scattered frames match for every edge") {
   for (const Kernels* kernels : all_kernels()) {
-    for (const int dim : {1, 3, 4, 7, 8, 13, 24, 39, 40, 43}) {
-      for (const int size : {1, 5, 9, 17}) {
+    for (const int dim : {1, 3, 4, 7, 8, 13, 24, 33, 39, 40, 43}) {
+      for (const int size : {1, 5, 9, 17, 30, 35}) {
         for (const int count : {1, 9, 23, 33, kMostFrames}) {
           INFO(kernels->name, ": ", dim, " dimensions, ", size, " Gaussians, ", count, " frames");
           CHECK(weighted_error(*kernels, dim, size, count) < 1e-4);
-          if (dim >= 8) CHECK(scoring_error(*kernels, dim, size, count) < 1e-4);
+          if (dim >= 8 && size <= kSmallMixture)
+            CHECK(scoring_error(*kernels, dim, size, count) < 1e-4);
         }
       }
     }

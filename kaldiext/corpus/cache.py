@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from kaldiext import _core
-from kaldiext.base import Array, KaldiError
+from kaldiext.base import Array, KaldiError, aligned
 from kaldiext.runtime.memory import memory
 
 Value = Any  # An array, a tuple of arrays, or a LatticeBatch.
@@ -111,7 +111,7 @@ class Cache:
             stored, kind, layout = pickle.load(file)
             if stored != token:
                 return None
-            parts = [np.empty(shape, dtype) for dtype, shape in layout]
+            parts = [aligned(shape, dtype) for dtype, shape in layout]
             if any(file.readinto(part.data) != part.nbytes for part in parts if part.size):
                 raise KaldiError(f"{path}: the cache file is truncated")
         if kind == "LatticeBatch":

@@ -46,7 +46,7 @@ class _Run:
 
 
 class ClusterCorpus(Corpus):
-    def __init__(self, journal: Journal, jobs: JobArray, max_memory: str = "auto") -> None:
+    def __init__(self, journal: Journal, jobs: JobArray, max_memory: str) -> None:
         super().__init__(journal, Cache(jobs.work, 0))
         self._jobs, self._max_memory = jobs, max_memory
         self._job_of: dict[str, tuple[str, int]] = {}

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Protocol, TypeVar
@@ -29,14 +29,15 @@ S = TypeVar("S")
 LARGEST_SHARD, SMALLEST_SHARD = 32768, 2048
 #: Frames, from which discriminative training works in 16 bits. With fewer it would save only
 #: seconds, and more of the projection would rest on terms that round to zero.
-ROUNDED_FROM = 360_000
+LARGE_FROM = 360_000
 _FOR_FRAME = 1024  # About the bytes of a pass's temporaries.
 
 
 class Pass(Protocol[S]):
     """Work on one batch at a time. A pass must pickle, so that cluster jobs can run it too.
 
-    Its result adds with +=: statistics (see Additive), or a table by utterance (see Keyed).
+    Its result adds with +=: statistics (see Additive), or a table by utterance (see Keyed). If
+    it only counts, it can set `any_order`, and each shard then goes to the first free thread.
     """
 
     def start(self) -> S: ...
@@ -77,17 +78,19 @@ def run_on_threads(
     temporaries = _FOR_FRAME * max((shard.frames for shard in shards), default=0)
     count = limit.threads_for(own + temporaries, min(num_threads(), len(shards)))
     limit.make_room(count * own)
-    shares = (_in_order if in_order else _by_cost)(shards, count)
+    shares: Sequence[Iterable[Shard]] = (_in_order if in_order else _by_cost)(shards, count)
+    if getattr(work, "any_order", False):
+        shares = [iter(sorted(shards, key=lambda shard: -shard.cost))] * count
 
-    def run(share: list[Shard]) -> S:
-        stats = started.pop() if share is shares[0] else work.start()
-        for shard in share:
+    def run(index: int) -> S:
+        stats = started.pop() if index == 0 else work.start()
+        for shard in shares[index]:
             check_cancelled()
             work.add(Batch(shard, cache, perturbation), stats)
             advance(shard.frames)
         return stats
 
-    total: S = add_up(each(run, shares))
+    total: S = add_up(each(run, range(count)))
     return total
 
 
@@ -131,9 +134,12 @@ class Corpus(ABC):
                 if not again:
                     unused.settle(self.journal, used, loaded.skipped, lattice_dir, loaded.foreign)
                 self.shards += loaded.shards
-        has_lattices = any(source.lattice_files for source in sources)
-        if has_lattices and sum(shard.frames for shard in self.shards) >= ROUNDED_FROM:
+        if self.is_large and any(source.lattice_files for source in sources):
             self.shards = [replace(shard, may_round=True) for shard in self.shards]
+
+    @property
+    def is_large(self) -> bool:
+        return sum(shard.frames for shard in self.shards) >= LARGE_FROM
 
     def part(self, name: str = TRAIN) -> list[Shard]:
         names = self._trained_on if name == TRAIN else (name,)

@@ -39,9 +39,8 @@ class Perturbation:
         """An utterance's transform depends on its key, and not on how the corpus is split."""
         count = len(self.directions)
         seeds = ([self.seed, self.round, zlib.crc32(ascii(key).encode())] for key in keys)
-        mixes = np.array(
-            [np.random.default_rng(s).standard_normal(count, np.float32) for s in seeds]
-        )
+        draws = (np.random.default_rng(seed).standard_normal(count, np.float32) for seed in seeds)
+        mixes = frames.memo("mixes", self.token, lambda: np.array(list(draws)))
         directions = self.directions.transpose(0, 2, 1).reshape(count, -1)
         x = _core.mixed_affine(frames.x, frames.offsets, mixes, directions)
         moved = Frames(x, frames.offsets, frames.speakers)

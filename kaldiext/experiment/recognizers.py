@@ -16,7 +16,12 @@ from kaldiext.experiment.models import usual_lm_weight
 from kaldiext.features.pipeline import check_values
 from kaldiext.io.lattice import Arc, Lattice
 from kaldiext.io.values import as_array
-from kaldiext.search.alignment import AlignOptions, align_in, frame_loglikes, search_graph
+from kaldiext.search.alignment import (
+    align_in,
+    frame_loglikes,
+    search_graph,
+    usual_scales,
+)
 from kaldiext.search.decoding import Search, SearchOptions, in_blocks, scored, usual_beams
 from kaldiext.search.times import word_times
 from kaldiext.training.checkpoints import read_system
@@ -120,9 +125,7 @@ class Aligner(_Searcher):
         frame_shift: float = 0.01,
     ) -> None:
         super().__init__(lang, model_dir, frame_shift)
-        self._options = AlignOptions(
-            beam=beam, retry_beam=retry_beam, acoustic_scale=0.1, self_loop_scale=0.1
-        )
+        self._options = usual_scales(beam, retry_beam)
         self._compiler  # noqa: B018  A tree that does not fit is refused now.
 
     @cached_property

@@ -5,7 +5,7 @@ import fcntl
 import os
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -153,6 +153,11 @@ def _lock(folder: Path, journal: Journal) -> Iterator[None]:
         yield
 
 
+def _remove(path: Path) -> None:
+    with suppress(OSError):  # A folder, which _clean takes.
+        path.unlink()
+
+
 def _clean(folder: Path) -> None:
     shutil.rmtree(folder / ".work", ignore_errors=True)
     for partial in folder.glob(".*.partial"):
@@ -179,6 +184,7 @@ def workspace(
                 )
                 with threads(options.num_threads), memory_limit(options.max_memory, journal.warn):
                     yield Workspace(name, folder, folder / logs, options, journal, work)
+                    each(_remove, work.iterdir())  # Large caches take a while.
             finally:
                 _clean(folder)
     except BrokenPipeError:

@@ -6,8 +6,8 @@ from kaldiext import _core
 from kaldiext.base import Array, Ints
 
 _ERROR = 1.3e-5  # Of a sum, over the lengths of its two vectors: see ShortPair in the kernels.
-#: Limits on the error of a log-likelihood, on the Gaussian's own frames: for nine in ten of them, and
-#: for all. A very narrow one errs most, but its frames are then far likelier than under the others.
+#: Limits on the error of a log-likelihood, on the Gaussian's own frames: for nine in ten, and for
+#: all. A very narrow one errs most, but its frames are then far likelier than under the others.
 _LIMITS = 0.05, 10
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kaldiext import _core
-from kaldiext.base import Array, Ints, KaldiError, Name
+from kaldiext.base import Array, Ints, KaldiError, Name, aligned
 from kaldiext.models.mixtures import Expanded, Mixtures
 
 MEANS, VARIANCES, WEIGHTS, TRANSITIONS = 1, 2, 4, 8  # Kaldi's flags.
@@ -31,7 +31,8 @@ class GmmStats:
 
     @classmethod
     def zeros(cls, gmm: Mixtures, width: int | None = None) -> "GmmStats":
-        sums = np.zeros((gmm.num_gaussians, gmm.expanded_dim if width is None else width))
+        shape = gmm.num_gaussians, gmm.expanded_dim if width is None else width
+        sums = aligned(shape, np.float64, zeroed=True)
         return cls(gmm.offsets, np.zeros(gmm.num_gaussians), sums)
 
     def add(self, scores: _core.Scores, weights: Array, phi: Expanded) -> None:

@@ -21,7 +21,7 @@ from kaldiext.recognition.sessions import Piece, Session
 from kaldiext.recognition.spelling import Spelling, Token, graphemes, written_words
 from kaldiext.runtime.parallel import check_cancelled, each
 from kaldiext.search import lexicon
-from kaldiext.search.alignment import AlignOptions, align_in, search_graph
+from kaldiext.search.alignment import align_in, search_graph, usual_scales
 from kaldiext.search.decoding import in_blocks, scored
 from kaldiext.training.system import System
 
@@ -106,7 +106,7 @@ class TranscriptAligner:
     def _align(self, path: _Path, system: System, x: Array) -> None:
         y = system.transform.apply(x) if system.transform else x
         for beam in _BEAMS if len(x) <= _MOST_FOR_WIDEST else _BEAMS[:-1]:
-            options = AlignOptions(beam=beam, acoustic_scale=0.1, self_loop_scale=0.1)
+            options = usual_scales(beam)
             graph = search_graph(path.compiler, path.words, system.model.transitions)
             with suppress(BadUtterance):
                 path.ids = align_in(graph, system.model, y, options).ids

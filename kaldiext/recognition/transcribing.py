@@ -66,22 +66,25 @@ class _Speaker:
             yield np.concatenate([piece.x for piece in pieces]), compiler.finish()
 
 
-def _open_graph(model: Model, options: RecognizerOptions, scratch: Path) -> Path:
-    """The G.fst of --lang gives an experiment a graph for this run alone."""
+def _open_graph(model: Model, options: RecognizerOptions, scratch: Path) -> tuple[Path, Path]:
+    """The folders of the graph and of its language models.
+
+    The G.fst of --lang gives an experiment a graph for this run alone.
+    """
     if model.packed:
         ignore(options, f"{model.folder} has its own", "graph")
     elif options.graph:
         ignore(options, "--graph is given", "lang")
-        return Path(options.graph)
+        return Path(options.graph), Path(options.graph)
     elif options.lang:
         require_files(Path(options.lang, "G.fst"))
         (graph := scratch / "graph").mkdir()
         lang, _ = model.open_lang(Path(options.lang))
         write_graph(graph, lang, model.folder / "tree", model.transitions, scratch, log.warning)
-        return graph
+        return graph, Path(options.lang)
     if not (found := model.graph_folder()):
         raise KaldiError(f"{model.folder}: it has no graph; give --graph, or a --lang with G.fst")
-    return found
+    return found, found
 
 
 class Transcriber:
@@ -96,7 +99,7 @@ class Transcriber:
         )
         self._system = model.final if options.adapt else model.unadapted
         with TemporaryDirectory() as scratch:
-            folder = _open_graph(model, options, Path(scratch))
+            folder, lms = _open_graph(model, options, Path(scratch))
             graph = open_graph(folder, model.transitions, model.folder / "final.mdl")
             lang, self._words = model.open_lang(folder)
             self._lexicon = lang.lexicon()
@@ -113,12 +116,10 @@ class Transcriber:
             self._weights[system] = options.lm_weight or weight
         self._lang: Lang = lang
         self._lms: list[tuple[_core.WordModel, int]] = []
-        if not folder.exists():  # The graph was made from --lang, which has its language models.
-            folder = Path(options.lang)
-        if (folder / "G.carpa").exists():
+        if (lms / "G.carpa").exists():
             self._lms = [
-                (_core.grammar_model(read_fst(folder / "G.fst"), False), -1),
-                (_core.read_const_arpa(folder / "G.carpa"), 1),
+                (_core.grammar_model(read_fst(lms / "G.fst"), False), -1),
+                (_core.read_const_arpa(lms / "G.carpa"), 1),
             ]
 
     def _adapter(self, system: System, first: System, fmllr: bool, mllr: bool) -> Adapter:

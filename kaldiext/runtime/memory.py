@@ -86,6 +86,11 @@ class MemoryLimit:
         """From now on, the cache spills whenever the process nears the limit."""
         with self._lock:
             self._caches.add(cache)
+        self.measure()
+
+    def measure(self) -> None:
+        """From now on, and until `close`."""
+        with self._lock:
             if self._watcher is None:
                 self._watcher = threading.Thread(target=self._watch, daemon=True)
                 self._watcher.start()
@@ -97,7 +102,7 @@ class MemoryLimit:
     def make_room(self, size: int = 0) -> None:
         """Before an allocation that would outrun the measurements."""
         with self._lock:
-            if not self._caches or (wanted := size - self.room()) <= 0:
+            if (wanted := size - self.room()) <= 0 or not self._caches:
                 return
             spilled, wanted = 0, wanted + int(_SLACK * self._size)
             for cache in self._caches:
@@ -130,6 +135,7 @@ class MemoryLimit:
             self._watcher.join()
 
     def report(self) -> None:
+        self.room()
         if self._text != "auto" and 0 < 1.1 * self._size < self._peak:
             self._warn(
                 f"the process took {self._peak >> 20}M, which is over --max-memory {self._text}: "
@@ -150,6 +156,8 @@ def memory_limit(text: str, warn: Callable[[str], None]) -> Iterator[None]:
     """Inside `threads`, because auto follows their number."""
     token = _limit.set(limit := MemoryLimit(text, warn))
     try:
+        if text != "auto":
+            limit.measure()
         yield
     finally:
         _limit.reset(token)

@@ -41,6 +41,10 @@ class AlignOptions(Options):
             raise KaldiError("--retry-beam must be wider than --beam, or 0")
 
 
+def usual_scales(beam: float, retry_beam: float = 0.0) -> AlignOptions:
+    return with_scales(SCALES, beam, retry_beam, careful=False)
+
+
 def with_scales(scale_opts: str, beam: float, retry_beam: float, careful: bool) -> AlignOptions:
     """From a stage's options."""
     scales = parse_option_text(AlignOptions, scale_opts, "--scale-opts")

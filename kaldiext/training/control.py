@@ -89,7 +89,11 @@ class Decision(NamedTuple):
 class HeldOutControl:
     """Measures systems on the corpus's held-out or validation part, and applies the rule."""
 
-    def __init__(self, corpus: Corpus, silence: Collection[int], graphs: Graphs | None) -> None:
+    def __init__(
+        self, corpus: Corpus, silence: Collection[int], graphs: Graphs | None, stride: int = 1
+    ) -> None:
+        """The search takes one utterance in `stride`."""
+        self._stride = stride
         self._corpus, self._silence, self._graphs = corpus, silence, graphs
         self._forgetting: Forgetting | None = None
         self.has_begun = False
@@ -118,10 +122,11 @@ class HeldOutControl:
         """
         with self._corpus.journal.phase("held-out"):
             shards = sample(self._corpus.part(HELD_OUT) + self._corpus.part(VALID))
-            work = EvidencePass(self._unseen(system), self._silence, self._graphs)
+            keys = sorted({key for shard in shards for key in shard.keys})
+            unsearched = frozenset(keys) - set(keys[:: self._stride])
+            work = EvidencePass(self._unseen(system), self._silence, self._graphs, unsearched)
             found = self._corpus.run(work, "held-out", shards)
-        phones, errors = max(found.phones, 1), found.of(found.frames)[1]
-        return 1 - ((errors + found.search_errors) / 2 if self._graphs else errors) / phones, phones
+        return 1 - found.error_rate(), max(found.phones, 1)
 
     def _begin(self, first: System) -> None:
         self.has_begun = True

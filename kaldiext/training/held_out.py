@@ -39,11 +39,19 @@ class Evidence(Additive):
     frames: Counter[str] = field(default_factory=Counter)
     errors: Counter[str] = field(default_factory=Counter)  #: Summed over LM_WEIGHTS.
     phones: int = 0  #: Of all the speakers' references.
-    search_errors: int = 0  #: Theirs in a search, if there was one.
+    searched_phones: int = 0  #: Of the utterances that were decoded too.
+    search_errors: int = 0
 
     def of(self, speakers: Collection[str]) -> tuple[int, float]:
         errors = sum(self.errors[s] for s in speakers) / len(LM_WEIGHTS)
         return sum(self.frames[s] for s in speakers), errors
+
+    def error_rate(self) -> float:
+        """The mean of the lattices' rate and the search's, if there was one."""
+        rate = self.of(self.frames)[1] / max(self.phones, 1)
+        return (
+            (rate + self.search_errors / self.searched_phones) / 2 if self.searched_phones else rate
+        )
 
     def is_enough(self, speakers: Collection[str], least_errors: int = LEAST_ERRORS) -> bool:
         frames, errors = self.of(speakers)
@@ -55,6 +63,8 @@ class EvidencePass:
     system: System
     silence: Collection[int]
     graphs: Graphs | None = None  #: With these, the speech is decoded too.
+    unsearched: frozenset[str] = frozenset()  #: But for these utterances.
+    any_order = True
 
     def start(self) -> Evidence:
         return Evidence()
@@ -92,8 +102,13 @@ class EvidencePass:
                 stats.errors[speaker] += count_errors(reference, self._phones(path)).errors
         if self.graphs:
             search = Search(self.graphs.denominator, _SEARCH)
-            for reference, rows in zip(references, batch.split(y), strict=True):
+            for key, reference, rows in zip(
+                batch.shard.keys, references, batch.split(y), strict=True
+            ):
+                if key in self.unsearched:
+                    continue
                 found = self._decode(search, rows, batch.may_round)
+                stats.searched_phones += len(reference)
                 stats.search_errors += count_errors(reference, found).errors
 
 

@@ -12,13 +12,7 @@ from kaldiext.fmpe.selection import Selector
 from kaldiext.fmpe.transform import KALDI_CONTEXTS, SEVEN_CONTEXTS, feature_cholesky
 from kaldiext.models.stats import GmmStats
 
-
-@pytest.fixture(params=_core.instruction_sets(), autouse=True)
-def instruction_set(request):
-    before = _core.instruction_set()
-    _core.use_instruction_set(request.param)
-    yield request.param
-    _core.use_instruction_set(before)
+pytestmark = pytest.mark.usefixtures("instruction_set")
 
 
 @pytest.mark.parametrize("dim", [1, 13, 39, 40, 60])

@@ -82,6 +82,13 @@ def test_a_limit_that_was_not_kept_is_reported(tmp_path, process, limit, warned)
     ] * warned
 
 
+def test_a_job_that_has_no_cache_in_memory_reports_it_too(process):
+    warnings = []
+    with memory.memory_limit("300M", warnings.append):
+        process.own = 900 * M
+    assert ["900M, which is over" in each for each in warnings] == [True]
+
+
 @dataclass(eq=False)
 class Large:
     sums: np.ndarray

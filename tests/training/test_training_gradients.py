@@ -140,7 +140,8 @@ def test_posterior_features_and_trained_contexts_have_the_right_gradient(tmp_pat
         assert (found.magnitude >= abs(found.gradient) - 1e-4).all()
 
 
-def test_frame_smoothing_and_several_scales_have_the_right_gradient(tmp_path, monkeypatch):
+@pytest.mark.parametrize("stride", [1, 3])
+def test_frame_smoothing_and_several_scales_have_the_right_gradient(tmp_path, monkeypatch, stride):
     monkeypatch.setattr(frame_competitors, "GAUSSIANS", 26)  # All of them, so every pdf is a rival.
     monkeypatch.setattr(frame_competitors, "LEAST", 0)
     criterion, fmpe, counts = CRITERIA["state-frame"], random_fmpe(), np.arange(10.0)
@@ -152,7 +153,7 @@ def test_frame_smoothing_and_several_scales_have_the_right_gradient(tmp_path, mo
         objective = Objective(
             criterion,
             scales,
-            competitors=frame_competitors.FrameCompetitors.of(model, counts),
+            competitors=frame_competitors.FrameCompetitors.of(model, counts, stride=stride),
             competitor_weight=0.7,
         )
         stats = gradient(corpus, System(model, fmpe), objective, "none")
@@ -177,18 +178,28 @@ def test_frame_smoothing_and_several_scales_have_the_right_gradient(tmp_path, mo
         aligned = scores[
             np.arange(len(scores)), toys.pdf_of(np.concatenate([row[2] for row in rows]))
         ]
-        return (
-            lattices
-            + 0.7
-            * 0.1
-            / frame_competitors.FRAME_SCALE
-            * (aligned - logsumexp(scores, axis=1)).sum()
+        weights = np.concatenate([stride * (np.arange(len(y)) % stride == 0) for y in ys])
+        return lattices + 0.7 * 0.1 / frame_competitors.FRAME_SCALE * (
+            weights @ (aligned - logsumexp(scores, axis=1))
         )
 
     assert totals.objective + totals.frame_term == pytest.approx(value(0), rel=1e-5)
     assert 0.1 * (stats.gradient * direction).sum() == pytest.approx(
         reference.slope(value), rel=2e-3
     )
+
+
+@pytest.mark.parametrize("criterion", CRITERIA.values(), ids=CRITERIA)
+def test_frames_with_one_path_need_no_scores(tmp_path, criterion):
+    with toy_corpus(tmp_path, criterion) as (corpus, model, _):
+        batch = Batch(corpus.shards[0], corpus.cache)
+        some, every = (
+            Objective(criterion).apply(batch, model.gmm, batch.x, every_frame=flag)
+            for flag in (False, True)
+        )
+    assert (some.terms[0].scores.loglikes == 0).any() and every.terms[0].scores.loglikes.all()
+    assert some.totals.objective == pytest.approx(every.totals.objective, rel=1e-6)
+    np.testing.assert_allclose(some.direct(), every.direct(), atol=1e-5)
 
 
 def test_shift_and_scale_checks_vanish_only_with_the_right_indirect_term(tmp_path):

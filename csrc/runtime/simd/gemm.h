@@ -37,6 +37,14 @@ KX_INLINE void add_lane(Vec<4> (&sum)[R][N], const Vec<4> (&left)[R], const floa
 }
 #endif
 
+// Memory that a tile fetches as it goes, a step at a time. A burst of fetches would stall it.
+struct Trickle {
+  const char* at;
+  ptrdiff_t step;  // At most a line.
+
+  KX_INLINE void one() { __builtin_prefetch(at, 0, 2), at += step; }
+};
+
 // Adds a tile's sums to C, or to the bias. See `tile` for `last`.
 template <int W, int N, int R, class T>
 KX_INLINE void store_tile(const GemmOf<T>& g, Vec<W> (&sum)[R][N], int row, int col,
@@ -59,7 +67,7 @@ KX_INLINE void store_tile(const GemmOf<T>& g, Vec<W> (&sum)[R][N], int row, int 
 // R rows by N vectors of C. The last vector starts at column col + `last`, so it may overlap the
 // one before it.
 template <int W, int N, int R>
-void tile(const Gemm& g, int row, int col, ptrdiff_t last) {
+void tile(const Gemm& g, int row, int col, ptrdiff_t last, Trickle trickle) {
   const auto start = [&](int v) { return v < N - 1 ? v * W : last; };
   const float* a[R];
   Vec<W> sum[R][N];
@@ -75,6 +83,7 @@ void tile(const Gemm& g, int row, int col, ptrdiff_t last) {
 #ifdef KX_NEON
   if constexpr (W == 4) {
     for (; a_col == 1 && k + 4 <= end; k += 4, b += 4 * b_row) {
+      for (int i = 0; i < 4; ++i) trickle.one();
       Vec<4> left[R];
 #pragma GCC unroll 8
       for (int r = 0; r < R; ++r) left[r] = load<4>(a[r] + k);
@@ -87,6 +96,7 @@ void tile(const Gemm& g, int row, int col, ptrdiff_t last) {
 #endif
 #pragma GCC unroll 2
   for (; k != end; k += a_col, b += b_row) {
+    trickle.one();
     if constexpr (R < N) {  // Hold whichever operand is smaller in registers.
 #pragma GCC unroll 8
       for (int v = 0; v < N; ++v) {
@@ -118,7 +128,7 @@ KX_INLINE void add_pairs(Sums& sum, Sums a, Sums b) {
 }
 
 template <int W, int N, int R>
-void tile(const ShortGemm& g, int row, int col, ptrdiff_t last) {
+void tile(const ShortGemm& g, int row, int col, ptrdiff_t last, Trickle trickle) {
   typedef int32_t Word __attribute__((may_alias));
   const Word *a[R], *b = reinterpret_cast<const Word*>(g.b) + col;
   Sums sum[R][N];
@@ -131,6 +141,7 @@ void tile(const ShortGemm& g, int row, int col, ptrdiff_t last) {
   const ptrdiff_t a_col = g.a_col, b_row = g.b_row, end = g.k * a_col;
   ptrdiff_t k = 0;
   do {
+    trickle.one(), trickle.one();
     Sums right[N];
 #pragma GCC unroll 8
     for (int v = 0; v < N; ++v) right[v] = load_ints(b + (v < N - 1 ? v * W : last));
@@ -164,19 +175,32 @@ void tile(const ShortGemm& g, int row, int col, ptrdiff_t last) {
 struct Fetcher {
   const Stretch *next, *end;
   int each;  // Lines at a time.
-  const char *at = nullptr, *stop = nullptr;
+  const char *at, *stop = at;
 
-  KX_INLINE void some() {
-    for (int left = each; left > 0;) {
+  // The next tile's share, for `steps` steps. Short stretches are fetched at once.
+  KX_INLINE Trickle some(int steps) {
+    for (int left = each;;) {
       if (at >= stop) {
-        if (next == end) return;
+        if (next == end || left <= 0) return {stop - 1, 0};
         at = next->begin, stop = next->end, ++next;
         __builtin_prefetch(stop - 1, 0, 2);
       }
-      const int rest = static_cast<int>(stop - at + kLine - 1) / kLine;
-      const int count = rest < left ? rest : left;
-      for (int i = 0; i < count; ++i) __builtin_prefetch(at + kLine * i, 0, 2);
-      at = count < rest ? at + kLine * count : stop, left -= count;
+      const ptrdiff_t rest = stop - at;
+      if (rest > 10 * kLine) break;
+      for (; at < stop; at += kLine, --left) __builtin_prefetch(at, 0, 2);
+    }
+    const ptrdiff_t most = (2 * each < steps ? 2 * each : steps) * ptrdiff_t{kLine};
+    const ptrdiff_t size = stop - at < most ? stop - at : most;
+    const Trickle trickle{at, (int(size) + steps - 1) / (steps ? steps : 1)};
+    at += size;
+    return trickle;
+  }
+
+  // What the tiles had no time for.
+  KX_INLINE void finish() {
+    for (;; at = next->begin, stop = next->end, ++next) {
+      for (; at < stop; at += kLine) __builtin_prefetch(at, 0, 2);
+      if (next == end) return;
     }
   }
 };
@@ -188,13 +212,12 @@ constexpr bool kIsShort = std::is_same_v<T, ShortPair>;
 template <int W, int N, class T, int... R>
 void panel(const GemmOf<T>& g, int col, int last, Fetcher& fetcher,
            std::integer_sequence<int, R...>) {
-  using Tile = void (*)(const GemmOf<T>&, int, int, ptrdiff_t);
+  using Tile = void (*)(const GemmOf<T>&, int, int, ptrdiff_t, Trickle);
   constexpr Tile kTiles[] = {tile<W, N, R + 1>...};
   const int parts = (g.m + sizeof...(R) - 1) / sizeof...(R);
   for (int part = 0, row = 0, least = g.m / parts; part < parts; ++part) {
     const int rows = least + (part < g.m - least * parts);
-    fetcher.some();
-    kTiles[rows - 1](g, row, col, last);
+    kTiles[rows - 1](g, row, col, last, fetcher.some(kIsShort<T> ? 2 * g.k : g.k));
     row += rows;
   }
 }
@@ -217,12 +240,14 @@ void columns(const GemmOf<T>& g) {
   constexpr int kMost = W == kWidth && !kIsShort<T> ? 5 : 3;
   int left = (g.n + W - 1) / W;
   const int tiles = (left * g.m + KX_REGISTERS - 1) / KX_REGISTERS;  // At least so many.
-  Fetcher fetcher{g.fetch, g.fetch + g.fetch_count, (g.fetch_lines + tiles - 1) / tiles};
+  Fetcher fetcher{g.fetch, g.fetch + g.fetch_count, (g.fetch_lines + tiles - 1) / tiles,
+                  reinterpret_cast<const char*>(g.a)};
   for (int col = 0, vectors; left > 0; left -= vectors, col += vectors * W) {
     vectors = left <= kMost ? left : left == 2 * kMost ? kMost : left == 4 ? 2 : 3;
     const int last = vectors < left ? (vectors - 1) * W : g.n - W - col;
     panel<W, kMost>(g, vectors, col, last, fetcher);
   }
+  fetcher.finish();
 }
 
 void gemm(const Gemm& g) {

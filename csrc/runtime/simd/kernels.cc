@@ -3,7 +3,8 @@
 
 #include "runtime/simd/best.h"
 #include "runtime/simd/blocks.h"
-#include "runtime/simd/diagonal.h"
+#include "runtime/simd/diagonal_scores.h"
+#include "runtime/simd/diagonal_sums.h"
 #include "runtime/simd/expansion.h"
 #include "runtime/simd/fft.h"
 #include "runtime/simd/gemm.h"
@@ -98,6 +99,25 @@ void add_to_double(const float* part, size_t size, double* total) {
   for (size_t i = 0; i < size; ++i) total[i] += part[i];
 }
 
+void exponentials(float* values, int size) {
+  sweep(size, [&](int j, auto lanes) { store(values + j, exp_negative(load(values + j, lanes))); });
+}
+
+float scale_and_least(const float* in, int size, float scale, float* out) {
+  float least = __builtin_inff();
+  widest(size, [&](auto lanes) {
+    auto top = -scale * load(in, lanes);
+    auto unordered = top != top;
+    overlap<decltype(lanes)::value>(size, [&](int j, auto) {
+      const auto value = scale * load(in + j, lanes);
+      store(out + j, value);
+      top = max(-value, top), unordered |= value != value;
+    });
+    least = max_lane(-unordered) ? __builtin_nanf("") : -max_lane(top);
+  });
+  return least;
+}
+
 void take_magnitudes(float* values, int size) {
   sweep(size, [&](int j, auto lanes) { store(values + j, abs(load(values + j, lanes))); });
 }
@@ -139,6 +159,8 @@ const Kernels KX_TABLE(KX_ISA) = {KX_TEXT(KX_ISA),
                                   gather_rows,
                                   scatter_frames,
                                   add_to_double,
+                                  exponentials,
+                                  scale_and_least,
                                   take_magnitudes,
                                   add_signed_parts,
                                   offsets,

@@ -104,9 +104,8 @@ struct WeightedFrame {
 
 // Statistics leave out a smaller posterior, which is within the rounding of the frame's others.
 constexpr float kLeastPosterior = 1e-7f;
+constexpr int kSmallMixture = 32;
 constexpr int kMostFrames = 64, kFramesAhead = 64;
-constexpr int kDenseSize =
-    16;  // Gaussians, up to which wide vectors gain nothing by skipping those.
 
 // At most kMostFrames. The list goes on for kFramesAhead more, whose rows are fetched early.
 struct WeightedFrames {
@@ -168,6 +167,10 @@ struct Kernels {
                          float* out);
   // total += part.
   void (*add_to_double)(const float* part, size_t size, double* total);
+  // exp of each value, which is at most 0. Below -50 that is 0.
+  void (*exponentials)(float* values, int size);
+  // out = scale * in. Returns the least of those, or NaN if one is NaN.
+  float (*scale_and_least)(const float* in, int size, float scale, float* out);
   void (*take_magnitudes)(float* values, int size);
   // Adds the positive and negative parts of d to the two rows of `plain`, and of d * y to `scaled`.
   void (*add_signed_parts)(const float* d, const float* y, int dim, float* plain, float* scaled);
@@ -185,13 +188,12 @@ struct Kernels {
   void (*score_mixture)(const float* w, int size, int dim, const float* columns, int width,
                         float* scratch, float* out);
   // One diagonal mixture. `w` has a padded row for each of y, y^2 and 1. `posteriors` gets a padded
-  // row for each frame, and up to seven rows after those are overwritten. dim is at least 8, and
-  // `scratch` is (2 dim + 1 + 2 size) x 3 kBlockLanes.
+  // row for each frame, and up to seven rows after those are overwritten. dim is at least 8, size
+  // at most kSmallMixture, and `scratch` is (2 dim + size + 7) x kBlockFrames.
   void (*score_frames)(const FrameList&, const float* w, int size, float* scratch, float* loglikes,
                        float* posteriors);
   // With gamma = weight * posterior, adds gamma to occupancy[g], and gamma [y, y^2] to sums[g].
-  // `scratch` is (kMostFrames + kDenseSize) x (2 dim + kDenseSize), with that rounded up to
-  // kBlockLanes, and starts as zeros.
+  // `scratch` is kMostFrames x 2 dim, with that rounded up to kBlockLanes, and starts as zeros.
   void (*accumulate_frames)(const WeightedFrames&, int size, float* scratch, double* occupancy,
                             double* sums);
   // Adds the gradient of the sum over g of gamma rows[g] . [y, y^2] to each frame's row of `out`.

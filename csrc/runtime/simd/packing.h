@@ -6,9 +6,6 @@
 namespace kx {
 namespace {
 
-// Adding this rounds a float to a whole number, and leaves that in its low bits.
-constexpr float kRounder = 12582912.0f;
-
 template <class V>
 KX_INLINE void store_shorts(int16_t* out, V values) {
   using Lane = Types<sizeof(V) / 4>;

@@ -92,7 +92,8 @@ KX_INLINE Vec<kWidth> rough_exp(Vec<kWidth> x) {
   const V power = max(x, V{} - 30.0f) * 1.44269504f, shifted = power + kRounder;
   const V r = power - (shifted - kRounder);
   const V series = ((r * 5.51716667e-2f + 0.242611122f) * r + 0.693260986f) * r + 0.999928074f;
-  return (V)((Types<kWidth>::Int)series + ((Types<kWidth>::Int)shifted << 23));
+  typedef uint32_t Bits __attribute__((vector_size(sizeof(V))));
+  return (V)((Bits)series + ((Bits)shifted << 23));
 }
 
 void log_sums(const float* scores, const int32_t* offsets, int mixtures, float* out) {

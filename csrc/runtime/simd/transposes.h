@@ -7,21 +7,11 @@ namespace kx {
 namespace {
 
 #ifdef KX_AVX
-// Transposes each 8 x 8 square.
-KX_INLINE void turn_squares(Vec<kWidth> (&v)[8]) {
-  Vec<kWidth> t[8];
+// Transposes each 4 x 4 square of t[0..3], and of t[4..7].
+KX_INLINE void turn_quarters(const Vec<kWidth> (&t)[8], Vec<kWidth> (&v)[8]) {
 #ifdef KX_AVX512
-  const Types<16>::Int low{0, 1, 2, 3, 16, 17, 18, 19, 8, 9, 10, 11, 24, 25, 26, 27};
-  for (int i = 0; i < 4; ++i) {
-    t[i] = _mm512_permutex2var_ps(v[i], (__m512i)low, v[i + 4]);
-    t[i + 4] = _mm512_permutex2var_ps(v[i], (__m512i)(low + 4), v[i + 4]);
-  }
 #define KX_SHUFFLE _mm512_shuffle_ps
 #else
-  for (int i = 0; i < 4; ++i) {
-    t[i] = _mm256_permute2f128_ps(v[i], v[i + 4], 0x20);
-    t[i + 4] = _mm256_permute2f128_ps(v[i], v[i + 4], 0x31);
-  }
 #define KX_SHUFFLE _mm256_shuffle_ps
 #endif
   for (int i = 0; i < 8; i += 4) {
@@ -31,6 +21,22 @@ KX_INLINE void turn_squares(Vec<kWidth> (&v)[8]) {
     v[i] = KX_SHUFFLE(a, c, 0x88), v[i + 1] = KX_SHUFFLE(a, c, 0xdd);
     v[i + 2] = KX_SHUFFLE(b, d, 0x88), v[i + 3] = KX_SHUFFLE(b, d, 0xdd);
   }
+}
+
+// Transposes each 8 x 8 square.
+KX_INLINE void turn_squares(Vec<kWidth> (&v)[8]) {
+  Vec<kWidth> t[8];
+  for (int i = 0; i < 4; ++i) {
+#ifdef KX_AVX512
+    const Types<16>::Int low{0, 1, 2, 3, 16, 17, 18, 19, 8, 9, 10, 11, 24, 25, 26, 27};
+    t[i] = _mm512_permutex2var_ps(v[i], (__m512i)low, v[i + 4]);
+    t[i + 4] = _mm512_permutex2var_ps(v[i], (__m512i)(low + 4), v[i + 4]);
+#else
+    t[i] = _mm256_permute2f128_ps(v[i], v[i + 4], 0x20);
+    t[i + 4] = _mm256_permute2f128_ps(v[i], v[i + 4], 0x31);
+#endif
+  }
+  turn_quarters(t, v);
 }
 #endif
 
@@ -43,8 +49,12 @@ KX_INLINE void read_columns(const float* const* rows, ptrdiff_t j, Vec<kWidth> (
   }
   turn_squares(out);
 #elif defined(KX_AVX)
-  for (int i = 0; i < 8; ++i) out[i] = load<8>(rows[i] + j);
-  turn_squares(out);
+  Vec<8> halves[8];  // The loads do the first step of turn_squares.
+  for (int i = 0; i < 8; ++i) {
+    const ptrdiff_t at = j + i / 4 * 4;
+    halves[i] = _mm256_loadu2_m128(rows[i % 4 + 4] + at, rows[i % 4] + at);
+  }
+  turn_quarters(halves, out);
 #else
   for (int k = 0; k < 8; ++k) {
     Vec<kWidth> column{};
@@ -55,22 +65,40 @@ KX_INLINE void read_columns(const float* const* rows, ptrdiff_t j, Vec<kWidth> (
 }
 
 // The reverse, into rows that are `stride` apart. Only the first `rows` are sure to be written.
-KX_INLINE void write_columns(Vec<kWidth> (&in)[8], int rows, float* out, ptrdiff_t stride) {
-#ifdef KX_AVX
+KX_INLINE void write_columns(Vec<kWidth> (&in)[8], [[maybe_unused]] int rows, float* out,
+                             ptrdiff_t stride) {
+#ifdef KX_AVX512
   turn_squares(in);
-  for (int half = 0; half < kWidth / 8 && 8 * half < rows; ++half) {
-    for (int i = 0; i < 8; ++i) {
-      Vec<8> parts[kWidth / 8];
-      __builtin_memcpy(parts, &in[i], sizeof parts);
-      store(out + (8 * half + i) * stride, parts[half]);
-    }
-  }
+#pragma GCC unroll 8
+  for (int i = 0; i < 8; ++i) store(out + i * stride, half_of<0>(in[i]));
+  if (rows <= 8) return;
+#pragma GCC unroll 8
+  for (int i = 0; i < 8; ++i) store(out + (8 + i) * stride, half_of<1>(in[i]));
+#elif defined(KX_AVX)
+  turn_squares(in);
+#pragma GCC unroll 8
+  for (int i = 0; i < 8; ++i) store(out + i * stride, in[i]);
 #else
   for (int i = 0; i < kWidth && i < rows; ++i) {
     for (int k = 0; k < 8; ++k) out[i * stride + k] = in[k][i];
   }
 #endif
 }
+
+#ifdef KX_AVX512
+// Sixteen columns, so that each row is one store.
+KX_INLINE void write_columns(Vec<16> (&low)[8], Vec<16> (&high)[8], int rows, float* out,
+                             ptrdiff_t stride) {
+  turn_squares(low), turn_squares(high);
+#pragma GCC unroll 8
+  for (int i = 0; i < 8; ++i)
+    store(out + i * stride, _mm512_maskz_shuffle_f32x4(0xffff, low[i], high[i], 0x44));
+  if (rows <= 8) return;
+#pragma GCC unroll 8
+  for (int i = 0; i < 8; ++i)
+    store(out + (8 + i) * stride, _mm512_maskz_shuffle_f32x4(0xffff, low[i], high[i], 0xee));
+}
+#endif
 
 #ifdef KX_AVX
 void transpose_wide(const float* in, int rows, int cols, ptrdiff_t in_row, float* out,

@@ -65,6 +65,14 @@ KX_INLINE void store_ints(int32_t* p, Types<kWidth>::Int v) {
   store(reinterpret_cast<float*>(p), (Vec<kWidth>)v);
 }
 
+#ifdef KX_AVX512
+// GCC would take it through memory.
+template <int Half>
+KX_INLINE Vec<8> half_of(Vec<16> v) {
+  return (Vec<8>)_mm512_maskz_extractf64x4_pd(0xf, (__m512d)v, Half);
+}
+#endif
+
 // A bit for each lane of a comparison that holds.
 KX_INLINE uint32_t lane_bits(Types<kRowWidth>::Int holds) {
 #ifdef KX_AVX
@@ -120,36 +128,36 @@ KX_INLINE float sum_lanes(V v) {
   return reduce(v, [](auto a, auto b) { return a + b; });
 }
 
-// exp(x) for x <= 0, within 4e-7 of its value, and 0 below -50.
+// Adding this rounds a float to a whole number, and leaves that in its low bits.
+constexpr float kRounder = 12582912.0f;
+
+// 2^r from -1/2 to 1/2, by a fitted polynomial.
+template <class V>
+KX_INLINE V near_power(V r) {
+  V series = r * 1.32647273e-3f + 9.67151299e-3f;
+  series = series * r + 5.55073358e-2f;
+  series = series * r + 0.240222424f;
+  series = series * r + 0.693147004f;
+  return series * r + 1.0f;
+}
+
+// exp(x) for x <= 0, and 0 below -50. The error is under 1e-6 of its value near 0, and 3e-6 at -50.
 template <class V>
 KX_INLINE V exp_negative(V x) {
   using Int = typename Types<sizeof(V) / 4>::Int;
-  const V lowest = V{} - 50.0f, bounded = max(x, lowest);
-  // x = n log 2 + r. Adding 1.5 * 2^23 rounds, and leaves n in the low bits.
-  const V shifted = bounded * 1.44269504f + 12582912.0f;
-  const V n = shifted - 12582912.0f;
-  const V r = bounded - n * 0.693359375f + n * 2.12194440e-4f;
-  V series = r * (1.0f / 720) + 1.0f / 120;
-  series = series * r + 1.0f / 24;
-  series = series * r + 1.0f / 6;
-  series = series * r + 0.5f;
-  series = series * r + 1.0f;
-  series = series * r + 1.0f;
-  const V power = (V)((((Int)shifted - 0x4b400000) + 127) << 23);
-  return x > lowest ? series * power : V{};
+  typedef uint32_t Bits __attribute__((vector_size(sizeof(V))));
+  const V shifted = x * 1.44269504f + kRounder, r = x * 1.44269504f - (shifted - kRounder);
+  const Int kept = x > -50.0f;
+  return (V)(((Bits)near_power(r) + ((Bits)shifted << 23)) & (Bits)kept);
 }
 
 #ifdef KX_AVX512
-// AVX-512 rounds, and scales by a power of two, in one instruction each. The error is under 1e-6.
+// AVX-512 rounds, and scales by a power of two, in one instruction each.
 KX_INLINE Vec<16> exp_negative(Vec<16> x) {
   const __mmask16 kept = _mm512_cmp_ps_mask(x, Vec<16>{} - 50.0f, _CMP_GT_OQ);
   const Vec<16> n = _mm512_maskz_roundscale_ps(0xffff, x * 1.44269504f, _MM_FROUND_NO_EXC);
   const Vec<16> r = _mm512_fmsub_ps(x, Vec<16>{} + 1.44269504f, n);
-  Vec<16> series = r * 1.32647273e-3f + 9.67151299e-3f;  // Fitted to 2^r, from -1/2 to 1/2.
-  series = series * r + 5.55073358e-2f;
-  series = series * r + 0.240222424f;
-  series = series * r + 0.693147004f;
-  return _mm512_maskz_scalef_ps(kept, series * r + 1.0f, n);
+  return _mm512_maskz_scalef_ps(kept, near_power(r), n);
 }
 #endif
 

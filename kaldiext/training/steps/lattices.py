@@ -13,14 +13,14 @@ from kaldiext.criteria.lattices import NO_REFERENCE
 from kaldiext.criteria.objective import Objective, Totals
 from kaldiext.runtime.additive import Additive
 from kaldiext.runtime.parallel import check_cancelled
-from kaldiext.search.alignment import AlignOptions, align_in, search_graph
-from kaldiext.search.decoding import Search, SearchOptions, scored
+from kaldiext.search.alignment import align_in, search_graph, usual_scales
+from kaldiext.search.decoding import PARTIAL, Search, SearchOptions, scored
 from kaldiext.training.graphs import Graphs
 from kaldiext.training.passes import score
 from kaldiext.training.step import Step, StepContext, StepKind, StepResult
 from kaldiext.training.system import System
 
-_ALIGNING = AlignOptions(beam=10.0, retry_beam=40.0, acoustic_scale=0.1, self_loop_scale=0.1)
+_ALIGNING = usual_scales(beam=10.0, retry_beam=40.0)
 #: A low acoustic scale lets in the paths that training's own low scale gives weight to.
 _ACOUSTIC_SCALE, _BEAM_MARGIN, _MAX_ACTIVE, _MAX_MEM = 0.045, 3.5, 2500, 5_000_000
 
@@ -99,8 +99,10 @@ class _RefreshPass:
             words = step.graphs.transcripts.get(key, NO_REFERENCE)
             try:
                 new = self._align(key, y) if judged or batch.shard.part == TRAIN else ids
-                lattice = search.run(scored(gmm, y, batch.may_round)).lattice
-                lattice = lattice.united(given) if step.merge else lattice
+                decoded = search.run(scored(gmm, y, batch.may_round))
+                if not decoded.reached_final:
+                    stats.troubles.append(f"utterance {key!r}: {PARTIAL}")
+                lattice = decoded.lattice.united(given) if step.merge else decoded.lattice
                 compiler.add(lattice, new, words, len(y))
             except BadUtterance as error:
                 stats.troubles.append(f"utterance {key!r} keeps its given lattice, because {error}")

@@ -86,6 +86,7 @@ class Training:
     corpus: Corpus
     criterion: Criterion | None
     files: list[Path] = field(default_factory=list)  #: More that the result depends on.
+    search_stride: int = 1  #: For HeldOutControl.
 
     @cached_property
     def graphs(self) -> Graphs:
@@ -103,7 +104,7 @@ class Training:
                 "held-out control cannot decode its speakers, so it judges by their lattices "
                 f"alone, which may miss overtraining: {error}"
             )
-        return HeldOutControl(self.corpus, self.inputs.lang.silence, graphs)
+        return HeldOutControl(self.corpus, self.inputs.lang.silence, graphs, self.search_stride)
 
     def run(
         self,

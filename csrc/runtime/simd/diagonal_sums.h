@@ -1,66 +1,11 @@
-// One diagonal mixture on scattered frames. A mixture is small, so each kernel reads the frames
-// where they lie, and squares them in the first-level cache. Only kernels.cc includes this.
+// The statistics and the gradient of one diagonal mixture, on scattered frames. A mixture is small,
+// so each kernel reads the frames where they lie. Only kernels.cc includes this.
 #pragma once
 
-#include "runtime/simd/blocks.h"
-#include "runtime/simd/gemm.h"
-#include "runtime/simd/transposes.h"
+#include "runtime/simd/vec.h"
 
 namespace kx {
 namespace {
-
-// Frames [first, first + count) of the list, on N vectors. Spare lanes repeat the last frame.
-template <int N>
-void score_some(const FrameList& list, int first, int count, const float* w, int size,
-                float* columns, float* loglikes, float* posteriors) {
-  constexpr int kFrames = N * kWidth;
-  const int dim = list.dim, width = (size + kLanes - 1) / kLanes * kLanes;
-  float *const scratch = columns + (2 * dim + 1) * kFrames, *const shares =
-                                                                scratch + size * kFrames;
-  float totals[kFrames];
-  for (int lane = 0; lane < kFrames; lane += kWidth) {
-    const float* rows[kWidth];
-    for (int i = 0; i < kWidth; ++i) {
-      const int at = first + (lane + i < count ? lane + i : count - 1);
-      rows[i] = list.y + ptrdiff_t{list.frames[at]} * dim;
-    }
-    float *const plain = columns + lane, *const squares = plain + dim * kFrames;
-    for (ptrdiff_t next = 0; next < dim; next += 8) {
-      const ptrdiff_t j = next + 8 <= dim ? next : dim - 8;
-      Vec<kWidth> turned[8];
-      read_columns(rows, j, turned);
-      for (int k = 0; k < 8; ++k) {
-        store(plain + (j + k) * kFrames, turned[k]);
-        store(squares + (j + k) * kFrames, turned[k] * turned[k]);
-      }
-    }
-    store(columns + 2 * dim * kFrames + lane, Vec<kWidth>{} + 1.0f);
-  }
-  for (int at = first + count; at < first + count + 3 * kWidth && at < list.readable; ++at)
-    prefetch_row(list.y + ptrdiff_t{list.frames[at]} * dim, dim);
-  score_vectors<N>(w, size, width, 2 * dim + 1, columns, kFrames, scratch, totals, shares,
-                   (2 * dim + 1) * width);
-  for (int i = 0; i < count; ++i) loglikes[first + i] = totals[i];
-  for (int g = 0; g < width; g += 8) {
-    for (int lane = 0; lane < count; lane += kWidth) {
-      Vec<kWidth> turned[8];
-      for (int k = 0; k < 8; ++k)
-        turned[k] = g + k < size ? load<kWidth>(shares + (g + k) * kFrames + lane) : Vec<kWidth>{};
-      write_columns(turned, count - lane, posteriors + ptrdiff_t{first + lane} * width + g, width);
-    }
-  }
-}
-
-void score_frames(const FrameList& list, const float* w, int size, float* scratch, float* loglikes,
-                  float* posteriors) {
-  for (int first = 0, count; first < list.count; first += count) {
-    const int left = list.count - first, vectors = (left + kWidth - 1) / kWidth;
-    const int taken = vectors == 4 ? 2 : vectors < 3 ? vectors : 3;  // One alone is the slowest.
-    constexpr decltype(&score_some<1>) kScore[] = {score_some<1>, score_some<2>, score_some<3>};
-    count = left < taken * kWidth ? left : taken * kWidth;
-    kScore[taken - 1](list, first, count, w, size, scratch, loglikes, posteriors);
-  }
-}
 
 template <class V>
 KX_INLINE void add_widened(V part, double* total) {
@@ -121,46 +66,122 @@ KX_INLINE void weigh_frame(const WeightedFrame& frame, const float* y, int dim, 
   });
 }
 
-// A small mixture, as one matrix product.
-void accumulate_all(const WeightedFrames in, int size, float* scratch, double* occupancy,
-                    double* sums) {
-  const int dim = in.dim, stride = (2 * dim + kBlockLanes - 1) / kBlockLanes * kBlockLanes;
-  float *const shares = scratch + kMostFrames * stride, *const part =
-                                                            shares + kMostFrames * kDenseSize;
-  RowVec totals[kDenseSize / kRowWidth] = {}, tops[kDenseSize / kRowWidth] = {};
-  for (int i = 0; i < in.count; ++i) {
-    const WeightedFrame frame = in.frames[i], later = in.frames[i + kFramesAhead];
-    prefetch_row(in.y + ptrdiff_t{later.frame} * dim, dim);
-    __builtin_prefetch(later.posteriors);
-    weigh_frame(frame, in.y, dim, scratch + i * stride);
-    for (int v = 0; v < kDenseSize / kRowWidth; ++v) {
-      if (v * kRowWidth >= size) break;
-      const RowVec all = load<kRowWidth>(frame.posteriors + v * kRowWidth);
-      const RowVec kept = all < kLeastPosterior ? RowVec{} : all;
-      store(shares + i * kDenseSize + v * kRowWidth, kept);
-      totals[v] += frame.weight * kept, tops[v] += kept;
+#if KX_WIDTH == 16
+// With the usual 33 to 40 dimensions, [y, y^2] fits five wide vectors: two of each, and one that
+// has the last eight of both. Taking every frame is then quicker than choosing among them.
+constexpr int kDenseTile = 5, kDenseSize = 16;
+
+KX_INLINE Vec<16> with_squares(const float* eight) {
+#ifdef KX_AVX512
+  const __m512 both = (__m512)_mm512_maskz_broadcast_f64x4(0xff, (__m256d)load<8>(eight));
+  return _mm512_mask_mul_ps(both, 0xff00, both, both);
+#else
+  Vec<16> result{};
+  for (int i = 0; i < 8; ++i) result[i] = eight[i], result[i + 8] = eight[i] * eight[i];
+  return result;
+#endif
+}
+
+// The other lanes are zero.
+KX_INLINE Vec<16> load_first(const float* p, int count) {
+#ifdef KX_AVX512
+  return _mm512_maskz_loadu_ps((1u << count) - 1, p);
+#else
+  Vec<16> result{};
+  for (int i = 0; i < count; ++i) result[i] = p[i];
+  return result;
+#endif
+}
+
+KX_INLINE uint32_t lane_bits(Types<16>::Int holds) {
+  Types<8>::Int halves[2];
+  __builtin_memcpy(halves, &holds, sizeof holds);
+  return lane_bits(halves[0]) | lane_bits(halves[1]) << 8;
+}
+
+// Adds the statistics of `count` Gaussians, which is at most R. `gamma` has rows of kDenseSize.
+template <int R>
+void accumulate_tile(const WeightedFrames in, const float* gamma, int count, uint32_t used,
+                     int fetch_from, int fetch_count, double* sums) {
+  if constexpr (R > 1) {
+    if (count < R)
+      return accumulate_tile<R - 1>(in, gamma, count, used, fetch_from, fetch_count, sums);
+  }
+  const ptrdiff_t dim = in.dim;
+  Vec<16> sum[R][5] = {};
+  const char* later_sums = reinterpret_cast<const char*>(sums + 2 * dim * (R + kDenseTile));
+  const char* const last_sums = later_sums + 2 * dim * R * sizeof(double);
+  const WeightedFrame* const later = in.frames + kFramesAhead + fetch_from;
+  for (int i = 0; i < in.count; ++i, gamma += kDenseSize) {
+    if (i < fetch_count) {
+      prefetch_row(in.y + later[i].frame * dim, dim);
+      __builtin_prefetch(later[i].posteriors), __builtin_prefetch(later[i].posteriors + 16);
+    }
+    if (later_sums < last_sums) {
+      __builtin_prefetch(later_sums, 1, 2), __builtin_prefetch(later_sums + kLine, 1, 2);
+      later_sums += 2 * kLine;
+    }
+    const float* const row = in.y + in.frames[i].frame * dim;
+    const Vec<16> a = load<16>(row), b = load<16>(row + 16);
+    const Vec<16> terms[] = {a, b, a * a, b * b, with_squares(row + dim - 8)};
+#pragma GCC unroll 8
+    for (int r = 0; r < R; ++r) {
+#pragma GCC unroll 8
+      for (int v = 0; v < 5; ++v) sum[r][v] += gamma[r] * terms[v];
     }
   }
-  uint32_t used = 0;
-  for (int v = 0; v < kDenseSize / kRowWidth; ++v) used |= lane_bits(tops[v] != 0) << v * kRowWidth;
-  used &= (1u << size) - 1;  // Whatever the rows' padding holds.
-  for (uint32_t left = used; left; left &= left - 1)
-    prefetch(reinterpret_cast<const float*>(sums + __builtin_ctz(left) * 2 * dim), 4 * dim);
-  gemm({size, stride, in.count, shares, 1, kDenseSize, scratch, stride, part, stride});
-  for (; used; used &= used - 1) {
-    const int g = __builtin_ctz(used);
-    occupancy[g] += totals[g / kRowWidth][g % kRowWidth];
-    const float* row = part + g * stride;
-    double* out = sums + ptrdiff_t{g} * 2 * dim;
-    sweep(2 * dim, [&](int j, auto lanes) { add_widened(load(row + j, lanes), out + j); });
+  for (; later_sums < last_sums; later_sums += kLine) __builtin_prefetch(later_sums, 1, 2);
+  const Types<16>::Int lanes{0, 1, 2, 3, 4, 5, 6, 7, 0, 1, 2, 3, 4, 5, 6, 7};
+#pragma GCC unroll 8
+  for (int r = 0; r < R; ++r) {
+    if (!(used >> r & 1)) continue;
+    double* const out = sums + r * 2 * dim;
+    const Vec<16> rest = lanes < 40 - in.dim ? Vec<16>{} : sum[r][4];  // Some lanes are b's too.
+    Vec<8> halves[2];
+    __builtin_memcpy(halves, &rest, sizeof rest);
+    add_widened(sum[r][0], out), add_widened(sum[r][1], out + 16);
+    add_widened(sum[r][2], out + dim), add_widened(sum[r][3], out + dim + 16);
+    add_widened(halves[0], out + dim - 8), add_widened(halves[1], out + 2 * dim - 8);
   }
 }
+
+// Gaussians from `first`, up to kDenseSize of them.
+void accumulate_dense(const WeightedFrames in, int first, int size, float* gamma, double* occupancy,
+                      double* sums) {
+  __builtin_prefetch(occupancy + 32, 1), __builtin_prefetch(occupancy + 40, 1);
+  Vec<16> total{}, top{};
+  for (int i = 0; i < in.count; ++i) {
+    const Vec<16> all = load_first(in.frames[i].posteriors + first, size);
+    const Vec<16> kept = all < kLeastPosterior ? Vec<16>{} : all;
+    const Vec<16> weighted = in.frames[i].weight * kept;
+    store(gamma + i * kDenseSize, weighted);
+    total += weighted, top += kept;
+  }
+  const uint32_t used = lane_bits(top != 0);
+  for (int g = 0; g < size; ++g) occupancy[g] += total[g];
+  for (int g = 0, fetched = first ? in.count : 0, parts = (size + kDenseTile - 1) / kDenseTile;
+       parts > 0; --parts) {
+    const int some = (size - g) / parts, frames = (in.count - fetched) / parts;
+    accumulate_tile<kDenseTile>(in, gamma + g, some, used >> g, fetched, frames,
+                                sums + ptrdiff_t{g} * 2 * in.dim);
+    g += some, fetched += frames;
+  }
+}
+#endif
 
 // About half of the posteriors are under kLeastPosterior, so each Gaussian takes only its own
 // frames.
 void accumulate_frames(const WeightedFrames& in, int size, float* scratch, double* occupancy,
                        double* sums) {
-  if (kWidth == 16 && size <= kDenseSize) return accumulate_all(in, size, scratch, occupancy, sums);
+#if KX_WIDTH == 16
+  if (size <= kSmallMixture && in.dim > 32 && in.dim <= 40) {
+    for (int g = 0; g < size; g += kDenseSize) {
+      accumulate_dense(in, g, size - g < kDenseSize ? size - g : kDenseSize, scratch, occupancy + g,
+                       sums + ptrdiff_t{g} * 2 * in.dim);
+    }
+    return;
+  }
+#endif
   using Bits = typename Types<kRowWidth>::Int;
   const int dim = in.dim, stride = (2 * dim + kBlockLanes - 1) / kBlockLanes * kBlockLanes;
   for (int i = 0; i < in.count; ++i) weigh_frame(in.frames[i], in.y, dim, scratch + i * stride);
@@ -249,8 +270,13 @@ void backpropagate_tile(const WeightedFrames& in, const WeightedFrame* frames, i
 }
 
 void backpropagate_frames(const WeightedFrames& in, const float* rows, int size, float* out) {
-  for (int i = 0; i < in.count; i += kFrameTile)
+  const int floats = 2 * in.dim * size, tiles = (in.count + kFrameTile - 1) / kFrameTile;
+  const int each = (floats + tiles - 1) / (tiles ? tiles : 1);
+  const float* later = rows + floats;  // The next mixture's.
+  for (int i = 0; i < in.count; i += kFrameTile, later += each) {
+    for (int j = 0; j < each; j += 16) __builtin_prefetch(later + j, 0, 2);
     backpropagate_tile<kFrameTile>(in, in.frames + i, in.count - i, rows, size, out);
+  }
 }
 
 }  // namespace
