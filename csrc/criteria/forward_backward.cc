@@ -1,6 +1,7 @@
 #include "criteria/forward_backward.h"
 
 #include <cmath>
+#include <cstring>
 
 namespace kx {
 namespace {
@@ -61,10 +62,15 @@ class Recursion {
   Buffer<double> choice_;  // Before it is multiplied by its state's share.
 };
 
-// With no branch, because a weight's sign cannot be predicted.
+// A weight's sign and size cannot be predicted, so nothing here branches on them.
 float unless_tiny(double weight) {
-  const float choices[] = {static_cast<float>(weight), 0};
-  return choices[weight < 1e-7];
+  const float value = static_cast<float>(weight);
+  uint32_t bits;
+  std::memcpy(&bits, &value, sizeof bits);
+  bits &= uint32_t{weight < 1e-7} - 1;
+  float result;
+  std::memcpy(&result, &bits, sizeof bits);
+  return result;
 }
 
 }  // namespace
@@ -104,22 +110,23 @@ PairWeights pair_weights(const LatticeBatch& batch, Span<const double> slot_weig
           "the weights do not fit the lattices");
   PairWeights result{Buffer<float>(index.pairs.size(), 0.0f),
                      Buffer<float>(index.pairs.size(), 0.0f)};
-  const auto add = [&](int32_t slot, double numerator, double denominator) {
-    result.numerator[index.pair_of_slot[slot]] += unless_tiny(numerator);
-    result.denominator[index.pair_of_slot[slot]] += unless_tiny(denominator);
+  float* const sides[] = {result.numerator.data(), result.denominator.data()};
+  const int32_t* const pair_of_slot = index.pair_of_slot.data();
+  const auto add = [&](int32_t slot, double weight) {
+    sides[weight < 0][pair_of_slot[slot]] += unless_tiny(std::abs(weight));
   };
   if (batch.accuracy != Accuracy::kNone) {
-    for (int32_t slot = 0; slot < length(slot_weights); ++slot)
-      add(slot, slot_weights[slot], -slot_weights[slot]);
+    for (int32_t slot = 0; slot < length(slot_weights); ++slot) add(slot, slot_weights[slot]);
     return result;
   }
   for (int32_t t = 0; t < index.slots.rows(); ++t) {
     const int32_t first = index.slots.begin[t];
     const double shared = slot_weights[first];
     if (options.drop_frames && static_cast<float>(shared) == 0) continue;
-    add(first, options.cancel ? 1 - shared : 1, options.cancel ? 0 : shared);
+    sides[0][pair_of_slot[first]] += unless_tiny(options.cancel ? 1 - shared : 1);
+    if (!options.cancel) sides[1][pair_of_slot[first]] += unless_tiny(shared);
     for (int32_t slot = first + 1; slot < index.slots.begin[t + 1]; ++slot) {
-      result.denominator[index.pair_of_slot[slot]] += unless_tiny(slot_weights[slot]);
+      sides[1][pair_of_slot[slot]] += unless_tiny(slot_weights[slot]);
     }
   }
   return result;

@@ -78,9 +78,8 @@ class Cache:
                     break
                 del self._held[name]
                 spilled += own
-            if size > 0:
-                self._budget -= self._free + spilled
-                self._free = 0
+            self._budget -= self._free + spilled
+            self._free = 0
         return spilled
 
     def release(self, suffix: str) -> None:

@@ -106,7 +106,8 @@ class MemoryLimit:
                 return
             spilled, wanted = 0, wanted + int(_SLACK * self._size)
             for cache in self._caches:
-                spilled += cache.spill(wanted - spilled)
+                if spilled < wanted:
+                    spilled += cache.spill(wanted - spilled)
             # What is handed back must be faulted in again, so a run that cannot fit does it seldom.
             if spilled or (self._binds and (size or time.monotonic() > self._trimmed + 0.2)):
                 _core.return_freed_memory()

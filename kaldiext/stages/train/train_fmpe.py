@@ -57,8 +57,8 @@ from kaldiext.training.ubm import em_iteration
 _CONTEXTS = {"nine": KALDI_CONTEXTS, "seven": SEVEN_CONTEXTS}
 _PLAIN = {"accuracy": "state-frame", "boost": 0.05, "frame_smoothing": 0.3}
 _CROSS_VALIDATED = {"accuracy": "state", "boost": 0.07, "frame_smoothing": 0.2}
-#: On a large corpus: of the frames that are smoothed, and of the utterances that control decodes.
-_PLAIN_STRIDES = 3, 2
+#: On a large corpus, plain training smooths every other frame, and decodes every other utterance.
+_PLAIN_STRIDE = 2
 _LM_WEIGHT = 22.0  # About the best for a system that was not trained plainly.
 _FEATURE_STEP_OPTIONS = (
     *("learning_rate", "l2_weight", "target_improvement", "count_tau", "count_type"),
@@ -293,10 +293,10 @@ def train_fmpe(
             fmpe = _transform(ubms[0] if ubms else _build_ubm(run, options), gmm, options)
             folds = forget_folds(run.corpus, System(inputs.model))
             system = System(inputs.model, fmpe, folds)
-            thinned = options.is_plain and run.corpus.is_large
-            frame_stride, run.search_stride = _PLAIN_STRIDES if thinned else (1, 1)
+            stride = _PLAIN_STRIDE if options.is_plain and run.corpus.is_large else 1
+            run.search_stride = stride
             frame_scale = FRAME_SCALE * (1 if options.is_plain else 0.5)
-            objective = options.make_objective(run, criterion, frame_scale, frame_stride)
+            objective = options.make_objective(run, criterion, frame_scale, stride)
             perturbation = options.make_perturbation(run)
             kinds: dict[str, Step] = {
                 "f": _feature_step(objective, options),
