@@ -71,6 +71,7 @@ class Objective:
     rebalance: bool = False
     competitors: FrameCompetitors | None = None
     competitor_weight: float = 0.0  #: Of the frame-level weights, beside the lattices' own.
+    contested_only: bool = False  #: See `contested`.
 
     @property
     def kappa(self) -> float:
@@ -80,24 +81,22 @@ class Objective:
         """With no term but the lattices'."""
         return replace(self, competitors=None)
 
-    def apply(
-        self,
-        batch: Utterances,
-        gmm: Mixtures,
-        y: Array,
-        cancel: bool = True,
-        every_frame: bool = False,
-    ) -> Scored:
+    def contested(self) -> "Objective":
+        """One that does not score a frame on which all paths agree, as they do on about half.
+
+        Such a frame's weights cancel, but the scores are then of no use with other weights. A
+        subclass may have those, so it stays as it is.
+        """
+        return replace(self, contested_only=True) if type(self) is Objective else self
+
+    def apply(self, batch: Utterances, gmm: Mixtures, y: Array, cancel: bool = True) -> Scored:
         """Score the batch's competitors on the features y, (frames, dim), and weight each pair.
 
         The totals hold the objective, which training maximises. The weights are its derivatives by
         kappa times each log-likelihood. `cancel` is as in apply_criterion.
-
-        On about half of the frames all paths have one transition-id, whose weights cancel. Those
-        are scored only with `every_frame`, which is for using the scores with other weights.
         """
         lattices = batch.lattices
-        rivals = np.diff(lattices.slot_offsets) - 1 if cancel and not every_frame else None
+        rivals = np.diff(lattices.slot_offsets) - 1 if self.contested_only and cancel else None
         scores, phi = gmm.score(lattices.pairs, y, rivals)
         term, objective = self._lattice_term(lattices, scores, cancel)
         units, frames = self.share * int(lattices.units.sum()), self.share * len(y)

@@ -28,9 +28,13 @@ def score(
     cancel: bool = True,
     every_frame: bool = False,
 ) -> Scored:
-    """Apply the objective to the batch under the system, and add its totals to `totals`."""
+    """Apply the objective to the batch under the system, and add its totals to `totals`.
+
+    `every_frame` is for using the scores with other weights than the objective's.
+    """
+    objective = objective if every_frame else objective.contested()
     gmm = system.without_fold(batch.shard.fold).gmm
-    scored = objective.apply(batch, gmm, batch.features(system.transform), cancel, every_frame)
+    scored = objective.apply(batch, gmm, batch.features(system.transform), cancel)
     totals += scored.totals
     return scored
 

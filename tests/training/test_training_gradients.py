@@ -194,8 +194,8 @@ def test_frames_with_one_path_need_no_scores(tmp_path, criterion):
     with toy_corpus(tmp_path, criterion) as (corpus, model, _):
         batch = Batch(corpus.shards[0], corpus.cache)
         some, every = (
-            Objective(criterion).apply(batch, model.gmm, batch.x, every_frame=flag)
-            for flag in (False, True)
+            objective.apply(batch, model.gmm, batch.x)
+            for objective in (Objective(criterion).contested(), Objective(criterion))
         )
     assert (some.terms[0].scores.loglikes == 0).any() and every.terms[0].scores.loglikes.all()
     assert some.totals.objective == pytest.approx(every.totals.objective, rel=1e-6)

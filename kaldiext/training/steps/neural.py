@@ -189,7 +189,7 @@ class SequenceStep(NetworkStep):
 
         def gradient_of(item: tuple[Batch, Array]) -> tuple[Array, Totals]:
             batch, offsets = item
-            scored = self.objective.apply(batch, gmm, batch.x + offsets, every_frame=True)
+            scored = self.objective.apply(batch, gmm, batch.x + offsets)
             aligned = Weighted(scored.terms[0].scores, batch.lattices.reference_weights())
             gradient = whole_differential(gmm, scored.y, scored.direct(), aligned, derivative)
             return gradient, scored.totals
