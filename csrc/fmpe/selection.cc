@@ -70,13 +70,34 @@ Selection select_gaussians(const Scorer& ubm, const Expanded& features, int32_t 
   return selection;
 }
 
-Selection select_rounded(const RoundedScorer& ubm, MatrixView<const float> x, int32_t n) {
-  require(ubm.num_pdfs() == 1 && n > 0, "selection needs one mixture and a positive count");
-  RoundedScorer::Block block(ubm, x);
-  Selection selection = best_of_blocks(x.rows, ubm.num_gaussians(), n, [&](int32_t t, float* out) {
+Selection select_rounded(const Scorer& ubm, const RoundedScorer& rounded, MatrixView<const float> x,
+                         int32_t n) {
+  constexpr float kClose = 0.04f;  // Ten times the usual error. About one frame in 80 is so close.
+  const int32_t size = rounded.num_gaussians();
+  require(rounded.num_pdfs() == 1 && size == ubm.num_gaussians() && n > 0,
+          "selection needs one mixture and a positive count");
+  if (n >= size) return select_gaussians(ubm, {x, Products::kSquares}, n);
+  RoundedScorer::Block block(rounded, x);
+  const Selection rough = best_of_blocks(x.rows, size, n + 1, [&](int32_t t, float* out) {
     block.move_to(t);
-    block.score(0, ubm.num_gaussians(), out);
+    block.score(0, size, out);
   });
+  Selection selection{{x.rows, n}, {x.rows, n}};
+  const auto take = [&](const Selection& from, int32_t row, int32_t t) {
+    for (int32_t rank = 0; rank < n; ++rank) {
+      selection.gaussians.row(t)[rank] = from.gaussians.row(row)[rank];
+      selection.posteriors.row(t)[rank] = from.posteriors.row(row)[rank];
+    }
+  };
+  Buffer<int32_t> close;
+  for (int32_t t = 0; t < x.rows; ++t) {
+    take(rough, t, t);
+    if (rough.posteriors.row(t)[n - 1] - rough.posteriors.row(t)[n] < kClose) close.push_back(t);
+  }
+  Matrix<float> some(length(close), x.cols);
+  for (int32_t i = 0; i < some.rows; ++i) std::copy_n(x.row(close[i]), x.cols, some.row(i));
+  const Selection exact = best_gaussians(ubm, {some.view(), Products::kSquares}, n);
+  for (int32_t i = 0; i < some.rows; ++i) take(exact, i, close[i]);
   normalise(selection);
   return selection;
 }

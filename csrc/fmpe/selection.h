@@ -14,7 +14,10 @@ struct Selection {
 
 // `ubm` is one mixture. Keeps n Gaussians a frame, or all if it has fewer.
 Selection select_gaussians(const Scorer& ubm, const Expanded& features, int32_t n);
-Selection select_rounded(const RoundedScorer& ubm, MatrixView<const float> x, int32_t n);
+// The same, with the UBM's rounded copy. A frame whose last place is close is scored again in
+// floats.
+Selection select_rounded(const Scorer& ubm, const RoundedScorer& rounded, MatrixView<const float> x,
+                         int32_t n);
 
 // The same in two levels (the fMPE paper's section 3.2). Only the `searched` clusters with the
 // likeliest centres are scored. `clusters` has each one's Gaussians as a mixture.

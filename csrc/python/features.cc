@@ -101,10 +101,10 @@ void bind_features(py::module_& module) {
       NoGil(), "ubm"_a, "phi"_a, "n"_a);
   module.def(
       "select_rounded",
-      [](const RoundedScorer& ubm, Floats x, int32_t n) {
-        return to_result(select_rounded(ubm, x, n));
+      [](const Scorer& ubm, const RoundedScorer& rounded, Floats x, int32_t n) {
+        return to_result(select_rounded(ubm, rounded, x, n));
       },
-      NoGil(), "ubm"_a, "x"_a, "n"_a);
+      NoGil(), "ubm"_a, "rounded"_a, "x"_a, "n"_a);
   module.def(
       "select_in_clusters",
       [](const Scorer& centres, const Scorer& clusters, const Expanded& x, int32_t searched,

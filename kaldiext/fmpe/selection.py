@@ -72,7 +72,7 @@ class Selector(Parameters):
     def compute(self, x: Array, may_round: bool = False) -> tuple[Ints, Array]:
         phi = self.ubm.expand(x)
         if self.clusters is None and may_round and self.ubm.rounded_scorer:
-            found = _core.select_rounded(self.ubm.rounded_scorer, x, self.count)
+            found = _core.select_rounded(self.ubm.scorer, self.ubm.rounded_scorer, x, self.count)
         elif self.clusters is None:
             found = _core.select_gaussians(self.ubm.scorer, phi, self.count)
         else:

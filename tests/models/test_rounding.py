@@ -66,6 +66,13 @@ def test_loglikes_and_selection_hold_in_any_units(dim, frames):
     np.testing.assert_allclose(posteriors, shares / shares.sum(axis=1, keepdims=True), atol=5e-3)
 
 
+def test_a_close_call_is_settled_in_floats():
+    random = np.random.default_rng(0)
+    ubm, y = toys.gmm(random, 40, [200]), random.normal(size=(20000, 40)).astype(np.float32)
+    found, wanted = (np.sort(Selector(ubm).compute(y, flag)[0]) for flag in (True, False))
+    np.testing.assert_array_equal(found, wanted)
+
+
 def test_narrow_gaussians_are_not_rounded_and_nan_is_refused():
     gmm = toys.gmm(np.random.default_rng(0), 40, [20])
     assert DiagGmm(gmm.weights, gmm.means, 1e-5 * gmm.variances).rounded_scorer is None

@@ -99,7 +99,7 @@ class _RefreshPass:
             words = step.graphs.transcripts.get(key, NO_REFERENCE)
             try:
                 new = self._align(key, y) if judged or batch.shard.part == TRAIN else ids
-                decoded = search.run(scored(gmm, y, batch.may_round))
+                decoded = search.run(scored(gmm, y))
                 if not decoded.reached_final:
                     stats.troubles.append(f"utterance {key!r}: {PARTIAL}")
                 lattice = decoded.lattice.united(given) if step.merge else decoded.lattice
