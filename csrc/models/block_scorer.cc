@@ -1,5 +1,6 @@
 #include "models/block_scorer.h"
 
+#include "models/all_loglikes.h"
 #include "runtime/simd/dispatch.h"
 
 namespace kx {
@@ -41,24 +42,11 @@ void BlockScorer::Block::score(int32_t pdf, float* out) {
 }
 
 Matrix<float> BlockScorer::all_loglikes(const Expanded& phi) const {
-  // Several blocks of frames share each piece of the model while it is in the cache.
-  constexpr int32_t kWidth = kBlockFrames, kBlocks = 4, kPdfs = 16;
-  Matrix<float> result(phi.rows.rows, num_pdfs()), piece(kPdfs, kWidth);
-  std::vector<Block> blocks(kBlocks, Block(*this, phi, kWidth));
-  const FlushDenormals flush;
-  for (int32_t start = 0; start < result.rows; start += kBlocks * kWidth) {
-    const int32_t count = std::min(kBlocks, (result.rows - start - 1) / kWidth + 1);
-    for (int32_t b = 0; b < count; ++b) blocks[b].move_to(start + b * kWidth);
-    for (int32_t first = 0; first < num_pdfs(); first += kPdfs) {
-      const int32_t last = std::min(first + kPdfs, num_pdfs());
-      for (int32_t b = 0, t = start; b < count; ++b, t += kWidth) {
-        for (int32_t pdf = first; pdf < last; ++pdf) blocks[b].score(pdf, piece.row(pdf - first));
-        kernels().transpose(piece.row(0), last - first, std::min(kWidth, result.rows - t), kWidth,
-                            result.row(t) + first, result.cols);
-      }
-    }
-  }
-  return result;
+  const auto score = [](Block& block, int32_t first, int32_t last, MatrixView<float> piece) {
+    for (int32_t pdf = first; pdf < last; ++pdf) block.score(pdf, piece.row(pdf - first));
+  };
+  return score_by_blocks(phi.rows.rows, num_pdfs(),
+                         std::vector<Block>(4, Block(*this, phi, kBlockFrames)), score);
 }
 
 }  // namespace kx

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "models/all_loglikes.h"
 #include "runtime/error.h"
 #include "runtime/simd/dispatch.h"
 
@@ -61,28 +62,14 @@ void RoundedScorer::Block::score(int32_t first, int32_t end, float* out) const {
 }
 
 Matrix<float> RoundedScorer::all_loglikes(MatrixView<const float> y) const {
-  // Several blocks of frames share each piece of the model while it is in the cache.
-  constexpr int32_t kBlocks = 8, kPdfs = 16;
-  Matrix<float> result(y.rows, num_pdfs()), piece(kPdfs, kBlockFrames);
   Buffer<float> gaussians;
-  std::vector<Block> blocks(kBlocks, Block(*this, y));
-  const FlushDenormals flush;
-  for (int32_t start = 0; start < y.rows; start += kBlocks * kBlockFrames) {
-    const int32_t count = std::min(kBlocks, (y.rows - start - 1) / kBlockFrames + 1);
-    for (int32_t b = 0; b < count; ++b) blocks[b].move_to(start + b * kBlockFrames);
-    for (int32_t first = 0; first < num_pdfs(); first += kPdfs) {
-      const int32_t last = std::min(first + kPdfs, num_pdfs());
-      const size_t size = size_t(offsets_[last] - offsets_[first]) * kBlockFrames;
-      if (gaussians.size() < size) gaussians.resize(size);
-      for (int32_t b = 0, t = start; b < count; ++b, t += kBlockFrames) {
-        blocks[b].score(offsets_[first], offsets_[last], gaussians.data());
-        shorts_->log_sums(gaussians.data(), &offsets_[first], last - first, piece.row(0));
-        kernels().transpose(piece.row(0), last - first, std::min(kBlockFrames, y.rows - t),
-                            kBlockFrames, result.row(t) + first, result.cols);
-      }
-    }
-  }
-  return result;
+  const auto score = [&](Block& block, int32_t first, int32_t last, MatrixView<float> piece) {
+    const size_t size = size_t(offsets_[last] - offsets_[first]) * kBlockFrames;
+    if (gaussians.size() < size) gaussians.resize(size);
+    block.score(offsets_[first], offsets_[last], gaussians.data());
+    shorts_->log_sums(gaussians.data(), &offsets_[first], last - first, piece.data);
+  };
+  return score_by_blocks(y.rows, num_pdfs(), std::vector<Block>(8, Block(*this, y)), score);
 }
 
 }  // namespace kx
