@@ -72,7 +72,7 @@ Selection select_gaussians(const Scorer& ubm, const Expanded& features, int32_t 
 
 Selection select_rounded(const Scorer& ubm, const RoundedScorer& rounded, MatrixView<const float> x,
                          int32_t n) {
-  constexpr float kClose = 0.04f;  // Ten times the usual error. About one frame in 80 is so close.
+  constexpr float kClose = 0.04f;  // Ten times the usual error.
   const int32_t size = rounded.num_gaussians();
   require(rounded.num_pdfs() == 1 && size == ubm.num_gaussians() && n > 0,
           "selection needs one mixture and a positive count");
