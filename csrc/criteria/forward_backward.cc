@@ -63,11 +63,10 @@ class Recursion {
 };
 
 // A weight's sign and size cannot be predicted, so nothing here branches on them.
-float unless_tiny(double weight) {
-  const float value = static_cast<float>(weight);
+float unless_tiny(float weight) {
   uint32_t bits;
-  std::memcpy(&bits, &value, sizeof bits);
-  bits &= uint32_t{weight < 1e-7} - 1;
+  std::memcpy(&bits, &weight, sizeof bits);
+  bits &= uint32_t{weight < 1e-7f} - 1;
   float result;
   std::memcpy(&result, &bits, sizeof bits);
   return result;
@@ -108,27 +107,38 @@ PairWeights pair_weights(const LatticeBatch& batch, Span<const double> slot_weig
   const FrameIndex& index = batch.index;
   require(batch.has_reference && slot_weights.size() == index.pair_of_slot.size(),
           "the weights do not fit the lattices");
-  PairWeights result{Buffer<float>(index.pairs.size(), 0.0f),
-                     Buffer<float>(index.pairs.size(), 0.0f)};
-  float* const sides[] = {result.numerator.data(), result.denominator.data()};
-  const int32_t* const pair_of_slot = index.pair_of_slot.data();
-  const auto add = [&](int32_t slot, double weight) {
-    sides[weight < 0][pair_of_slot[slot]] += unless_tiny(std::abs(weight));
-  };
-  if (batch.accuracy != Accuracy::kNone) {
-    for (int32_t slot = 0; slot < length(slot_weights); ++slot) add(slot, slot_weights[slot]);
-    return result;
-  }
-  for (int32_t t = 0; t < index.slots.rows(); ++t) {
+  // First the signed weight of each slot.
+  const int32_t count = length(slot_weights);
+  const bool mmi = batch.accuracy == Accuracy::kNone;
+  Buffer<float> weights(count);
+  const double sign = mmi ? -1 : 1;
+  for (int32_t slot = 0; slot < count; ++slot)
+    weights[slot] = static_cast<float>(sign * slot_weights[slot]);
+  Buffer<int32_t> uncancelled;
+  for (int32_t t = 0; mmi && t < index.slots.rows(); ++t) {
     const int32_t first = index.slots.begin[t];
-    const double shared = slot_weights[first];
-    if (options.drop_frames && static_cast<float>(shared) == 0) continue;
-    sides[0][pair_of_slot[first]] += unless_tiny(options.cancel ? 1 - shared : 1);
-    if (!options.cancel) sides[1][pair_of_slot[first]] += unless_tiny(shared);
-    for (int32_t slot = first + 1; slot < index.slots.begin[t + 1]; ++slot) {
-      sides[1][pair_of_slot[slot]] += unless_tiny(slot_weights[slot]);
+    if (options.drop_frames && weights[first] == 0) {
+      std::fill_n(&weights[first], index.slots.row(t).size(), 0.0f);
+    } else if (options.cancel) {
+      weights[first] = static_cast<float>(1 - slot_weights[first]);
+    } else {
+      uncancelled.push_back(first);
     }
   }
+  // Adding every slot to its pair is several times slower than storing it, and adding the twins.
+  const int32_t* const pair_of_slot = index.pair_of_slot.data();
+  PairWeights result{Buffer<float>(index.pairs.size()), Buffer<float>(index.pairs.size())};
+  float *const numerator = result.numerator.data(), *const denominator = result.denominator.data();
+  for (int32_t slot = 0; slot < count; ++slot) numerator[pair_of_slot[slot]] = weights[slot];
+  for (int32_t pair = 0, end = index.pairs.size(); pair < end; ++pair) {
+    const float weight = numerator[pair];
+    numerator[pair] = unless_tiny(weight), denominator[pair] = unless_tiny(-weight);
+  }
+  for (const int32_t slot : index.twins) {
+    numerator[pair_of_slot[slot]] += unless_tiny(weights[slot]);
+    denominator[pair_of_slot[slot]] += unless_tiny(-weights[slot]);
+  }
+  for (const int32_t slot : uncancelled) numerator[pair_of_slot[slot]] += 1;
   return result;
 }
 

@@ -98,6 +98,14 @@ void FrameIndex::finish(const TransitionModel& model) {
   slots.values.shrink_to_fit();
   segments.values.shrink_to_fit();
   pairs = group_pairs(model, slots.begin, slots.values, pair_of_slot);
+  Buffer<int32_t> last(pairs.size());
+  for (int32_t slot = 0; slot < length(pair_of_slot); ++slot) last[pair_of_slot[slot]] = slot;
+  twins.resize(pair_of_slot.size() - pairs.size() + 1);
+  for (int32_t slot = 0, count = 0; slot < length(pair_of_slot); ++slot) {
+    twins[count] = slot;
+    count += last[pair_of_slot[slot]] != slot;
+  }
+  twins.pop_back();
 }
 
 template <class Real>
@@ -126,7 +134,16 @@ Buffer<double> FrameIndex::spread(Span<const double> segment_weights) const {
   Buffer<double> weights(slots.values.size(), 0.0);
   for (int32_t s = 0; s < segments.rows(); ++s) {
     const double weight = segment_weights[s];
-    for (const int32_t slot : segments.row(s)) weights[slot] += weight;
+    if (weight == 0) continue;
+    const Span<const int32_t> row = segments.row(s);
+    size_t i = 0;
+    for (; i + 4 <= row.size(); i += 4) {  // A segment's slots differ, so no load need wait.
+      const int32_t a = row[i], b = row[i + 1], c = row[i + 2], d = row[i + 3];
+      const double old[] = {weights[a], weights[b], weights[c], weights[d]};
+      weights[a] = old[0] + weight, weights[b] = old[1] + weight;
+      weights[c] = old[2] + weight, weights[d] = old[3] + weight;
+    }
+    for (; i < row.size(); ++i) weights[row[i]] += weight;
   }
   return weights;
 }

@@ -32,6 +32,7 @@ struct FrameIndex {
   Ragged<int32_t> segments;  // Each segment's slots.
   Pairs pairs;
   Buffer<int32_t> pair_of_slot;
+  Buffer<int32_t> twins;  // The slots whose pair a later slot has too. They are about a tenth.
 
   // Adds an utterance, whose ids have been checked. `reference` may be empty.
   void add(const Segments& utterance, Span<const int32_t> reference, int32_t num_ids);
@@ -49,7 +50,7 @@ struct FrameIndex {
   static void members(Index& x, Visit visit) {
     for (auto* rows : {&x.slots, &x.segments, &x.pairs.frames})
       visit(rows->begin), visit(rows->values);
-    visit(x.pairs.num_frames), visit(x.pair_of_slot);
+    visit(x.pairs.num_frames), visit(x.pair_of_slot), visit(x.twins);
   }
 };
 

@@ -119,17 +119,20 @@ Scores::Scores(const Scorer& scorer, const Pairs& pairs, const Expanded& phi,
           "each frame needs one flag");
   phi.check_dim(scorer.dim());
   Ragged<int32_t> some;
+  Buffer<int32_t> places;  // The pair of each of those.
   if (frame_flags.empty()) {
     std::fill(scored_.begin(), scored_.end(), 1);
   } else {
-    some.values.resize(pairs.size() + 1);
-    for (int32_t pdf = 0, count = 0; pdf < scorer.num_pdfs(); ++pdf) {
-      uint8_t* scored = scored_.data() + pairs.frames.begin[pdf];
-      int32_t* const kept = some.values.data();
-      for (const int32_t t : pairs.frames.row(pdf)) {
-        kept[count] = t;
-        *scored = frame_flags[t] != 0;
-        count += *scored++;
+    some.values.resize(pairs.size() + 1), places.resize(pairs.size() + 1);
+    int32_t *const kept = some.values.data(), *const place = places.data();
+    const int32_t* const frame_of = pairs.frames.values.data();
+    uint8_t* const scored = scored_.data();
+    for (int32_t pdf = 0, pair = 0, count = 0; pdf < scorer.num_pdfs(); ++pdf) {
+      for (const int32_t end = pairs.frames.begin[pdf + 1]; pair < end; ++pair) {
+        const int32_t t = frame_of[pair];
+        const bool wanted = frame_flags[t] != 0;
+        kept[count] = t, place[count] = pair, scored[pair] = wanted;
+        count += wanted;
       }
       some.begin.push_back(count);
     }
@@ -141,18 +144,15 @@ Scores::Scores(const Scorer& scorer, const Pairs& pairs, const Expanded& phi,
   posteriors_.resize(posterior_start_.back() + kSpareRows * kSmallMixture);
   const FlushDenormals flush;
   Buffer<float> scratch;
-  int32_t count = frames.begin.back();
+  const int32_t count = frames.begin.back();
   for (int32_t pdf = 0; pdf < scorer.num_pdfs(); ++pdf) {
     const int32_t begin = frames.begin[pdf];
     scorer.score(pdf, phi, frames.row(pdf), count - begin, scratch, loglikes_.data() + begin,
                  &posteriors_[posterior_start_[pdf]]);
   }
-  // The log-likelihoods move up to their own pairs' places.
-  for (int32_t pair = pairs.size() - 1; pair >= count; --pair) {
-    count -= scored_[pair];
-    const float choices[] = {0, loglikes_[count]};
-    loglikes_[pair] = choices[scored_[pair]];
-  }
+  if (frame_flags.empty()) return;
+  const Buffer<float> found = std::exchange(loglikes_, Buffer<float>(pairs.size(), 0.0f));
+  for (int32_t i = 0; i < count; ++i) loglikes_[places[i]] = found[i];
 }
 
 double Scores::total(Span<const float> weights) const {
@@ -171,30 +171,33 @@ template <class Visit>
 void Scores::for_weighted_frames(Span<const float> weights, MatrixView<const float> y,
                                  Visit visit) const {
   require(weights.size() == loglikes_.size(), "each pair needs one weight");
+  constexpr ptrdiff_t kListed = 4096;  // Frames at a time, so that the list stays in the cache.
   Buffer<WeightedFrame> frames(weights.size() + kFramesAhead);
-  Buffer<int32_t> ends;
+  Buffer<int32_t> ends(scorer_.num_pdfs());
   const int32_t* const frame_of = pairs_.frames.values.data();
   const uint8_t* const scored = scored_.data();
-  WeightedFrame* out = frames.data();
-  for (int32_t pdf = 0; pdf < scorer_.num_pdfs(); ++pdf) {
-    const ptrdiff_t end = pairs_.frames.begin[pdf + 1], width = scorer_.width(pdf);
-    const float* row = &posteriors_[posterior_start_[pdf]];
-    for (ptrdiff_t pair = pairs_.frames.begin[pdf]; pair < end; ++pair) {
-      const float weight = weights[pair];
-      const ptrdiff_t has_row = scored[pair];
-      *out = {row, frame_of[pair], weight};
-      out += (weight != 0) & has_row;
-      row += width & -has_row;
-    }
-    ends.push_back(static_cast<int32_t>(out - frames.data()));
-  }
-  std::fill_n(out, kFramesAhead, WeightedFrame{posteriors_.data(), 0, 0});
   const FlushDenormals flush;
-  for (int32_t pdf = 0, first = 0; pdf < scorer_.num_pdfs(); ++pdf) {
-    for (int32_t parts = (ends[pdf] - first + kMostFrames - 1) / kMostFrames; parts > 0; --parts) {
-      const int32_t count = (ends[pdf] - first) / parts;
-      visit(pdf, WeightedFrames{y.data, y.cols, &frames[first], count});
-      first += count;
+  for (int32_t pdf = 0, listed = 0; pdf < scorer_.num_pdfs();) {
+    WeightedFrame* out = frames.data();
+    for (; listed < scorer_.num_pdfs() && out - frames.data() < kListed; ++listed) {
+      const ptrdiff_t end = pairs_.frames.begin[listed + 1], width = scorer_.width(listed);
+      const float* row = &posteriors_[posterior_start_[listed]];
+      for (ptrdiff_t pair = pairs_.frames.begin[listed]; pair < end; ++pair) {
+        const float weight = weights[pair];
+        const ptrdiff_t has_row = scored[pair];
+        *out = {row, frame_of[pair], weight};
+        out += (weight != 0) & has_row;
+        row += width & -has_row;
+      }
+      ends[listed] = static_cast<int32_t>(out - frames.data());
+    }
+    std::fill_n(out, kFramesAhead, WeightedFrame{posteriors_.data(), 0, 0});
+    for (int32_t first = 0; pdf < listed; ++pdf) {
+      for (int32_t parts = (ends[pdf] - first + kMostFrames - 1) / kMostFrames; parts > 0; --parts) {
+        const int32_t count = (ends[pdf] - first) / parts;
+        visit(pdf, WeightedFrames{y.data, y.cols, &frames[first], count});
+        first += count;
+      }
     }
   }
 }
