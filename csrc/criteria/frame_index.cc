@@ -15,6 +15,13 @@ uint32_t hash_segment(int32_t time, Span<const int32_t> ids) {
   return static_cast<uint32_t>((mixed ^ mixed >> 29) * 0x9e3779b97f4a7c15ull >> 32);
 }
 
+// A batch grows to about thirty utterances, so this copies less often than doubling would.
+void make_room(Buffer<int32_t>& values, size_t size) {
+  if (size > values.capacity())
+    values.reserve(size + std::min<size_t>(30 * size, 400'000) + size / 2);
+  values.resize(size);
+}
+
 }  // namespace
 
 Segments::Segments(const Lattice& lattice) {
@@ -56,7 +63,7 @@ void FrameIndex::add(const Segments& utterance, Span<const int32_t> reference, i
     segments.begin.push_back(static_cast<int32_t>(total));
     if (!segment.ids.empty()) ++starting[segment.time + 2];
   }
-  segments.values.resize(total);
+  make_room(segments.values, total);
   std::partial_sum(starting.begin(), starting.end(), starting.begin());
   Buffer<Cursor> waiting(starting.back()), active(starting.back());
   for (int32_t s = 0; s < length(utterance.list); ++s) {
@@ -68,8 +75,8 @@ void FrameIndex::add(const Segments& utterance, Span<const int32_t> reference, i
 
   Buffer<int32_t> slot_of_id(num_ids + 1, -1);  // Stale if it is below the frame's first slot.
   int32_t num_active = 0, next_slot = slots.begin.back();
-  slots.values.resize(next_slot + (total - segments.begin[first_segment]) + utterance.num_frames +
-                      1);
+  make_room(slots.values,
+            next_slot + (total - segments.begin[first_segment]) + utterance.num_frames + 1);
   int32_t* slot_ids = slots.values.data();
   for (int32_t t = 0; t < utterance.num_frames; ++t) {
     const int32_t frame_begin = next_slot;

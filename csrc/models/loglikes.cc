@@ -21,25 +21,28 @@ struct Block {
 
 }  // namespace
 
-Scorer::Scorer(Span<const int32_t> offsets, Span<const float> gconsts, MatrixView<const float> w)
-    : dim_(w.cols), offsets_(offsets.begin(), offsets.end()), lanes_{0} {
+Scorer::Scorer(Span<const int32_t> offsets, Span<const float> gconsts, MatrixView<const float> w,
+               MatrixView<const float> precisions)
+    : dim_(w.cols + precisions.cols), offsets_(offsets.begin(), offsets.end()), lanes_{0} {
   check_offsets(offsets, gconsts.size(), "the mixtures' offsets");
-  require(w.rows == length(gconsts), "the gconsts and the parameters differ in number");
+  require(w.rows == length(gconsts) && (precisions.cols == 0 || precisions.rows == w.rows),
+          "the gconsts and the parameters differ in number");
   for (int32_t pdf = 0; pdf < num_pdfs(); ++pdf) {
     require(size(pdf) > 0, "pdf ", pdf, " has no Gaussians");
     lanes_.push_back(lanes_.back() + padded(size(pdf)));
   }
-  panels_.assign(static_cast<size_t>(lanes_.back()) * (dim_ + 1), 0.0f);
+  panels_.resize(static_cast<size_t>(lanes_.back()) * (dim_ + 1));
   for (int32_t pdf = 0; pdf < num_pdfs(); ++pdf) {
-    float* panel = panels_.data() + static_cast<size_t>(lanes_[pdf]) * (dim_ + 1);
-    float* constants = panel + static_cast<size_t>(width(pdf)) * dim_;
-    std::fill_n(constants, width(pdf), kLogZero);
-    for (int32_t g = 0; g < size(pdf); ++g) {
-      // A Gaussian of zero weight stays above the padding, so that selection never picks that.
+    const size_t stride = width(pdf);
+    float* const panel = panels_.data() + static_cast<size_t>(lanes_[pdf]) * (dim_ + 1);
+    float *const squares = panel + stride * w.cols, *const constants = panel + stride * dim_;
+    std::fill(panel, constants, 0.0f), std::fill_n(constants, stride, kLogZero);
+    for (const auto& [part, out] : {std::pair{w, panel}, std::pair{precisions, squares}})
+      kernels().transpose(part.row(first(pdf)), size(pdf), part.cols, part.cols, out, stride);
+    for (float* value = squares; value < constants; ++value) *value *= -0.5f;
+    // A Gaussian of zero weight stays above the padding, so that selection never picks that.
+    for (int32_t g = 0; g < size(pdf); ++g)
       constants[g] = std::max(gconsts[first(pdf) + g], kLogZero / 2);
-      const float* row = w.row(first(pdf) + g);
-      for (size_t k = 0, stride = width(pdf); k < size_t(dim_); ++k) panel[k * stride + g] = row[k];
-    }
   }
 }
 
@@ -193,7 +196,8 @@ void Scores::for_weighted_frames(Span<const float> weights, MatrixView<const flo
     }
     std::fill_n(out, kFramesAhead, WeightedFrame{posteriors_.data(), 0, 0});
     for (int32_t first = 0; pdf < listed; ++pdf) {
-      for (int32_t parts = (ends[pdf] - first + kMostFrames - 1) / kMostFrames; parts > 0; --parts) {
+      for (int32_t parts = (ends[pdf] - first + kMostFrames - 1) / kMostFrames; parts > 0;
+           --parts) {
         const int32_t count = (ends[pdf] - first) / parts;
         visit(pdf, WeightedFrames{y.data, y.cols, &frames[first], count});
         first += count;
@@ -272,6 +276,13 @@ void Scores::accumulate(Span<const float> weights, const Expanded& phi, Span<dou
     count.c = part.data();
     kernels().gemm(count);
     kernels().add_to_double(part.data(), size, &occupancy[first]);
+  });
+}
+
+void Scores::count(Span<const float> weights, Span<double> occupancy) const {
+  require(length(occupancy) == scorer_.num_gaussians(), "the counts do not fit the model");
+  for_weighted_frames(weights, {}, [&](int32_t pdf, const WeightedFrames& frames) {
+    kernels().count_frames(frames, scorer_.size(pdf), &occupancy[scorer_.first(pdf)]);
   });
 }
 

@@ -28,7 +28,9 @@ struct Expanded {
 // Mixtures laid out for the kernels.
 class Scorer {
  public:
-  Scorer(Span<const int32_t> offsets, Span<const float> gconsts, MatrixView<const float> w);
+  // A diagonal model may give its precisions apart. Times -1/2, they are then the rest of w.
+  Scorer(Span<const int32_t> offsets, Span<const float> gconsts, MatrixView<const float> w,
+         MatrixView<const float> precisions = {});
 
   int32_t num_pdfs() const { return length(offsets_) - 1; }
   int32_t num_gaussians() const { return offsets_.back(); }
@@ -72,6 +74,8 @@ class Scores {
   // occupancy[g] += sum_t gamma(g, t), and sums[g] += sum_t gamma(g, t) phi[t].
   void accumulate(Span<const float> weights, const Expanded& phi, Span<double> occupancy,
                   MatrixView<double> sums) const;
+  // The occupancy alone.
+  void count(Span<const float> weights, Span<double> occupancy) const;
   // The gradient of sum_g gamma(g, t) rows[g] . phi[t] with respect to phi.rows, with gamma fixed.
   Matrix<float> backpropagate(Span<const float> weights, MatrixView<const float> rows,
                               const Expanded& phi) const;

@@ -170,11 +170,12 @@ void bind_scoring(py::module_& module) {
 
   py::class_<Scorer>(module, "Scorer")
       .def(py::init([](Span<const int32_t> offsets, Span<const float> gconsts,
-                       MatrixView<const float> w) {
+                       MatrixView<const float> w,
+                       std::optional<MatrixView<const float>> precisions) {
              const py::gil_scoped_release release;
-             return Scorer(offsets, gconsts, w);
+             return Scorer(offsets, gconsts, w, precisions.value_or(MatrixView<const float>()));
            }),
-           "offsets"_a, "gconsts"_a, "w"_a)
+           "offsets"_a, "gconsts"_a, "w"_a, "precisions"_a = py::none())
       .def("accumulate", &Scorer::accumulate, NoGil(), "pairs"_a, "y"_a, "occupancy"_a, "sums"_a)
       .def(
           "all_loglikes",
@@ -204,6 +205,7 @@ void bind_scoring(py::module_& module) {
       .def("total", &Scores::total, NoGil(), "weights"_a)
       .def("accumulate", &Scores::accumulate, NoGil(), "weights"_a, "phi"_a, "occupancy"_a,
            "sums"_a)
+      .def("count", &Scores::count, NoGil(), "weights"_a, "occupancy"_a)
       .def("backpropagate", &Scores::backpropagate, NoGil(), "weights"_a, "rows"_a, "phi"_a);
 }
 

@@ -46,15 +46,16 @@ double weighted_error(const Kernels& kernels, int dim, int size, int count) {
   for (float& value : posteriors.values) value = std::max(value, 1e-9f);
   std::vector<WeightedFrame> frames(count + kFramesAhead, {posteriors.row(0), 0, 0});
   for (int i = 0; i < count; ++i) frames[i] = {posteriors.row(i), frame_of(i), weights.values[i]};
-  Matrix<double> occupancy(1, size, 1.0), sums(size, 2 * dim, 1.0);
+  Matrix<double> occupancy(1, size, 1.0), counts(1, size, 1.0), sums(size, 2 * dim, 1.0);
   const WeightedFrames in{y.row(0), dim, frames.data(), count};
   Matrix<float> scratch(kMostFrames, padded(2 * dim, kBlockLanes), 0.0f);
   kernels.accumulate_frames(in, size, scratch.row(0), occupancy.row(0), sums.row(0));
+  kernels.count_frames(in, size, counts.row(0));
   kernels.backpropagate_frames(in, rows.row(0), size, gradient.row(0));
   for (int i = 0; i < count; ++i) {
     for (int g = 0; g < size; ++g) {
       const double gamma = double{weights.values[i]} * posteriors.row(i)[g];
-      occupancy.values[g] -= gamma;
+      occupancy.values[g] -= gamma, counts.values[g] -= gamma;
       for (int j = 0; j < dim; ++j) {
         const double value = y.row(frame_of(i))[j];
         sums.row(g)[j] -= gamma * value;
@@ -67,7 +68,7 @@ double weighted_error(const Kernels& kernels, int dim, int size, int count) {
   const auto check = [&](const auto& left) {
     for (const double value : left.values) worst = std::max(worst, distance(value, 1));
   };
-  check(occupancy), check(sums), check(gradient);
+  check(occupancy), check(counts), check(sums), check(gradient);
   return worst;
 }
 

@@ -150,10 +150,18 @@ class Batch(Utterances):
             return self.memo(name, token, compute, keep)
 
         def unpacked() -> Array:
-            packed = self.memo(name, token, lambda: tuple(_core.pack_rows(compute())), keep)
-            return _core.unpack_rows(*packed)
+            return _core.unpack_rows(*self._packed(name, token, compute, keep))
 
         return super().memo(f"unpacked {name}", token, unpacked)
+
+    def keep_rows(self, name: str, token: str, compute: Callable[[], Array]) -> None:
+        """For a later pass's `rows`."""
+        (self._packed if self.may_round else self.memo)(name, token, compute, True)
+
+    def _packed(
+        self, name: str, token: str, compute: Callable[[], Array], keep: bool
+    ) -> tuple[Array, ...]:
+        return self.memo(name, token, lambda: tuple(_core.pack_rows(compute())), keep)
 
     def features(self, transform: Transform | None, keep: bool = True) -> Array:
         """y. With `keep`, it is cached for later passes, in place of another transform's."""

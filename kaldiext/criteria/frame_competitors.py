@@ -58,7 +58,8 @@ class FrameCompetitors:
         def find() -> tuple[Ints, Ints, Ints]:
             starts = np.repeat(clean.offsets[:-1], np.diff(clean.offsets))
             used = (np.arange(len(starts)) - starts) % self.stride == 0
-            alignment, best = clean.alignment[used], self.selector.compute(clean.x[used])[0]
+            rows = used if self.stride > 1 else slice(None)
+            alignment, best = clean.alignment[rows], self.selector.compute(clean.x[rows])[0]
             ids = np.column_stack(
                 [alignment, np.where(best >= 0, self.ids[best], alignment[:, None])]
             )

@@ -7,8 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from kaldiext import _core
-from kaldiext.base import Array, Ints, KaldiError, Name, Parameters, offsets_of
+from kaldiext.base import Array, Ints, KaldiError, Name, Parameters, aligned, offsets_of
 from kaldiext.io.bundle import Bundle
 from kaldiext.io.values import as_array
 from kaldiext.runtime.parallel import batches
@@ -38,7 +37,7 @@ class Frames:
     @staticmethod
     def join(utterances: Sequence[Array], speakers: Sequence[str] = ()) -> "Frames":
         offsets = offsets_of([len(utterance) for utterance in utterances])
-        x = _core.zeros(offsets[-1], utterances[0].shape[1])  # Aligned, which NumPy's are not.
+        x = aligned((int(offsets[-1]), utterances[0].shape[1]), np.float32)
         return Frames(np.concatenate(utterances, out=x), offsets, speakers)
 
     def split(self, rows: Array) -> list[Array]:

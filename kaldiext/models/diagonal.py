@@ -90,6 +90,10 @@ class DiagGmm(Mixtures):
         return both
 
     @cached_property
+    def scorer(self) -> _core.Scorer:
+        return _core.Scorer(self.offsets, self.gconsts, self.linear, self._precisions)
+
+    @cached_property
     def rounded_scorer(self) -> _core.RoundedScorer | None:
         return rounded_scorer(self.offsets, self.gconsts, *self.moments())
 

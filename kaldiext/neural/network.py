@@ -49,7 +49,7 @@ class Network(Transform):
         width: int,
         depth: int,
         activation: str,
-        random: np.random.Generator,
+        random: "np.random.Generator",
     ) -> "Network":
         """Hidden layers at random, for features with these deviations, and offsets of zero."""
         sizes = [(2 * context + 1) * len(spread), *[width] * depth]
@@ -58,7 +58,7 @@ class Network(Transform):
         weights.append(np.zeros((width, len(spread))))
         return cls([(w, np.zeros(w.shape[1])) for w in weights], context, activation)
 
-    def grown(self, random: np.random.Generator) -> "Network":
+    def grown(self, random: "np.random.Generator") -> "Network":
         """With one more hidden layer, which starts close to passing its input on."""
         width = len(self.layers[-1][0])
         new = np.eye(width) + 0.1 * random.standard_normal((width, width)) / np.sqrt(width)

@@ -71,7 +71,7 @@ class TimeDelay:
 
     @classmethod
     def random(
-        cls, spread: Array, layers: int, width: int, outputs: int, random: np.random.Generator
+        cls, spread: Array, layers: int, width: int, outputs: int, random: "np.random.Generator"
     ) -> "TimeDelay":
         """The lower half of the layers look one group away, and the upper half two."""
 

@@ -36,7 +36,7 @@ class ModelUpdate:
         stats, gmm = corpus.run(work, "statistics"), diagonal(system.gmm)
         assert stats.ml
         with corpus.journal.phase("update"):
-            found = stats_derivative(gmm, stats.numerator, stats.ml, rescaling=self.method != "ml")
+            found = stats_derivative(gmm, stats.difference, stats.ml, rescaling=self.method != "ml")
         return found.astype(np.float32), stats.ml, stats.totals
 
     def follow(self, corpus: Corpus, old: System, transform: Transform, before: GmmStats) -> System:

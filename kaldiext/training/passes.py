@@ -1,6 +1,6 @@
 """The passes that discriminative training is made of."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -72,11 +72,23 @@ class ObjectivePass:
 class ModelStats(Additive):
     """What EBW and the indirect differential need. None has the acoustic scale."""
 
-    numerator: GmmStats  #: Less the denominator, if that is None.
-    denominator: GmmStats | None
+    difference: GmmStats  #: The numerator's statistics less the denominator's.
+    denominator_counts: Array | None
     ml: GmmStats | None
     mmi_denominator: GmmStats | None
     totals: Totals = field(default_factory=Totals)
+
+    def sides(self) -> tuple[GmmStats, GmmStats]:
+        """A numerator and a denominator, each with its own counts.
+
+        EBW uses only the difference of their sums, so the numerator has all of that.
+        """
+        assert self.denominator_counts is not None
+        both, counts = self.difference, self.denominator_counts
+        return (
+            replace(both, occupancy=np.maximum(both.occupancy + counts, 0)),
+            replace(both, occupancy=counts, sums=np.broadcast_to(0.0, both.sums.shape)),
+        )
 
 
 @dataclass(frozen=True)
@@ -85,7 +97,7 @@ class StatsPass:
 
     system: System
     objective: Objective
-    separate: bool  #: EBW needs the two signs apart. A derivative needs only their difference.
+    separate: bool  #: Whether to count the denominator apart, as EBW needs.
     ml: bool = False
     mmi: bool = False
     cancel: bool = True
@@ -94,21 +106,18 @@ class StatsPass:
     keep_direct: str = ""
 
     def start(self) -> ModelStats:
-        optional = (
-            GmmStats.zeros(self.system.gmm) if wanted else None
-            for wanted in (self.separate, self.ml, self.mmi)
-        )
-        return ModelStats(GmmStats.zeros(self.system.gmm), *optional)  # type: ignore[arg-type]
+        gmm = self.system.gmm
+        counts = np.zeros(gmm.num_gaussians) if self.separate else None
+        ml, mmi = (GmmStats.zeros(gmm) if wanted else None for wanted in (self.ml, self.mmi))
+        return ModelStats(GmmStats.zeros(gmm), counts, ml, mmi)
 
     def add(self, batch: Batch, stats: ModelStats) -> None:
         every_frame = self.ml or self.mmi
         scored = score(batch, self.system, self.objective, stats.totals, self.cancel, every_frame)
         for term in scored.terms:
-            stats.numerator.add(
-                term.scores, term.numerator if self.separate else term.signed, scored.phi
-            )
-            if stats.denominator:
-                stats.denominator.add(term.scores, term.denominator, scored.phi)
+            stats.difference.add(term.scores, term.signed, scored.phi)
+            if stats.denominator_counts is not None:
+                term.scores.count(term.denominator, stats.denominator_counts)
         scores, lattices = scored.terms[0].scores, batch.lattices
         if stats.ml and self.realign:
             stats.ml.add(*align(batch, self.system, realign=True))
@@ -122,7 +131,7 @@ class StatsPass:
             weights = np.bincount(lattices.pair_of_slot, slots, len(lattices.pairs))
             stats.mmi_denominator.add(scores, np.where(weights < 1e-7, 0, weights), scored.phi)
         if self.keep_direct:
-            batch.rows("direct", self.keep_direct, scored.direct)
+            batch.keep_rows("direct", self.keep_direct, scored.direct)
 
 
 @dataclass(eq=False)

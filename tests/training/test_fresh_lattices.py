@@ -29,6 +29,7 @@ from kaldiext import _core
 from kaldiext.corpus.shard import Batch
 from kaldiext.criteria.lattices import OWN_COSTS, compile_one
 from kaldiext.experiment.inputs import Inputs
+from kaldiext.search.decoding import PARTIAL, Search
 from kaldiext.stages.train.shared import refresh
 from kaldiext.stages.train.shared.run import TrainingOptions, training
 from kaldiext.training.checkpoints import read_metrics
@@ -134,6 +135,13 @@ def test_an_utterance_that_cannot_be_aligned_keeps_its_lattice(small, caplog):
     Path("data/train/text").write_text("\n".join([key + f" {word}" * 500, *rest]))
     fmpe("out", schedule="l", lattice_beam=2, **PLAIN)
     assert f"{key!r} keeps its given lattice" in caplog.text
+
+
+def test_a_partial_lattice_is_reported(small, monkeypatch, caplog):
+    run = Search.run
+    monkeypatch.setattr(Search, "run", lambda *args: run(*args)._replace(reached_final=False))
+    fmpe("out", schedule="l", lattice_beam=2, **PLAIN)
+    assert PARTIAL in caplog.text
 
 
 def test_the_default_schedule_makes_lattices_only_where_it_should_and_can(

@@ -218,6 +218,17 @@ void accumulate_frames(const WeightedFrames& in, int size, float* scratch, doubl
   }
 }
 
+void count_frames(const WeightedFrames& in, int size, double* occupancy) {
+  for (int first = 0; first < size; first += kRowWidth) {
+    RowVec total{};
+    for (int i = 0; i < in.count; ++i) {
+      const RowVec posteriors = load<kRowWidth>(in.frames[i].posteriors + first);
+      total += in.frames[i].weight * (posteriors < kLeastPosterior ? RowVec{} : posteriors);
+    }
+    for (int g = first; g < size && g < first + kRowWidth; ++g) occupancy[g] += total[g - first];
+  }
+}
+
 // Calls step(j, mask) for vectors that cover [0, size). The last may overlap the one before it, and
 // its mask is then 0 in the lanes that were done. Elsewhere a mask is 1.
 template <int W = kWidth, class Step>

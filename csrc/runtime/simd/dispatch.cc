@@ -52,7 +52,8 @@ const Kernels& kernels() {
   return *chosen.load();
 }
 
-const ShortKernels* short_kernels(const Kernels& set) {
+const ShortKernels* short_kernels() {
+  const Kernels& set = kernels();
 #ifdef KX_X86
   if (&set == &avx512_kernels && !__builtin_cpu_supports("avx512vnni")) return nullptr;
 #endif

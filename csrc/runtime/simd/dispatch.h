@@ -15,7 +15,7 @@ std::vector<const Kernels*> available_kernels();
 const Kernels& kernels();
 void use_kernels(const std::string& name);
 // Their 16-bit products, or null if this processor gains nothing by those.
-const ShortKernels* short_kernels(const Kernels& set = kernels());
+const ShortKernels* short_kernels();
 
 inline int padded(int width, int lanes = kLanes) { return (width + lanes - 1) / lanes * lanes; }
 

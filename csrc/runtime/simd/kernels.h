@@ -196,6 +196,8 @@ struct Kernels {
   // `scratch` is kMostFrames x 2 dim, with that rounded up to kBlockLanes, and starts as zeros.
   void (*accumulate_frames)(const WeightedFrames&, int size, float* scratch, double* occupancy,
                             double* sums);
+  // The same for the occupancy alone.
+  void (*count_frames)(const WeightedFrames&, int size, double* occupancy);
   // Adds the gradient of the sum over g of gamma rows[g] . [y, y^2] to each frame's row of `out`.
   void (*backpropagate_frames)(const WeightedFrames&, const float* rows, int size, float* out);
   // `columns` is size x kBlockLanes, with a frame in each column, and is overwritten. `power` gets

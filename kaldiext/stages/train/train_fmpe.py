@@ -294,7 +294,6 @@ def train_fmpe(
             folds = forget_folds(run.corpus, System(inputs.model))
             system = System(inputs.model, fmpe, folds)
             stride = _PLAIN_STRIDE if options.is_plain and run.corpus.is_large else 1
-            run.search_stride = stride
             frame_scale = FRAME_SCALE * (1 if options.is_plain else 0.5)
             objective = options.make_objective(run, criterion, frame_scale, stride)
             perturbation = options.make_perturbation(run)
@@ -318,4 +317,5 @@ def train_fmpe(
             perturbation,
             design=design,
             lm_weight=None if options.is_plain else _LM_WEIGHT,
+            search_stride=stride,
         )

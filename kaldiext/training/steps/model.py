@@ -10,7 +10,6 @@ from kaldiext.models.acoustic import diagonal
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.mixtures import Mixtures
 from kaldiext.models.ml import map_update, ml_update
-from kaldiext.models.stats import GmmStats
 from kaldiext.training.passes import MlPass, ModelStats, StatsPass
 from kaldiext.training.step import Step, StepContext, StepKind, StepResult
 from kaldiext.training.system import System
@@ -41,8 +40,8 @@ class EbwStep(Step):
         stats = corpus.run(
             StatsPass(system, self.objective, True, ml, mmi, self.cancel), "statistics"
         )
-        assert stats.denominator
-        gmm, counts = system.gmm, (stats.numerator.occupancy, stats.denominator.occupancy)
+        numerator, denominator = stats.sides()
+        gmm, counts = system.gmm, (numerator.occupancy, denominator.occupancy)
         corpus.journal.note(
             f"numerator count {counts[0].sum():.6g}, denominator count {counts[1].sum():.6g}"
         )
@@ -52,7 +51,7 @@ class EbwStep(Step):
             )
             new: Mixtures
             if isinstance(gmm, DiagGmm):
-                update = self._update_gaussians(gmm, stats, stats.denominator, context.size)
+                update = self._update_gaussians(gmm, stats, context.size)
                 variances = (
                     ebw.floor_variances(update.variances, self.variance_floor)
                     if self.variance_floor and context.size == 1
@@ -67,8 +66,8 @@ class EbwStep(Step):
                 new, gain = ebw.update_means(
                     gmm,
                     weights,
-                    stats.numerator,
-                    stats.denominator,
+                    numerator,
+                    denominator,
                     self.e / context.size,
                     self.tau / context.size,
                 )
@@ -76,10 +75,8 @@ class EbwStep(Step):
             system.with_gmm(new), stats.totals, gain + weight_gain, {"weight_gain": weight_gain}
         )
 
-    def _update_gaussians(
-        self, gmm: DiagGmm, stats: ModelStats, denominator: GmmStats, size: float
-    ) -> ebw.GaussianUpdate:
-        prior = stats.ml
+    def _update_gaussians(self, gmm: DiagGmm, stats: ModelStats, size: float) -> ebw.GaussianUpdate:
+        (numerator, denominator), prior = stats.sides(), stats.ml
         if prior and stats.mmi_denominator:
             estimate = ebw.update_gaussians(
                 gmm, ebw.ismooth(prior, prior, 100), stats.mmi_denominator, e=self.e
@@ -94,7 +91,7 @@ class EbwStep(Step):
         )  # A shorter step stays nearer the model, whatever the prior.
         return ebw.update_gaussians(
             gmm,
-            ebw.ismooth(stats.numerator, prior, self.tau) if prior else stats.numerator,
+            ebw.ismooth(numerator, prior, self.tau) if prior else numerator,
             denominator,
             e=self.e / size,
             tau=self.tau if self.prior == "d" else 0,

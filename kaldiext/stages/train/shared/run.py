@@ -86,13 +86,12 @@ class Training:
     corpus: Corpus
     criterion: Criterion | None
     files: list[Path] = field(default_factory=list)  #: More that the result depends on.
-    search_stride: int = 1  #: For HeldOutControl.
 
     @cached_property
     def graphs(self) -> Graphs:
         return make_graphs(self.space, self.inputs, self.corpus)
 
-    def _control(self) -> HeldOutControl | None:
+    def _control(self, search_stride: int) -> HeldOutControl | None:
         if not (self.corpus.part(HELD_OUT) or self.corpus.part(VALID)):
             return None
         try:
@@ -104,7 +103,7 @@ class Training:
                 "held-out control cannot decode its speakers, so it judges by their lattices "
                 f"alone, which may miss overtraining: {error}"
             )
-        return HeldOutControl(self.corpus, self.inputs.lang.silence, graphs, self.search_stride)
+        return HeldOutControl(self.corpus, self.inputs.lang.silence, graphs, search_stride)
 
     def run(
         self,
@@ -117,6 +116,7 @@ class Training:
         finish: Callable[[System], None] | None = None,
         design: Design = lambda transform: {},
         lm_weight: float | None = None,
+        search_stride: int = 1,
     ) -> TrainingResult:
         first, folder = max(self.options.stage, 0), self.space.folder
         if first > len(steps):
@@ -141,7 +141,7 @@ class Training:
             checkpoints,
             log_format,
             settings[:16],
-            self._control(),
+            self._control(search_stride),
             perturbation,
             finish,
         )
