@@ -25,6 +25,10 @@ class Perturbation:
     #: A fixed transform under the trained one. It comes after the perturbation, so that training
     #: sees the errors that it makes on new speakers.
     base: Transform | None = None
+    #: The feature steps that one draw of speakers lasts. Each draw costs a selection and a
+    #: projection.
+    lasts: int = 1
+    ends: bool = True  #: Whether new speakers are drawn after the feature step at hand.
 
     @classmethod
     def like(cls, transforms: Sequence[Array], strength: float, seed: int) -> "Perturbation":

@@ -79,8 +79,9 @@ class Batch(Utterances):
         return super().x
 
     @property
-    def is_perturbed(self) -> bool:
-        return self._perturbation is not None
+    def speakers_change(self) -> bool:
+        """After the feature step at hand."""
+        return self._perturbation is not None and self._perturbation.ends
 
     def unperturbed(self) -> "Batch":
         return Batch(self.shard, self._cache) if self._perturbation else self

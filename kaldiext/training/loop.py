@@ -144,14 +144,15 @@ class Loop:
         return self._state.control.best if self._state.control else self.checkpoints.iteration
 
     def _perturb(self, position: int) -> None:
-        """New speakers are drawn after each feature step, so a model step shares the next one's
+        """New speakers are drawn after a feature step, so a model step shares the next one's
         work."""
         if self.perturbation:
             before = sum(step.kind is StepKind.FEATURES for step in self.steps[:position])
             later = any(step.kind is StepKind.FEATURES for step in self.steps[position:])
-            self.corpus.perturbation = replace(
-                self.perturbation, round=before if later else len(self.steps) + position
-            )
+            lasts = self.perturbation.lasts
+            draw = before // lasts if later or lasts > 1 else len(self.steps) + position
+            ends = (before + 1) % lasts == 0
+            self.corpus.perturbation = replace(self.perturbation, round=draw, ends=ends)
 
     def _control_for(self, step: Step, system: System) -> HeldOutControl | None:
         if not self.control or step.kind.maximises is not Maximises.CRITERION:

@@ -194,9 +194,7 @@ class MlPass:
     def add(self, batch: Batch, stats: GmmStats) -> None:
         scores, ones, phi = align(batch, self.system, self.realign)
         if self.retrain_on:
-            y = batch.features(
-                self.retrain_on, keep=not batch.is_perturbed
-            )  # Speakers will change.
+            y = batch.features(self.retrain_on, keep=not batch.speakers_change)
             phi = self.system.gmm.expand(y)
         stats.add(scores, ones, phi)
         stats.loglike += scores.total(ones)

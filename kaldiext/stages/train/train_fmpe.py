@@ -1,6 +1,6 @@
 """fMPE and MPE."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
@@ -57,8 +57,10 @@ from kaldiext.training.ubm import em_iteration
 _CONTEXTS = {"nine": KALDI_CONTEXTS, "seven": SEVEN_CONTEXTS}
 _PLAIN = {"accuracy": "state-frame", "boost": 0.05, "frame_smoothing": 0.3}
 _CROSS_VALIDATED = {"accuracy": "state", "boost": 0.07, "frame_smoothing": 0.2}
-#: On a large corpus, plain training smooths every other frame, and decodes every other utterance.
-_PLAIN_STRIDE = 2
+#: Plain training on a large corpus saves time in three ways. Smoothing takes one frame in so many
+#: as leave it an hour, up to this. Control decodes one utterance in so many. And a draw of new
+#: speakers lasts so many feature steps.
+_MOST_SMOOTHING_STRIDE, _SEARCH_STRIDE, _DRAW_LASTS = 4, 2, 3
 _LM_WEIGHT = 22.0  # About the best for a system that was not trained plainly.
 _FEATURE_STEP_OPTIONS = (
     *("learning_rate", "l2_weight", "target_improvement", "count_tau", "count_type"),
@@ -293,10 +295,14 @@ def train_fmpe(
             fmpe = _transform(ubms[0] if ubms else _build_ubm(run, options), gmm, options)
             folds = forget_folds(run.corpus, System(inputs.model))
             system = System(inputs.model, fmpe, folds)
-            stride = _PLAIN_STRIDE if options.is_plain and run.corpus.is_large else 1
+            saves = options.is_plain and run.corpus.is_large
+            hours = run.corpus.frames() // len(inputs.lattice_dirs) // 360_000
+            stride = min(max(hours, 1), _MOST_SMOOTHING_STRIDE) if saves else 1
             frame_scale = FRAME_SCALE * (1 if options.is_plain else 0.5)
             objective = options.make_objective(run, criterion, frame_scale, stride)
             perturbation = options.make_perturbation(run)
+            if perturbation and saves:
+                perturbation = replace(perturbation, lasts=_DRAW_LASTS)
             kinds: dict[str, Step] = {
                 "f": _feature_step(objective, options),
                 "m": options.make_model_step(objective),
@@ -317,5 +323,5 @@ def train_fmpe(
             perturbation,
             design=design,
             lm_weight=None if options.is_plain else _LM_WEIGHT,
-            search_stride=stride,
+            search_stride=_SEARCH_STRIDE if saves else 1,
         )
