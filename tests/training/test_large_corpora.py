@@ -25,6 +25,27 @@ def test_sixteen_bits_give_the_same_objectives(small, rounding, stage):
     np.testing.assert_allclose(found, exact, atol=2e-4)
 
 
+@pytest.mark.parametrize(
+    ("large", "draws", "projections"), [(False, 5, 8), (True, 2, 5)], ids=["small", "large"]
+)
+def test_speakers_that_last_are_projected_once(
+    small, rounding, monkeypatch, large, draws, projections
+):
+    seen, forward = [], kaldiext.Fmpe.forward
+
+    def spy(self, batch):
+        if batch.shard.name.endswith("00000-000000-0000"):
+            seen.append((self.token, batch.x.tobytes()))
+        return forward(self, batch)
+
+    monkeypatch.setattr(kaldiext.Fmpe, "forward", spy)
+    if large:
+        rounding()
+    fmpe("out", schedule="fmfmfmfm", held_out=0, perturb=1.0)
+    assert len({x for _, x in seen}) == draws
+    assert len(seen) == len(set(seen)) == projections
+
+
 @pytest.mark.thin
 def test_a_run_repeats_bit_for_bit_from_the_disk_and_after_a_restart(small, rounding):
     def written(folder):
