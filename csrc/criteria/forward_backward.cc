@@ -125,7 +125,7 @@ PairWeights pair_weights(const LatticeBatch& batch, Span<const double> slot_weig
       uncancelled.push_back(first);
     }
   }
-  // Adding every slot to its pair is several times slower than storing it, and adding the twins.
+  // Storing each slot and then adding the twins takes about half the time of adding every slot.
   const int32_t* const pair_of_slot = index.pair_of_slot.data();
   PairWeights result{Buffer<float>(index.pairs.size()), Buffer<float>(index.pairs.size())};
   float *const numerator = result.numerator.data(), *const denominator = result.denominator.data();

@@ -10,6 +10,7 @@ from kaldiext.models.acoustic import diagonal
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.mixtures import Mixtures
 from kaldiext.models.ml import map_update, ml_update
+from kaldiext.models.stats import GmmStats
 from kaldiext.training.passes import MlPass, ModelStats, StatsPass
 from kaldiext.training.step import Step, StepContext, StepKind, StepResult
 from kaldiext.training.system import System
@@ -51,7 +52,7 @@ class EbwStep(Step):
             )
             new: Mixtures
             if isinstance(gmm, DiagGmm):
-                update = self._update_gaussians(gmm, stats, context.size)
+                update = self._update_gaussians(gmm, numerator, denominator, stats, context.size)
                 variances = (
                     ebw.floor_variances(update.variances, self.variance_floor)
                     if self.variance_floor and context.size == 1
@@ -75,8 +76,15 @@ class EbwStep(Step):
             system.with_gmm(new), stats.totals, gain + weight_gain, {"weight_gain": weight_gain}
         )
 
-    def _update_gaussians(self, gmm: DiagGmm, stats: ModelStats, size: float) -> ebw.GaussianUpdate:
-        (numerator, denominator), prior = stats.sides(), stats.ml
+    def _update_gaussians(
+        self,
+        gmm: DiagGmm,
+        numerator: GmmStats,
+        denominator: GmmStats,
+        stats: ModelStats,
+        size: float,
+    ) -> ebw.GaussianUpdate:
+        prior = stats.ml
         if prior and stats.mmi_denominator:
             estimate = ebw.update_gaussians(
                 gmm, ebw.ismooth(prior, prior, 100), stats.mmi_denominator, e=self.e
