@@ -152,16 +152,24 @@ class Extractor:
         """The features at each warp factor. Raises BadUtterance if the wave gives none."""
         return self.finish(*self.bands(wave, warps), warps)
 
-    def bands(self, wave: Array, warps: Sequence[float]) -> tuple[Array, Array]:
-        """The filters' outputs, side by side for the warps, and the log energies."""
+    def filter(self, wave: Array, warps: Sequence[float]) -> tuple[Array, Array]:
+        """Return the filters' outputs, side by side for the warps, and the frames' energies."""
         options, filters = self.front_end, self._filters_for(tuple(warps))
         bands, energies = [], []
         with np.errstate(all="ignore"):  # `finish` checks the result.
             for power, energy in spectra(wave, self._taper, options):
                 bands.append((power if options.takes_power else np.sqrt(power)) @ filters)
                 energies.append(energy)
-            floor = max(options.energy_floor, _TINY)
-            return np.concatenate(bands), np.log(np.maximum(np.concatenate(energies), floor))
+        return np.concatenate(bands), np.concatenate(energies)
+
+    def log_energy(self, energy: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.log(np.maximum(energy, max(self.front_end.energy_floor, _TINY)))
+
+    def bands(self, wave: Array, warps: Sequence[float]) -> tuple[Array, Array]:
+        """As `filter`, with the logarithms of the energies."""
+        bands, energy = self.filter(wave, warps)
+        return bands, self.log_energy(energy)
 
     def finish(self, bands: Array, log_energy: Array, warps: Sequence[float]) -> list[Array]:
         options, by_warp = self.front_end, zip(np.hsplit(bands, len(warps)), warps, strict=True)

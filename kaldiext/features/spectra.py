@@ -22,6 +22,7 @@ from kaldiext.runtime.options import (
 from kaldiext.runtime.parallel import check_cancelled
 
 BLOCK = 240  # Frames whose spectra stay in the cache together.
+_INVERTED = -0.25  # The correlation with the strongest channel, under which one is inverted.
 WARPS = Range(0.5, 1.5)
 Window = Literal["povey", "hamming", "hanning", "rectangular", "sine", "blackman"]
 
@@ -87,6 +88,24 @@ class SpectrumOptions(Options):
         return 1 << (size - 1).bit_length() if self.round_to_power_of_two else size
 
 
+def mix_channels(samples: Array) -> Array:
+    """Return the mean of (samples, channels), with any inverted channel turned the right way up.
+
+    A miswired microphone would otherwise cancel the speech of the other channel.
+    """
+    with np.errstate(all="ignore"):  # The features are checked for NaN.
+        # Differences are blind to an offset and to hum, which the channels may share.
+        starts = range(0, len(samples), 1 << 16)
+        steps = (np.diff(samples[i : i + (1 << 16)].astype(np.float64), axis=0) for i in starts)
+        products = sum((each.T @ each for each in steps), np.zeros((samples.shape[1],) * 2))
+        powers = products.diagonal()
+        inverted = products[powers.argmax()] < _INVERTED * np.sqrt(powers * powers.max())
+        mixed = np.zeros(len(samples), np.float32)
+        for channel, turned in zip(samples.T, inverted, strict=True):
+            (np.subtract if turned else np.add)(mixed, channel, out=mixed)
+        return mixed / np.float32(samples.shape[1])
+
+
 def prepare_wave(
     audio: Audio, key: str, options: SpectrumOptions, warn: Callable[[str], None],
     channel: int | None = None,
@@ -107,7 +126,7 @@ def prepare_wave(
             )
         mixed = options.mix_channels and channel < 0 and channels > 1
         wave = audio.samples[:, max(channel, 0)].astype(np.float32)
-        wave = audio.samples.mean(axis=1, dtype=np.float32) if mixed else wave
+        wave = mix_channels(audio.samples) if mixed else wave
         if audio.rate != wanted:
             wave = _core.resample(wave, min(audio.rate, 2**31 - 1), round(wanted))
     if channels > 1 and channel < 0 and not mixed:

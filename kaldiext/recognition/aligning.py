@@ -142,15 +142,15 @@ class TranscriptAligner:
         return None if too_few else transforms[""]
 
     def _result(self, piece: Piece, path: _Path) -> Transcript:
-        transitions, shift = self._model.transitions, self._model.frame_shift
+        transitions = self._model.transitions
         totals = np.append(
             0, np.cumsum(frame_fits(path.system.model, path.y, path.ids), dtype=float)
         )
 
         def span(text: str, first: int, last: int) -> Span:
             fit = (totals[last] - totals[first]) / max(last - first, 1)
-            start, end = (round(piece.start + frame * shift, 6) for frame in (first, last))
-            return Span(text, start, end, round(float(np.exp(_CONFIDENCE_SCALE * fit)), 3))
+            confidence = round(float(np.exp(_CONFIDENCE_SCALE * fit)), 3)
+            return Span(text, *piece.times(first, last), confidence)
 
         times = _core.word_times(transitions, self._lexicon, path.ids, path.words)[:, 1:].tolist()
         in_word = np.zeros(len(path.ids), bool)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Annotated, Any, Generic, TypeVar
 
 from kaldiext import _core
+from kaldiext.adaptation.cepstral_mean import MeanEstimator
 from kaldiext.base import Array, KaldiError, about
 from kaldiext.experiment import outputs
 from kaldiext.experiment.detectors import open_detector
@@ -174,9 +175,9 @@ class Model:
 
     @lazy
     def reader(self) -> WaveReader:
-        if self.packed:
-            return WaveReader(find_front_end([self.folder]))
-        return WaveReader(find_front_end([self.folder, *self._roots], self._options.feature_config))
+        folders = [self.folder] if self.packed else [self.folder, *self._roots]
+        config = "" if self.packed else self._options.feature_config
+        return WaveReader(find_front_end(folders, config), levels=self.cmvn.norm_means)
 
     @property
     def frame_shift(self) -> float:
@@ -196,6 +197,10 @@ class Model:
         )
         paths = (self.folder / name for name in ("final.alimdl", *before_fmpe, "final.mdl"))
         return open_detector(next(filter(Path.exists, paths)), self.reader.front_end)
+
+    @lazy
+    def mean_estimator(self) -> MeanEstimator:
+        return MeanEstimator(self.detector.gmm, self.cmvn, self.project)
 
     def open_lang(self, folder: Path) -> tuple[Lang, Words]:
         lang = Lang(folder)

@@ -9,11 +9,11 @@ from typing import Protocol
 import numpy as np
 
 from kaldiext import _core
-from kaldiext.base import Array, BadUtterance, about
+from kaldiext.base import Array, BadUtterance, Ints, about
 from kaldiext.experiment.recordings import Cut
 from kaldiext.features.cmvn import cmvn_stats, normaliser
+from kaldiext.features.levelling import NO_SPEECH, Spectrogram, Speech
 from kaldiext.features.pipeline import check_values
-from kaldiext.features.segmentation import RATE, SegmentationOptions, find_segments
 from kaldiext.io.audio import Audio
 from kaldiext.io.audio_streams import WINDOW, stream_audio
 from kaldiext.io.tables import Index
@@ -23,7 +23,6 @@ from kaldiext.recognition.results import Heard, Transcript
 from kaldiext.runtime.parallel import batches, num_threads, stream
 
 SESSION = 90_000  # Frames. More would adapt no better, and memory would grow with the speaker.
-_SEGMENTS = SegmentationOptions()
 
 
 @dataclass(eq=False)
@@ -32,10 +31,23 @@ class Piece:
 
     heard: Heard
     utterance: Utterance
-    start: float  #: Seconds into the recording.
     x: Array
+    frames: Ints  #: Each row's number in the recording. Long pauses are left out.
+    frame_shift: float  #: In seconds.
+    loud: Array | None = None  #: Which rows are surely speech, if they come from audio.
     failure: str = ""
     result: Transcript | None = None
+
+    @property
+    def start(self) -> float:
+        """Its first frame's time in the recording."""
+        return round(int(self.frames[0]) * self.frame_shift, 6)
+
+    def times(self, first: float, last: float) -> tuple[float, float]:
+        """Return the times in the recording of the rows from `first` to before `last`."""
+        rows = np.clip([np.floor(first), np.ceil(last) - 1], 0, len(self.frames) - 1).astype(int)
+        start, end = (self.frames[rows] + ([first, last] - rows)) * self.frame_shift
+        return round(float(start), 6), round(float(max(start, end)), 6)
 
     def attempt(self, work: Callable[["Piece"], None]) -> None:
         try:
@@ -75,8 +87,8 @@ class Loader:
     def _stored(self, heard: Heard) -> list[Piece]:
         assert self.stored
         check_values(x := self.stored.find(heard.tape.key))
-        heard.seconds = len(x) * self.model.frame_shift
-        return [Piece(heard, heard.tape.utterances[0], 0.0, x)]
+        heard.seconds = len(x) * (shift := self.model.frame_shift)
+        return [Piece(heard, heard.tape.utterances[0], x, np.arange(len(x), dtype=np.int32), shift)]
 
     def _read(
         self, heard: Heard, own: list[Utterance], audio: Iterable[Audio] | None
@@ -86,34 +98,28 @@ class Loader:
                 heard.warnings += {window.warning} - {"", *heard.warnings}
                 yield window
 
-        reader, shift, pieces = self.model.reader, self.model.frame_shift, []
-        longest = max(
-            end - start if end > 0 else np.inf for start, end in (u.times or (0, -1) for u in own)
-        )
-        detects = self.cuts_speech and longest > _SEGMENTS.max_length
+        reader, shift, pieces = self.model.reader, self.model.frame_shift, list[Piece]()
         audio = audio or stream_audio(heard.tape.source, WINDOW, Path(gettempdir()))
-        sound = reader.read(noted(audio), own[0].channel, self.model.detector if detects else None)
-        heard.seconds = sound.seconds
+        spectrogram, heard.seconds = reader.read(noted(audio), own[0].channel)
         for utterance in own:
             try:
-                start, end = Cut("", "the recording", utterance.times).within(sound.seconds)
+                times = Cut("", "the recording", utterance.times).within(heard.seconds)
+                first, last = (round(time / shift) for time in times)
+                found = self._speech(spectrogram, first, last)
             except BadUtterance as error:
                 heard.failures[utterance] = str(error)
                 continue
-            spans, first = [(start, end)], round(RATE * start)
-            evidence = sound.evidence[first : round(RATE * end)]
-            if detects and end - start > _SEGMENTS.max_length:
-                found = find_segments(evidence, _SEGMENTS)
-                spans = [((first + a) / RATE, (first + b) / RATE) for a, b in found]
-            elif detects and not (evidence > 0).any():
-                spans = []
-            for a, b in ((round(a / shift), round(b / shift)) for a, b in spans):
-                if len(x := sound.frames[a:b]):
-                    x = x - x.mean(axis=0) if reader.front_end.subtract_mean else x
-                    pieces.append(Piece(heard, utterance, a * shift, x))
-                elif not self.cuts_speech:
-                    heard.failures[utterance] = "it is too short for one frame"
+            if not found and not utterance.times:
+                heard.warnings.append(f"{heard.tape.name(utterance)}: {NO_SPEECH}")
+            pieces += (Piece(heard, utterance, s.x, s.frames, shift, s.loud) for s in found)
         return pieces
+
+    def _speech(self, spectrogram: Spectrogram, first: int, last: int) -> list[Speech]:
+        if self.cuts_speech:
+            return self.model.reader.pieces(spectrogram, first, last, lambda: self.model.detector)
+        if not (found := self.model.reader.speech(spectrogram, first, last)):
+            raise BadUtterance(NO_SPEECH)
+        return [found]
 
 
 def count_frames(pieces: Iterable[Piece]) -> int:
@@ -150,9 +156,14 @@ def _sessions(block: list[Loaded]) -> Iterator[Session]:
 
 
 def _normalise(session: Session, model: Model) -> None:
-    scaling = normaliser(sum(cmvn_stats(p.x) for p in session), model.cmvn)  # type: ignore[arg-type]
-    for piece in session:
-        with about(f"{model.folder}, for {piece.heard.tape.name(piece.utterance)}"):
+    """Give each piece the model's features. Stored features get Kaldi's plain mean."""
+    with about(f"{model.folder}, for {session[0].heard.tape.name(session[0].utterance)}"):
+        louds = [piece.loud for piece in session if piece.loud is not None]
+        if louds and model.cmvn.norm_means:
+            scaling = model.mean_estimator.normaliser([piece.x for piece in session], louds)
+        else:
+            scaling = normaliser(np.sum([cmvn_stats(p.x) for p in session], axis=0), model.cmvn)
+        for piece in session:
             x = _core.normalise(piece.x, *scaling) if model.cmvn.norm_means else piece.x
             piece.x = model.project(x)
 

@@ -165,7 +165,7 @@ class Transcriber:
         words = decode_words([(timed.penalised(self._penalty), 1.0)], self._weights[speaker.system])
         spelled, spans = self._words.spell([word.word for word in words]), []
         for text, (_, *frames, confidence) in zip(spelled, words, strict=True):
-            start, end = (round(piece.start + t * model.frame_shift, 3) for t in frames)
+            start, end = (round(time, 3) for time in piece.times(*frames))
             spans.append(Span(text, start, end, round(confidence, 3)))
         piece.result = Transcript(spans)
 

@@ -1,23 +1,22 @@
-"""Features of a whole recording, from its audio a minute at a time."""
+"""A whole recording's spectrogram, from its audio a minute at a time, and its speech."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from kaldiext.base import Array, BadUtterance, KaldiError, about
-from kaldiext.features.cepstra import Extractor, FrontEnd
+from kaldiext.features.cepstra import FrontEnd
+from kaldiext.features.levelling import Spectrogram, Speech, SpeechExtractor, sounding_samples
+from kaldiext.features.segmentation import MOST_EVIDENCE, RATE, SegmentationOptions, find_segments
 from kaldiext.features.spectra import prepare_wave
 from kaldiext.io.audio import Audio
 from kaldiext.io.audio_streams import WINDOW, windows
 from kaldiext.search.speech import SpeechDetector
 
-
-class Sound(NamedTuple):
-    frames: Array
-    seconds: float
-    evidence: Array  #: For speech, if there was a detector.
+_SEGMENTS = SegmentationOptions()
 
 
 def array_windows(samples: Any, rate: float) -> Iterator[Audio]:
@@ -43,31 +42,58 @@ def array_windows(samples: Any, rate: float) -> Iterator[Audio]:
 
 
 class WaveReader:
-    """It takes any sample rate, and mixes channels unless one is chosen. Threads may share it."""
+    """Reads audio of any sample rate, and mixes its channels unless one is chosen.
 
-    def __init__(self, front_end: FrontEnd) -> None:
+    Threads may share it. `levels` is as a SpeechExtractor takes it.
+    """
+
+    def __init__(self, front_end: FrontEnd, levels: bool = True) -> None:
         self.front_end = replace(
             front_end, allow_downsample=True, allow_upsample=True, mix_channels=True, min_duration=0
         )
-        self._extractor = Extractor(replace(self.front_end, snip_edges=True, subtract_mean=False))
+        self._extractor = SpeechExtractor(self.front_end, levels)
 
-    def read(
-        self, audio: Iterable[Audio], channel: int | None, detector: SpeechDetector | None
-    ) -> Sound:
-        options = self.front_end
-        shift, length = map(options.samples, (options.frame_shift, options.frame_length))
-        margin = 0 if options.snip_edges else max(length // 2 - shift // 2, 0)
-        frames, evidence, seconds = [], [np.zeros(0, np.float32)], 0.0
+    def read(self, audio: Iterable[Audio], channel: int | None) -> tuple[Spectrogram, float]:
+        """Return a recording's spectrogram, and its seconds."""
+        extractor, options = self._extractor, self._extractor.front_end
+        margin = 0 if options.snip_edges else max(extractor.length // 2 - extractor.shift // 2, 0)
+        powers, sounding, done, seconds = [], list[int](), 0, 0.0
         rest: Array = np.zeros(0, np.float32)  # From the start of the next frame.
         for number, window in enumerate(audio):
-            wave = prepare_wave(window, str(number), options, lambda warning: None, channel)
-            seconds += window.seconds
+            wave = prepare_wave(window, "", options, lambda warning: None, channel)
+            rest = np.concatenate([rest if number else wave[:margin][::-1], wave])
             with about(window.source):
-                if detector:
-                    evidence.append(detector.evidence(wave))
-                rest = np.concatenate([rest if number else wave[:margin][::-1], wave])
-                frames.append(self._extractor.compute(rest, [options.vtln_warp])[0])
-            rest = rest[len(frames[-1]) * shift :]
-        if not frames:
+                powers.append(extractor.powers(rest))
+            if own := sounding_samples(rest):
+                sounding = [*(sounding[:1] or [done + own.start]), done + own.stop]
+            used = len(powers[-1]) * extractor.shift
+            rest, done, seconds = rest[used:], done + used, seconds + window.seconds
+        if not powers:
             raise BadUtterance("it has no samples")
-        return Sound(np.concatenate(frames), seconds, np.concatenate(evidence))
+        frames = extractor.whole_frames(range(*sounding or [0]))
+        return Spectrogram(np.concatenate(powers), frames), seconds
+
+    def speech(self, spectrogram: Spectrogram, first: int, last: int) -> Speech | None:
+        """Return the speech of some of a recording's frames, if they hold any."""
+        found = self._extractor.speech(spectrogram.part(first, last))
+        return found and found._replace(frames=found.frames + first)
+
+    def pieces(
+        self, spectrogram: Spectrogram, first: int, last: int,
+        detector: Callable[[], SpeechDetector],
+    ) -> list[Speech]:  # fmt: skip
+        """As `speech`, in pieces that are short enough to decode. Each has its own level."""
+        whole, rate = self.speech(spectrogram, first, last), self._extractor.rate
+        if not whole or len(whole.x) <= _SEGMENTS.max_length * rate:
+            return [whole] if whole else []
+        first, last = int(whole.frames[0]), int(whole.frames[-1]) + 1
+        del whole
+        evidence = np.full(last - first, -MOST_EVIDENCE, np.float32)
+        minutes = max(round(len(evidence) / rate / WINDOW), 1)
+        for start, end in pairwise(np.linspace(first, last, minutes + 1, dtype=int).tolist()):
+            if found := self.speech(spectrogram, start, end):
+                evidence[found.frames - first] = detector().frame_evidence(found.x, found.moving)
+        evidence = evidence[(np.arange(int(len(evidence) * RATE / rate)) * rate / RATE).astype(int)]
+        spans = first + (np.array(find_segments(evidence, _SEGMENTS)) * rate / RATE).round()
+        pieces = (self.speech(spectrogram, start, end) for start, end in spans.astype(int).tolist())
+        return [piece for piece in pieces if piece]

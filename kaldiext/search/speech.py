@@ -7,6 +7,7 @@ import numpy as np
 
 from kaldiext import _core
 from kaldiext.base import Array
+from kaldiext.features.activity import STEADY_REACH, steady_frames
 from kaldiext.features.cepstra import Extractor, FrontEnd
 from kaldiext.features.cmvn import CmvnOptions, cmvn_stats, normaliser
 from kaldiext.features.segmentation import MOST_EVIDENCE, RATE, moving_mean
@@ -14,9 +15,6 @@ from kaldiext.models.clustering import cluster_labels, merge_clusters
 from kaldiext.models.diagonal import DiagGmm
 
 SIZES = 32, 96  # Gaussians for silence, and for speech.
-# A sound is steady if its log energy in each part of the spectrum, over 0.3 s, has at most this
-# standard deviation. The chance changes of a constant noise stay under it.
-STEADY, _REACH, _PARTS = 0.35, 0.15, 4
 _LEAST_FRAMES = 10  # For a mean to normalise by.
 
 
@@ -34,15 +32,6 @@ def speech_and_silence(gmm: DiagGmm, counts: Array, silent: Array) -> DiagGmm:
     return DiagGmm(weights, means, variances, [0, first, len(weights)])
 
 
-def _steady(bands: Array, reach: int) -> Array:
-    """The frames of every stretch over which the spectrum hardly moves."""
-    logs = np.log(np.maximum(bands, 1e-7))
-    parts = np.array_split(logs, min(_PARTS, bands.shape[1]), axis=1)
-    levels = moving_mean(np.column_stack([part.mean(axis=1) for part in parts]), 1)
-    variances = moving_mean(levels**2, reach) - moving_mean(levels, reach) ** 2
-    return moving_mean(variances.mean(axis=1) < STEADY**2, reach) > 0
-
-
 class SpeechDetector:
     """Threads may share it. `project` is what follows CMVN in the model's features."""
 
@@ -56,6 +45,7 @@ class SpeechDetector:
         self.gmm, self._cmvn, self._project = gmm, cmvn, project
         self._extractor = Extractor(replace(front_end, snip_edges=False))
         self._rate = front_end.sample_frequency / front_end.samples(front_end.frame_shift)
+        self._reach = max(round(STEADY_REACH * self._rate), 1)
 
     def _ratios(self, x: Array, typical: Array) -> Array:
         """Log-likelihood ratios. The frames are normalised by those that are `typical`."""
@@ -64,23 +54,26 @@ class SpeechDetector:
         silence, speech = self.gmm.loglikes(self._project(x)).T
         return np.clip(speech - silence, -MOST_EVIDENCE, MOST_EVIDENCE)
 
-    def evidence(self, wave: Array) -> Array:
-        """For speech, in each hundredth of a second of a minute or so of audio.
+    def frame_evidence(self, x: Array, moving: Array) -> Array:
+        """Return the evidence for speech in each frame of a minute or so of features.
 
         The model was normalised on utterances, so long pauses must stay out of the mean: first the
-        steady ones, and then all that are far from what the first look took for speech.
+        frames that are not `moving`, and then all that are far from what that took for speech.
         """
+        typical, found = moving, np.full(len(x), -MOST_EVIDENCE)
+        for _ in range(2):
+            if typical.sum() >= _LEAST_FRAMES:
+                found = np.where(moving, self._ratios(x, typical), -MOST_EVIDENCE)
+                typical = moving_mean(moving_mean(found, self._reach // 2) > 0, self._reach) > 0
+        return found.astype(np.float32)
+
+    def evidence(self, wave: Array) -> Array:
+        """Return the evidence for speech in each hundredth of a second of a minute or so."""
         front_end = self._extractor.front_end
         times = (np.arange(int(len(wave) * RATE / front_end.sample_frequency)) + 0.5) / RATE
         if len(wave) < 2 * front_end.samples(max(front_end.frame_length, front_end.frame_shift)):
             return np.full(len(times), -MOST_EVIDENCE, np.float32)
         bands, log_energy = self._extractor.bands(wave, [front_end.vtln_warp])
         x = self._extractor.finish(bands, log_energy, [front_end.vtln_warp])[0]
-        reach = max(round(_REACH * self._rate), 1)
-        moving, found = ~_steady(bands, reach), np.full(len(x), -MOST_EVIDENCE)
-        typical = moving
-        for _ in range(2):
-            if typical.sum() >= _LEAST_FRAMES:
-                found = np.where(moving, self._ratios(x, typical), -MOST_EVIDENCE)
-                typical = moving_mean(moving_mean(found, reach // 2) > 0, reach) > 0
-        return found[np.minimum((times * self._rate).astype(int), len(x) - 1)].astype(np.float32)
+        found = self.frame_evidence(x, ~steady_frames(bands, self._reach))
+        return found[np.minimum((times * self._rate).astype(int), len(x) - 1)]

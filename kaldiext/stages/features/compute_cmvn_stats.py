@@ -80,6 +80,18 @@ def _sum_by_speaker(
     return totals
 
 
+def write_cmvn_stats(data: Path, store: Path, totals: dict[str, Array]) -> None:
+    """Write the speakers' statistics as an archive in `store`, and the data folder's cmvn.scp."""
+    store.mkdir(parents=True, exist_ok=True)
+    stem = f"cmvn_{data.resolve().name}"
+    stem += archive_suffix(store / f".{stem}.owner", data)
+    script = store / f"{stem}.scp"
+    with TableWriter(store / f"{stem}.ark", Kind.DOUBLE_MATRIX, script=script) as writer:
+        for speaker in kaldi_order(totals):
+            writer.write_core(speaker, totals[speaker])
+    outputs.copy_file(script, data / "cmvn.scp")
+
+
 def compute_cmvn_stats(
     data: Name, log_dir: Name = "", cmvn_dir: Name = "",
     options: ComputeCmvnStatsOptions | None = None,
@@ -105,15 +117,9 @@ def compute_cmvn_stats(
         )
         if max(faked, default=0) >= dim:
             raise KaldiError(f"--fake-dims: the features have only {dim} dimensions")
-        store.mkdir(parents=True, exist_ok=True)
-        stem = f"cmvn_{data.resolve().name}"
-        stem += archive_suffix(store / f".{stem}.owner", data)
-        script = store / f"{stem}.scp"
-        with TableWriter(store / f"{stem}.ark", Kind.DOUBLE_MATRIX, script=script) as writer:
-            for speaker in kaldi_order(totals):
-                stats = totals[speaker] / (totals[speaker][0, -1] if options.fake else 1)
-                stats[:, faked] = [[0], [stats[0, -1]]]
-                writer.write_core(speaker, stats)
-        outputs.copy_file(script, data / "cmvn.scp")
+        for stats in totals.values():
+            stats /= stats[0, -1] if options.fake else 1
+            stats[:, faked] = [[0], [stats[0, -1]]]
+        write_cmvn_stats(data, store, totals)
         space.journal.say(f"Wrote {data / 'cmvn.scp'}: {len(totals)} speakers")
     return data

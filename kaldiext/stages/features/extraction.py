@@ -1,8 +1,9 @@
 """What make_mfcc, make_plp and make_fbank share."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from kaldiext.base import Array, BadUtterance, KaldiError, Name, about
 from kaldiext.corpus.skipped import report_skipped
@@ -46,10 +47,13 @@ class ExtractionOptions(StageOptions):
 
 
 @dataclass(eq=False)
-class _Extracted(Additive):
+class Extracted(Additive):
+    """What became of a job's utterances."""
+
     lengths: Keyed[tuple[int, float]] = field(default_factory=Keyed)  #: Frames and seconds.
     skipped: Keyed[str] = field(default_factory=Keyed)
     warnings: list[str] = field(default_factory=list)
+    details: Keyed[Any] = field(default_factory=Keyed)  #: Whatever a subclass of the job adds.
 
 
 @dataclass(frozen=True)
@@ -60,20 +64,32 @@ class _Share:
 
 
 @dataclass(frozen=True)
-class _Job:
+class FeatureJob:
+    """Writes one archive of features, as Kaldi's programs compute them."""
+
     front_end: FrontEnd
     compress: bool
 
-    def __call__(self, share: _Share) -> _Extracted:
-        extractor, result = Extractor(self.front_end), _Extracted()
+    @cached_property
+    def _extractor(self) -> Extractor:
+        return Extractor(self.front_end)
+
+    def compute(
+        self, cut: Cut, recording: Recording, warp: float, result: Extracted
+    ) -> tuple[Array, float]:
+        """Return one utterance's features, and its seconds."""
+        wave, seconds = recording.wave(cut, self.front_end, result.warnings.append)
+        with about(cut.source):
+            return self._extractor.compute(wave, [warp])[0], seconds
+
+    def __call__(self, share: _Share) -> Extracted:
+        result = Extracted()
 
         def work(item: tuple[Cut, Recording]) -> tuple[str, Array | None, float]:
             cut, recording = item
             warp = share.warps.get(cut.key, self.front_end.vtln_warp)
             try:
-                wave, seconds = recording.wave(cut, self.front_end, result.warnings.append)
-                with about(cut.source):
-                    return cut.key, extractor.compute(wave, [warp])[0], seconds
+                return cut.key, *self.compute(cut, recording, warp, result)
             except BadUtterance as error:
                 result.skipped[cut.key] = str(error)
                 return cut.key, None, 0
@@ -116,9 +132,10 @@ def _describe(data: Path, kind: str, config: Path, front_end: FrontEnd) -> None:
 
 
 def extract(
-    kind: str, config: str, folders: tuple[Name, Name, Name], options: ExtractionOptions
-) -> dict[str, str]:
-    """Returns why utterances were skipped.
+    kind: str, config: str, folders: tuple[Name, Name, Name], options: ExtractionOptions,
+    job_type: type[FeatureJob] = FeatureJob,
+) -> Extracted:  # fmt: skip
+    """Compute a data folder's features, and write its feats.scp.
 
     `folders` are the data, the logs and the archives. The last two may be empty.
     """
@@ -141,9 +158,9 @@ def extract(
             _Share(store / f"{stem}.{n}.ark", own, {c.key: warps[c.key] for c in own if warps})
             for n, own in enumerate(equal_parts(cuts, min(options.nj, len(cuts))), 1)
         ]
-        job = _Job(front_end, options.compress)
+        job = job_type(front_end, options.compress)
         run = map if is_local(options.cmd) else lambda *a: space.jobs.map(f"make_{kind}_{name}", *a)
-        done: _Extracted = add_up(run(job, shares))
+        done: Extracted = add_up(run(job, shares))
         space.journal.warn_some(sorted(set(done.warnings)))
         skipped = {cut.key: done.skipped[cut.key] for cut in cuts if cut.key in done.skipped}
         report_skipped(space.journal, data, skipped, len(cuts), options.max_skipped)
@@ -160,4 +177,4 @@ def extract(
         space.journal.say(
             f"Wrote {data / 'feats.scp'}: {len(done.lengths)} utterances, {hours:.2f} h"
         )
-    return skipped
+    return done

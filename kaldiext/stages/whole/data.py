@@ -13,13 +13,14 @@ import numpy as np
 from kaldiext.base import BadUtterance, KaldiError
 from kaldiext.experiment.data_tables import DataTables, Table, out_of_speaker_order
 from kaldiext.io.audio_streams import stream_audio
-from kaldiext.io.text import read_map, read_text, write_text
+from kaldiext.io.text import read_map, read_text, to_seconds, write_text
 from kaldiext.recognition.corpora import Tapes
 from kaldiext.recognition.spelling import Spelling
-from kaldiext.stages.features.compute_cmvn_stats import compute_cmvn_stats
-from kaldiext.stages.features.extraction import ExtractionOptions, extract
+from kaldiext.stages.features.extraction import ExtractionOptions
+from kaldiext.stages.whole.features import make_speech_features
 from kaldiext.training.checkpoints import digest
 
+_SILENCE = "seconds_of_silence"
 _PROBED = 15  # Recordings whose sample rates choose the model's.
 
 
@@ -94,18 +95,14 @@ class DataSet:
     def make_features(self, config: Path, options: ExtractionOptions) -> None:
         """The folder keeps only the utterances that have features."""
         DataTables(self.folder, self._tables()).write(self.folder, [])
-        reasons = extract("mfcc", str(config), (self.folder, "", ""), options)
-        tables = DataTables.read(self.folder)
-        tables = tables.subset(tables.tables["feats.scp"])
-        for key, line in tables.tables.get("segments", {}).items():
-            recording, start, end, *channel = line.split(" ")
-            end = (
-                f"{float(start) + float(tables.tables['utt2dur'][key]):.4f}" if end == "-1" else end
-            )
-            tables.tables["segments"][key] = " ".join([recording, start, end, *channel])
-        tables.write_tables(self.folder)
-        compute_cmvn_stats(self.folder)
+        reasons, silence = make_speech_features(self.folder, config, options)
+        write_text(self.folder / _SILENCE, f"{silence:.2f}\n")
         note_reasons(self.folder, reasons)
+
+    def seconds_of_silence(self) -> float | None:
+        """Return how much the features leave out, or None if an earlier release made them."""
+        path = self.folder / _SILENCE
+        return to_seconds(read_text(path).strip(), path) if path.exists() else None
 
     def set_aside(self, folder: Path) -> dict[str, str]:
         """Why each utterance that a step left out of `folder` was, by the name its owner knows."""

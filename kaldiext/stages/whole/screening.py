@@ -19,12 +19,13 @@ from kaldiext.models.acoustic import AcousticModel, read_transitions
 from kaldiext.recognition.aligning import frame_fits
 from kaldiext.runtime.parallel import stream
 from kaldiext.stages.whole.data import note_reasons, write_subset
+from kaldiext.stages.whole.features import read_kept_frames
 
 LONGEST = 60.0  # Seconds. A longer utterance is cut into pieces of a sixth to a half of that.
 _DEVIATIONS = 7  # A transcript is wrong if its fit is so far under the median,
 _LEAST_FALL = 2.0  # and also by this much for each frame.
 _WORST_FRAME = -10  # So that a cough or one missing word cannot decide.
-#: For each piece, its utterance's key, and its start and end there in seconds.
+#: For each piece, its utterance's key, and its start and end in the recording, in seconds.
 Pieces = dict[str, tuple[str, float, float]]
 
 
@@ -50,7 +51,7 @@ def cut_long(data: Path, lang: Path, ali_dir: Path, target: Path) -> Pieces:
     """Write a copy of the data in which long utterances are cut at their longest pauses."""
     old, language, pieces = DataTables.read(data), Lang(lang), Pieces()
     transitions, lexicon = read_transitions(ali_dir / "final.mdl"), language.lexicon()
-    tables, transcripts = old.tables, language.transcripts(data)
+    tables, transcripts, kept = old.tables, language.transcripts(data), read_kept_frames(data)
     whole: Table = {key: f"{key} 0 {seconds}" for key, seconds in tables["utt2dur"].items()}
     tables.setdefault("segments", whole)
     for key, ids in (each for each in _alignments(ali_dir) if len(each[1]) > LONGEST * RATE):
@@ -58,9 +59,11 @@ def cut_long(data: Path, lang: Path, ali_dir: Path, target: Path) -> Pieces:
         speaker, text, stored, segment, *_ = (tables[name].pop(key) for name in names)
         (recording, offset, _, *channel), words = segment.split(" "), text.split(" ")
         times = _core.word_times(transitions, lexicon, ids, transcripts[key])
+        frames = kept.get(key, np.arange(len(ids)))
         for (first, start), (last, end) in pairwise(_cuts(times, len(ids))):
-            pieces[piece := f"{key}-{start:08}"] = key, start / RATE, end / RATE
-            place = [recording, *(f"{float(offset) + t / RATE:.3f}" for t in (start, end))]
+            begins, ends = (float(offset) + t / RATE for t in (frames[start], frames[end - 1] + 1))
+            pieces[piece := f"{key}-{start:08}"] = key, begins, ends
+            place = [recording, f"{begins:.3f}", f"{ends:.3f}"]
             values = speaker, " ".join(words[first:last]), f"{stored}[{start}:{end - 1}]"
             sizes = " ".join(place + channel), f"{(end - start) / RATE}", f"{end - start}"
             for name, value in zip(names, (*values, *sizes), strict=True):

@@ -72,12 +72,20 @@ def _publish(space: Workspace, system: str, model: Path, graphemes: bool) -> Non
 def _describe(space: Workspace, data: DataSet, missing: str) -> dict[str, str]:
     """Returns what has been set aside. `missing` names the list of missing words."""
     seconds, journal, found = seconds_of(data.folder), space.journal, data.found
-    speakers, total = len(set(read_speakers(data.folder).values())), sum(seconds.values())
+    speakers, silence = len(set(read_speakers(data.folder).values())), data.seconds_of_silence()
+    total = sum(seconds.values()) + (silence or 0)
     amount = f"{total / 3600:.2f} hours" + (f" ({total / 60:.1f} minutes)" if total < 3600 else "")
     journal.say(
         f"{data.source}: {amount}, {len(seconds)} utterances, "
         f"{speakers} speaker{'s' * (speakers > 1)}"
     )
+    if silence is None:
+        journal.warn(
+            f"{data.folder}: its features are an earlier release's, which long silences mislead. "
+            f"If the recordings have those, remove {space.folder} and train again"
+        )
+    elif silence >= 1:
+        journal.say(f"  {duration(silence)} of that is silence that is left out")
     if found.tiers:
         journal.say(
             f"  TextGrid tiers: {', '.join(name for name, _ in found.tiers.most_common(10))}"
