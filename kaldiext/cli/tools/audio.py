@@ -10,6 +10,7 @@ from kaldiext.cli.tools.common import ToolRun
 from kaldiext.features.cepstra import Extractor, Fbank, FrontEnd, Mfcc, Plp
 from kaldiext.features.spectra import WARPS, prepare_wave
 from kaldiext.io.audio import Audio, audio_table
+from kaldiext.io.audio_decoding import counted_warnings, is_harmless
 from kaldiext.runtime.options import Options, Threads, ignore
 
 
@@ -44,13 +45,13 @@ class FbankToolOptions(_TableOptions, Fbank):
 
 
 def _compute(source: str, target: str, front_end: FrontEnd, options: _TableOptions) -> None:
-    extractor = Extractor(front_end)
+    extractor, headers = Extractor(front_end), list[str]()
 
     def work(item: tuple[str, Callable[[], Audio]], warp: float = 0) -> tuple[Array, float]:
         if options.vtln_map and warp not in WARPS:
             raise KaldiError(f"{options.vtln_map}: a warp factor must be {WARPS}, not {warp:g}")
         if (audio := item[1]()).warning:
-            log.warning(audio.warning)
+            (headers.append if is_harmless(audio.warning) else log.warning)(audio.warning)
         wave = prepare_wave(audio, item[0], front_end, log.warning)
         return extractor.compute(wave, [warp or front_end.vtln_warp])[0], audio.seconds
 
@@ -65,6 +66,8 @@ def _compute(source: str, target: str, front_end: FrontEnd, options: _TableOptio
         for key, (x, seconds) in run.map(source, items, work, *warps):
             write(key, x)
             write_seconds(key, seconds)
+    for warning in counted_warnings(sorted(headers)):
+        log.warning(warning)
 
 
 def compute_mfcc_feats(

@@ -18,6 +18,7 @@ from kaldiext.features.cepstra import FrontEnd
 from kaldiext.features.segmentation import RATE, SegmentationOptions, find_segments
 from kaldiext.features.spectra import prepare_wave
 from kaldiext.io.audio import Audio
+from kaldiext.io.audio_decoding import counted_warnings
 from kaldiext.io.audio_streams import WINDOW, stream_audio
 from kaldiext.io.text import parse_id_list
 from kaldiext.runtime.characters import quote
@@ -113,7 +114,7 @@ class _Segmenter:
                     searched += last - first
                 advance(1)
         journal = self.space.journal
-        journal.warn_some(sorted(warnings - {""}))
+        journal.warn_some(counted_warnings(sorted(warnings - {""})))
         report_skipped(journal, "wav.scp", skipped, len(cuts), self.options.max_skipped)
         journal.warn_some([f"{quote(cut.key)} has no speech" for cut in found if not found[cut]])
         return found, searched / RATE

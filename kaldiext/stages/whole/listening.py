@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from kaldiext.base import KaldiError, log
+from kaldiext.io.audio_decoding import counted_warnings, is_harmless
 from kaldiext.io.text import write_text
 from kaldiext.recognition.corpora import Tapes
 from kaldiext.recognition.models import Model
@@ -21,14 +22,17 @@ def listen(found: Tapes, model: Model, task: Task, title: str) -> Iterator[Heard
         first.setdefault(tape.utterances[0].speaker, len(first))
     tapes = sorted(found.tapes, key=lambda tape: first[tape.utterances[0].speaker])
     loaded, any_done = stream(Loader(model, task.cuts_speech, found.stored), tapes, ahead=2), False
+    headers: list[str] = []
     with progress(title, len(tapes), "recordings") as advance:
         for heard in hear(loaded, model, task):
             for warning in heard.warnings:
-                log.warning(warning)
+                (headers.append if is_harmless(warning) else log.warning)(warning)
             found.set_aside |= {heard.tape.name(u): why for u, why in heard.failures.items()}
             any_done |= bool(heard.transcripts)
             advance(1)
             yield heard
+    for warning in counted_warnings(headers):
+        log.warning(warning)
     if not any_done:
         name, why = [*found.set_aside.items()][-1]
         raise KaldiError(f"{name}: {why}" + (", and no other could be used" if tapes[1:] else ""))
