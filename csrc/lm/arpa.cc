@@ -69,6 +69,8 @@ void ArpaReader::read_gram(size_t order, NgramBuilder& builder) {
   int32_t words[kMaxOrder];
   for (size_t i = 0; i < order; ++i) words[i] = builder.number(fields_[i + 1]);
   const float log_prob = logarithm(fields_[0]);
+  constexpr float kRounding = 1e-3f;  // Some toolkits write a probability of 1 as slightly more.
+  if (log_prob > kRounding) Reader::unexpected("a log-probability of at most 0", fields_[0]);
   builder.add(words, static_cast<int32_t>(order), log_prob,
               fields_.size() == order + 2 ? logarithm(fields_.back()) : 0);
 }

@@ -110,7 +110,7 @@ inline void define_result(const char* type, const char* fields) {
                                .attr("namedtuple")(type, fields, "module"_a = "kaldiext._core");
 }
 
-void install_stream_hooks();
+void install_stream_hooks(py::module_& module);
 void bind_tables(py::module_& module);
 void bind_models(py::module_& module);
 void bind_lattices(py::module_& module);

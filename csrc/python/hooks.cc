@@ -1,5 +1,7 @@
 // Lends the core gzip, from the zlib-ng package, and Python's signal handlers. That way a build
-// needs no system library.
+// needs no system library. Also lets Python see the files that the core reads and replaces.
+#include <atomic>
+
 #include "io/streams/stream.h"
 #include "python/convert.h"
 #include "runtime/error.h"
@@ -97,14 +99,42 @@ class Gzip : public Sink {
   Held compressor_;
 };
 
+// A Python function that any thread may call. It is never freed, because it outlives Python.
+class Callback {
+ public:
+  void set(const py::object& function) {
+    *function_ = function;
+    is_set_ = !function.is_none();
+  }
+  // Says whether there was a function to call.
+  template <class... Paths>
+  bool operator()(const Paths&... paths) const {
+    if (!is_set_) return false;
+    const py::gil_scoped_acquire gil;
+    const py::object function = *function_;
+    if (!function.is_none()) function(py::bytes(paths)...);
+    return !function.is_none();
+  }
+
+ private:
+  py::object* function_ = new py::object();
+  std::atomic<bool> is_set_{false};
+};
+
+Callback install_callback, read_callback;
+
 }  // namespace
 
-void install_stream_hooks() {
+void install_stream_hooks(py::module_& module) {
   StreamHooks& hooks = stream_hooks();
   hooks.gunzip = [](std::unique_ptr<Source> source) {
     return std::make_unique<Gunzip>(std::move(source));
   };
   hooks.gzip = [](std::unique_ptr<Sink> sink) { return std::make_unique<Gzip>(std::move(sink)); };
+  hooks.install = std::cref(install_callback);
+  hooks.on_read = [](const std::string& path) { read_callback(path); };
+  module.def("set_install_hook", [](const py::object& hook) { install_callback.set(hook); });
+  module.def("set_read_hook", [](const py::object& hook) { read_callback.set(hook); });
   hooks.on_signal = [] {
     const py::gil_scoped_acquire gil;
     if (PyErr_CheckSignals() != 0) throw py::error_already_set();

@@ -82,7 +82,7 @@ PYBIND11_MODULE(_core, module) {
 
   python::this_module = module;
 
-  python::install_stream_hooks();
+  python::install_stream_hooks(module);
   python::bind_models(module);
   python::bind_lattices(module);
   python::bind_search(module);

@@ -4,11 +4,13 @@ import importlib
 import inspect
 import textwrap
 from collections.abc import Callable
+from contextlib import nullcontext
 from types import SimpleNamespace
 from typing import Any, get_args
 
 from kaldiext.base import KaldiError
 from kaldiext.cli.commands import Command
+from kaldiext.cli.guard import guarded
 from kaldiext.cli.topics import grouped
 from kaldiext.io.arguments import CONFIG, STANDARD, parse_words
 from kaldiext.io.text import to_int
@@ -76,7 +78,7 @@ class Interface:
             script = self.command.name if self.command.is_stage else ""
             values, positional = parse_words(self._options, words, script)
             self._check_count(positional)
-            arguments = [
+            arguments: list[Any] = [
                 to_int(word, f"<{parameter.name.replace('_', '-')}>")
                 if parameter.annotation is int
                 else word
@@ -85,7 +87,12 @@ class Interface:
             keywords = self._keywords(values, arguments)
         except KaldiError as error:
             raise UsageError(str(error)) from None
-        return lambda: self._function(*arguments, **keywords)
+
+        def call() -> Any:
+            with nullcontext() if self.command.is_stage else guarded(self.command.name, arguments):
+                return self._function(*arguments, **keywords)
+
+        return call
 
     def _keywords(self, given: dict[str, Any], arguments: list[Any]) -> dict[str, Any]:
         options = [*([] if self._class else self._options), *STANDARD]

@@ -2,12 +2,14 @@
 
 import os
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 from kaldiext.experiment import outputs
 from kaldiext.features.speakers import read_speakers
 from kaldiext.io.text import read_lines_by_key, read_map, read_text, write_text
+from kaldiext.runtime import replacing
 
 _BY_UTTERANCE = ("feats.scp", "utt2num_frames", "utt2dur")
 _BY_SPEAKER = ("cmvn.scp", "spk2gender")
@@ -62,12 +64,29 @@ def write_with_features(target: Path, source: Path, scripts: Iterable[Path]) -> 
     write_text(target / "feats.scp", "".join(map(read_text, scripts)))
 
 
+@contextmanager
+def editing(data: Path, names: Iterable[str]) -> Iterator[None]:
+    """Copy those of the folder's files that exist into its .backup, where Kaldi's scripts put them.
+
+    The block may then change them. A file that was the user's stays so, whatever is done to it.
+    """
+    replacement, theirs = replacing.current.get(), []
+    for path in filter(Path.exists, (data / name for name in names)):
+        (copy := data / replacing.BACKUP / path.name).parent.mkdir(exist_ok=True)
+        outputs.copy_file(path, copy)
+        if replacement and not replacement.note_copy(path, copy):
+            theirs.append(path)
+    yield
+    for path in filter(Path.exists, theirs):
+        assert replacement
+        replacement.claim(path, ours=False)
+
+
 def back_up(data: Path, *names: str) -> None:
     """Move those of the folder's files that exist into its .backup."""
-    for name in names:
-        if (data / name).exists():
-            (data / ".backup").mkdir(exist_ok=True)
-            (data / name).replace(data / ".backup" / Path(name).name)
+    with editing(data, names):
+        for name in names:
+            replacing.discard(data / name)
 
 
 def archive_suffix(marker: Path, data: Path) -> str:

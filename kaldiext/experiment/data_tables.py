@@ -14,6 +14,7 @@ from kaldiext.io.text import numbered_lines, read_lines, split_line, spreadsheet
 from kaldiext.io.transcripts import part_key
 from kaldiext.io.vocabulary import Vocabulary
 from kaldiext.runtime.characters import quote, split_at_spaces
+from kaldiext.runtime.replacing import discard
 
 #: What the keys of each file are. Without `segments`, a recording is an utterance.
 KEYS = {
@@ -139,7 +140,7 @@ class DataTables:
         outputs.remove(target, outputs.DATA)
         self.write_tables(target)
         for name in ("frame_shift", "glm", *(f"conf/{kind}.conf" for kind in FRONT_ENDS)):
-            (target / name).unlink(missing_ok=True)
+            discard(target / name)
             for path in [each / name for each in sources if (each / name).exists()][:1]:
                 (target / name).parent.mkdir(exist_ok=True)
                 outputs.copy_file(path, target / name)

@@ -2,7 +2,6 @@
 
 import math
 import re
-import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +12,7 @@ from kaldiext.io.text import numbered_lines, spreadsheet_words, write_text
 from kaldiext.io.vocabulary import Vocabulary
 from kaldiext.runtime.characters import RAW_BYTE, quote, split_at_spaces
 from kaldiext.runtime.problems import Problems
+from kaldiext.runtime.replacing import discard
 from kaldiext.search.lexicon import SilenceOdds
 
 #: The forms of the lexicon, fullest first, with how many numbers follow each word.
@@ -152,8 +152,8 @@ def read_dictionary(folder: Path) -> Dictionary:
 
 def write_dictionary(folder: Path, dictionary: Dictionary) -> None:
     """In place of whatever the folder held."""
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir(parents=True)
+    discard(folder)
+    folder.mkdir(parents=True, exist_ok=True)
     lists = dictionary.silence, dictionary.nonsilence, [[dictionary.optional_silence]]
     for name, rows in zip(PHONE_FILES, (*lists, dictionary.extra_questions), strict=True):
         write_text(folder / name, "".join(" ".join(row) + "\n" for row in rows))

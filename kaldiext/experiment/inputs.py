@@ -34,6 +34,7 @@ from kaldiext.io.tables import read_object
 from kaldiext.io.text import job_files, write_text
 from kaldiext.models.acoustic import AcousticModel
 from kaldiext.models.diagonal import DiagGmm
+from kaldiext.runtime.replacing import discard
 from kaldiext.training.checkpoints import read_system
 
 
@@ -188,7 +189,7 @@ class Inputs:
         """Write a model with new Gaussians. final.mdl comes last, after the block's own files."""
         clear_model(folder, keep_genders=keep_genders)
         self.carry_over(folder, alignments=True)
-        (folder / "final.alimdl").unlink(missing_ok=True)
+        discard(folder / "final.alimdl")
         if self.base:
             self.base.write(folder / "final.fmpe")
         yield

@@ -1,7 +1,6 @@
 """What stages need from a lang folder."""
 
 import re
-import shutil
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -10,6 +9,7 @@ import numpy as np
 
 from kaldiext._core import Lexicon, TransitionModel
 from kaldiext.base import Array, Ints, KaldiError, Name
+from kaldiext.experiment.outputs import copy_file
 from kaldiext.features.speakers import read_speakers
 from kaldiext.io.text import parse_id_list, read_lines, read_map, read_symbols, read_text, to_int
 from kaldiext.io.transcripts import read_transcripts
@@ -42,8 +42,8 @@ def copy_lang(source: Path, target: Path) -> None:
     """All but its grammar."""
     (target / "phones").mkdir(parents=True, exist_ok=True)
     for path in [*source.iterdir(), *source.glob("phones/*")]:
-        if path.is_file() and path.name not in ("G.fst", "G.carpa"):
-            shutil.copyfile(path, target / path.relative_to(source))
+        if path.is_file() and path.name not in ("G.fst", "G.carpa") and path.name[0] != ".":
+            copy_file(path, target / path.relative_to(source))
 
 
 def read_word_boundaries(path: Name, last_phone: int = 0) -> Lexicon:

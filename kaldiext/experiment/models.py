@@ -15,6 +15,7 @@ from kaldiext.io.text import read_text, write_text
 from kaldiext.models.acoustic import read_transitions
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.runtime.options import Option, Range
+from kaldiext.runtime.replacing import discard
 
 
 def model_dir_of(decode_dir: Path) -> Path:
@@ -53,7 +54,7 @@ def write_projection(folder: Path, projection: Spliced) -> None:
     write_object(folder / "final.mat", projection.matrix)
     options = f"--left-context={projection.left} --right-context={projection.right}\n"
     write_text(folder / "splice_opts", options)
-    (folder / "delta_opts").unlink(missing_ok=True)
+    discard(folder / "delta_opts")
 
 
 def publish_ubm(space: Workspace, ubm: DiagGmm, ali_dir: Path, lang: Path, jobs: int) -> None:

@@ -2,6 +2,7 @@
 
 A stage removes all of its kind's names before it writes, whichever stage or Kaldi script left them,
 so a folder that is used twice ends as a fresh one would. Other names are the user's, and stay.
+What is removed is backed up, as runtime/replacing.py describes.
 """
 
 import os
@@ -11,6 +12,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from kaldiext.base import KaldiError
+from kaldiext.runtime.replacing import discard, install, partial_name
+from kaldiext.runtime.written import RECORD
 from kaldiext.training.checkpoints import clear_iterations
 
 GENDERS = ("f", "m")
@@ -36,8 +39,11 @@ MODEL = (
     re.escape(PLAIN_MODEL),
     LM_WEIGHT,
 )
-#: All but the grammar. Kaldi's mkgraph.sh keeps parts of graphs in tmp.
-LANG = (r"L(_disambig)?\.fst", r"(words|phones|oov)\.(txt|int)", "topo", "phones", "tmp")
+#: All but the grammar.
+LANG = (r"L(_disambig)?\.fst", r"(words|phones|oov)\.(txt|int)", "topo", "phones")
+GRAMMAR = (r"G\.(fst|carpa)",)
+#: The parts of graphs that Kaldi's mkgraph.sh keeps in a lang folder's tmp.
+_GRAPH_PARTS = (r"LG\.fst", r"CLG_N_N\.fst", r"(disambig_)?ilabels_N_N(\.int)?")
 GRAPH = (
     r"HCLGa?\.fst",
     r"Ha\.fst",
@@ -69,14 +75,31 @@ def decode_names(folder: Path, transform_dir: Path | None) -> set[str]:
     return set(DECODE) - set(SPEAKER_TRANSFORMS if keeps else ())
 
 
-def remove(folder: Path, names: Iterable[str]) -> None:
+def matching(folder: Path, names: Iterable[str]) -> list[Path]:
+    """Return the folder's files and folders that have these names."""
     pattern = re.compile("|".join(names).replace("N", "[0-9]+"))
-    for path in folder.iterdir():
-        if pattern.fullmatch(path.name):
-            if path.is_dir() and not path.is_symlink():
-                shutil.rmtree(path)
-            else:
-                path.unlink()
+    return sorted(path for path in folder.iterdir() if pattern.fullmatch(path.name))
+
+
+def remove(folder: Path, names: Iterable[str]) -> None:
+    for path in matching(folder, names):
+        discard(path)
+
+
+def _remove_if_empty(folder: Path) -> None:
+    if {path.name for path in folder.iterdir()} <= {RECORD}:
+        discard(folder)
+
+
+def clear_lang(folder: Path, names: Iterable[str]) -> None:
+    """Remove these names from a lang folder, and the parts of graphs that were made from it."""
+    folder.mkdir(parents=True, exist_ok=True)
+    remove(folder, names)
+    if (parts := folder / "tmp").is_symlink():
+        discard(parts)
+    elif parts.is_dir():
+        remove(parts, _GRAPH_PARTS)
+        _remove_if_empty(parts)
 
 
 def gender_dirs(model_dir: Path) -> dict[str, Path]:
@@ -89,18 +112,19 @@ def clear_model(
     folder: Path, keep_iterations: bool = False, keep_genders: Iterable[str] = ()
 ) -> None:
     """final.mdl goes first, because it marks a whole folder."""
-    (folder / "final.mdl").unlink(missing_ok=True)
+    discard(folder / "final.mdl")
     if not keep_iterations:
         clear_iterations(folder)
     remove(folder, MODEL + (SELECTION if (folder / "confidences").exists() else ()))
     for gender in set(GENDERS) - set(keep_genders):
         if (path := folder / f"gender_{gender}").is_symlink():
-            path.unlink()
+            discard(path)
         elif path.is_dir():
             clear_model(path)
-            remove(path, ("log", r"\.lock", r"\.work"))
-            if not any(path.iterdir()):  # The user's decodes stay.
-                path.rmdir()
+            for log in path.glob("log/*.log"):
+                log.unlink()
+            remove(path, ("log", r"\.lock"))
+            _remove_if_empty(path)  # The user's decodes stay.
 
 
 def check_apart(target: Path, inputs: Iterable[Path]) -> None:
@@ -115,7 +139,21 @@ def check_apart(target: Path, inputs: Iterable[Path]) -> None:
 
 def copy_file(source: Path, target: Path) -> None:
     """Copy `source` if it exists, whole or not at all."""
-    if source.exists():
-        partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
-        shutil.copyfile(source, partial)
-        partial.replace(target)
+    if source.exists() and source.resolve() != target.parent.resolve() / target.name:
+        shutil.copyfile(source, partial := partial_name(target))
+        try:
+            install(partial, target)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def move_files(source: Path, target: Path) -> None:
+    """Move all that a scratch folder holds into `target`. final.mdl comes last."""
+    target.mkdir(parents=True, exist_ok=True)
+    for path in sorted(source.iterdir(), key=lambda path: (path.name == "final.mdl", path)):
+        if path.is_dir() and not path.is_symlink():
+            move_files(path, target / path.name)
+        elif path.lstat().st_dev == target.stat().st_dev:
+            install(path, target / path.name)
+        else:
+            copy_file(path, target / path.name)

@@ -4,7 +4,7 @@ import errno
 import fcntl
 import os
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -20,11 +20,12 @@ from kaldiext.corpus.cluster import ClusterCorpus
 from kaldiext.corpus.corpus import Corpus, LocalCorpus
 from kaldiext.experiment import outputs
 from kaldiext.io.text import job_files, write_text
+from kaldiext.runtime import replacing
 from kaldiext.runtime.jobs import JobArray
 from kaldiext.runtime.journal import Journal
 from kaldiext.runtime.launcher import is_local
 from kaldiext.runtime.memory import memory_limit, parse_size
-from kaldiext.runtime.options import FRACTION, NOT_NEGATIVE, Options, ignore
+from kaldiext.runtime.options import FRACTION, NOT_NEGATIVE, Options, ignore, named_files
 from kaldiext.runtime.parallel import check_cancelled, each, threads
 from kaldiext.version import __version__
 
@@ -111,8 +112,7 @@ class Workspace:
         if jobs:
             write_text(staged / "num_jobs", f"{jobs}\n")
         outputs.remove(self.folder, owned)
-        for path in sorted(staged.iterdir(), key=lambda path: path.name == "final.mdl"):  # Last.
-            path.replace(self.folder / path.name)
+        outputs.move_files(staged, self.folder)
 
     def staging(self) -> Path:
         """An empty folder, for files that are to be published together."""
@@ -159,17 +159,28 @@ def _remove(path: Path) -> None:
 
 
 def _clean(folder: Path) -> None:
-    shutil.rmtree(folder / ".work", ignore_errors=True)
-    for partial in folder.glob(".*.partial"):
-        partial.unlink(missing_ok=True)
+    """Remove the scratch folders and the half-written files of this run and of killed ones."""
+    for path in folder.glob(".work/*"):
+        if replacing.SCRATCH.fullmatch(f"/.work/{path.name}"):
+            shutil.rmtree(path, ignore_errors=True)
+    with suppress(OSError):
+        (folder / ".work").rmdir()
+    for path in folder.glob(".*.partial"):
+        if replacing.PARTIAL.fullmatch(path.name):
+            path.unlink(missing_ok=True)
 
 
 @contextmanager
 def workspace(
-    name: str, target: Name, options: StageOptions, inputs: Iterable[Path], logs: str = "log"
-) -> Iterator[Workspace]:
-    """Make and lock the output folder, start the threads, and tidy up after."""
-    folder = Path(target)
+    name: str, target: Name, options: StageOptions, inputs: Sequence[Path], logs: str = "log",
+    files: Iterable[Name] = (), label: str = "",
+) -> Iterator[Workspace]:  # fmt: skip
+    """Make and lock the output folder, start the threads, and tidy up after.
+
+    `inputs` are folders. They, the input `files` and those that the options name are never
+    replaced. `label` is as `replacing` takes it.
+    """
+    folder, sources = Path(target), [*inputs, *files, *named_files(options)]
     try:
         outputs.check_apart(folder, inputs)
         (folder / logs).mkdir(parents=True, exist_ok=True)
@@ -182,7 +193,11 @@ def workspace(
                 journal.note(
                     f"kaldiext {__version__} ({_core.instruction_set()}): {name} {options}"
                 )
-                with threads(options.num_threads), memory_limit(options.max_memory, journal.warn):
+                with (
+                    replacing.replacing(folder, sources, label),
+                    threads(options.num_threads),
+                    memory_limit(options.max_memory, journal.warn),
+                ):
                     yield Workspace(name, folder, folder / logs, options, journal, work)
                     each(_remove, work.iterdir())  # Large caches take a while.
             finally:

@@ -12,6 +12,7 @@ from kaldiext.io.text import numbered_lines, read_symbols, split_line, write_tex
 from kaldiext.lm.arpa import BOUNDS, find_labels, read_arpa, write_arpa
 from kaldiext.runtime.characters import quote
 from kaldiext.runtime.progress import progress
+from kaldiext.runtime.replacing import discard
 
 _UNSEEN = 0.5  # The count of a word that the text lacks.
 _SETTLED = 0.005  # The exchange stops once a smaller share of the words moves.
@@ -81,9 +82,7 @@ class ClassModel:
     def write(self, folder: Path) -> None:
         """In the formats that SRILM has for a class model."""
         names, order = self.ngrams.words(), np.lexsort((-self.shares, self.classes))[len(BOUNDS) :]
-        (folder / _MEMBERS).unlink(
-            missing_ok=True
-        )  # The two files must never be of different runs.
+        discard(folder / _MEMBERS)  # The two files must never be of different runs.
         write_arpa(self.ngrams, folder / _NGRAMS)
         lines = (f"{names[self.classes[i]]} {self.shares[i]:.7g} {self.words[i]}\n" for i in order)
         write_text(folder / _MEMBERS, "".join(lines))

@@ -34,8 +34,13 @@ MANIFEST, _FORMAT, _VERSION = "model.json", "kaldiext model", 1
 _SYSTEM = ("tree", "final.mdl", "final.alimdl", "final.fmpe", "ngselect", "phones.txt")
 _LANG = ("L.fst", "words.txt", "phones.txt", "oov.int")
 _PHONES = ("word_boundary.int", "disambig.int", "silence.csl", "optional_silence.csl")
-#: All that a model's folder may hold.
-OWNED = (MANIFEST, *_SYSTEM, *FEATURE_FILES, "0.mdl", "speech.gmms", "conf", "lang")
+_RESCORING = ("G.fst", "G.carpa")
+#: All the files that a model's folder may hold.
+OWNED = (
+    *(MANIFEST, *_SYSTEM, *FEATURE_FILES, "0.mdl", "speech.gmms", "conf/mfcc.conf"),
+    *(f"lang/{name}" for name in (*_LANG, *_RESCORING, "HCLG.fst")),
+    *(f"lang/phones/{name}" for name in _PHONES),
+)
 
 
 class lazy(Generic[T]):
@@ -236,7 +241,7 @@ def pack(target: Path, system: Path, lang: Path, graph: Path, conf: Path, graphe
     files = {name: system / name for name in (*_SYSTEM, *FEATURE_FILES)}
     if (system / "final.fmpe").exists() and needs_transforms(system):
         files["0.mdl"] = _before_transform(system)
-    rescoring = ("G.fst", "G.carpa") if (lang / "G.carpa").exists() else ()
+    rescoring = _RESCORING if (lang / "G.carpa").exists() else ()
     for name in (*_LANG, *rescoring, *(f"phones/{name}" for name in _PHONES)):
         files[f"lang/{name}"] = lang / name
     files |= {"lang/HCLG.fst": graph / "HCLG.fst", "conf/mfcc.conf": conf}

@@ -6,6 +6,7 @@ command line, --help and validation are all derived from it.
 
 import inspect
 import math
+import os
 import shlex
 import types
 from collections.abc import Callable, Collection
@@ -210,6 +211,12 @@ def ignore(options: Options, reason: str, *names: str) -> None:
     """Warn of those of `names` that were given, because in this run they have no effect."""
     for name in sorted(given(options).intersection(names)):
         warn_no_effect(name, reason)
+
+
+def named_files(options: Options) -> list[str]:
+    """Return the values of the options that name existing files, apart from --output."""
+    values = (getattr(options, name) for name in given(options) - {"output"})
+    return [value for value in values if isinstance(value, str) and os.path.isfile(value)]
 
 
 def names_of(options: type[Options]) -> list[str]:

@@ -12,6 +12,7 @@ from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from kaldiext.runtime import replacing
 from kaldiext.runtime.limits import available_cores
 
 T = TypeVar("T")
@@ -33,6 +34,17 @@ _pool: ContextVar[_Pool | None] = ContextVar("pool", default=None)
 _worker = threading.local()
 
 
+def _executor(size: int, name: str, closing: threading.Event | None = None) -> ThreadPoolExecutor:
+    """Make threads whose files count as those of the command that is running here."""
+    replacement = replacing.current.get()
+
+    def start() -> None:
+        _worker.closing = closing
+        replacing.current.set(replacement)
+
+    return ThreadPoolExecutor(size, name, start)
+
+
 def one_blas_thread() -> AbstractContextManager[object]:
     """Limit the BLAS libraries that are loaded by now. Their threads would compete with ours."""
     return threadpool_limits(1, user_api="blas")
@@ -43,7 +55,7 @@ def threads(count: int) -> Iterator[None]:
     """Run this module's functions on `count` threads inside the block; 0 means every core."""
     size = count or available_cores()
     closing = threading.Event()
-    executor = ThreadPoolExecutor(size, "kaldiext", setattr, (_worker, "closing", closing))
+    executor = _executor(size, "kaldiext", closing)
     token = _pool.set(_Pool(executor, size))
     with one_blas_thread():
         try:
@@ -128,7 +140,7 @@ class Background:
     """One task at a time on a thread of its own, beside the pool: mostly waiting, or writing."""
 
     def __init__(self) -> None:
-        self._executor = ThreadPoolExecutor(1, "kaldiext-background")
+        self._executor = _executor(1, "kaldiext-background")
         self._pending: Future[None] | None = None
 
     def start(self, task: Callable[[], None]) -> None:

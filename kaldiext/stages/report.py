@@ -8,6 +8,7 @@ from kaldiext.base import Name, log
 from kaldiext.io.text import write_text
 from kaldiext.runtime.extras import require
 from kaldiext.runtime.options import Options
+from kaldiext.runtime.replacing import replacing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +34,9 @@ def report(exp_dir: Name, *more_exp_dirs: Name, options: ReportOptions | None = 
 
     folders = [Path(folder) for folder in (exp_dir, *more_exp_dirs)]
     target = Path((options or ReportOptions()).output or folders[0] / "report.html")
-    write_text(target, page([system for folder in folders for system in _systems(folder)]))
+    systems = [system for folder in folders for system in _systems(folder)]
+    inputs = (system / name for system in systems for name in ("metrics.jsonl", "final.mdl"))
+    with replacing(inputs=inputs, label="report"):
+        write_text(target, page(systems))
     log.info(f"Wrote {target}")
     return target

@@ -16,6 +16,7 @@ from kaldiext.fmpe.transform import Fmpe
 from kaldiext.io.tables import entries
 from kaldiext.io.text import read_text, to_int, write_text
 from kaldiext.models.acoustic import AcousticModel
+from kaldiext.runtime import replacing
 from kaldiext.training.state import TrainingState
 from kaldiext.training.system import System
 from kaldiext.training.transform_files import read_transform
@@ -27,10 +28,10 @@ _NUMBERED = re.compile(r"([0-9]+)\.(?:mdl|fmpe|trans|mat)|objf\.([0-9]+)\.log")
 
 def link(path: Path, target: str) -> None:
     """Make `path` a link in one step, whatever it was before."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    partial = replacing.partial_name(path)
     partial.unlink(missing_ok=True)
     partial.symlink_to(target)
-    partial.replace(path)
+    replacing.install(partial, path)
 
 
 def read_ngselect(folder: Path) -> int | None:
@@ -58,11 +59,11 @@ def read_system(
 def clear_iterations(folder: Path, first: int = 0) -> None:
     """Remove what an earlier run left from iteration `first` on. Past 0, its inputs stay."""
     for name in ("checkpoint.json", "final.mdl", "final.fmpe", "metrics.jsonl"):
-        (folder / name).unlink(missing_ok=True)
-    for path in folder.iterdir():
+        replacing.discard(folder / name)
+    for path in list(folder.iterdir()):
         match = _NUMBERED.fullmatch(path.name)
         if match and (first == 0 or (int(match[1]) - 1 if match[1] else int(match[2])) >= first):
-            path.unlink()
+            replacing.discard(path)
 
 
 def digest(*parts: object) -> str:
@@ -94,6 +95,7 @@ class Checkpoints:
         self.iteration = 0  #: The last one that is written, or being written.
         self.records: list[dict[str, Any]] = []
         self._fingerprint, self._base, self._ngselect = fingerprint, base, ngselect
+        self._resumed = False
 
     def resume(self) -> TrainingState | None:
         """An earlier run's state, if it had the same inputs and its files are untouched."""
@@ -107,6 +109,7 @@ class Checkpoints:
             self.iteration, self.records = saved["iteration"], saved["records"]
         except (ValueError, KeyError, TypeError, OSError):
             return None
+        self._resumed = True
         return state
 
     def restart(self, iteration: int) -> TrainingState:
@@ -170,6 +173,10 @@ class Checkpoints:
             "records": self.records,
         }
         write_text(self.folder / "checkpoint.json", json.dumps(saved) + "\n")
+        if self._resumed:  # What it has replaced is this same run's, and no earlier result.
+            replacing.commit()
+        else:
+            replacing.keep_progress()
 
     def finish(self, iteration: int) -> None:
         for suffix in ("fmpe", "mdl"):  # Never a final model without its transform.

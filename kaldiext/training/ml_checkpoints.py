@@ -8,6 +8,7 @@ from kaldiext.features.context import SpliceOptions
 from kaldiext.features.pipeline import read_options
 from kaldiext.features.spliced import Spliced
 from kaldiext.io.tables import read_object
+from kaldiext.runtime.replacing import discard
 from kaldiext.training.checkpoints import SUFFIXES, Checkpoints, Fingerprint, link
 from kaldiext.training.state import TrainingState
 from kaldiext.training.system import System
@@ -47,7 +48,7 @@ class MlCheckpoints(Checkpoints):
         kept = self.kept_files(self.iteration)
         for path in (path for suffix in SUFFIXES for path in self.folder.glob(f"[0-9]*.{suffix}")):
             if path.stem.isdecimal() and path not in kept:
-                path.unlink()
+                discard(path)
 
     def finish(self, iteration: int) -> None:
         if (self.folder / f"{iteration}.mat").exists():

@@ -36,7 +36,8 @@ class AtomicFileSink : public Sink {
   void write(const char* data, size_t size) override { out_.write(data, size); }
   void commit() override {
     out_.close();
-    if (std::rename(partial_.c_str(), path_.c_str()) != 0) fail_with_errno();
+    const bool installed = stream_hooks().install && stream_hooks().install(partial_, path_);
+    if (!installed && std::rename(partial_.c_str(), path_.c_str()) != 0) fail_with_errno();
     partial_.clear();
   }
 

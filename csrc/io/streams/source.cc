@@ -159,8 +159,9 @@ std::unique_ptr<Source> decode_text(std::string head, std::unique_ptr<Source> so
 std::unique_ptr<Source> open_raw_source(const Location& location) {
   require(location.target.find('\0') == std::string::npos, "the name holds a zero byte");
   if (location.kind == Location::Kind::kPipe) return std::make_unique<PipeSource>(location.target);
-  const int fd = location.kind == Location::Kind::kStandard
-                     ? fcntl(STDIN_FILENO, F_DUPFD_CLOEXEC, 0)
+  const bool standard = location.kind == Location::Kind::kStandard;
+  if (stream_hooks().on_read) stream_hooks().on_read(standard ? "/dev/stdin" : location.target);
+  const int fd = standard ? fcntl(STDIN_FILENO, F_DUPFD_CLOEXEC, 0)
                      : open(location.target.c_str(), O_RDONLY | O_CLOEXEC);
   return std::make_unique<FileSource>(fd, location.offset);
 }

@@ -44,6 +44,9 @@ struct StreamHooks {
   std::function<std::unique_ptr<Source>(std::unique_ptr<Source>)> gunzip;
   std::function<std::unique_ptr<Sink>(std::unique_ptr<Sink>)> gzip;
   std::function<void()> on_signal;  // Called when a signal breaks a wait; it may throw.
+  // Renames a whole new file to its place, in place of rename(). It says whether it did.
+  std::function<bool(const std::string& from, const std::string& to)> install;
+  std::function<void(const std::string& path)> on_read;  // Called for each file that is opened.
 };
 StreamHooks& stream_hooks();
 

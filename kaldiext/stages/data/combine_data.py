@@ -11,6 +11,7 @@ from kaldiext.io.audio import read_audio
 from kaldiext.io.text import read_text, to_seconds
 from kaldiext.runtime.characters import quote
 from kaldiext.runtime.options import Options
+from kaldiext.runtime.replacing import label_for, replacing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,6 +79,7 @@ def combine_data(
             tables[name] = _join(name, parts, parts[0].kinds[name])
     whole = replace(parts[0], folder=target, tables=tables)
     whole = whole if options.skip_fix else whole.consistent()
-    whole.write(target, [part.folder for part in parts])
+    with replacing(target, src_dirs, label_for("combine_data", src_dirs)):
+        whole.write(target, [part.folder for part in parts])
     log.info(f"Wrote {target}: {len(whole.speakers)} utterances")
     return target

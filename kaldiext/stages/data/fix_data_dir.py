@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Annotated
 
 from kaldiext.base import Name, log
+from kaldiext.experiment.data import editing
 from kaldiext.experiment.data_tables import KEYS, DataTables
-from kaldiext.experiment.outputs import copy_file
 from kaldiext.experiment.workspace import require_files
 from kaldiext.runtime.options import Options
+from kaldiext.runtime.replacing import replacing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,10 +33,8 @@ def fix_data_dir(data: Name, options: FixDataDirOptions | None = None) -> Path:
         folder, extra | KEYS, lambda text: log.warning(f"{text}; the first is kept")
     )
     new = old.consistent()
-    (folder / ".backup").mkdir(exist_ok=True)
-    for name in (*old.tables, "spk2utt"):
-        copy_file(folder / name, folder / ".backup" / Path(name).name)
-    new.write_tables(folder)
+    with replacing(folder), editing(folder, [*old.tables, "spk2utt"]):
+        new.write_tables(folder)
     for name, table in old.tables.items():
         if len(table) > len(new.tables[name]):
             log.info(f"{folder / name}: kept {len(new.tables[name])} of {len(table)} lines")

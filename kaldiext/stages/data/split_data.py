@@ -8,6 +8,7 @@ from kaldiext.base import KaldiError, Name, log
 from kaldiext.experiment import splits
 from kaldiext.experiment.data_tables import DataTables
 from kaldiext.runtime.options import BARE, Options
+from kaldiext.runtime.replacing import replacing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,7 +30,8 @@ def split_data(data: Name, num_split: int, options: SplitDataOptions | None = No
         else splits.split_data(whole.speakers, num_split)
     )
     folder = Path(data, f"split{num_split}{'utt' * options.per_utt}")
-    for number, keys in enumerate(parts, 1):
-        whole.subset(keys).write(folder / str(number), [whole.folder])
+    with replacing(data):
+        for number, keys in enumerate(parts, 1):
+            whole.subset(keys).write(folder / str(number), [whole.folder])
     log.info(f"Wrote {folder}")
     return folder

@@ -15,6 +15,7 @@ from kaldiext.io.text import read_fields, to_int
 from kaldiext.io.vocabulary import Vocabulary
 from kaldiext.runtime.characters import quote
 from kaldiext.runtime.options import BARE, Options
+from kaldiext.runtime.replacing import replacing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,6 +111,7 @@ def subset_data_dir(
         keys = _listed(data, Path(listed), "speaker" if options.spk_list else "utterance")
     else:
         keys = _counted(data, to_int(str(num_utt), "<num-utt>"), options)
-    data.subset(keys).write(target, [data.folder])
+    with replacing(target, [src_dir, listed]):
+        data.subset(keys).write(target, [data.folder])
     log.info(f"Wrote {target}: {len(keys)} of {len(data.speakers)} utterances")
     return target

@@ -14,6 +14,7 @@ from kaldiext.experiment.workspace import workspace
 from kaldiext.io.text import job_files
 from kaldiext.runtime.options import Range
 from kaldiext.runtime.parallel import stream
+from kaldiext.runtime.replacing import discard
 from kaldiext.runtime.skips import SkipLog
 
 
@@ -51,7 +52,7 @@ def get_ctm(
         table = dict(stream(times, read_lattices(folder)))
         check_skipped(folder, skips.reasons, len(table), options.max_skipped)
         for old in folder.glob("score_[0-9]*"):
-            (old / name).unlink(missing_ok=True)
+            discard(old / name)
         paths = {weight: folder / f"score_{weight}" / name for weight in weights}
         for weight, path in paths.items():
             writer.write(path, {key: each[weight] for key, each in table.items() if weight in each})

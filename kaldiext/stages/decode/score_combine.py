@@ -14,6 +14,7 @@ from kaldiext.experiment.scores import Scorer, ScoringOptions, ScoringResult
 from kaldiext.experiment.workspace import StageOptions, runs_here, streams, workspace
 from kaldiext.models.acoustic import read_transitions
 from kaldiext.runtime.options import POSITIVE, Option
+from kaldiext.runtime.replacing import label_for
 from kaldiext.runtime.skips import SkipLog
 
 
@@ -45,7 +46,8 @@ def score_combine(
         raise KaldiError(f"--lat-weights has {len(weights)} weights for {len(folders)} systems")
     words, lexicon = Words(Path(lang)), Lang(Path(lang)).lexicon() if options.ctm else None
     models = [read_transitions(model_dir_of(folder) / "final.mdl") for folder in folders if lexicon]
-    with workspace("score_combine", target, options, [Path(data), Path(lang), *folders]) as space:
+    inputs, label = [Path(data), Path(lang), *folders], label_for("score_combine", folders)
+    with workspace("score_combine", target, options, inputs, label=label) as space:
         scorer = Scorer(Path(data), words, options, space.journal)
         skips = SkipLog(space.journal.warn)
         decodes = Decodes(folders, weights, words, True, space.journal, skips)

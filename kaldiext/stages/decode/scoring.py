@@ -22,6 +22,7 @@ from kaldiext.features.speakers import read_speakers
 from kaldiext.io.arguments import parse_option_text
 from kaldiext.io.transcripts import read_transcripts
 from kaldiext.models.acoustic import read_transitions
+from kaldiext.runtime import replacing
 from kaldiext.runtime.options import Alias, NoEffect, split_words
 from kaldiext.runtime.skips import SkipLog
 
@@ -76,10 +77,13 @@ class DecodeScorer:
         folder, journal = self._space.folder, self._space.journal
         if self._skip:
             return ScoringResult(folder, {})
+        replacing.commit()  # The lattices stay, even if they cannot be scored.
         outputs.remove(folder, outputs.SCORES)
         if not self._ours:
             words = [str(_SCRIPT), "--cmd", self._space.options.cmd, *split_words(self._text)]
-            if subprocess.run([*words, self._data, self._graph, folder], check=False).returncode:
+            done = subprocess.run([*words, self._data, self._graph, folder], check=False)
+            replacing.adopt(outputs.matching(folder, outputs.SCORES))
+            if done.returncode:
                 raise KaldiError(f"{_SCRIPT} failed on {folder}; --skip-scoring true leaves it out")
             return ScoringResult(folder, {})
         (scorer, options), skips = self._ours, SkipLog(journal.warn)

@@ -20,6 +20,7 @@ from kaldiext.experiment.splits import equal_parts
 from kaldiext.experiment.workspace import StageOptions, streams, workspace
 from kaldiext.features.cepstra import FRONT_ENDS, Extractor, FrontEnd
 from kaldiext.features.spectra import parse_warp
+from kaldiext.io.audio_decoding import counted_warnings
 from kaldiext.io.tables import TableWriter
 from kaldiext.io.text import read_lines_by_key, read_map, write_text
 from kaldiext.runtime.additive import Additive, Keyed, add_up
@@ -27,6 +28,7 @@ from kaldiext.runtime.launcher import is_local
 from kaldiext.runtime.options import FRACTION, Range, ignore
 from kaldiext.runtime.parallel import stream
 from kaldiext.runtime.progress import progress
+from kaldiext.runtime.replacing import adopt
 
 Config = Annotated[str, "a file of options, as the Kaldi program takes them"]
 
@@ -149,11 +151,11 @@ def extract(
         ignore(front_end, f"{data} has warp factors of its own", "vtln_warp")
     with about(config):
         Extractor(front_end)
-    with workspace(f"make_{kind}", data, options, [], logs=str(logs)) as space:
+    with workspace(f"make_{kind}", data, options, [], logs=str(logs), files=[config]) as space:
         store.mkdir(parents=True, exist_ok=True)
         stem = f"raw_{kind}_{name}" + archive_suffix(store / f".raw_{kind}_{name}.owner", data)
         back_up(data, "feats.scp", "cmvn.scp", "utt2num_frames")
-        outputs.remove(store, [outputs.literally(stem) + r"\.N\.(ark|scp)"])
+        outputs.remove(store, archives := [outputs.literally(stem) + r"\.N\.(ark|scp)"])
         shares = [
             _Share(store / f"{stem}.{n}.ark", own, {c.key: warps[c.key] for c in own if warps})
             for n, own in enumerate(equal_parts(cuts, min(options.nj, len(cuts))), 1)
@@ -161,7 +163,9 @@ def extract(
         job = job_type(front_end, options.compress)
         run = map if is_local(options.cmd) else lambda *a: space.jobs.map(f"make_{kind}_{name}", *a)
         done: Extracted = add_up(run(job, shares))
-        space.journal.warn_some(sorted(set(done.warnings)))
+        if not is_local(options.cmd):
+            adopt(outputs.matching(store, archives))
+        space.journal.warn_some(counted_warnings(sorted(set(done.warnings))))
         skipped = {cut.key: done.skipped[cut.key] for cut in cuts if cut.key in done.skipped}
         report_skipped(space.journal, data, skipped, len(cuts), options.max_skipped)
         if skipped:

@@ -11,6 +11,7 @@ from kaldiext.experiment.dictionary import LEXICONS, PHONE_FILES, Entry, read_di
 from kaldiext.io.text import numbered_lines, split_line, to_int, write_text
 from kaldiext.runtime.characters import quote
 from kaldiext.runtime.options import Options
+from kaldiext.runtime.replacing import replacing
 from kaldiext.search.lexicon import SilenceOdds
 
 SMOOTHING = 2  # Counts of the prior in each estimate about silence.
@@ -123,10 +124,11 @@ def dict_dir_add_pronprobs(
             files[name] = "".join(entry.line(numbers) for entry in entries)
     target.mkdir(parents=True, exist_ok=True)
     copied = (*PHONE_FILES, "word_boundary.txt")
-    outputs.remove(target, map(outputs.literally, (*LEXICONS, *copied, "silprob.txt")))
-    for name in copied:
-        outputs.copy_file(source / name, target / name)
-    for name, text in files.items():
-        write_text(target / name, text)
+    with replacing(target, [source, pron_counts, *more]):
+        outputs.remove(target, map(outputs.literally, (*LEXICONS, *copied, "silprob.txt")))
+        for name in copied:
+            outputs.copy_file(source / name, target / name)
+        for name, text in files.items():
+            write_text(target / name, text)
     log.info(f"Wrote {target}: {len(entries)} pronunciations with probabilities")
     return target

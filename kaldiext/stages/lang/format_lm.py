@@ -12,6 +12,7 @@ from kaldiext.io.text import numbered_lines
 from kaldiext.lm.grammar import read_grammar
 from kaldiext.runtime.characters import quote, split_at_spaces
 from kaldiext.runtime.options import Options
+from kaldiext.runtime.replacing import replacing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,11 +34,11 @@ def format_lm(
         if len(split_at_spaces(line)) == 1 and "," not in line and ";" not in line:
             raise KaldiError(f"{lexicon}:{number}: {quote(line)} has no phones")
     grammar = read_grammar(Path(arpa_lm), source / "words.txt", log.warning)
-    target.mkdir(parents=True, exist_ok=True)
-    outputs.remove(target, [r"G\.(fst|carpa)", "tmp"])
-    if not os.path.samefile(source, target):
-        outputs.remove(target, outputs.LANG)
-        copy_lang(source, target)
-    grammar.write(target / "G.fst", constant=False)
+    with replacing(target, [source, arpa_lm, lexicon]):
+        outputs.clear_lang(target, outputs.GRAMMAR)
+        if not os.path.samefile(source, target):
+            outputs.clear_lang(target, outputs.LANG)
+            copy_lang(source, target)
+        grammar.write(target / "G.fst", constant=False)
     log.info(f"Wrote {target / 'G.fst'}: {grammar.num_states} states, {grammar.num_arcs} arcs")
     return target

@@ -12,13 +12,14 @@ from kaldiext._core import Fst
 from kaldiext.base import KaldiError, Name, about, log
 from kaldiext.experiment import outputs
 from kaldiext.experiment.data import back_up, kaldi_order
-from kaldiext.experiment.dictionary import Dictionary, Entry, read_dictionary
+from kaldiext.experiment.dictionary import PHONE_FILES, Dictionary, Entry, read_dictionary
 from kaldiext.experiment.phone_files import Inventory, with_places, write_rows
 from kaldiext.hmm import topology
 from kaldiext.io.text import read_fields, read_lines, read_map, read_symbols, to_int, write_text
 from kaldiext.io.vocabulary import Vocabulary
 from kaldiext.runtime.characters import quote
-from kaldiext.runtime.options import Options, Range, ignore
+from kaldiext.runtime.options import Options, Range, ignore, named_files
+from kaldiext.runtime.replacing import replacing
 from kaldiext.search import lexicon
 
 UNKNOWN_PATH = ("#1", "#2", "#3")  # The unknown word's phones, with --unk-fst in place of #2.
@@ -183,8 +184,8 @@ def _clear(lang: Path, words: Symbols) -> None:
     if stale and not ((lang / "words.txt").exists() and read_symbols(lang / "words.txt") == words):
         log.warning(f"{lang / stale[0]} is for other words, so it goes to {lang / '.backup'}")
         back_up(lang, *stale)
-    outputs.remove(lang, outputs.LANG)
-    (lang / "phones").mkdir()
+    outputs.clear_lang(lang, outputs.LANG)
+    (lang / "phones").mkdir(exist_ok=True)
 
 
 def prepare_lang(
@@ -199,6 +200,9 @@ def prepare_lang(
     source, work, lang = Path(dict_dir), Path(tmp_dir), Path(lang_dir)
     dictionary = read_dictionary(source)
     outputs.check_apart(work, [source])
+    if all((work / name).exists() for name in PHONE_FILES[:2]):
+        log.warning(f"{work} is a dict folder, so {work / 'tmp'} is taken as <tmp-dir>")
+        work /= "tmp"
     if dictionary.ends:
         ignore(options, f"{source} has its own probabilities of silence", "sil_prob")
     spellings = {entry.word for entry in dictionary.entries}
@@ -211,14 +215,20 @@ def prepare_lang(
             f"which share a root, so they will have one model. There are {len(groups)} such sets"
         )
     fsts = {"L_disambig.fst": made.fst(for_graphs=True), "L.fst": made.fst(for_graphs=False)}
-    _clear(lang, made.words)
-    made.write_lists(lang)
-    if not options.position_dependent_phones and (path := source / "word_boundary.txt").exists():
-        places = [(p, place) for p, place in read_map(path).items() if p in made.phones]
-        write_rows(lang / "phones/word_boundary.txt", places)
-        write_rows(lang / "phones/word_boundary.int", ((made.phones[p], at) for p, at in places))
-    for name, fst in fsts.items():
-        fst.write(lang / name, constant=False)
-    made.write_steps(work)
+    with replacing(lang, [source, *named_files(options)]):
+        _clear(lang, made.words)
+        made.write_lists(lang)
+        if (
+            not options.position_dependent_phones
+            and (path := source / "word_boundary.txt").exists()
+        ):
+            places = [(p, place) for p, place in read_map(path).items() if p in made.phones]
+            write_rows(lang / "phones/word_boundary.txt", places)
+            write_rows(
+                lang / "phones/word_boundary.int", ((made.phones[p], at) for p, at in places)
+            )
+        for name, fst in fsts.items():
+            fst.write(lang / name, constant=False)
+        made.write_steps(work)
     log.info(f"Wrote {lang}: {len(spellings)} words, {len(made.entries)} pronunciations")
     return lang

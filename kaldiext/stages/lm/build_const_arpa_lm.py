@@ -13,6 +13,7 @@ from kaldiext.io.text import read_symbols, read_text, to_int
 from kaldiext.lm.arpa import BOUNDS, find_labels, read_arpa
 from kaldiext.runtime.characters import quote
 from kaldiext.runtime.options import Options
+from kaldiext.runtime.replacing import replacing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,12 +41,13 @@ def build_const_arpa_lm(
             f"{arpa_lm}: it lacks {len(lacking)} words of {words_txt}, which {fate}. The first is "
             f"{quote(lacking[0])}"
         )
-    target.mkdir(parents=True, exist_ok=True)
-    if not os.path.samefile(source, target):
-        outputs.remove(target, [r"G\.(fst|carpa)", *outputs.LANG])
-        copy_lang(source, target)
-        outputs.copy_file(source / "G.fst", target / "G.fst")
-    with about(arpa_lm):
-        model.write_const(target / "G.carpa", labels, unknown)
+    with replacing(target, [source, arpa_lm]):
+        target.mkdir(parents=True, exist_ok=True)
+        if not os.path.samefile(source, target):
+            outputs.clear_lang(target, outputs.GRAMMAR + outputs.LANG)
+            copy_lang(source, target)
+            outputs.copy_file(source / "G.fst", target / "G.fst")
+        with about(arpa_lm):
+            model.write_const(target / "G.carpa", labels, unknown)
     log.info(f"Wrote {target / 'G.carpa'}")
     return target

@@ -12,7 +12,7 @@ from kaldiext.lm.mixtures import Mixture
 from kaldiext.lm.texts import Keys
 from kaldiext.runtime.options import POSITIVE, Option, Options, Threads, ignore
 from kaldiext.runtime.parallel import each, threads
-from kaldiext.stages.lm.options import Prune, prune_and_write, remark, split_last
+from kaldiext.stages.lm.options import Prune, prune_and_write, remark, split_last, writing_model
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +41,7 @@ def interpolate_lms(
     if len(weights) != len(sources) and (options.weights or not options.tune_on):
         raise KaldiError(f"give --tune-on <held-out text>, or {len(sources)} --weights")
     prepare_target(target)
-    with threads(options.num_threads):
+    with writing_model("interpolate_lms", sources, target, options), threads(options.num_threads):
         models = each(lambda source: ClassModel.of_words(read_arpa(source, log.warning)), sources)
         mixture = Mixture(models)
         if not options.weights:

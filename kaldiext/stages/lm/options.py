@@ -1,7 +1,10 @@
 """What the stages that write language models share."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated
 
 from kaldiext import _core
@@ -11,7 +14,8 @@ from kaldiext.lm.arpa import describe, write_arpa
 from kaldiext.lm.texts import Keys
 from kaldiext.runtime.journal import Journal
 from kaldiext.runtime.memory import parse_size
-from kaldiext.runtime.options import FRACTION, Options, Range, Threads
+from kaldiext.runtime.options import FRACTION, Options, Range, Threads, named_files
+from kaldiext.runtime.replacing import label_for, replacing
 
 Order = Annotated[int, "the longest n-grams", Range(1, 5)]
 Prune = Annotated[
@@ -57,6 +61,20 @@ def split_last(names: Sequence[Name], wanted: str, least: int = 1) -> tuple[list
     if len(names) <= least:
         raise KaldiError(f"give {wanted}")
     return list(names[:-1]), names[-1]
+
+
+@contextmanager
+def writing_model(
+    command: str, sources: Sequence[Name], target: Name, options: Options
+) -> Iterator[None]:
+    """Guard the inputs, and whatever is at `target` unless it was made from these sources."""
+    texts = [Path(source, "text") for source in sources if os.path.isdir(source)]
+    inputs = [*sources, *texts, *named_files(options)]
+    folder = target if os.path.isdir(target) else None
+    with replacing(folder, inputs, label_for(command, sources)) as replacement:
+        if not folder:
+            replacement.check(target)
+        yield
 
 
 remark = Journal().remark  # On stderr, because the model may go to stdout.

@@ -17,7 +17,7 @@ from kaldiext.lm.texts import TrainingText
 from kaldiext.runtime.memory import parse_size
 from kaldiext.runtime.options import Range
 from kaldiext.runtime.parallel import threads
-from kaldiext.stages.lm.options import CountingOptions, remark, split_last
+from kaldiext.stages.lm.options import CountingOptions, remark, split_last, writing_model
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +36,11 @@ def train_class_lm(*text_then_folder: Name, options: TrainClassLmOptions | None 
         raise KaldiError(f"{folder}: it is a file, but the last argument is the output folder")
     folder.mkdir(parents=True, exist_ok=True)
     memory = parse_size(options.max_memory)
-    with threads(options.num_threads), TemporaryFile(dir=folder) as copy:
+    with (
+        writing_model("train_class_lm", sources, target, options),
+        threads(options.num_threads),
+        TemporaryFile(dir=folder) as copy,
+    ):
         counter = Counter(2, memory, folder)
 
         def first_reading() -> Iterator[Ints]:

@@ -13,7 +13,14 @@ from kaldiext.lm.texts import TrainingText
 from kaldiext.runtime.memory import parse_size
 from kaldiext.runtime.options import ignore
 from kaldiext.runtime.parallel import threads
-from kaldiext.stages.lm.options import CountingOptions, Prune, prune_and_write, remark, split_last
+from kaldiext.stages.lm.options import (
+    CountingOptions,
+    Prune,
+    prune_and_write,
+    remark,
+    split_last,
+    writing_model,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +46,7 @@ def train_lm(*text_then_arpa: Name, options: TrainLmOptions | None = None) -> No
     text, path = TrainingText(sources, options.vocab, options.keys), file_of(target)
     prepare_target(target)
     folder = path.parent if path and path.parts[:2] != ("/", "dev") else Path(gettempdir())
-    with threads(options.num_threads):
+    with writing_model("train_lm", sources, target, options), threads(options.num_threads):
         counter = Counter(options.order, parse_size(options.max_memory), folder)
         counter.add(text.batches(counter.batch_size))
         remark(text.describe())

@@ -1,6 +1,6 @@
 """Kaldi's nnet/make_fmmi_feats.sh."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import Annotated
 
@@ -10,6 +10,7 @@ from kaldiext.experiment.data import clear_for_features, write_with_features
 from kaldiext.experiment.workspace import require_files, streams, workspace
 from kaldiext.runtime.launcher import is_local
 from kaldiext.runtime.options import Range
+from kaldiext.runtime.replacing import adopt
 from kaldiext.stages.decode.system import SystemOptions, open_features, open_system
 from kaldiext.stages.prepare.feature_job import FeatureJob, JobShare
 
@@ -40,7 +41,9 @@ def make_fmmi_feats(
     features = open_features(source, gmm_dir, options)
     unused, job = SkippedUtterances(features, options.max_skipped), FeatureJob(features, system)
     split = job.split(options.nj)
-    with workspace("make_fmmi_feats", log_dir, options, [], logs=".") as space:
+    with workspace(
+        "make_fmmi_feats", log_dir, options, [], logs=".", files=[source, gmm_dir]
+    ) as space:
         suffix = clear_for_features(target, fea_dir)
         shares = [
             JobShare(
@@ -57,6 +60,8 @@ def make_fmmi_feats(
             else space.jobs.map("make_fmmi_feats", job, shares)
         )
         skipped = {key: reason for result in results for key, reason in result.items()}
+        if not is_local(options.cmd):
+            adopt(path for share in shares for path in astuple(share)[1:])
         unused.settle(space.journal, (key for key in features if key not in skipped), skipped)
         write_with_features(target, source, (share.script for share in shares))
         space.journal.say(

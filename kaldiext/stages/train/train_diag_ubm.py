@@ -14,6 +14,7 @@ from kaldiext.models.acoustic import diagonal
 from kaldiext.models.clustering import cluster_model
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.runtime.options import NOT_NEGATIVE, NoEffect, Range
+from kaldiext.runtime.replacing import discard
 from kaldiext.training.ubm import em_iteration
 
 
@@ -59,7 +60,7 @@ def train_diag_ubm(
         corpus.load(inputs.sources(space, jobs=options.nj), options.max_skipped)
         for iteration in range(first, options.num_iters):
             ubm.write(folder / f"{iteration}.dubm")
-            (folder / f"{iteration - 1}.dubm").unlink(missing_ok=True)
+            discard(folder / f"{iteration - 1}.dubm")
             ubm, loglike = em_iteration(corpus, ubm, id_weights)
             space.journal.say(f"Iteration {iteration}: log-likelihood per frame was {loglike:.4f}")
         publish_ubm(space, ubm, inputs.ali_dir, inputs.lang.folder, options.nj)

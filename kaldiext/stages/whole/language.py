@@ -1,6 +1,5 @@
 """The lexicon and the language model that `train` is given, as a lang folder."""
 
-import shutil
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -20,6 +19,7 @@ from kaldiext.recognition.lexicons import read_lexicon, spelled_dictionary, with
 from kaldiext.recognition.spelling import Spelling, commonest_spellings, graphemes, written_words
 from kaldiext.runtime.journal import Journal
 from kaldiext.runtime.options import NoEffect, Range
+from kaldiext.runtime.replacing import discard
 from kaldiext.search.graphs import read_fst
 from kaldiext.stages.lang.format_lm import format_lm
 from kaldiext.stages.lang.prepare_lang import prepare_lang
@@ -92,7 +92,7 @@ class Language:
 
     def prepare(self, data: Path) -> None:
         """data/lang."""
-        shutil.rmtree(data / "lang", ignore_errors=True)
+        discard(data / "lang")
         write_dictionary(data / "local/dict", self.dictionary)
         prepare_lang(data / "local/dict", self.unknown, data / "local/lang", data / "lang")
 
@@ -104,7 +104,7 @@ class Language:
             data / "lang_test",
             data / "local",
         )
-        shutil.rmtree(target, ignore_errors=True)
+        discard(target)
         if options.lm and Path(options.lm).is_dir():
             copy_lang(lang, target)
             return self._relabelled(Path(options.lm), lang).write(target / "G.fst", constant=False)

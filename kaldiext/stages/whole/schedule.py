@@ -12,6 +12,7 @@ from typing import NamedTuple
 from kaldiext import _core
 from kaldiext.base import log
 from kaldiext.io.text import read_text, write_text
+from kaldiext.runtime import replacing
 from kaldiext.runtime.journal import Journal
 from kaldiext.runtime.progress import overall
 from kaldiext.training.checkpoints import digest
@@ -53,7 +54,7 @@ def _diverted(journal: Journal, level: int) -> Iterator[None]:
     def divert(record: logging.LogRecord) -> bool:
         if record.thread == thread:
             journal.note(record.getMessage())
-        return record.thread != thread or record.levelno > level
+        return record.thread != thread or record.levelno > level or hasattr(record, "backup")
 
     log.addFilter(divert)
     try:
@@ -78,6 +79,7 @@ class Schedule:
     def _save(self) -> None:
         record = {"version": _VERSION, "done": self._done}
         write_text(self._path, json.dumps(record, indent=1) + "\n")
+        replacing.commit()
 
     def _mark(self, step: Step) -> str:
         return digest([self._done[title] for title in step.needs], step.title, step.inputs)

@@ -9,7 +9,6 @@ from typing import Annotated
 
 from kaldiext.base import KaldiError, Name
 from kaldiext.corpus.skipped import check_skipped
-from kaldiext.experiment import outputs
 from kaldiext.experiment.workspace import Workspace, workspace
 from kaldiext.features.speakers import read_speakers
 from kaldiext.io.text import write_text
@@ -18,6 +17,7 @@ from kaldiext.recognition.corpora import CorpusOptions, find_tapes
 from kaldiext.recognition.spelling import describe_missing, format_counts
 from kaldiext.runtime.extras import require
 from kaldiext.runtime.options import FRACTION
+from kaldiext.runtime.replacing import PARTIAL, discard, replacing
 from kaldiext.stages.features.extraction import ExtractionOptions
 from kaldiext.stages.whole.acoustic import AcousticOptions, AcousticRecipe
 from kaldiext.stages.whole.data import DataSet, feature_config, seconds_of
@@ -57,15 +57,35 @@ def _check_folders(model: Path, work: Path) -> None:
             )
 
 
+def _check_inputs(inputs: list[Name], model: Path, work: Path) -> None:
+    """Refuse an input that is missing, or that the run would replace."""
+    made = [*(work / name for name in ("data", "exp", "conf")), *(model / n for n in models.OWNED)]
+    for path in (each for each in inputs if each):
+        if not os.path.exists(path):
+            raise KaldiError(f"{path}: no such file or folder")
+        if any(Path(path).resolve().is_relative_to(each.resolve()) for each in made):
+            raise KaldiError(
+                f"{path}: it is an input, but train writes there; give a copy from elsewhere"
+            )
+
+
 def _publish(space: Workspace, system: str, model: Path, graphemes: bool) -> None:
-    """model.json goes first and comes last, so that no half-made model can be opened."""
+    """model.json goes first and comes last, so that no half-made model can be opened.
+
+    A model with other acoustics is backed up whole, even though it is ours.
+    """
     work = space.folder
+    sources = work / "exp" / system, work / "data/lang_test", work / "exp/tri3/graph"
+    label = "model {:08x}".format(*space.checksums([sources[0] / "final.mdl"]))
     model.mkdir(parents=True, exist_ok=True)
     (model / _UNFINISHED).touch()
-    (model / models.MANIFEST).unlink(missing_ok=True)
-    outputs.remove(model, [*map(outputs.literally, models.OWNED), r"\..*\.partial"])
-    sources = work / "exp" / system, work / "data/lang_test", work / "exp/tri3/graph"
-    models.pack(model, *sources, work / "conf/mfcc.conf", graphemes)
+    with replacing(model, label=label, others="were another model's, or had been changed"):
+        for name in models.OWNED:
+            discard(model / name)
+        for path in model.rglob(".*.partial"):
+            if PARTIAL.fullmatch(path.name):
+                path.unlink()
+        models.pack(model, *sources, work / "conf/mfcc.conf", graphemes)
     (model / _UNFINISHED).unlink()
 
 
@@ -216,10 +236,8 @@ def train(corpus: Name, lexicon: Name, model: Name, options: TrainOptions | None
     _check_folders(model, work := Path(options.work_dir or f"{named}.work"))
     inputs: list[Name] = [corpus, options.test, "" if lexicon == "graphemes" else lexicon]
     inputs += options.lm_files()
-    for path in inputs:
-        if path and not os.path.exists(path):
-            raise KaldiError(f"{path}: no such file or folder")
-    with workspace("train", work, options, [corpus]) as space:
+    _check_inputs(inputs, model, work)
+    with workspace("train", work, options, [corpus], files=inputs) as space:
         run = _Run(space, corpus, lexicon, model, options)
         run.prepare()
         run.train()
