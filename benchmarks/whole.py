@@ -16,7 +16,8 @@ from benchmarks import common
 from benchmarks.common import show
 from kaldiext.io.text import read_lists, read_text
 from kaldiext.recognition.corpora import AUDIO
-from kaldiext.recognition.spelling import Spelling, fold
+from kaldiext.recognition.orthography import fold
+from kaldiext.recognition.spelling import Spelling
 from kaldiext.scoring.wer import count_errors, total
 
 Row = tuple[str, str, str]

@@ -1,6 +1,14 @@
 """The table of commands. Each is imported only when it runs, so that tools start quickly."""
 
+import os
 from typing import NamedTuple
+
+#: Where Kaldi keeps the script that a stage stands for, apart from steps/ and utils/.
+_ELSEWHERE = {
+    **dict.fromkeys(("validate_data_dir", "fix_data_dir", "subset_data_dir"), "utils/data"),
+    **dict.fromkeys(("combine_data", "split_data"), "utils/data"),
+    **{"prepare_lang": "utils/lang", "make_fmmi_feats": "steps/nnet", "score_combine": "local"},
+}
 
 
 class Command(NamedTuple):
@@ -11,6 +19,15 @@ class Command(NamedTuple):
     @property
     def is_stage(self) -> bool:
         return self.module.startswith("stages.")
+
+    def is_at(self, folder: str) -> bool:
+        """Tell whether a script of its name in this folder is the one that it stands for.
+
+        Kaldi has many a decode.sh, and only the one in steps/ is ours.
+        """
+        path = f"/{os.path.normpath(folder)}"
+        homes = "steps", "utils", _ELSEWHERE.get(self.name, ".")
+        return not self.is_stage or path == "/." or path.endswith(tuple(f"/{h}" for h in homes))
 
 
 _DATA = "data/train data/lang exp/tri2_ali"

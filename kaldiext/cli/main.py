@@ -39,7 +39,7 @@ def _overview() -> str:
 
     lines = [
         "GMM-HMM speech recognition. Use the first three commands, or else put kaldiext in front",
-        "of any line of a Kaldi recipe.",
+        "of a line of a Kaldi recipe that runs one of the rest.",
         "",
         "Usage: kaldiext <command> [options] <arguments>",
         "       kaldiext <command> --help",
@@ -138,9 +138,16 @@ def main(arguments: Sequence[str]) -> int:
             return main([words[0], "--help"])
         print(_overview(), file=sys.stdout if name else sys.stderr)
         return 0 if name else 1
-    name = os.path.basename(name).removesuffix(".sh")
+    script, name = name, os.path.basename(name).removesuffix(".sh")
     if name not in COMMANDS:
         print(_unknown(name), file=sys.stderr)
+        return 1
+    if not COMMANDS[name].is_at(os.path.dirname(script)):
+        print(
+            f"kaldiext: error: there is no command {script!r}. Our {name} is another script of "
+            "that name, so run this one with Kaldi",
+            file=sys.stderr,
+        )
         return 1
     logger, console = logging.getLogger("kaldiext"), _Console(COMMANDS[name])
     logger.setLevel(logging.INFO)

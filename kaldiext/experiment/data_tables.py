@@ -26,6 +26,7 @@ KEYS = {
     **dict.fromkeys(("cmvn.scp", "spk2gender", "spk2warp"), "speaker"),
     **dict.fromkeys(("wav.scp", "reco2dur", "reco2file_and_channel", "reco2text"), "recording"),
 }
+_MAY_BE_PARTIAL = ("vad.scp", "utt2uniq", "utt2warp", "spk2warp")
 Table = dict[str, str]  # A key, and the rest of its line.
 
 
@@ -155,7 +156,7 @@ class DataTables:
         """The utterances that every table has a line for. The log says what each table lacks."""
         kept = dict.fromkeys(self.speakers)
         for name, table in self.tables.items():
-            if name not in KEYS or name == "vad.scp" or name.startswith("reco2"):
+            if name not in KEYS or name.startswith("reco2"):
                 continue  # Kaldi's script drops no utterance for these.
             owners, sizes = self.owners(self.kinds[name]), name in ("utt2dur", "utt2num_frames")
             lost = [
@@ -163,12 +164,13 @@ class DataTables:
                 for key in kept
                 if owners[key] not in table or (sizes and not is_positive(table[key]))
             ]
+            stay = name in _MAY_BE_PARTIAL  # Nor for these.
             if lost:
                 log.warning(
-                    f"{self.folder / name} has nothing for {len(lost)} utterances, which are left "
-                    f"out. The first is {quote(lost[0])}"
+                    f"{self.folder / name} has nothing for {len(lost)} utterances, which "
+                    f"{'stay' if stay else 'are left out'}. The first is {quote(lost[0])}"
                 )
-            for key in lost:
+            for key in () if stay else lost:
                 del kept[key]
         if not kept:
             raise KaldiError(f"{self.folder}: no utterance has a line in every file")

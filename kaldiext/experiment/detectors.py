@@ -21,6 +21,10 @@ from kaldiext.search.speech import SpeechDetector, speech_and_silence
 _MOST_ALIGNMENTS = 5000
 
 
+class UnknownSilence(KaldiError):
+    """A model's folder does not show which of its phones is the silence."""
+
+
 def _alignments(path: Path, transitions: _core.TransitionModel) -> Iterator[Ints]:
     """Those beside the model, or else in <model-dir>_ali."""
     for folder in (path.parent, Path(f"{path.parent.resolve()}_ali")):
@@ -40,7 +44,9 @@ def _silence(folder: Path, edges: Ints) -> list[int]:
     if found := [phone for name, phone in names.items() if name.lower().strip("<>[]") == "sil"]:
         return found
     if not len(edges):
-        raise KaldiError(f"{folder}: nothing in it shows the silence phone; give --silence-phones")
+        raise UnknownSilence(
+            f"{folder}: nothing in it shows the silence phone; give --silence-phones"
+        )
     return [int(np.bincount(edges).argmax())]
 
 

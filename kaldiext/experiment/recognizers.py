@@ -10,12 +10,14 @@ import numpy as np
 
 from kaldiext import _core
 from kaldiext.base import Array, Ints, KaldiError, Name, Parameters, log
+from kaldiext.experiment.genders import likeliest_gender, read_gender_models
 from kaldiext.experiment.graphs import open_graph, training_graphs
 from kaldiext.experiment.lang import Lang, Words
 from kaldiext.experiment.models import usual_lm_weight
 from kaldiext.features.pipeline import check_values
 from kaldiext.io.lattice import Arc, Lattice
 from kaldiext.io.values import as_array
+from kaldiext.models.mixtures import Mixtures
 from kaldiext.search.alignment import (
     align_in,
     frame_loglikes,
@@ -40,12 +42,26 @@ class Hypothesis:
 
 
 class _Searcher(Parameters):
-    def __init__(self, folder: Name, model_dir: Name, frame_shift: float) -> None:
+    _gender = ""  # Earlier releases' pickles have none.
+
+    def __init__(self, folder: Name, model_dir: Name, frame_shift: float, gender: str) -> None:
         self._lang, self._words = Lang(Path(folder)), Words(Path(folder))
         self._model_dir, self._frame_shift = Path(model_dir), frame_shift
         self._system, self._lexicon = read_system(self._model_dir), self._lang.lexicon()
         self._transitions = self._system.model.transitions
         self._lang.check(self._transitions, self._model_dir / "final.mdl", self._model_dir)
+        if gender and gender not in self._by_gender:
+            raise KaldiError(f"{model_dir}: it has no model for the gender {gender!r}")
+        self._gender = gender
+
+    @cached_property
+    def _by_gender(self) -> dict[str, Mixtures]:
+        return read_gender_models(self._model_dir)
+
+    def _gmm_for(self, y: Array) -> Mixtures:
+        if not self._by_gender:
+            return self._system.gmm
+        return self._by_gender[self._gender or likeliest_gender(self._by_gender, y)]
 
     def _transformed(self, features: Any) -> Array:
         x, transform = as_array(features, 2), self._system.transform
@@ -65,7 +81,8 @@ class _Searcher(Parameters):
 class Decoder(_Searcher):
     """Recognises utterances with a graph folder and the system in `model_dir`.
 
-    The options are those of the decode stage. Threads can share it, and it can be pickled.
+    The options are those of the decode stage. Threads can share it, and it can be pickled. If the
+    folder has a model for each gender, `gender` is f or m; by default the likelier one is taken.
     """
 
     def __init__(
@@ -79,8 +96,9 @@ class Decoder(_Searcher):
         lattice_beam: float = 6.0,
         acoustic_scale: float | None = None,
         frame_shift: float = 0.01,
+        gender: str = "",
     ) -> None:
-        super().__init__(graph_dir, model_dir, frame_shift)
+        super().__init__(graph_dir, model_dir, frame_shift, gender)
         chosen = {"beam": beam, "max_active": max_active, "acoustic_scale": acoustic_scale}
         beams = usual_beams(usual_lm_weight(self._model_dir) if self._system.transform else None)
         beams |= {name: value for name, value in chosen.items() if value is not None}
@@ -96,7 +114,8 @@ class Decoder(_Searcher):
 
     def decode(self, features: Any) -> Hypothesis:
         """From features as `Features` gives them, (frames, dim). Any fMPE transform is applied."""
-        return self._best(self._search.run(scored(self._system.gmm, self._transformed(features))))
+        y = self._transformed(features)
+        return self._best(self._search.run(scored(self._gmm_for(y), y)))
 
     def decode_loglikes(self, loglikes: Any) -> Hypothesis:
         """From unscaled log-likelihoods of your own, (frames, pdfs)."""
@@ -112,7 +131,8 @@ class Decoder(_Searcher):
 class Aligner(_Searcher):
     """Aligns transcripts with a lang folder and the system in `model_dir`.
 
-    The options are those of the align_si stage. Threads can share it, and it can be pickled.
+    The options are those of the align_si stage, and a Decoder's `gender`. Threads can share it, and
+    it can be pickled.
     """
 
     def __init__(
@@ -123,8 +143,9 @@ class Aligner(_Searcher):
         beam: float = 10.0,
         retry_beam: float = 40.0,
         frame_shift: float = 0.01,
+        gender: str = "",
     ) -> None:
-        super().__init__(lang, model_dir, frame_shift)
+        super().__init__(lang, model_dir, frame_shift, gender)
         self._options = usual_scales(beam, retry_beam)
         self._compiler  # noqa: B018  A tree that does not fit is refused now.
 
@@ -140,9 +161,9 @@ class Aligner(_Searcher):
         spelled = self._words.vocabulary.clean({"transcript": spelled}, "Aligner")["transcript"]
         if unknown := [word for word in spelled if word not in self._words.vocabulary]:
             log.warning(f"{len(unknown)} words, from {unknown[0]!r}, are not in {self._words.path}")
-        options, model = self._options, self._system.model
         words = self._words.number(spelled, self._lang.unknown_word() if unknown else 0)
-        y = self._transformed(features)
+        options, y = self._options, self._transformed(features)
+        model = self._system.with_gmm(self._gmm_for(y)).model
         graph = search_graph(self._compiler, words, self._transitions)
         ids, _, cost, _ = align_in(graph, model, y, options)
         acoustic = -float(frame_loglikes(model, y, ids).sum(dtype=np.float64))

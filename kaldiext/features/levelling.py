@@ -85,8 +85,11 @@ class SpeechExtractor:
         return range(-(-samples.start // self.shift), max(last + 1, 0))
 
     def spectrogram(self, wave: Array) -> Spectrogram:
-        """Analyse a whole wave."""
-        return Spectrogram(self.powers(wave), self.whole_frames(sounding_samples(wave)))
+        """Analyse a whole wave. The digital silence at its ends is passed over, and stays 0."""
+        frames = self.whole_frames(sounding_samples(wave)) or range(1)
+        end = (frames.stop - 1) * self.shift + self.length
+        powers = self.powers(wave[frames.start * self.shift : end])
+        return Spectrogram(np.pad(powers, ((frames.start, 0), (0, 0))), frames)
 
     def speech(self, spectrogram: Spectrogram) -> Speech | None:
         """Compute one utterance's features. Returns None if it holds no speech."""

@@ -98,22 +98,24 @@ def read_lists(name: Name) -> dict[str, list[str]]:
     return by_first_word(read_fields(name), name)
 
 
-def read_rows(name: Name, width: int) -> dict[str, list[str]]:
-    """As read_lists, for a file with `width` values after each key.
+def read_rows(name: Name, width: int, optional: int = 0) -> dict[str, list[str]]:
+    """As read_lists, for a file with `width` values after each key, and up to `optional` more.
 
     A line with another number is tried with Unicode spaces, and then as a spreadsheet's.
     """
 
+    sizes = range(width + 1, width + optional + 2)
+
     def rows() -> Iterator[list[str]]:
         for line in read_lines(name):
-            if len(words := split_line(line)) == width + 1:
+            if len(words := split_line(line)) in sizes:
                 yield words
                 continue
             for part in LINE_BREAK.split(line):
                 row = split_at_spaces(part)
-                if len(row) != width + 1:
+                if len(row) not in sizes:
                     row = split_at_spaces(" ".join(spreadsheet_words(part)))
-                if len(row) not in (0, width + 1):
+                if row and len(row) not in sizes:
                     wanted = "one value" if width == 1 else f"{width} values"
                     raise KaldiError(
                         f"{name}, key {quote(words[0])}: expected {wanted}, found {len(words) - 1}"

@@ -1,17 +1,20 @@
-"""Praat's TextGrid files, as text in the long or the short form.
+"""Praat's TextGrid files, in its long, short, chronological and binary forms.
 
-Both forms are one sequence of numbers and quoted strings, and all else in them is comment. They are
-read as that sequence, so that nothing in a label can be taken for the file's structure.
+The text forms are one sequence of numbers and quoted strings, and all else in them is comment. They
+are read as that sequence, so that nothing in a label can be taken for the file's structure.
 """
 
+import math
 import re
+import struct
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from kaldiext.base import KaldiError, about
 from kaldiext.io.text import read_text, to_int, to_seconds
 
+_BINARY = b"ooBinaryFile"
 _TOKEN = re.compile(r'"[^"]*(?:""[^"]*)*"|![^\n]*|\[[^\]\n"]*\]|[^\s"=\[]+')
 
 
@@ -26,48 +29,135 @@ class Tier(NamedTuple):
     intervals: Sequence[Interval]  #: Those with a label, in order and with no overlap.
 
 
-class _Values:
+class Grid(NamedTuple):
+    start: float
+    end: float
+    tiers: list[Tier]  #: Those of intervals, and not of points.
+
+
+class _Text:
+    """The values of a text form, one at a time."""
+
     def __init__(self, text: str) -> None:
         tokens = (match[0] for match in _TOKEN.finditer(text))
         self._values = (token for token in tokens if token[0] in '"+-.0123456789')
+        self._next = next(self._values, "")
 
-    def take(self, quoted: bool) -> str:
-        value = next(self._values, "")
+    def ended(self) -> bool:
+        return not self._next
+
+    def _take(self, quoted: bool) -> str:
+        value, self._next = self._next, next(self._values, "")
         if not value or (value[0] == '"') != quoted:
             found = repr(value[:40]) if value else "the end of the file"
             raise KaldiError(f"expected {'a label' if quoted else 'a number'}, found {found}")
         return value[1:-1].replace('""', '"') if quoted else value
 
-    def time(self) -> float:
-        return to_seconds(self.take(False), "a time")
+    def label(self) -> str:
+        return self._take(True)
 
-    def count(self) -> range:
-        """The number of parts, which follows the start and the end of their whole."""
-        self.time(), self.time()
-        return range(to_int(self.take(False), "a size"))
+    kind = label
+
+    def time(self) -> float:
+        return to_seconds(self._take(False), "a time")
+
+    def count(self) -> int:
+        return to_int(self._take(False), "a size")
+
+    tier_count = count
+
+
+class _Binary:
+    """The values of the binary form, one at a time."""
+
+    def __init__(self, data: bytes) -> None:
+        self._data, self._place = data, len(_BINARY)
+
+    def _take(self, form: str) -> Any:
+        try:
+            (value,) = struct.unpack_from(form, self._data, self._place)
+        except struct.error:
+            raise KaldiError("it ends too soon") from None
+        self._place += struct.calcsize(form)
+        return value
+
+    def kind(self) -> str:
+        return self._take(f"{self._take('B')}s").decode("latin-1")
+
+    def label(self) -> str:
+        """A label that is not ASCII is in UTF-16, and its length counts characters."""
+        if (size := self._take(">H")) != 0xFFFF:
+            return self._take(f"{size}s").decode("latin-1")
+        start = self._place
+        for _ in range(self._take(">H")):
+            if 0xD800 <= self._take(">H") < 0xDC00:
+                self._take(">H")
+        return self._data[start + 2 : self._place].decode("utf-16-be", "replace")
+
+    def time(self) -> float:
+        if not math.isfinite(value := self._take(">d")):
+            raise KaldiError(f"expected a time in seconds, found {value}")
+        return value
+
+    def count(self) -> int:
+        return self._take(">I")
+
+    def tier_count(self) -> int:
+        return self.count() if self._take("?") else 0
+
+
+def _tier_head(values: _Text | _Binary) -> tuple[bool, str]:
+    """Return whether the next tier is of intervals, and its name."""
+    kind, name, _, _ = values.kind(), values.label(), values.time(), values.time()
+    return kind == "IntervalTier", name
+
+
+def _item(values: _Text | _Binary, is_interval: bool) -> list[Interval]:
+    """Return the next interval or point, unless it has no label."""
+    start, end = values.time(), values.time() if is_interval else 0
+    return [Interval(start, end, label)] if (label := values.label()).strip() else []
+
+
+def _read_by_tier(values: _Text | _Binary) -> Grid:
+    if values.kind() != "TextGrid":
+        raise KaldiError("its header is wrong")
+    grid = Grid(values.time(), values.time(), [])
+    for _ in range(values.tier_count()):
+        is_interval, name = _tier_head(values)
+        items = [each for _ in range(values.count()) for each in _item(values, is_interval)]
+        grid.tiers.extend([Tier(name, items)] * is_interval)
+    return grid
+
+
+def _read_by_time(values: _Text) -> Grid:
+    start, end = values.time(), values.time()
+    heads = [_tier_head(values) for _ in range(values.count())]
+    items: list[list[Interval]] = [[] for _ in heads]
+    while not values.ended():
+        if not 0 < (number := values.count()) <= len(heads):
+            raise KaldiError(f"there is no tier {number}")
+        items[number - 1] += _item(values, heads[number - 1][0])
+    tiers = zip(heads, items, strict=True)
+    return Grid(start, end, [Tier(name, sorted(own)) for (keep, name), own in tiers if keep])
+
+
+def read_grid(path: Path) -> Grid:
+    with path.open("rb") as file:
+        data = _BINARY + file.read() if file.read(len(_BINARY)) == _BINARY else b""
+    text = _Text("" if data else read_text(path))
+    with about(f"{path}: it is no whole TextGrid"):
+        if data:
+            return _read_by_tier(_Binary(data))
+        if (form := text.label()).startswith("ooTextFile"):
+            return _read_by_tier(text)
+        if form.startswith("Praat chronological TextGrid"):
+            return _read_by_time(text)
+        raise KaldiError("its header is wrong")
 
 
 def read_textgrid(path: Path) -> list[Tier]:
-    """The interval tiers."""
-    with path.open("rb") as file:
-        if file.read(12) == b"ooBinaryFile":
-            raise KaldiError(f"{path}: it is in Praat's binary form; save it as a text file")
-    values, tiers = _Values(read_text(path)), []
-    with about(f"{path}: it is no whole TextGrid"):
-        if not values.take(True).startswith("ooTextFile") or values.take(True) != "TextGrid":
-            raise KaldiError("its header is wrong")
-        for _ in values.count():
-            kind, name = values.take(True), values.take(True)
-            if kind == "IntervalTier":
-                read = [
-                    Interval(values.time(), values.time(), values.take(True))
-                    for _ in values.count()
-                ]
-                tiers.append(Tier(name, [each for each in read if each.label.strip()]))
-            else:
-                for _ in values.count():
-                    values.time(), values.take(True)
-    return tiers
+    """Read the interval tiers."""
+    return read_grid(path).tiers
 
 
 def _quoted(label: str) -> str:
@@ -87,19 +177,20 @@ def _without_gaps(intervals: Sequence[Interval], end: float) -> Iterator[Interva
         yield Interval(time, end, "")
 
 
-def format_textgrid(tiers: Sequence[Tier], duration: float) -> str:
-    """In the long form."""
+def format_textgrid(tiers: Sequence[Tier], duration: float, origin: float = 0.0) -> str:
+    """Write the long form. `origin` is added to every time."""
     ends = (each.end for tier in tiers for each in _without_gaps(tier.intervals, 0))
     end = max(round(duration, 6), 1e-4, *ends)
     lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', ""]
-    lines += ["xmin = 0", f"xmax = {end:.6f}", "tiers? <exists>", f"size = {len(tiers)}"]
+    extent = [f"xmin = {origin:.6f}" if origin else "xmin = 0", f"xmax = {origin + end:.6f}"]
+    lines += [*extent, "tiers? <exists>", f"size = {len(tiers)}"]
     lines.append("item []:")
     for number, tier in enumerate(tiers, 1):
         intervals = list(_without_gaps(tier.intervals, end))
-        fields = ['class = "IntervalTier"', f"name = {_quoted(tier.name)}", "xmin = 0"]
-        fields += [f"xmax = {end:.6f}", f"intervals: size = {len(intervals)}"]
+        fields = ['class = "IntervalTier"', f"name = {_quoted(tier.name)}", *extent]
+        fields.append(f"intervals: size = {len(intervals)}")
         for place, (start, stop, label) in enumerate(intervals, 1):
-            fields += [f"intervals [{place}]:", f"    xmin = {start:.6f}", f"    xmax = {stop:.6f}"]
-            fields.append(f"    text = {_quoted(label)}")
+            fields += [f"intervals [{place}]:", f"    xmin = {origin + start:.6f}"]
+            fields += [f"    xmax = {origin + stop:.6f}", f"    text = {_quoted(label)}"]
         lines += [f"    item [{number}]:", *(" " * 8 + field for field in fields)]
     return "\n".join(lines) + "\n"

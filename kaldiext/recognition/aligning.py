@@ -16,9 +16,10 @@ from kaldiext.features.pipeline import affine
 from kaldiext.models.acoustic import AcousticModel, diagonal
 from kaldiext.recognition.lexicons import plain_phone
 from kaldiext.recognition.models import Model, lazy
+from kaldiext.recognition.orthography import Orthography, has_letter
 from kaldiext.recognition.results import Span, Transcript
 from kaldiext.recognition.sessions import Piece, Session
-from kaldiext.recognition.spelling import Spelling, Token, graphemes, written_words
+from kaldiext.recognition.spelling import Spelling, Token
 from kaldiext.runtime.parallel import check_cancelled, each
 from kaldiext.search import lexicon
 from kaldiext.search.alignment import align_in, search_graph, usual_scales
@@ -49,6 +50,7 @@ def frame_fits(model: AcousticModel, y: Array, ids: Ints) -> Array:
 class _Path:
     """One piece's words, and where they have been placed so far."""
 
+    seconds: float
     tokens: list[Token]
     words: Ints
     compiler: _core.TrainingGraphCompiler
@@ -66,7 +68,9 @@ class TranscriptAligner:
         self._model, self._adapts = model, adapts
         self._lang, self._words = model.open_lang(model.lang_folder())
         self._unknown, self._lexicon = self._lang.unknown_word(), self._lang.lexicon()
-        self._spelling = Spelling(self._words.vocabulary)
+        words = list(self._words.vocabulary)
+        self._orthography = Orthography.of_words(words) if model.settings.graphemes else None
+        self._spelling = Spelling(words, self._orthography)
         self._names = {number: plain_phone(name) for name, number in self._lang.phones.items()}
         self._compiler = training_graphs(
             self._lang.folder, model.folder / "tree", model.transitions
@@ -74,16 +78,22 @@ class TranscriptAligner:
 
     def tokens(self, text: str) -> list[Token]:
         """A model of graphemes knows every word whose letters it has."""
-        found = []
-        for token in self._spelling.tokens(text):
-            spells = self._model.settings.graphemes and not token.known
-            parts = written_words(token.word) if spells else ()
-            found += [Token(word, bool(self._letters(word))) for word in parts] or [token]
-        return found
+        return [
+            Token(word, known or bool(self._letters(word)))
+            for word, known in self._spelling.tokens(text)
+        ]
+
+    def coverage(self, text: str) -> float:
+        return self._spelling.coverage(text)
 
     def _letters(self, word: str) -> list[int]:
-        phones = [self._lang.phones.get(name, 0) for name in with_places(graphemes(word))]
-        return phones if all(phones) else []
+        """Return the phones that spell a word, if the model has them. ss may stand for sharp s."""
+        if self._orthography and has_letter(word):
+            for spelled in (word, word.replace("\xdf", "ss")):
+                names = with_places(self._orthography.graphemes(spelled))
+                if all(phones := [self._lang.phones.get(name, 0) for name in names]):
+                    return phones
+        return []
 
     @lazy
     def _tree(self) -> _core.Tree:
@@ -112,8 +122,9 @@ class TranscriptAligner:
                 path.ids = align_in(graph, system.model, y, options).ids
                 path.system, path.y = system, y
                 return
-        seconds = len(x) * self._model.frame_shift
-        raise BadUtterance(f"its {len(path.words)} words cannot be fitted to its {seconds:.2f} s")
+        raise BadUtterance(
+            f"its {len(path.words)} words cannot be fitted to its {path.seconds:.2f} s of sound"
+        )
 
     def _begin(self, piece: Piece) -> _Path:
         if not (tokens := self.tokens(piece.utterance.text)):
@@ -121,7 +132,8 @@ class TranscriptAligner:
         if len(tokens) > len(piece.x):
             raise BadUtterance(f"its {len(tokens)} words outnumber its frames")
         system = self._model.unadapted
-        path = _Path(tokens, *self._numbered(tokens), system, piece.x, np.zeros(0, np.int32))
+        seconds, unaligned = len(piece.x) * piece.frame_shift, np.zeros(0, np.int32)
+        path = _Path(seconds, tokens, *self._numbered(tokens), system, piece.x, unaligned)
         self._align(path, system, piece.x)
         return path
 

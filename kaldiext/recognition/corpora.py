@@ -1,27 +1,38 @@
-"""Recordings and their transcripts, as people keep them."""
+"""Finding the recordings and transcripts in people's folders."""
 
 import os
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import astuple, dataclass, field, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import astuple, dataclass
 from pathlib import Path
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Literal
 
 from kaldiext._core import Kind
-from kaldiext.base import KaldiError, Name
+from kaldiext.base import KaldiError, Name, log
 from kaldiext.experiment.data_tables import DataTables, keyed_lines
 from kaldiext.experiment.recordings import Cut, read_cuts
 from kaldiext.io.tables import Index
-from kaldiext.io.text import read_lines
-from kaldiext.io.textgrid import Interval, Tier, read_textgrid
+from kaldiext.io.text import read_lines, split_line
+from kaldiext.recognition.tapes import Tape, Tapes, Utterance, as_key
+from kaldiext.recognition.tiers import Coverage
+from kaldiext.recognition.transcript_files import TranscriptReader
 from kaldiext.runtime.characters import RAW_BYTE, as_seen
 from kaldiext.runtime.options import Options, ignore
 
-AUDIO = (".wav", ".flac", ".ogg", ".opus", ".mp3", ".sph", ".nist", ".aif", ".aiff", ".au", ".caf")
+AUDIO = (
+    *(".wav", ".flac", ".ogg", ".opus", ".mp3", ".sph", ".nist", ".aif", ".aiff", ".au", ".caf"),
+    *(".oga", ".aifc", ".w64", ".rf64", ".bwf", ".wave", ".snd", ".mp2"),
+)
 _UNREAD = (".m4a", ".aac", ".wma", ".mp4", ".webm", ".amr")  # These are found only to be listed.
-_TRANSCRIPTS = (".textgrid", ".lab", ".txt")  # The first that a recording has is used.
-_HTK_LABEL = re.compile(r"[0-9.]+\s+[0-9.]+\s+(\S+)")
+_OTHER_MEDIA = (
+    *(".mov", ".mkv", ".mka", ".avi", ".mpg", ".mpeg", ".m4b", ".m4v", ".3gp", ".3ga", ".wmv"),
+    *(".flv", ".mts", ".ogv", ".spx", ".ape", ".wv", ".wv1", ".wv2", ".shn", ".ac3", ".pcm"),
+)
+MEDIA = AUDIO + _UNREAD + _OTHER_MEDIA
+_TRANSCRIPTS = (".textgrid", ".lab", ".txt")  # In order of preference.
+_SIDES = "reco2file_and_channel"
+_DOCUMENTS = (".md", ".pdf", ".tsv", ".csv", ".json", ".xml", ".html", ".log", ".ctm", ".dict")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,57 +48,7 @@ class CorpusOptions(SpeakerOptions):
     tiers: Annotated[str, "the TextGrid tiers to read, between commas; by default all"] = ""
 
 
-class Utterance(NamedTuple):
-    key: str
-    speaker: str
-    text: str = ""
-    times: tuple[float, float] | None = None  #: As a Cut has them.
-    channel: int | None = None
-
-
-@dataclass(frozen=True)
-class Tape:
-    """A recording, and the utterances in it."""
-
-    key: str
-    source: Name  #: A file, or as a str the rest of a line of wav.scp.
-    stem: Path  #: Where files about it go, in an output folder.
-    utterances: list[Utterance]
-
-    def name(self, utterance: Utterance) -> str:
-        """By which its owner would look for it."""
-        if isinstance(self.source, str):
-            return utterance.key
-        when = " at {:g} to {:g} s".format(*utterance.times) if utterance.times else ""
-        return f"{self.source}{when}"
-
-
-@dataclass
-class Tapes:
-    tapes: list[Tape] = field(default_factory=list)
-    set_aside: dict[str, str] = field(default_factory=dict)  #: Why, by name.
-    #: A data folder's features, if it has those and no audio.
-    stored: Index | None = None
-    tiers: Counter[str] = field(default_factory=Counter)  #: The TextGrids that each was read from.
-
-    def utterances(self) -> Iterator[tuple[Tape, Utterance]]:
-        return ((tape, utterance) for tape in self.tapes for utterance in tape.utterances)
-
-    def keep(self, reasons: dict[str, str]) -> None:
-        """Set aside the utterances whose keys have a reason."""
-        for tape, utterance in self.utterances():
-            if reasons.get(utterance.key):
-                self.set_aside[tape.name(utterance)] = reasons[utterance.key]
-        for tape in self.tapes:
-            tape.utterances[:] = [each for each in tape.utterances if not reasons.get(each.key)]
-        self.tapes = [tape for tape in self.tapes if tape.utterances]
-
-
-def as_key(name: str) -> str:
-    return re.sub(r"[\s\x00-\x1f\x7f]", "_", as_seen(name)) or "_"
-
-
-def _is_data_folder(path: Path) -> bool:
+def is_data_folder(path: Path) -> bool:
     return (path / "wav.scp").exists() or (path / "feats.scp").exists()
 
 
@@ -102,11 +63,16 @@ def _read_data(data: Path, found: Tapes) -> None:
     tables = DataTables.read(data, speakers={cut.key: cut.key for cut in cuts})
     tables.speakers.update({cut.key: cut.key for cut in cuts if cut.key not in tables.speakers})
     recordings, texts = tables.owners("recording"), tables.tables.get("text", {})
-    tapes: dict[str, Tape] = {}
+    sides = tables.tables.get(_SIDES, {})
+    found.genders, tapes = tables.tables.get("spk2gender", {}), dict[str, Tape]()
     for key, source, times, channel in map(astuple, cuts):
         name = recordings[key] if times else key
-        tape = tapes.setdefault(name, Tape(name, source, Path(name.replace("/", "%2F")), []))
-        tape.utterances.append(
+        if name not in tapes:
+            if len(side := split_line(sides.get(name, ""))) < 2 and sides:
+                found.remark(f"{data / _SIDES} has no file and channel for it", name)
+            stem, own = Path(name.replace("/", "%2F")), (side[0], side[1]) if side[1:] else None
+            tapes[name] = Tape(name, source, stem, [], side=own)
+        tapes[name].utterances.append(
             Utterance(key, tables.speakers[key], texts.get(key, ""), times, channel)
         )
     lost = (tables.speakers.keys() | texts.keys()) - {cut.key for cut in cuts}
@@ -130,72 +96,53 @@ def _walk(root: Path, without: Sequence[Path]) -> Iterator[tuple[Path, list[Path
         yield Path(top), [Path(top, name) for name in sorted(files) if name[0] != "."]
 
 
-def _spoken_tiers(tiers: list[Tier], wanted: str) -> list[Tier]:
-    """Those with utterances. A TextGrid that an aligner wrote has words and phones as well."""
-    if wanted:
-        names = [name.strip() for name in wanted.split(",")]
-        tiers = [tier for tier in tiers if tier.name in names]
-    have, found = {tier.name for tier in tiers}, []
-    for name, intervals in (tier for tier in tiers if tier.intervals):
-        owner, _, kind = name.rpartition(" - ")
-        if kind.lower() == "words" and name.removesuffix(kind) + "text" not in have:
-            whole = " ".join(each.label for each in intervals)
-            found.append(Tier(name, [Interval(0, -1, whole)]))
-        elif wanted or kind.lower() not in ("words", "phones", "notes"):
-            found.append(Tier(owner if owner and kind == "text" else name, intervals))
-    return found
+def _by_stem(files: Iterable[Path]) -> dict[str, list[Path]]:
+    """Return the transcripts among these files, in order of preference."""
+    texts: dict[str, list[Path]] = {}
+    known = (path for path in files if path.suffix.lower() in _TRANSCRIPTS)
+    for path in sorted(known, key=lambda path: _TRANSCRIPTS.index(path.suffix.lower())):
+        if not path.name.endswith(".trans.txt"):
+            texts.setdefault(as_seen(path.stem), []).append(path)
+    return texts
 
 
-def _transcribed(whole: Utterance, path: Path, tiers: str, found: Tapes) -> list[Utterance]:
-    if path.suffix.lower() != ".textgrid":
-        lines = read_lines(path)
-        labels = [_HTK_LABEL.fullmatch(line) for line in lines]
-        if path.suffix.lower() == ".lab" and lines[1:] and all(labels):
-            lines = [label[1] for label in labels if label and label[1] not in ("sil", "sp")]
-        return [whole._replace(text=" ".join(lines))]
-    if not (spoken := _spoken_tiers(read_textgrid(path), tiers)):
-        raise KaldiError(f"{path}: no tier{f' of {tiers}' if tiers else ''} has any text")
-    found.tiers.update(tier.name for tier in spoken)
-    rows = sorted((each, tier.name) for tier in spoken for each in tier.intervals)
-    return [
-        Utterance(
-            f"{whole.key}-{number:04}",
-            f"{whole.speaker}-{as_key(tier)}" if spoken[1:] else whole.speaker,
-            label,
-            (max(start, 0), end),
-        )
-        for number, ((start, end, label), tier) in enumerate(rows, 1)
-    ]
+def _note_passed_over(files: list[Path], stems: set[str], found: Tapes) -> None:
+    """Name the files that may be recordings, but have no suffix that we read."""
+    for path in files:
+        if (suffix := path.suffix.lower()) in AUDIO + _UNREAD + _TRANSCRIPTS + _DOCUMENTS:
+            continue
+        if suffix in _OTHER_MEDIA and as_seen(path.stem) not in stems:
+            found.set_aside[str(path)] = "it is in a format that is not read; convert it to WAV"
+        elif suffix in _OTHER_MEDIA or as_seen(path.stem) not in stems:
+            found.remark("it is passed over, as its suffix is not one of audio that is read", path)
 
 
 def _read_folder(
-    root: Path, found: Tapes, tiers: str | None, without: Sequence[Path]
-) -> Iterator[tuple[Tape, Path | None]]:
-    """Each recording, as one utterance, and any transcript that is yet to be read."""
+    root: Path, found: Tapes, with_text: bool, without: Sequence[Path]
+) -> Iterator[tuple[Tape, list[Path]]]:
+    """Each recording, as one utterance, and the transcripts that are yet to be read."""
     for folder, files in _walk(root, without):
-        texts: dict[str, Path] = {}
+        texts = _by_stem(files if with_text else ())
         listed: dict[str, str] = {}  # LibriSpeech has one file of transcripts for each chapter.
-        for suffix in _TRANSCRIPTS if tiers is not None else ():
-            for path in (path for path in files if path.suffix.lower() == suffix):
-                if not path.name.endswith(".trans.txt"):
-                    texts.setdefault(as_seen(path.stem), path)
-                    continue
-                try:
-                    listed |= {key: text for _, key, text in keyed_lines(path)}
-                except KaldiError as error:
-                    found.set_aside[str(path)] = str(error).removeprefix(f"{path}: ")
-        audio, place = (
-            [p for p in files if p.suffix.lower() in AUDIO + _UNREAD],
-            folder.relative_to(root),
-        )
+        for path in (path for path in files if with_text and path.name.endswith(".trans.txt")):
+            try:
+                listed |= {key: text for _, key, text in keyed_lines(path)}
+            except KaldiError as error:
+                found.set_aside[str(path)] = str(error).removeprefix(f"{path}: ")
+        audio = [path for path in files if path.suffix.lower() in AUDIO + _UNREAD]
+        place, stems = folder.relative_to(root), {as_seen(path.stem) for path in audio}
         for path in audio:
             chapter = re.fullmatch(rf"([^-]+)-{re.escape(folder.name)}-[0-9]+", path.stem)
             speaker = chapter[1] if chapter else "-".join(place.parts)
             whole = Utterance("", speaker and as_key(speaker), listed.get(path.stem, ""))
-            yield Tape("", path, place / path.stem, [whole]), texts.get(as_seen(path.stem))
-        stems = {as_seen(path.stem) for path in audio}
-        for stem in (stem for stem in [*texts, *listed] if stem not in stems and audio):
-            found.set_aside[str(texts.get(stem, folder / stem))] = "it has no audio beside it"
+            yield Tape("", path, place / path.stem, [whole]), texts.get(as_seen(path.stem), [])
+        _note_passed_over(files, stems, found)
+        for stem in (stem for stem in [*texts, *listed] if stem not in stems):
+            path = texts.get(stem, [folder / stem])[0]
+            if audio:
+                found.set_aside[str(path)] = "it has no audio beside it"
+            elif place.parts:  # A corpus's top folder often has a README.txt.
+                found.remark("it is passed over, as its folder has no audio", path)
 
 
 def _named(tapes: Sequence[Tape]) -> Iterator[Tape]:
@@ -220,6 +167,11 @@ def _named(tapes: Sequence[Tape]) -> Iterator[Tape]:
         )
 
 
+def _example(found: Tapes) -> str:
+    """Return the first file that was set aside and why, to end a message."""
+    return "; {}: {}".format(*next(iter(found.set_aside.items()))) if found.set_aside else ""
+
+
 def _fault(utterance: Utterance) -> str:
     if not utterance.text.strip():
         return "it has no transcript"
@@ -230,37 +182,40 @@ def _fault(utterance: Utterance) -> str:
 
 
 def find_tapes(
-    paths: Sequence[Name], options: SpeakerOptions, without: Sequence[Path] = ()
-) -> Tapes:
+    paths: Sequence[Name], options: SpeakerOptions, without: Sequence[Path] = (),
+    coverage: Coverage | None = None,
+) -> Tapes:  # fmt: skip
     """From audio files, folders of them, or one data folder. `without` are folders to pass over.
 
-    With CorpusOptions, transcripts are read too, and what has none is set aside.
+    With CorpusOptions, transcripts are read too, and what has none is set aside. `coverage` then
+    tells a transcript from its translation.
     """
-    found, loose = Tapes(), list[tuple[Tape, Path | None]]()
+    found, loose = Tapes(), list[tuple[Tape, list[Path]]]()
     tiers = options.tiers if isinstance(options, CorpusOptions) else None
     for path in map(Path, paths):
-        if _is_data_folder(path):
+        if is_data_folder(path):
             if len(paths) > 1:
                 raise KaldiError(f"{path}: a data folder must be given alone")
             _read_data(path, found)
         elif path.is_dir():
-            if not (own := list(_read_folder(path, found, tiers, without))):
-                raise KaldiError(f"{path}: it has no wav.scp, and no file of {' '.join(AUDIO)}")
+            if not (own := list(_read_folder(path, found, tiers is not None, without))):
+                raise KaldiError(
+                    f"{path}: it has no wav.scp, and no file of {' '.join(AUDIO)}{_example(found)}"
+                )
             loose += own
         elif path.exists():
-            beside = (path.with_suffix(suffix) for suffix in (".TextGrid", *_TRANSCRIPTS))
-            text = next(filter(Path.exists, beside), None) if tiers is not None else None
-            loose.append((Tape("", path, Path(path.stem), [Utterance("", "")]), text))
+            texts = _by_stem(path.parent.iterdir() if tiers is not None else ())
+            tape = Tape("", path, Path(path.stem), [Utterance("", "")])
+            loose.append((tape, texts.get(as_seen(path.stem), [])))
         else:
             raise KaldiError(f"{path}: no such file or folder")
-    for tape, (_, text) in zip(_named([tape for tape, _ in loose]), loose, strict=True):
+    reader = TranscriptReader(found, tiers or "", coverage)
+    for tape, (_, beside) in zip(_named([tape for tape, _ in loose]), loose, strict=True):
         try:
-            if text:
-                own_utterances = _transcribed(tape.utterances[0], text, tiers or "", found)
-                tape = replace(tape, utterances=own_utterances)
-            found.tapes.append(tape)
+            found.tapes.append(reader.read(tape, beside) if beside else tape)
         except (KaldiError, OSError) as error:
-            found.set_aside[str(text)] = str(error).removeprefix(f"{text}: ")
+            name = next((p for p in beside if str(error).startswith(f"{p}: ")), beside[0])
+            found.set_aside[str(name)] = str(error).replace(f"{name}: ", "")
     for tape in found.tapes if options.speakers != "auto" else ():
         speaker = tape.key if options.speakers == "files" else "speaker"
         tape.utterances[:] = [each._replace(speaker=speaker) for each in tape.utterances]
@@ -268,7 +223,11 @@ def find_tapes(
         found.keep({each.key: _fault(each) for _, each in found.utterances()})
         if not found.tiers:
             ignore(options, "no TextGrid was read", "tiers")
+        elif reader.unseen:
+            log.warning(f"--tiers: no TextGrid has {' or '.join(map(repr, sorted(reader.unseen)))}")
+    for text, named in found.remarks.items():
+        more = f", and {len(named) - 3} more" if named[3:] else ""
+        log.warning(f"{', '.join(map(str, named[:3]))}{more}: {text}")
     if not found.tapes:
-        first = "; {}: {}".format(*next(iter(found.set_aside.items()))) if found.set_aside else ""
-        raise KaldiError(f"{paths[0]}: it has no usable recording{first}")
+        raise KaldiError(f"{paths[0]}: it has no usable recording{_example(found)}")
     return found

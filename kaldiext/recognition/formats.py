@@ -3,10 +3,12 @@
 import json
 import textwrap
 from collections.abc import Iterator, Sequence
+from typing import IO
 
 from kaldiext.io.textgrid import Interval, Tier, format_textgrid
-from kaldiext.recognition.corpora import Utterance
 from kaldiext.recognition.results import Heard, Span, Transcript
+from kaldiext.recognition.tapes import Utterance
+from kaldiext.runtime.characters import RAW_BYTE, on_one_line
 
 # A subtitle has at most two such lines and so many seconds, and ends at such a pause.
 _LINE, _LONGEST, _PAUSE = 42, 7.0, 0.6
@@ -18,19 +20,39 @@ def text(heard: Heard) -> str:
     return "".join(" ".join(line) + "\n" for line in lines)
 
 
-def ctm(heard: Heard, level: str = "words") -> str:
-    rows = [
-        (1 + (utterance.channel or 0), span)
-        for utterance, transcript in heard.transcripts.items()
-        for span in getattr(transcript, level)
-    ]
-    return "".join(
-        f"{heard.tape.key} {channel} {start:.2f} {round(end, 2) - round(start, 2):.2f} "
-        f"{word} {confidence:.3f}\n"
-        for channel, (word, start, end, confidence) in sorted(
-            rows, key=lambda r: (r[0], r[1].start)
-        )
-    )
+class Ctm:
+    """A CTM file's lines, gathered on disk, and given back by file, channel and time.
+
+    sclite needs that order, and recordings are worked on in the order of their speakers.
+    """
+
+    def __init__(self, spool: IO[bytes], level: str = "words") -> None:
+        self._spool, self._level = spool, level
+        self._places: dict[tuple[bytes, bytes], list[tuple[int, int]]] = {}
+
+    def add(self, heard: Heard) -> None:
+        for utterance, transcript in heard.transcripts.items():
+            side = heard.tape.side or (heard.tape.key, str(1 + (utterance.channel or 0)))
+            lines = "".join(
+                f"{' '.join(side)} {start:.2f} {round(end, 2) - round(start, 2):.2f} "
+                f"{word} {confidence:.3f}\n"
+                for word, start, end, confidence in getattr(transcript, self._level)
+            )
+            place = self._spool.tell(), self._spool.write(as_bytes(lines))
+            self._places.setdefault((as_bytes(side[0]), as_bytes(side[1])), []).append(place)
+
+    def parts(self) -> Iterator[str]:
+        for side in sorted(self._places):
+            lines = []
+            for start, size in self._places[side]:
+                self._spool.seek(start)
+                lines += self._spool.read(size).splitlines(keepends=True)
+            lines.sort(key=lambda line: float(line.split(b" ")[2]))
+            yield b"".join(lines).decode("utf-8", "surrogateescape")
+
+
+def as_bytes(text: str) -> bytes:
+    return text.encode("utf-8", "surrogateescape")
 
 
 def _lines(words: Sequence[Span]) -> list[str]:
@@ -74,31 +96,39 @@ def _extent(utterance: Utterance, heard: Heard) -> tuple[float, float]:
 
 
 def _lanes(heard: Heard) -> dict[str, list[Turn]]:
-    """By speaker. Utterances of one speaker that overlap cannot share a tier."""
-    lanes: dict[str, list[Turn]] = {}
-    for utterance, transcript in heard.in_order():
-        name, copies = utterance.speaker, 1
-        while (
-            name in lanes
-            and _extent(lanes[name][-1][0], heard)[1] > _extent(utterance, heard)[0] + 0.011
+    """By tier, in the input's order, or else by speaker. Those that overlap cannot share one.
+
+    An utterance that could not be aligned is there too, with no words.
+    """
+    tape, lanes = heard.tape, dict[str, list[Turn]]()
+    turns = (each for each in tape.utterances if each in heard.transcripts or each.text)
+    for utterance in sorted(turns, key=lambda each: (each.tier, each.times or (0, 0))):
+        name = first = tape.tiers[utterance.tier] if tape.tiers else on_one_line(utterance.speaker)
+        copies, (start, end) = 1, _extent(utterance, heard)
+        while name in lanes and (
+            lanes[name][-1][0].tier != utterance.tier
+            or _extent(lanes[name][-1][0], heard)[1] > start + 0.011
         ):
-            name = f"{utterance.speaker} {(copies := copies + 1)}"
-        lanes.setdefault(name, []).append((utterance, transcript))
+            name = f"{first} {(copies := copies + 1)}"
+        if start < end:
+            found = heard.transcripts.get(utterance, Transcript([]))
+            lanes.setdefault(name, []).append((utterance, found))
     return lanes
 
 
 def textgrid(heard: Heard) -> str:
     """Tiers of words, and from an alignment, of phones and of the transcripts as given."""
     tiers, lanes = [], _lanes(heard)
+    aligned = any(each.fit is not None for each in heard.transcripts.values())
     for name, turns in lanes.items():
-        prefix, aligned = f"{name} - " if len(lanes) > 1 else "", turns[0][1].fit is not None
+        prefix = f"{name} - " if len(lanes) > 1 or heard.tape.tiers[1:] else ""
         for level in ("words", "phones")[: 1 + aligned]:
             spans = (span for _, transcript in turns for span in getattr(transcript, level))
             tiers.append(Tier(prefix + level, [Interval(s.start, s.end, s.text) for s in spans]))
         if aligned:
             said = [Interval(*_extent(each, heard), each.text) for each, _ in turns]
             tiers.append(Tier(prefix + "text", said))
-    return format_textgrid(tiers, heard.seconds)
+    return format_textgrid(tiers, heard.seconds, heard.tape.origin)
 
 
 def json_items(heard: Heard) -> Iterator[str]:
@@ -111,4 +141,6 @@ def json_items(heard: Heard) -> Iterator[str]:
         ]
         item = {"key": utterance.key, "recording": heard.tape.key, "speaker": utterance.speaker}
         rest = {"start": start, "end": round(end, 6), "text": transcript.text, "words": words}
-        yield json.dumps(item | rest, ensure_ascii=False)
+        # A byte that is not UTF-8 is written as the four characters of its escape, as in \xe9.
+        line = json.dumps(item | rest, ensure_ascii=False)
+        yield RAW_BYTE.sub(lambda byte: "\\" + on_one_line(byte[0]), line)

@@ -1,24 +1,26 @@
 """A lexicon in any of the usual forms, as a dictionary with lists of phones."""
 
+import math
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
 from kaldiext.base import KaldiError
 from kaldiext.experiment.dictionary import Dictionary, Entry, read_dictionary
-from kaldiext.io.text import numbered_lines, spreadsheet_words
-from kaldiext.recognition.spelling import RESERVED, fold, graphemes
-from kaldiext.runtime.characters import RAW_BYTE, as_seen, quote, split_at_spaces
+from kaldiext.recognition.lexicon_columns import Row, Warn, read_columns
+from kaldiext.recognition.markup import RESERVED
+from kaldiext.recognition.orthography import Orthography, fold
+from kaldiext.runtime.characters import RAW_BYTE, quote
 
 MOST_SYMBOLS = 1000  # Phones or letters. The search for a tree's questions grows with their square.
 _NOISES = ("sil", "spn", "nsn")
 _UNKNOWN = ("<unk>", "[unk]", "<oov>")
-_NUMBER = re.compile(r"([0-9]+\.[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?|[0-9]e-[0-9]+")
+_LEAST_FOR_RARE = 20  # Entries. In a smaller lexicon, most phones are rare.
 _RESERVED_PHONE = re.compile(r"#.*|.*_[BEIS]|<eps>|\{.*\}")  # These go into braces.
 _STRESS_OR_TONE = "0123456789\u02c8\u02cc\u02e5\u02e6\u02e7\u02e8\u02e9"
-Warn = Callable[[str], None]
 
 
 @lru_cache(MOST_SYMBOLS)
@@ -34,47 +36,54 @@ def plain_phone(name: str) -> str:
     )
 
 
-def _rows(path: Path) -> Iterator[tuple[int, list[str]]]:
-    """A word and what follows it, without CMUdict's comments and numbers for variants."""
-    lines = [(n, line) for n, line in numbered_lines(path) if not line.startswith(";;;")]
-    commas = sum(bool(re.match(r'\S+[,;]("|\S)', line)) for _, line in lines) > 0.9 * len(lines)
-    tabs = sum(line.count("\t") == 1 for _, line in lines) > 0.9 * len(lines)
-    for number, line in lines:
-        if line.startswith("# ") and re.search("[a-z]{4}", line):
-            continue
-        line = re.sub(r" # .*[a-z]{3}.*", "", line)
-        if commas or ('\t"' in line and line.endswith('"')):
-            line = " ".join(spreadsheet_words(line))
-        elif tabs and "\t" in line:  # A headword may then have spaces, and must not become phones.
-            line = re.sub(r"^[^\t]*", lambda head: "_".join(head[0].split()), line)
-        row = line.split() if line.isascii() else map(as_seen, split_at_spaces(line))
-        word, *rest = [*row] or [""]
-        if rest and rest[0][0] + rest[-1][-1] == "//":
-            rest = " ".join(rest).strip("/").split()
-        yield number, [re.sub(r"(?<=.)\([0-9]+\)$", "", word), *rest]
+def _probabilities(rows: list[Row], path: Path, warn: Warn) -> list[float]:
+    """Return each row's. Counts and logarithms become shares of the word's likeliest form."""
+    weights = [row.weight for row in rows]
+    given = [weight for weight in weights if weight is not None] or [1.0]
+    are_whole, large = all(w.is_integer() for w in given), sum(w > 1 for w in given)
+    if large and min(given) >= 0 and (are_whole or 2 * large > len(given)):
+        warn(f"{path}: its numbers are taken for counts, because some are over 1")
+        weights = [weight if weight is None else max(weight, 0.5) for weight in weights]
+    elif max(given) <= 0 > min(given):
+        warn(f"{path}: its numbers are taken for natural logarithms, because none is over 0")
+        weights = [weight if weight is None else math.exp(max(weight, -50)) for weight in weights]
+    else:
+        return [1.0 if weight is None else weight for weight in weights]
+    most: dict[str, float] = {}
+    for row, weight in zip(rows, weights, strict=True):
+        most[row.word] = max(most.get(row.word, 0), weight or 0)
+    return [w / most[row.word] if w else 1.0 for row, w in zip(rows, weights, strict=True)]
+
+
+def _warn_of_rare_phones(entries: list[Entry], path: Path, warn: Warn) -> None:
+    """Such a phone is often a slip or a remark, and has too little speech to be trained."""
+    counts = Counter(phone for entry in entries for phone in set(entry.phones))
+    most = 0 if len(entries) < _LEAST_FOR_RARE else 2 if len(entries) < 1000 else 3
+    rare = {p: "" for p, n in counts.items() if n <= most and p.lower() not in _NOISES}
+    for entry in reversed(entries if rare else ()):
+        rare |= dict.fromkeys(rare.keys() & entry.phones, entry.word)
+    if rare:
+        shown = sorted(rare, key=lambda phone: (counts[phone], -len(phone), phone))[:20]
+        named = ", ".join(f"{quote(plain_phone(p))} (in {quote(rare[p])})" for p in shown)
+        warn(f"{path}: {len(rare)} phones are in at most {most} entries each; check them: {named}")
 
 
 def _read_entries(path: Path, warn: Warn) -> list[Entry]:
-    rows, found, with_odds = list(_rows(path)), dict[tuple[str, tuple[str, ...]], Entry](), False
-    seconds = {row[1] for _, row in rows if row[2:]}
-    weighted = seconds == {"1"} or any(map(_NUMBER.fullmatch, seconds))
-    for number, (word, *rest) in rows:
-        numbers: list[float] = []
-        while (
-            weighted and rest and (_NUMBER.fullmatch(rest[0]) or (rest[0] == "1" and not numbers))
-        ):
-            numbers.append(float(rest.pop(0)))
+    rows, with_odds = read_columns(path, warn), False
+    found: dict[tuple[str, tuple[str, ...]], Entry] = {}
+    for row, probability in zip(rows, _probabilities(rows, path, warn), strict=True):
+        word = row.word
         faults = {
-            "it has no phones": not rest,
-            "it is not UTF-8": RAW_BYTE.search(word + "".join(rest)),
-            "its probability is not above 0 and at most 1": numbers and not 0 < numbers[0] <= 1,
+            "it has no phones": not row.phones,
+            "it is not UTF-8": RAW_BYTE.search(word + "".join(row.phones)),
+            "its probability is not above 0 and at most 1": not 0 < probability <= 1,
         }
         if cause := next(filter(faults.get, faults), ""):
-            warn(f"{path}:{number}: {quote(word)} is left out: {cause}")
+            warn(f"{path}:{row.line}: {quote(word)} is left out: {cause}")
         elif not RESERVED.fullmatch(word):
-            phones = tuple(map(_kaldi_phone, rest))
-            found.setdefault((word, phones), Entry(word, phones, numbers[0] if numbers else 1.0))
-            with_odds |= len(numbers) > 1
+            phones = tuple(map(_kaldi_phone, row.phones))
+            found.setdefault((word, phones), Entry(word, phones, probability))
+            with_odds |= len(row.numbers) > 1
     if not found:
         raise KaldiError(f"{path}: no line has a word and then its phones")
     if with_odds:
@@ -87,6 +96,7 @@ def _read_entries(path: Path, warn: Warn) -> list[Entry]:
             f"{path}: phones need spaces between them, but {quote(joined[0].word)} and most other "
             "words have only one"
         )
+    _warn_of_rare_phones(list(found.values()), path, warn)
     return list(found.values())
 
 
@@ -131,5 +141,6 @@ def read_lexicon(path: Path, warn: Warn) -> Dictionary:
     return _dictionary(_read_entries(path, warn), path)
 
 
-def spelled_dictionary(words: Iterable[str]) -> Dictionary:
-    return _dictionary([Entry(word, graphemes(word)) for word in sorted(words)], "graphemes")
+def spelled_dictionary(words: Iterable[str], orthography: Orthography) -> Dictionary:
+    entries = [Entry(word, orthography.graphemes(word)) for word in sorted(words)]
+    return _dictionary(entries, "graphemes")

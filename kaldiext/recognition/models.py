@@ -12,7 +12,7 @@ from kaldiext import _core
 from kaldiext.adaptation.cepstral_mean import MeanEstimator
 from kaldiext.base import Array, KaldiError, about
 from kaldiext.experiment import outputs
-from kaldiext.experiment.detectors import open_detector
+from kaldiext.experiment.detectors import UnknownSilence, open_detector
 from kaldiext.experiment.lang import Lang, Words
 from kaldiext.experiment.models import check_same_tree, usual_lm_weight
 from kaldiext.experiment.recordings import find_front_end
@@ -118,6 +118,7 @@ class Model:
 
     def __init__(self, folder: Path, options: ModelOptions) -> None:
         self.folder, self._options = folder, options
+        self._systems = folder  # Or that of one gender.
         self.packed = (folder / MANIFEST).exists()
         if not self.packed and not (folder / "final.mdl").exists():
             cause = (
@@ -136,6 +137,10 @@ class Model:
         if needs_transforms(folder):
             require_files(folder / "final.alimdl")
 
+    def files(self) -> list[Path]:
+        """Return the files in its folder that recognition may read."""
+        return [self.folder / name for name in OWNED]
+
     def project(self, x: Array) -> Array:
         self.unadapted.check_dim(y := self._project(x))
         return y
@@ -146,7 +151,16 @@ class Model:
 
     @lazy
     def final(self) -> System:
-        return read_system(self.folder)
+        return read_system(self._systems)
+
+    @lazy
+    def by_gender(self) -> dict[str, "Model"]:
+        """The same with each gender's final system, if the folder has those."""
+        models = {}
+        for gender, folder in outputs.gender_dirs(self.folder).items():
+            models[gender] = Model(self.folder, self._options)
+            vars(models[gender])["_systems"] = folder
+        return models
 
     @lazy
     def unadapted(self) -> System:
@@ -186,9 +200,7 @@ class Model:
 
     @property
     def frame_shift(self) -> float:
-        """In seconds. Stored features are taken to have Kaldi's usual one."""
-        if "reader" not in vars(self):
-            return 0.01
+        """In seconds, for features that come from audio."""
         front_end = self.reader.front_end
         return front_end.samples(front_end.frame_shift) / front_end.sample_frequency
 
@@ -201,7 +213,12 @@ class Model:
             [_before_transform(self.folder).name] if (self.folder / "final.fmpe").exists() else []
         )
         paths = (self.folder / name for name in ("final.alimdl", *before_fmpe, "final.mdl"))
-        return open_detector(next(filter(Path.exists, paths)), self.reader.front_end)
+        path, front_end = next(filter(Path.exists, paths)), self.reader.front_end
+        try:
+            return open_detector(path, front_end)
+        except UnknownSilence:
+            lang = Lang(self.lang_folder())
+            return open_detector(path, front_end, lang.phone_list("optional_silence"))
 
     @lazy
     def mean_estimator(self) -> MeanEstimator:

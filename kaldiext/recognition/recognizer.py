@@ -9,10 +9,11 @@ from typing import Any
 
 from kaldiext.base import KaldiError, Name, log
 from kaldiext.recognition.aligning import TranscriptAligner
-from kaldiext.recognition.corpora import Tape, Utterance
+from kaldiext.recognition.by_gender import ByGender, task_for
 from kaldiext.recognition.models import Model, lazy
 from kaldiext.recognition.results import Transcript
 from kaldiext.recognition.sessions import Loader, Task, hear
+from kaldiext.recognition.tapes import Tape, Utterance
 from kaldiext.recognition.transcribing import RecognizerOptions, Transcriber
 from kaldiext.recognition.waves import array_windows
 from kaldiext.runtime.options import given
@@ -43,12 +44,17 @@ class Recognizer:
         return f"<Recognizer: {self._model.folder}>"
 
     @lazy
-    def _transcriber(self) -> Transcriber:
-        return Transcriber(self._model, self._options)
+    def _transcriber(self) -> Task:
+        return task_for(self._model, partial(Transcriber, options=self._options))
 
     @lazy
     def _aligner(self) -> TranscriptAligner:
         return TranscriptAligner(self._model, self._options.adapt)
+
+    @lazy
+    def _aligning(self) -> Task:
+        make = partial(TranscriptAligner, adapts=self._options.adapt)
+        return ByGender(self._model, make, {}) if self._model.by_gender else self._aligner
 
     def transcribe(self, audio: Any, sample_rate: float | None = None) -> Transcript:
         """From an audio file of any length, or an array of (samples,) or (samples, channels).
@@ -67,7 +73,7 @@ class Recognizer:
         text = transcript if isinstance(transcript, str) else " ".join(transcript)
         if unknown := [word for word, known in self._aligner.tokens(text) if not known]:
             log.warning(f"{len(unknown)} words, from {unknown[0]!r}, are not in the lexicon")
-        return self._hear(self._aligner, audio, sample_rate, text)
+        return self._hear(self._aligning, audio, sample_rate, text)
 
     def _hear(self, task: Task, audio: Any, rate: float | None, text: str) -> Transcript:
         model, utterance = self._model, Utterance("the array", "speaker", text)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from kaldiext.recognition.corpora import Tape, Utterance
+from kaldiext.recognition.tapes import Tape, Utterance
 
 
 class Span(NamedTuple):

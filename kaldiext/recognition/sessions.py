@@ -17,11 +17,12 @@ from kaldiext.features.pipeline import check_values
 from kaldiext.io.audio import Audio
 from kaldiext.io.audio_streams import WINDOW, stream_audio
 from kaldiext.io.tables import Index
-from kaldiext.recognition.corpora import Tape, Utterance
 from kaldiext.recognition.models import Model
 from kaldiext.recognition.results import Heard, Transcript
+from kaldiext.recognition.tapes import Tape, Utterance
 from kaldiext.runtime.parallel import batches, num_threads, stream
 
+_STORED_SHIFT = 0.01  # Seconds. Stored features are taken to have Kaldi's usual frame shift.
 SESSION = 90_000  # Frames. More would adapt no better, and memory would grow with the speaker.
 
 
@@ -42,6 +43,10 @@ class Piece:
     def start(self) -> float:
         """Its first frame's time in the recording."""
         return round(int(self.frames[0]) * self.frame_shift, 6)
+
+    def warn(self, text: str) -> None:
+        where = f"{self.heard.tape.name(self.utterance)}, from {self.start:g} s"
+        self.heard.warnings.append(f"{where}: {text}")
 
     def times(self, first: float, last: float) -> tuple[float, float]:
         """Return the times in the recording of the rows from `first` to before `last`."""
@@ -87,8 +92,9 @@ class Loader:
     def _stored(self, heard: Heard) -> list[Piece]:
         assert self.stored
         check_values(x := self.stored.find(heard.tape.key))
-        heard.seconds = len(x) * (shift := self.model.frame_shift)
-        return [Piece(heard, heard.tape.utterances[0], x, np.arange(len(x), dtype=np.int32), shift)]
+        heard.seconds = len(x) * _STORED_SHIFT
+        frames = np.arange(len(x), dtype=np.int32)
+        return [Piece(heard, heard.tape.utterances[0], x, frames, _STORED_SHIFT)]
 
     def _read(
         self, heard: Heard, own: list[Utterance], audio: Iterable[Audio] | None

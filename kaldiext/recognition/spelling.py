@@ -1,21 +1,27 @@
 """From transcripts as people write them to the words of a lexicon."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
-from kaldiext.runtime.characters import as_seen, split_at_spaces
+from kaldiext.recognition.markup import RESERVED, chunks
+from kaldiext.recognition.orthography import (
+    WORD_OR_SIGN,
+    Orthography,
+    cut,
+    fold,
+    has_turkic_i,
+    is_turkic,
+    kinds_of,
+)
+from kaldiext.runtime.characters import as_seen
 
-RESERVED = re.compile(r"</?s>|<eps>|#[0-9]+")
-_MARKER = re.compile(r"\[.*\]|<.*>|\{.*\}")  # Such as [laughs]. It is not the word inside it.
-_TOKEN = re.compile(r"\[[^\[\]]{1,80}\]\S*|\S+")
-_APOSTROPHES = str.maketrans("\u2018\u2019\u2010\u2011", "''--")
-_HANGUL = re.compile("[\uac00-\ud7a3]+")
-_ACCENTED = re.compile(".[\u0300-\u036f\u1dc0-\u1dff]*")
 _MOST_PUNCTUATION = 3  # At each end of a token, that may belong to a word such as 'tis or Mr.
+_LONGEST_WITH_CLITICS = 64
+_APOSTROPHES = "'\u2018\u2019\u02bc`\xb4"
+_HYPHENS = "-\u2010\u2011"
 
 
 class Token(NamedTuple):
@@ -23,93 +29,128 @@ class Token(NamedTuple):
     known: bool
 
 
-def fold(word: str) -> str:
-    """The same for words that differ only in case, or in how they are typed."""
-    return word.lower() if word.isascii() else as_seen(word).translate(_APOSTROPHES).casefold()
+def _key(word: str, turkic: bool = False) -> str:
+    """As `fold`, with all that people type for an apostrophe taken as one."""
+    word = fold(word, turkic)
+    return word if word.isascii() and "`" not in word else re.sub(f"[{_APOSTROPHES}]", "'", word)
 
 
-def _is_spoken(character: str) -> bool:
-    return unicodedata.category(character)[0] in "LMN"
-
-
-def _bare(token: str) -> tuple[int, int]:
-    """Where it starts and ends without the punctuation around it."""
-    spoken = [place for place, character in enumerate(token) if _is_spoken(character)]
-    return (spoken[0], spoken[-1] + 1) if spoken else (0, 0)
-
-
-def _parts(word: str, keep: str) -> list[str]:
-    """Split at punctuation, other than that in `keep`."""
-    return "".join(c if _is_spoken(c) or fold(c) in keep else " " for c in word).split()
-
-
-def _split(text: str) -> list[str]:
-    return _TOKEN.findall(" ".join(split_at_spaces(" ".join(text.split()))))
+def _splits(word: str) -> Iterator[list[str]]:
+    """Yield ever finer parts: at punctuation, at dashes, at hyphens, and around signs."""
+    kinds = kinds_of(word)
+    joined = "".join(
+        "A" if c in _APOSTROPHES else "H" if c in _HYPHENS and kind == "P" else kind
+        for c, kind in zip(word, kinds, strict=True)
+    )
+    yield cut(word, joined, "[^P]+")
+    yield cut(word, re.sub("HH+", lambda dash: "P" * len(dash[0]), joined), "[^P]+")
+    yield cut(word, joined, "[^PH]+")
+    yield cut(word, joined.replace("A", "L"), WORD_OR_SIGN)
 
 
 class Spelling:
-    """Finds tokens among known words: as they stand, in any case, and without punctuation."""
+    """Finds tokens among known words: as they stand, in any case, and without punctuation.
 
-    def __init__(self, words: Iterable[str]) -> None:
+    With an `orthography`, that alone decides where a word starts and ends.
+    """
+
+    def __init__(self, words: Iterable[str], orthography: Orthography | None = None) -> None:
         self._words = {w for w in words if w[0] not in "<#" or not RESERVED.fullmatch(w)}
+        self._orthography = orthography
 
     @cached_property
     def _folded(self) -> dict[str, str]:
         """Of words that differ only in case, the one in small letters is the likeliest."""
-        return {fold(word): word for word in sorted(self._words)}
+        return {_key(word): word for word in sorted(self._words)}
 
-    def find(self, token: str) -> str | None:
-        return token if token in self._words else self._folded.get(fold(token))
+    @cached_property
+    def _turkic_folded(self) -> dict[str, str]:
+        return {_key(word, True): word for word in sorted(self._words)}
+
+    @cached_property
+    def _with_sharp_s(self) -> dict[str, str]:
+        return {key.replace("\xdf", "ss"): w for key, w in self._folded.items() if "\xdf" in key}
+
+    @cached_property
+    def _turkic(self) -> tuple[bool, bool]:
+        """Whether any of the words have Turkish's two kinds of i, and whether many do."""
+        return has_turkic_i("".join(self._words)), is_turkic(self._words)
+
+    def find(self, token: str, turkic: bool = False) -> str | None:
+        """Return the word as it is known. `turkic` says that the token's sentence shows Turkish."""
+        if token in self._words:
+            return token
+        (some, many), key = self._turkic, _key(token)
+        other = self._turkic_folded.get(_key(token, True)) if some or turkic else None
+        if (other and (turkic or many)) or (turkic and many):
+            return other
+        if word := self._folded.get(key) or other:
+            return word
+        # Capitals have SS for a sharp s, in the transcript or in the lexicon.
+        if "\xdf" in key and (word := self._folded.get(key.replace("\xdf", "ss"))):
+            return word if word.isupper() else None
+        return self._with_sharp_s.get(key) if token.isupper() else None
 
     def tokens(self, text: str) -> list[Token]:
-        return [found for token in _split(text) for found in self._resolve(token)]
+        """Return a text's words. All that may have been spoken is among them."""
+        found, turkic = list[Token](), has_turkic_i(text)
+        for token, is_marker in chunks(text, self.find):
+            if token in self._words and (
+                token.isalpha() or is_marker or kinds_of(token).strip("P")
+            ):
+                found.append(Token(token, True))
+            elif is_marker or self._orthography:
+                token = as_seen(token)
+                parts = (
+                    self._orthography.split(token) if self._orthography and not is_marker else ()
+                )
+                for part in [token] if is_marker else parts:
+                    word = self.find(part, turkic)
+                    found.append(Token(word or part, bool(word)))
+            else:
+                found += self._resolve(as_seen(token), turkic)
+        return found
 
-    def _resolve(self, token: str) -> Iterator[Token]:
-        if token in self._words and any(map(_is_spoken, token)):
-            yield Token(token, True)
-            return
-        token = as_seen(token)
-        if marker := _MARKER.match(token):
-            if not RESERVED.fullmatch(marker[0]):
-                word = self.find(name := marker[0].replace(" ", "_"))
-                yield Token(word or name, bool(word))
-            return
-        start, end = _bare(token)
-        if start == end:
-            return
-        firsts = range(max(start - _MOST_PUNCTUATION, 0), start + 1)
-        lasts = range(min(end + _MOST_PUNCTUATION, len(token)), end - 1, -1)
-        if word := next(filter(None, (self.find(token[a:b]) for a in firsts for b in lasts)), None):
-            yield Token(word, True)
-            return
+    def coverage(self, text: str) -> float:
+        """Return the share of a text's words that are known."""
+        tokens = self.tokens(text)
+        return sum(known for _, known in tokens) / max(len(tokens), 1)
+
+    def _resolve(self, token: str, turkic: bool) -> list[Token]:
+        kinds = kinds_of(token)
+        start, end = len(kinds) - len(kinds.lstrip("P")), len(kinds.rstrip("P"))
+        if start >= end:
+            return []
+        for first in range(max(start - _MOST_PUNCTUATION, 0), start + 1):
+            for last in range(min(end + _MOST_PUNCTUATION, len(token)), end - 1, -1):
+                if word := self.find(token[first:last], turkic):
+                    return [Token(word, True)]
         bare = token[start:end]
-        for parts in (_parts(bare, "'-"), _parts(bare.replace("--", " "), "'-"), _parts(bare, "'")):
-            if parts[1:] and any(self.find(part.strip("'-")) for part in parts):
-                yield from (found for part in parts for found in self._resolve(part))
-                return
-        yield Token(bare, False)
+        clitics = list(self._clitics(bare, turkic))
+        whole = [pair for pair in clitics if all(self.find(part, turkic) for part in pair)]
+        tried: list[list[str]] = []
+        for parts in (*whole[:1], *_splits(bare), *clitics[:1]):
+            if parts[1:] and parts not in tried:
+                tried.append(parts)
+                tokens = [each for part in parts for each in self._resolve(part, turkic)]
+                if any(known for _, known in tokens):
+                    return tokens
+        return [Token(bare, False)]
+
+    def _clitics(self, word: str, turkic: bool) -> Iterator[list[str]]:
+        """Yield the word in two, wherever it has a known clitic such as l' or 's."""
+        for place, character in enumerate(word if len(word) <= _LONGEST_WITH_CLITICS else ""):
+            if character in _APOSTROPHES and 0 < place < len(word) - 1:
+                if self.find(word[: place + 1], turkic):
+                    yield [word[: place + 1], word[place + 1 :]]
+                if self.find(word[place:], turkic):
+                    yield [word[:place], word[place:]]
 
 
-def written_words(text: str) -> Iterator[str]:
-    """The words of a text, for a model that spells: without punctuation, markers or numbers."""
-    for token in map(as_seen, _split(text)):
-        if not _MARKER.match(token):
-            words = (part[slice(*_bare(part))] for part in _parts(token, "'"))
-            yield from (word for word in words if any(map(str.isalpha, word)))
-
-
-def commonest_spellings(counts: Counter[str]) -> list[str]:
+def commonest_spellings(counts: Counter[str], turkic: bool = False) -> list[str]:
     """One of each group of words that differ only in case."""
     ordered = sorted(counts, key=lambda word: (counts[word], word))
-    return list({fold(word): word for word in ordered}.values())
-
-
-def graphemes(word: str) -> tuple[str, ...]:
-    """Each letter with its accents. Hangul's syllables are taken apart."""
-    letters = unicodedata.normalize("NFC", fold(word))
-    return tuple(
-        _ACCENTED.findall(_HANGUL.sub(lambda m: unicodedata.normalize("NFD", m[0]), letters))
-    )
+    return list({fold(word, turkic): word for word in ordered}.values())
 
 
 def format_counts(counts: Counter[str]) -> str:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Annotated
@@ -159,9 +158,7 @@ class Transcriber:
         model, lattice = self._model, speaker.lattices.pop(piece)
         for language_model, sign in self._lms:
             lattice = language_model.rescore(lattice, sign)
-        where = f"{piece.heard.tape.name(piece.utterance)}, from {piece.start:g} s"
-        warn = partial(log.warning, "%s: %s", where)
-        timed = timed_lattice(lattice, model.transitions, self._lexicon, warn)
+        timed = timed_lattice(lattice, model.transitions, self._lexicon, piece.warn)
         words = decode_words([(timed.penalised(self._penalty), 1.0)], self._weights[speaker.system])
         spelled, spans = self._words.spell([word.word for word in words]), []
         for text, (_, *frames, confidence) in zip(spelled, words, strict=True):
@@ -180,7 +177,10 @@ class Transcriber:
             def one(piece: Piece) -> None:
                 lattices, system = speakers[piece].lattices, speakers[piece].system
                 piece.x = system.transform.apply(piece.x) if system.transform else piece.x
-                lattices[piece] = searches[system].run(scored(system.gmm, piece.x)).lattice
+                decoded = searches[system].run(scored(system.gmm, piece.x))
+                lattices[piece] = decoded.lattice
+                for trouble in searches[system].troubles(decoded) if searches is self._wide else ():
+                    piece.warn(trouble)
 
             pieces = sorted((p for s in whom for p in s.pieces), key=lambda piece: -len(piece.x))
             each(lambda piece: piece.attempt(one), pieces)

@@ -18,6 +18,7 @@ _INVISIBLE = (
 _SPELLING = "(?<=[\u0600-\u18af])[\u180b-\u180f\u200c\u200d](?=[\u0600-\u18af])"
 INVISIBLE = re.compile(f"(?:(?!{_SPELLING})[{_INVISIBLE}])+")
 _HIDDEN = re.compile(f"[{SPACES}{_INVISIBLE}]")
+_BREAKS = re.compile("[\t-\r\x1c-\x1e\x85\u2028\u2029]")
 #: Bytes that are not UTF-8 are read as these lone surrogates.
 RAW_BYTE = re.compile("[\udc80-\udcff]")
 
@@ -51,6 +52,12 @@ def oddity(word: str) -> str:
 def quote(word: str) -> str:
     """The word as a message shows it."""
     return f"{word!r} (with {odd})" if (odd := oddity(word)) else repr(word)
+
+
+def on_one_line(text: str) -> str:
+    """Return a name as valid UTF-8, with escapes for its tabs, line breaks and other bytes."""
+    valid = text.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")
+    return _BREAKS.sub(lambda found: found[0].encode("unicode_escape").decode(), valid)
 
 
 def reveal(message: str) -> str:

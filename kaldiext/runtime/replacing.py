@@ -33,7 +33,7 @@ BACKUP = ".backup"
 SCRATCH = re.compile(r"/\.work/[0-9a-f]{12}(/|$)")
 #: A file while it is being written.
 PARTIAL = re.compile(r"\..+\.[0-9]+(-[0-9]+)?\.partial", re.S)
-_NOT_OURS = "kaldiext did not write, or that have changed since"
+_NOT_OURS = "kaldiext did not write, that have changed since, or that have no new version"
 _OTHER_JOB = "this command did not make from the same inputs, or that have changed since"
 _UNFINISHED = "this unfinished run has replaced"
 
@@ -256,12 +256,17 @@ def install(new: Path, target: Path) -> None:
         os.replace(new, target)
 
 
+def check(path: Path) -> None:
+    """Refuse now, and not after the work, an output that is one of the command's inputs."""
+    if replacement := _for(path):
+        replacement.check(path)
+
+
 def discard(path: Path, keep: bool = False, beside: Path | None = None) -> None:
     """Remove a file or a folder, if it exists. With `keep`, even ours stay in the backup."""
     replacement, beside = _for(path), beside or _located(path).parent
     if path.is_dir() and not path.is_symlink():
-        if replacement:
-            replacement.check(path)
+        check(path)
         for each in sorted(path.iterdir(), key=lambda each: each.name == RECORD):
             if each.name != BACKUP:
                 discard(each, keep, beside)

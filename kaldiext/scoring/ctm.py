@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kaldiext.base import KaldiError
-from kaldiext.io.text import read_rows, to_seconds
+from kaldiext.io.text import read_rows, to_int, to_seconds
 from kaldiext.io.vocabulary import Vocabulary
 from kaldiext.scoring.confusion import Word
 
@@ -18,8 +18,10 @@ class Place(NamedTuple):
     start: float  #: In seconds.
 
 
-def _lines_for(path: Path, width: int, keys: Collection[str]) -> dict[str, list[str]]:
-    table = Vocabulary(keys, "the data").rekey(read_rows(path, width), path)
+def _lines_for(
+    path: Path, width: int, keys: Collection[str], optional: int = 0
+) -> dict[str, list[str]]:
+    table = Vocabulary(keys, "the data").rekey(read_rows(path, width, optional), path)
     if missing := [key for key in keys if key not in table]:
         raise KaldiError(f"{path}: there is no line for key {missing[0]!r}")
     return {key: table[key] for key in keys}
@@ -29,8 +31,10 @@ def read_places(data: Path, keys: Collection[str]) -> dict[str, Place]:
     """By the data's segments and reco2file_and_channel. Without them an utterance is a file."""
     places = {key: Place(key, "1", 0.0) for key in keys}
     if (path := data / "segments").exists():
-        for key, (recording, start, _) in _lines_for(path, 3, keys).items():
-            places[key] = Place(recording, "1", to_seconds(start, f"{path}, key {key!r}"))
+        for key, (recording, start, _, *channel) in _lines_for(path, 3, keys, 1).items():
+            where = f"{path}, key {key!r}"
+            side = 1 + to_int(channel[0], where) if channel else 1
+            places[key] = Place(recording, str(side), to_seconds(start, where))
     if (path := data / "reco2file_and_channel").exists():
         files = _lines_for(path, 2, dict.fromkeys(place.file for place in places.values()))
         for key, (recording, _, offset) in places.items():

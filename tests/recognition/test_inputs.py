@@ -11,7 +11,8 @@ from kaldiext.io.text import stream_lines
 from kaldiext.io.textgrid import Interval, Tier, format_textgrid
 from kaldiext.recognition.corpora import CorpusOptions, SpeakerOptions, find_tapes
 from kaldiext.recognition.lexicons import plain_phone, read_lexicon, with_unknown
-from kaldiext.recognition.spelling import Spelling, graphemes, written_words
+from kaldiext.recognition.orthography import Orthography
+from kaldiext.recognition.spelling import Spelling
 
 SAVED = {
     "bom": lambda text: text.encode("utf-8-sig"),
@@ -69,8 +70,8 @@ def test_a_transcripts_tokens_are_found_in_the_lexicon(text, words):
 
 def test_graphemes_are_letters_with_their_accents():
     text = "'Don't, ma3 1999 [cough] Ŋɔ\u0303-x"
-    assert [*written_words(text)] == ["Don't", "ma3", "Ŋɔ\u0303", "x"]
-    assert graphemes("Ŋɔ\u0303E\u0301") == ("ŋ", "ɔ\u0303", "é") and len(graphemes("한")) == 3
+    assert [*Orthography().words(text)] == ["Don't", "ma3", "Ŋɔ\u0303", "x"]
+    assert Orthography().graphemes("Ŋɔ\u0303E\u0301") == ("ŋ", "ɔ\u0303", "é") and len(Orthography().graphemes("한")) == 3
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ import kaldiext
 from kaldiext import KaldiError, Recognizer
 from kaldiext.features.cepstra import Extractor, Mfcc
 from kaldiext.recognition import sessions, waves
-from kaldiext.recognition.spelling import written_words
+from kaldiext.recognition.orthography import Orthography
 
 pytestmark = pytest.mark.usefixtures("folders")
 
@@ -134,7 +134,7 @@ def test_transcribe_goes_on_past_a_bad_file():
     lines = dict(line.split(" ", 1) for line in done.stdout.splitlines())
     errors = [
         kaldiext.count_errors(
-            [*written_words(path.read_text().upper())], as_heard(lines[path.stem])
+            [*Orthography().words(path.read_text().upper())], as_heard(lines[path.stem])
         )
         for path in Path("corpus").glob("*/*.txt")
         if path.stem != "u0-3"

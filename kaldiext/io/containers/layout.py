@@ -1,6 +1,7 @@
 """The streams of any audio file, in order."""
 
 from collections.abc import Callable
+from pathlib import Path
 
 from kaldiext.base import BadUtterance
 from kaldiext.io.containers.mpeg import is_mpeg, mpeg_streams, next_frames
@@ -15,6 +16,13 @@ def _flac_streams(data: FileBytes, start: int) -> tuple[list[Stream], int]:
     while (end := data.find(b"fLaC", end + 4)) < data.size and not starts_audio(data, end):
         pass
     return [Stream([range(start, end)])], end
+
+
+def holds_audio(path: Path) -> bool:
+    """Tell whether a file starts as audio does, whatever its name."""
+    with path.open("rb") as file:
+        start = (data := FileBytes(file)).after_tags(0)
+        return starts_audio(data, start) or is_mpeg(data, start)
 
 
 def find_streams(data: FileBytes) -> list[Stream]:

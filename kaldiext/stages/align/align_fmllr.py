@@ -10,6 +10,7 @@ from kaldiext import _core
 from kaldiext.adaptation.estimation import FmllrEstimator
 from kaldiext.adaptation.fmllr import TransformStats
 from kaldiext.base import Name
+from kaldiext.experiment.genders import warn_genders_unused
 from kaldiext.experiment.lang import Lang
 from kaldiext.experiment.workspace import workspace
 from kaldiext.features.pipeline import Features
@@ -76,6 +77,7 @@ def align_fmllr(
     options = options or AlignFmllrOptions()
     source, language = Path(src_dir), Lang(Path(lang))
     first, last = read_fmllr_models(unadapted_model(source), source / "final.mdl")
+    warn_genders_unused(source)
     features = Features(data, source, align_dir if options.stage == 3 else None)
     shares = split(features, options.nj, whole_speakers=True)
     with workspace("align_fmllr", align_dir, options, [Path(data), Path(lang), source]) as space:

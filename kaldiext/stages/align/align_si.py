@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Annotated
 
 from kaldiext.base import Name
+from kaldiext.experiment.genders import warn_genders_unused
 from kaldiext.experiment.lang import Lang
 from kaldiext.experiment.workspace import workspace
 from kaldiext.features.pipeline import Features
@@ -26,6 +27,7 @@ def align_si(
     options = options or AlignSiOptions()
     source, transform_dirs = Path(src_dir), [Path(each) for each in [options.transform_dir] if each]
     system, language = read_system(source), Lang(Path(lang))
+    warn_genders_unused(source)
     features = Features(data, source, *transform_dirs)
     inputs = [Path(data), Path(lang), source, *transform_dirs]
     with workspace("align_si", align_dir, options, inputs) as space:

@@ -6,6 +6,7 @@ from typing import Annotated
 
 from kaldiext.base import Name
 from kaldiext.experiment import outputs
+from kaldiext.experiment.genders import warn_genders_unused
 from kaldiext.experiment.graphs import unigram_lang, write_graph
 from kaldiext.experiment.lang import Lang
 from kaldiext.experiment.workspace import streams, workspace
@@ -53,6 +54,7 @@ def make_denlats(
     options = options or MakeDenlatsOptions()
     data, source, language = Path(data), Path(src_dir), Lang(Path(lang))
     system, features = open_system(source, options), open_features(data, source, options)
+    warn_genders_unused(source)
     transitions, model = system.model.transitions, source / f"{options.iter}.mdl"
     language.check(transitions, model, source)
     shares, copy = split(features, options.nj), Path(lang).resolve().name

@@ -50,6 +50,11 @@ def _check_words(rest: str, control_characters: bool) -> None:
         raise KaldiError(f"{min(reserved)} cannot be a word")
 
 
+def _check_segment(rest: str) -> None:
+    if parse_segment(split_line(rest))[1][1] < 0:
+        raise KaldiError("an end of -1 is for extract-segments alone; give the recording's length")
+
+
 _ONE_WORD = _expect(lambda rest: len(split_line(rest)) == 1, "one word")
 _CHECKS: dict[str, Callable[[str], object]] = {
     **dict.fromkeys(("utt2spk", "utt2lang", "utt2uniq"), _ONE_WORD),
@@ -61,7 +66,7 @@ _CHECKS: dict[str, Callable[[str], object]] = {
     "spk2gender": _expect(("m", "f").__contains__, "m or f"),
     "utt2num_frames": _expect(re.compile("0*[1-9][0-9]*").fullmatch, "a count above 0"),
     "reco2file_and_channel": _expect(re.compile(r"\S+\s+[AB1]").fullmatch, "a file, and A or B,"),
-    "segments": lambda rest: parse_segment(split_line(rest)),
+    "segments": _check_segment,
 }
 
 
@@ -166,6 +171,8 @@ def validate_data_dir(data: Name, options: ValidateDataDirOptions | None = None)
         folder, "fix_data_dir mends the order, the line ends and missing keys."
     )
     assert speakers
+    if any(split_line(rest)[3:] for rest in validator.tables.get("segments", {}).values()):
+        log.warning(f"{folder / 'segments'} has channels, which Kaldi's scripts refuse")
     count = len(set(speakers.values()))
     if count == 1 and len(speakers) > 1:
         log.warning(f"{folder} has one speaker; if they are unknown, make each utterance its own")

@@ -14,6 +14,7 @@ from kaldiext.adaptation.fmllr import TransformStats
 from kaldiext.base import Array, KaldiError, Name
 from kaldiext.criteria.lattices import NO_REFERENCE, OWN_COSTS
 from kaldiext.experiment import outputs
+from kaldiext.experiment.genders import GenderModels, warn_genders_unused
 from kaldiext.experiment.lang import Lang
 from kaldiext.experiment.models import check_same_tree, model_dir_of
 from kaldiext.experiment.scores import ScoringResult
@@ -189,7 +190,12 @@ def _search(
     check_same_tree(first.transitions, first_path, final)
     features, source = Features(data, model_dir), GraphSource(graph, first.transitions, final)
     shares, staged = split(features, options.nj, whole_speakers=True), space.staging()
-    last = system_at(final, final.parent)
+    last, genders = system_at(final, final.parent), None
+    if options.final_model or not (data / "spk2gender").exists():
+        why = "--final-model is given" if options.final_model else f"{data} has no spk2gender"
+        warn_genders_unused(model_dir, why)
+    elif outputs.gender_dirs(model_dir):
+        genders = GenderModels.read(model_dir, features)
 
     def search(system: System, target: Path, beam: float, active: int, lattice: float) -> SearchJob:
         return SearchJob(source, features, system, options.search(beam, active, lattice), target)
@@ -203,12 +209,9 @@ def _search(
             space, search(System(first), staged, *narrow, 6.0), shares, first_path, options
         ),
         search(System(second), space.staging(), *narrow, SUPERVISION_BEAM),
-        search(
-            last,
-            staged,
-            options.beam,
-            options.max_active,
-            options.lattice_beam,
+        replace(
+            search(last, staged, options.beam, options.max_active, options.lattice_beam),
+            speakers=genders,
         ),
     )
     done, keys = run_shares(space, features, job, shares), [share.keys for share in shares]

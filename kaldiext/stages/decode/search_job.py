@@ -9,6 +9,7 @@ from typing import Annotated
 
 from kaldiext import _core
 from kaldiext.base import Array, Parameters
+from kaldiext.experiment.genders import GenderModels
 from kaldiext.experiment.graphs import open_graph
 from kaldiext.experiment.workspace import StageOptions
 from kaldiext.features.pipeline import Features
@@ -60,7 +61,8 @@ class SearchJob:
     options: SearchOptions
     target: Path
     transforms: Mapping[str, Array] = field(default_factory=dict)  #: For speakers, before fMPE.
-    speakers: SpeakerSystems | None = None  #: Models and transforms for speakers, after fMPE.
+    #: Models and transforms for speakers, after fMPE.
+    speakers: SpeakerSystems | GenderModels | None = None
 
     def __call__(self, shares: list[Share]) -> Done:
         search, scale = Search(self.source.graph, self.options), self.options.acoustic_scale

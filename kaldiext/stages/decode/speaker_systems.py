@@ -15,8 +15,8 @@ from kaldiext.base import Array, KaldiError
 from kaldiext.corpus.cache import Cache
 from kaldiext.corpus.loading import CorpusSource, Loader
 from kaldiext.corpus.shard import Batch, Shard
+from kaldiext.experiment.genders import read_gender_models
 from kaldiext.experiment.lang import Lang
-from kaldiext.experiment.outputs import gender_dirs
 from kaldiext.experiment.workspace import streams
 from kaldiext.features.pipeline import Features
 from kaldiext.features.speakers import needs_transforms, read_genders
@@ -87,12 +87,9 @@ class SpeakerSystems:
         self._adapted: dict[str, SpeakerAdaptation] = {}
         self._first: Mixtures | None = None
         self._model: Callable[[str], Mixtures] = self._build_model
-        if folders := gender_dirs(model_dir):
-            self._genders = read_genders(features.data, features.speakers.values(), folders)
-            self._gmms = {
-                g: AcousticModel.read(folder / f"{options.iter}.mdl").gmm
-                for g, folder in folders.items()
-            }
+        if by_gender := read_gender_models(model_dir, options.iter):
+            self._genders = read_genders(features.data, features.speakers.values(), by_gender)
+            self._gmms = by_gender
         if isinstance(system.gmm, SpamGmm) and "mllr" in options.adapt.split("+"):
             ignore(options, "a SPAM model has one class, and keeps its covariances", *_REGRESSION)
         if needs_transforms(model_dir) and not options.transform_dir:

@@ -14,8 +14,8 @@ from kaldiext.base import BadUtterance, KaldiError
 from kaldiext.experiment.data_tables import DataTables, Table, out_of_speaker_order
 from kaldiext.io.audio_streams import stream_audio
 from kaldiext.io.text import read_map, read_text, to_seconds, write_text
-from kaldiext.recognition.corpora import Tapes
 from kaldiext.recognition.spelling import Spelling
+from kaldiext.recognition.tapes import Tapes
 from kaldiext.stages.features.extraction import ExtractionOptions
 from kaldiext.stages.whole.features import make_speech_features
 from kaldiext.training.checkpoints import digest

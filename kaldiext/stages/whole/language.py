@@ -10,15 +10,16 @@ import numpy as np
 
 from kaldiext import _core
 from kaldiext.base import KaldiError, Name, about, log
-from kaldiext.experiment.dictionary import write_dictionary
+from kaldiext.experiment.dictionary import Dictionary, write_dictionary
 from kaldiext.experiment.lang import copy_lang
 from kaldiext.experiment.workspace import StageOptions, require_files
 from kaldiext.io.text import read_symbols, stream_lines, write_text
 from kaldiext.lm.arpa import BOUNDS, read_arpa, write_arpa
 from kaldiext.recognition.lexicons import read_lexicon, spelled_dictionary, with_unknown
-from kaldiext.recognition.spelling import Spelling, commonest_spellings, graphemes, written_words
+from kaldiext.recognition.orthography import Orthography, kinds_of
+from kaldiext.recognition.spelling import Spelling, commonest_spellings
 from kaldiext.runtime.journal import Journal
-from kaldiext.runtime.options import NoEffect, Range
+from kaldiext.runtime.options import NoEffect, Range, ignore
 from kaldiext.runtime.replacing import discard
 from kaldiext.search.graphs import read_fst
 from kaldiext.stages.lang.format_lm import format_lm
@@ -43,11 +44,18 @@ class LanguageOptions(StageOptions):
         Range(0),
         NoEffect("a G.fst is taken as it is", lambda o: o.lm and Path(o.lm).is_dir()),
     ] = 500_000
+    letters: Annotated[
+        str,
+        'with graphemes: the marks that are letters, as in "\':", or none. By default they follow '
+        "from the transcripts",
+    ] = ""
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.lm and self.lm_text:
             raise KaldiError("give only one of --lm and --lm-text")
+        if self.letters != "none" and (set(self.letters) & set("#[]{}<>")):
+            raise KaldiError("--letters cannot have # or brackets, which are for markers")
 
     def lm_files(self) -> list[Path]:
         if self.lm and Path(self.lm).is_dir():
@@ -55,40 +63,64 @@ class LanguageOptions(StageOptions):
         return [Path(name) for name in (self.lm, self.lm_text) if name]
 
 
-def _lm_words(options: LanguageOptions) -> Iterator[str]:
+def _lm_words(options: LanguageOptions, orthography: Orthography) -> Iterator[str]:
     """Those that can be spelled."""
     if options.lm_text:
-        yield from (w for line in stream_lines(Path(options.lm_text)) for w in written_words(line))
+        for line in stream_lines(Path(options.lm_text)):
+            yield from orthography.words(line)
     elif options.lm:
         path = options.lm_files()[-1]
         is_lang = Path(options.lm).is_dir()
         words = read_symbols(path) if is_lang else read_arpa(path, log.debug).words()
-        yield from (word for word in words if [*written_words(word)] == [word])
+        yield from (word for word in words if [*orthography.words(word)] == [word])
+
+
+def _learn_orthography(transcripts: list[str], letters: str, journal: Journal) -> Orthography:
+    """Decide which marks are letters, and tell the user, who alone can know."""
+    given = "".join(letters.split()).replace("none", "") if letters else None
+    found = Orthography.of_texts(transcripts, given)
+    words = {word for text in transcripts for word in found.words(text) if not word.isalpha()}
+    used = {c for w in words for c, kind in zip(w, kinds_of(w), strict=True) if kind in "PS"}
+    if used:
+        journal.say(f"These marks are taken for letters: {' '.join(sorted(used))}")
+    if marks := found.separators(transcripts).most_common(10):
+        listed = ", ".join(f"{mark} ({count})" for mark, count in marks)
+        journal.say(f"Words are split at these marks, unless --letters names them: {listed}")
+    return found
+
+
+def _spelled(
+    transcripts: list[str], orthography: Orthography, options: LanguageOptions
+) -> Dictionary:
+    """Spell the transcripts' words, and those of the language model that have no new letter."""
+    counts = Counter(word for text in transcripts for word in orthography.words(text))
+    if not counts:
+        raise KaldiError("no transcript has a word with a letter")
+    letters = {letter for word in counts for letter in orthography.graphemes(word)}
+    others = Counter(_lm_words(options, orthography))
+    counts.update({w: n for w, n in others.items() if letters.issuperset(orthography.graphemes(w))})
+    return spelled_dictionary(commonest_spellings(counts, orthography.turkic), orthography)
 
 
 class Language:
-    """With graphemes, the words are those of the transcripts and of the language model."""
+    """The lexicon and the language model. Only graphemes need the `transcripts`."""
 
     def __init__(
-        self, lexicon: Name, transcripts: Iterable[str], options: LanguageOptions, journal: Journal
+        self, lexicon: Name, transcripts: list[str], options: LanguageOptions, journal: Journal
     ) -> None:
         require_files(*options.lm_files())
-        self._options, self.graphemes = options, lexicon == "graphemes"
+        self._options, self.graphemes, orthography = options, lexicon == "graphemes", None
         if self.graphemes:
-            counts = Counter(word for text in transcripts for word in written_words(text))
-            if not counts:
-                raise KaldiError("no transcript has a word with a letter")
-            letters = {letter for word in counts for letter in graphemes(word)}
-            others = Counter(_lm_words(options))
-            counts.update({w: n for w, n in others.items() if letters.issuperset(graphemes(w))})
-            dictionary = spelled_dictionary(commonest_spellings(counts))
+            orthography = _learn_orthography(transcripts, options.letters, journal)
+            dictionary = _spelled(transcripts, orthography, options)
         else:
+            ignore(options, "it is for graphemes", "letters")
             faults: list[str] = []
             dictionary = read_lexicon(Path(lexicon), faults.append)
             journal.warn_some(faults)
         self.dictionary, self.unknown = with_unknown(dictionary)
         self.words = list(dict.fromkeys(entry.word for entry in self.dictionary.entries))
-        self.spelling = Spelling(self.words)
+        self.spelling = Spelling(self.words, orthography)
 
     def prepare(self, data: Path) -> None:
         """data/lang."""

@@ -6,10 +6,11 @@ from pathlib import Path
 from kaldiext.base import KaldiError, log
 from kaldiext.io.audio_decoding import counted_warnings, is_harmless
 from kaldiext.io.text import write_text
-from kaldiext.recognition.corpora import Tapes
 from kaldiext.recognition.models import Model
 from kaldiext.recognition.results import Heard
 from kaldiext.recognition.sessions import Loader, Task, hear
+from kaldiext.recognition.tapes import Tapes
+from kaldiext.runtime.characters import on_one_line
 from kaldiext.runtime.parallel import stream
 from kaldiext.runtime.progress import progress
 from kaldiext.runtime.skips import SHOWN
@@ -46,6 +47,8 @@ def list_set_aside(
         log.warning(f"set aside {name}: {new[name]}")
     if path:
         reasons = {**earlier, **new}
-        write_text(path, "".join(f"{name}: {why}\n" for name, why in reasons.items()))
+        write_text(
+            path, "".join(on_one_line(f"{name}: {why}") + "\n" for name, why in reasons.items())
+        )
         if new:
             log.warning(f"{path} lists all that is set aside, {len(reasons)} so far")

@@ -8,7 +8,9 @@ from pathlib import Path
 
 from kaldiext.io.text import read_text, write_text
 from kaldiext.recognition.models import Model
-from kaldiext.recognition.spelling import Spelling, fold
+from kaldiext.recognition.orthography import fold
+from kaldiext.recognition.results import Transcript
+from kaldiext.recognition.spelling import Spelling
 from kaldiext.recognition.transcribing import RecognizerOptions, Transcriber
 from kaldiext.runtime.parallel import threads
 from kaldiext.scoring.wer import Errors, count_errors, total
@@ -50,16 +52,19 @@ class Tester:
             result = decode(sat / "graph", data, target, options)
         else:
             result = decode(make_graph(self._work, system), data, target, DecodeOptions(**jobs))
-        self._store(system, result.errors[result.lm_weight], result.lm_weight)
+        kept = seconds_of(data)  # The data folder has no utterance whose audio was unusable.
+        lost = (count_errors(own, []) for key, own in self._test.words.items() if key not in kept)
+        self._store(system, total([result.errors[result.lm_weight], *lost]), result.lm_weight)
 
     def _transcribe(self, spelling: Spelling, num_threads: int) -> None:
         options, counts = RecognizerOptions(), []
         model = Model(self._model, options)
         with threads(num_threads):
             for heard in listen(self._test.found, model, Transcriber(model, options), "test"):
-                for utterance, transcript in heard.transcripts.items():
+                for utterance in heard.tape.utterances:  # One that failed has lost all its words.
                     reference = [fold(word) for word, _ in spelling.tokens(utterance.text)]
-                    counts.append(count_errors(reference, [fold(w.text) for w in transcript.words]))
+                    words = heard.transcripts.get(utterance, Transcript([])).words
+                    counts.append(count_errors(reference, [fold(word.text) for word in words]))
         self._store("model", total(counts), model.settings.lm_weight)
 
     def steps(self, needs: Sequence[str], spelling: Spelling, num_threads: int) -> Iterator[Step]:

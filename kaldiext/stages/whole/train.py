@@ -15,9 +15,10 @@ from kaldiext.io.text import write_text
 from kaldiext.recognition import models
 from kaldiext.recognition.corpora import CorpusOptions, find_tapes
 from kaldiext.recognition.spelling import describe_missing, format_counts
+from kaldiext.recognition.tapes import Tapes
 from kaldiext.runtime.extras import require
 from kaldiext.runtime.options import FRACTION
-from kaldiext.runtime.replacing import PARTIAL, discard, replacing
+from kaldiext.runtime.replacing import PARTIAL, commit, discard, replacing
 from kaldiext.stages.features.extraction import ExtractionOptions
 from kaldiext.stages.whole.acoustic import AcousticOptions, AcousticRecipe
 from kaldiext.stages.whole.data import DataSet, feature_config, seconds_of
@@ -122,6 +123,20 @@ def _describe(space: Workspace, data: DataSet, missing: str) -> dict[str, str]:
     return found.set_aside | data.set_aside(data.folder)
 
 
+def _check_coverage(data: DataSet, lexicon: Name, listing: Path) -> None:
+    """Refuse to train if most words would be noise. Markers such as [laughs] are that anyway."""
+    markers = sum(count for word, count in data.missing.items() if word[0] in "[<{")
+    missing, total = data.missing.total() - markers, data.num_words - markers
+    if 2 * missing > total:
+        write_text(listing, format_counts(data.missing))
+        commit()
+        raise KaldiError(
+            f"{lexicon}: it has only {100 * (1 - missing / total):.0f}% of the words in "
+            f"{data.source}, so most speech would be trained as noise. Check its language and its "
+            f"columns. {describe_missing(data.missing, listing)}"
+        )
+
+
 class _Run:
     """It reads and checks its inputs when it is made."""
 
@@ -132,13 +147,21 @@ class _Run:
         self._start = time.monotonic()
         self._schedule, work = Schedule(space.folder, space.journal), space.folder
         tests = [Path(options.test)] if options.test else []
-        found = find_tapes([corpus], options, without=[work, model, *tests])
-        texts = (each.text for _, each in found.utterances())
+        without = [work, model, *tests]
+        spelled = find_tapes([corpus], options, without) if lexicon == "graphemes" else Tapes()
+        texts = [each.text for _, each in spelled.utterances()]
         self._language = Language(lexicon, texts, options, space.journal)
         spelling = self._language.spelling
+        found = spelled if texts else find_tapes([corpus], options, without, spelling.coverage)
         self._data = DataSet(found, corpus, work / "data/all", spelling)
+        _check_coverage(self._data, lexicon, work / "missing_words.txt")
         self._tests = [
-            DataSet(find_tapes([each], options, [work]), each, work / "data/test", spelling)
+            DataSet(
+                find_tapes([each], options, [work], spelling.coverage),
+                each,
+                work / "data/test",
+                spelling,
+            )
             for each in tests
         ]
         self._config = feature_config(found, space.work)

@@ -1,30 +1,46 @@
 """From audio to text."""
 
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import Annotated, Literal
 
 from kaldiext import _core
-from kaldiext.base import KaldiError, Name
+from kaldiext.base import KaldiError, Name, log
+from kaldiext.experiment.data_tables import KEYS
+from kaldiext.io.containers.layout import holds_audio
 from kaldiext.io.text import write_text
 from kaldiext.recognition import formats
-from kaldiext.recognition.corpora import SpeakerOptions, find_tapes
+from kaldiext.recognition.by_gender import task_for
+from kaldiext.recognition.corpora import MEDIA, SpeakerOptions, find_tapes, is_data_folder
 from kaldiext.recognition.models import Model
 from kaldiext.recognition.results import Heard
+from kaldiext.recognition.tapes import Tapes
 from kaldiext.recognition.transcribing import RecognizerOptions, Transcriber
 from kaldiext.runtime import progress
+from kaldiext.runtime.options import given, named_files
 from kaldiext.runtime.parallel import threads
+from kaldiext.runtime.replacing import check, replacing
+from kaldiext.runtime.written import Records
 from kaldiext.stages.whole.listening import list_set_aside, listen
 
 _SUFFIXES = {"text": "txt", "ctm": "ctm", "srt": "srt", "textgrid": "TextGrid", "json": "json"}
+_OTHERS = "transcribe did not write, or that have changed since"
+#: A file of such a name would be taken for what it is not.
+_NOT_WRITTEN = re.compile(
+    r"\.(eaf|vtt|ass|ssa|sbv|trs|cha|exb|xml|html?|docx?|odt|rtf|pdf|xlsx?|ods|csv|tsv|jsonl|stm)"
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class TranscribeOptions(RecognizerOptions, SpeakerOptions):
     format: Annotated[
         Literal["text", "ctm", "srt", "textgrid", "json"],
-        "text is a key and its words on each line; the rest have times",
+        "text is a key and its words on each line; the rest have times. The suffix of --output "
+        "chooses too",
     ] = "text"
     output: Annotated[
         str,
@@ -33,7 +49,33 @@ class TranscribeOptions(RecognizerOptions, SpeakerOptions):
     ] = ""
 
 
+def _format_of(options: TranscribeOptions) -> str:
+    """Return --format, or else the one that the suffix of --output stands for."""
+    output = Path(options.output)
+    suffix = "" if options.output.endswith("/") or output.is_dir() else output.suffix.lower()
+    named = next((form for form, own in _SUFFIXES.items() if suffix == f".{own.lower()}"), "")
+    if suffix in MEDIA or (output.is_file() and holds_audio(output)):
+        raise KaldiError(f"--output {output}: that is a recording; was the output's name left out?")
+    if "format" not in given(options):
+        if _NOT_WRITTEN.fullmatch(suffix):
+            raise KaldiError(
+                f"--output {output}: transcribe cannot write {suffix}; its formats are "
+                f"{', '.join(_SUFFIXES)}. To use this name all the same, give --format"
+            )
+        return named or options.format
+    if named not in ("", "text", options.format) or _NOT_WRITTEN.fullmatch(suffix):
+        log.warning(f"{output} is written as {options.format}, which its suffix does not say")
+    return options.format
+
+
 def _formatted(recordings: Iterable[Heard], form: str) -> Iterator[str]:
+    if form == "ctm":
+        with TemporaryFile() as spool:
+            ctm = formats.Ctm(spool)
+            for heard in recordings:
+                ctm.add(heard)
+            yield from ctm.parts()
+        return
     if form != "json":
         yield from map(getattr(formats, form), recordings)
         return
@@ -42,6 +84,16 @@ def _formatted(recordings: Iterable[Heard], form: str) -> Iterator[str]:
         yield f"{previous},\n" if previous else "[\n"
         previous = item
     yield f"{previous}\n]\n"
+
+
+def _refuse_transcripts(files: dict[str, Path], found: Tapes) -> None:
+    """Refuse to fill a corpus's own folder with files that would displace its transcripts."""
+    records = Records()
+    for tape in found.tapes:
+        path = files[tape.key]
+        beside = path.exists() and path.parent.resolve() == Path(tape.source).parent.resolve()
+        if beside and not records.is_ours(path):
+            raise KaldiError(f"{path}: it may be a transcript; choose another --output")
 
 
 def transcribe(
@@ -53,26 +105,27 @@ def transcribe(
     that cannot be read is named, and the rest go on.
     """
     options = options or TranscribeOptions()
-    system, found = Model(Path(model), options), find_tapes([audio, *more_audio], options)
-    form, output = options.format, Path(options.output)
+    form, output, paths = _format_of(options), Path(options.output), [audio, *more_audio]
+    system, found = Model(Path(model), options), find_tapes(paths, options)
     apart = bool(options.output) and (options.output.endswith("/") or output.is_dir())
     if form in ("srt", "textgrid") and found.tapes[1:]:
         if not options.output or output.is_file():
             raise KaldiError(f"--format {form} of several recordings needs an --output folder")
         apart = True
-    sources = [Path(tape.source) for tape in found.tapes if not isinstance(tape.source, str)]
     files = {tape.key: output / f"{tape.stem}.{_SUFFIXES[form]}" for tape in found.tapes}
-    for tape in (tape for tape in found.tapes if apart and files[tape.key].exists()):
-        if files[tape.key].parent.resolve() == Path(tape.source).parent.resolve() and form in (
-            "text",
-            "textgrid",
-        ):
-            raise KaldiError(f"{files[tape.key]}: it may be a transcript; choose another --output")
-    if output.is_file() and any(source.exists() and source.samefile(output) for source in sources):
-        raise KaldiError(f"{output}: the output is also an input; choose another")
+    if apart and form in ("text", "textgrid"):
+        _refuse_transcripts(files, found)
+    inputs = [*(tape.source for tape in found.tapes), *named_files(options), *system.files()]
+    inputs += (Path(audio, name) for name in KEYS if is_data_folder(Path(audio)))
     (output if apart else output.parent).mkdir(parents=True, exist_ok=True)
-    with threads(options.num_threads):
-        everything = listen(found, system, Transcriber(system, options), "transcribe")
+    with (
+        replacing(output if apart else None, inputs, "transcribe", _OTHERS),
+        threads(options.num_threads),
+    ):
+        for path in files.values() if apart else [output] * bool(options.output):
+            check(path)
+        task = task_for(system, partial(Transcriber, options=options), found.genders)
+        everything = listen(found, system, task, "transcribe")
         recordings = (heard for heard in everything if heard.transcripts)
         if apart:
             for heard in recordings:
@@ -80,7 +133,7 @@ def transcribe(
                 write_text(files[heard.tape.key], "".join(_formatted([heard], form)))
         elif options.output:
             parts = _formatted(recordings, form)
-            _core.write_pieces(output, (part.encode("utf-8", "surrogateescape") for part in parts))
+            _core.write_pieces(output, map(formats.as_bytes, parts))
         else:
             for part in filter(None, _formatted(recordings, form)):
                 progress.write_line(part.removesuffix("\n"), to_stdout=True)
