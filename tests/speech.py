@@ -56,6 +56,22 @@ def utterance(scale, random, count=5, times=None):
     return words, (4000 * wave + random.normal(0, 30, len(wave))).astype(np.int16)
 
 
+def spoken(count, seed=0):
+    """A new speaker's words, samples and word times."""
+    times = []
+    return *utterance(1.02, np.random.default_rng(seed), count, times), times
+
+
+def as_heard(text):
+    return text.upper().replace("SEA", "SEE").split()
+
+
+def assert_near(spans, words, times):
+    assert as_heard(" ".join(span[0] for span in spans)) == words
+    errors = np.abs(np.array([span[1:3] for span in spans]) - times)
+    assert np.median(errors) < 0.02 and errors.max() < 0.15
+
+
 def arpa():
     """A bigram in which a word seldom repeats."""
     words = [*WORDS, "</s>"]

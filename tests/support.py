@@ -180,6 +180,11 @@ def change_every_text_file(change):
     assert Path("odd/final.mdl").read_bytes() == Path("clean/final.mdl").read_bytes()
 
 
+def contents_under(folder):
+    """What its files hold, backups included."""
+    return {path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
 def read_ctm(path):
     table = {}
     for key, _, start, length, word in map(str.split, Path(path).read_text().splitlines()):

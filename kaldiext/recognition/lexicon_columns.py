@@ -164,13 +164,13 @@ def _take_numbers(rows: list[Row]) -> None:
     runs = [len([*takewhile(_is_number, row.phones[:-1])]) for row in rows]
     numeric = _most((not _is_text(row.phones) for row in rows), 0.9)  # The phones are ids.
     width = 0 if numeric else sorted(runs)[(len(runs) - 1) // 2]
-    weighted = width or any(row.phones and _is_fraction(row.phones[0]) for row in rows)
+    weighted = width > 0 or any(row.phones and _is_fraction(row.phones[0]) for row in rows)
     for row, run in zip(rows, runs, strict=True):
         run += len(row.phones) == run + 1 and _is_fraction(row.phones[-1])
         sure = max((n + 1 for n in range(run) if _is_fraction(row.phones[n])), default=0)
         if not (numeric or row.numbers):
             is_mfa = run >= _MFA_NUMBERS and (weighted or row.phones[0] == "1")
-            is_one = bool(weighted and run and row.phones[0] == "1")
+            is_one = weighted and run > 0 and row.phones[0] == "1"
             sure = max(sure, min(width, run), _MFA_NUMBERS * is_mfa, is_one)
         row.numbers, row.phones = row.numbers + row.phones[:sure], row.phones[sure:]
     ending = [row for row in rows if row.phones[1:] and _is_number(row.phones[-1])]

@@ -72,7 +72,7 @@ def cut(token: str, kinds: str, pattern: str) -> list[str]:
 
 
 #: An amount with its signs, or a word, or a sign alone.
-WORD_OR_SIGN = r"N+S+|S+N+S*|[LN]+|S+"
+WORD_OR_SIGN = r"N*S[NS]*|[LN]+"
 
 
 def _marks_by_place(token: str) -> Iterator[tuple[str, str, int]]:

@@ -103,10 +103,12 @@ def spoken_tiers(
         size = round(np.log(len(each.tier.intervals)))
         return each.level == "words", -known, size, each.level != "text"
 
-    kept: list[_Candidate] = []
-    for each in sorted(named, key=preference):
-        if not any(_describes(each, other) or _describes(other, each) for other in kept):
-            kept.append(each)
+    ranked = sorted(named, key=preference)
+    kept = [
+        each
+        for number, each in enumerate(ranked)
+        if not any(_describes(each, other) or _describes(other, each) for other in ranked[:number])
+    ]
     chosen = [each for each in named if any(each is other for other in kept)]
     passed = [each.tier.name for each in named if not each.level and each not in chosen]
     return [_as_spoken(each, grid) for each in chosen], passed

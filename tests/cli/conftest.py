@@ -4,6 +4,7 @@ import shutil
 import numpy as np
 import pytest
 import soundfile
+from command_inputs import audio_inputs, inputs, stage_inputs, whole_inputs  # noqa: F401
 from support import DEMO, ROOT, cli, shell
 from toy_graphs import fst
 

@@ -329,6 +329,7 @@ TRIALS = {
             "max_ngrams": "20",
             "test": "corpus/s1/u1-0.wav",
             "work_dir": "elsewhere",
+            "letters": "spelled ,",
         },
     ),
     **for_each(
@@ -434,6 +435,7 @@ TRIALS = {
 }
 #: Words of TRIALS that change a positional argument: what they replace, and with what.
 ARGUMENTS = {
+    "spelled": ("lexicon.txt", "graphemes"),
     **{name: ("data/test", f"data/{name}") for name in DAMAGED},
     "stereo": ("scp:wav.scp", "scp:stereo.scp"),
     "untuned": ("--tune-on data/test ", ""),

@@ -38,9 +38,9 @@ MODEL_STAGES = {
 
 
 def contents(folder):
-    """But for the files that hold times."""
-    paths = (path for path in Path(folder).rglob("*") if "log" not in path.parts)
-    timed = ("metrics.jsonl", "checkpoint.json")
+    """But for the backups, and the files that hold times or those files' checksums."""
+    paths = (path for path in Path(folder).rglob("*") if not {"log", ".backup"} & set(path.parts))
+    timed = ("metrics.jsonl", "checkpoint.json", ".kaldiext-written")
     return {
         str(path.relative_to(folder)): path.is_dir()
         or path.name in timed
@@ -60,6 +60,7 @@ def test_each_stage_replaces_what_each_other_left(small):
             Path(used, "notes").write_text("mine")
             assert main([*MODEL_STAGES[name], used]) == 0
             assert contents(used) == contents(f"fresh-{name}") | {"notes": b"mine"}, used
+            assert not Path(used, ".backup").exists(), used
 
 
 def test_old_gender_models_go_and_the_users_decodes_stay(small):
@@ -93,6 +94,7 @@ def test_a_new_decode_replaces_all_of_the_old(small, stage):
     for folder in ("ml/used", "ml/fresh"):
         cli(stage, *words[stage], folder)
     assert contents("ml/used") == contents("ml/fresh")
+    assert len(list(Path("ml/used/.backup").glob("*/score_9/a.sys"))) == 1
 
 
 def test_scoring_alone_replaces_the_scores_and_keeps_the_lattices(small):

@@ -43,14 +43,17 @@ def test_praat_reads_ours_and_we_read_praats(tmp_path):
     (script := tmp_path / "copy.praat").write_text(
         'Read from file: "ours.TextGrid"\nSave as text file: "long"\n'
         'Save as short text file: "short"\nSave as binary file: "binary"\n'
+        'Insert point tier: 2, "points"\nInsert point: 2, 1.5, "é"\nSave as binary file: "points"\n'
+        'Save as chronological text file: "chronological"\n'
         "label$ = Get label of interval: 1, 2\nwriteInfoLine: label$\n"
     )
     done = subprocess.run(
         ["praat", "--no-pref-files", "--run", script], capture_output=True, check=True
     )
     assert done.stdout.decode() == LABELS[0] + "\n"
-    for name in ("long", "short"):
+    for name in ("long", "short", "binary", "points", "chronological"):
         first, second = read_textgrid(tmp_path / name)
         assert first == TIERS[0] and [each.label for each in second.intervals] == ["a", "b"]
-    with pytest.raises(KaldiError, match="binary form"):
+    (tmp_path / "binary").write_bytes((tmp_path / "binary").read_bytes()[:-9])
+    with pytest.raises(KaldiError, match="binary: it is no whole TextGrid: it ends too soon"):
         read_textgrid(tmp_path / "binary")

@@ -89,7 +89,7 @@ def test_memory_threads_and_gzip_do_not_change_the_model(folder, options):
     plain = train(folder, lines, num_threads=2, **options).path.read_bytes()
     small = train(folder, lines, "lm.gz", max_memory="0", num_threads=3, **options)
     assert gzip.decompress(small.path.read_bytes()) == plain
-    assert not list(folder.glob(".*"))
+    assert [path.name for path in folder.glob(".*")] == [".kaldiext-written"]
 
 
 def test_text_as_people_have_it(tmp_path, monkeypatch):

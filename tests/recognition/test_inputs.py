@@ -71,7 +71,10 @@ def test_a_transcripts_tokens_are_found_in_the_lexicon(text, words):
 def test_graphemes_are_letters_with_their_accents():
     text = "'Don't, ma3 1999 [cough] Ŋɔ\u0303-x"
     assert [*Orthography().words(text)] == ["Don't", "ma3", "Ŋɔ\u0303", "x"]
-    assert Orthography().graphemes("Ŋɔ\u0303E\u0301") == ("ŋ", "ɔ\u0303", "é") and len(Orthography().graphemes("한")) == 3
+    assert (
+        Orthography().graphemes("Ŋɔ\u0303E\u0301") == ("ŋ", "ɔ\u0303", "é")
+        and len(Orthography().graphemes("한")) == 3
+    )
 
 
 @pytest.mark.parametrize(

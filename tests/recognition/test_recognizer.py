@@ -13,6 +13,7 @@ import soundfile
 import speech
 from praatio import textgrid
 from scipy.signal import resample_poly
+from speech import as_heard, assert_near, spoken
 from support import DEMO, cli, refused
 
 import kaldiext
@@ -24,30 +25,15 @@ from kaldiext.recognition.orthography import Orthography
 pytestmark = pytest.mark.usefixtures("folders")
 
 
-def spoken(count, seed=0):
-    times = []
-    return *speech.utterance(1.02, np.random.default_rng(seed), count, times), times
-
-
-def as_heard(text):
-    return text.upper().replace("SEA", "SEE").split()
-
-
-def assert_near(spans, words, times):
-    assert as_heard(" ".join(span.text for span in spans)) == words
-    errors = np.abs(np.array([span[1:3] for span in spans]) - times)
-    assert np.median(errors) < 0.02 and errors.max() < 0.15
-
-
 @pytest.mark.parametrize("snip_edges", [True, False])
 def test_features_of_windows_are_those_of_the_whole(monkeypatch, snip_edges):
     monkeypatch.setattr(waves, "WINDOW", 1)
     options, wave = Mfcc(dither=0, snip_edges=snip_edges), spoken(9)[1]
-    whole = Extractor(options).compute(wave.astype(np.float32), [1])[0]
+    whole = Extractor(options).bands(wave.astype(np.float32), [1])[0]
     stereo = np.column_stack([2 * (wave / 32768), 0 * wave])
-    frames = waves.WaveReader(options).read(waves.array_windows(stereo, 16000), None, None).frames
-    assert 0 <= len(whole) - len(frames) <= 2 * (not snip_edges)
-    np.testing.assert_allclose(frames, whole[: len(frames)], atol=2e-3)
+    powers = waves.WaveReader(options).read(waves.array_windows(stereo, 16000), None)[0].powers
+    assert 0 <= len(whole) - len(powers) <= 2 * (not snip_edges)
+    np.testing.assert_allclose(powers[:, :-1], whole[: len(powers)], rtol=1e-4)
 
 
 def test_a_path_and_an_array_give_the_words_at_their_times():

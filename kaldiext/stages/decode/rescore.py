@@ -41,7 +41,7 @@ from kaldiext.runtime.additive import Additive, Keyed, add_up
 from kaldiext.runtime.launcher import is_local
 from kaldiext.runtime.parallel import batches, stream
 from kaldiext.runtime.progress import progress
-from kaldiext.runtime.replacing import commit
+from kaldiext.runtime.replacing import keep_progress
 from kaldiext.runtime.skips import SkipLog
 from kaldiext.stages.decode.speaker_systems import AdaptOptions, SpeakerSystems, features_to_adapt
 from kaldiext.stages.decode.system import open_system
@@ -181,7 +181,7 @@ def rescore(
             pattern = transforms_pattern(bool(system.transform))
             write_speaker_transforms(staged, pattern, done.transforms, features.speakers, shares)
         space.publish(outputs.DECODE, staged, len(shares))
-        commit()  # The lattices stay, even if they cannot be scored.
+        keep_progress()  # The lattices stay, even if they cannot be scored.
         decodes = Decodes([space.folder], [1.0], words, options.mbr, space.journal)
         result = scorer.score(space.folder, decodes)
         kind = decode_type("rescore", options, "mbr" if options.mbr else "")

@@ -77,7 +77,7 @@ class DecodeScorer:
         folder, journal = self._space.folder, self._space.journal
         if self._skip:
             return ScoringResult(folder, {})
-        replacing.commit()  # The lattices stay, even if they cannot be scored.
+        replacing.keep_progress()  # The lattices stay, even if they cannot be scored.
         outputs.remove(folder, outputs.SCORES)
         if not self._ours:
             words = [str(_SCRIPT), "--cmd", self._space.options.cmd, *split_words(self._text)]

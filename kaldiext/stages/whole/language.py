@@ -182,7 +182,8 @@ class Language:
         memory = _COUNTING_MEMORY if options.max_memory == "auto" else options.max_memory
         resources = {"num_threads": options.num_threads, "max_memory": memory}
         settings = TrainLmOptions(vocab=str(vocabulary), keys="false", **resources)  # type: ignore[arg-type]
-        train_lm(*texts, target := local / "trained.arpa.gz", options=settings)
+        discard(target := local / "trained.arpa.gz")
+        train_lm(*texts, target, options=settings)
         return target
 
     def _respelled(self, words: list[str], source: Path) -> list[str]:
