@@ -68,7 +68,8 @@ class SpeechExtractor:
         noise = np.zeros(self.length + (_NOISE_FRAMES - 1) * self.shift, np.float32)
         _core.add_dither(noise, 1.0, 0)
         unit = self.powers(noise)
-        self._level = _LEVEL * float(unit[:, :-1].sum(axis=1).mean())
+        white = unit[:, :-1].mean(axis=0, dtype=np.float64)
+        self._level, self._white = _LEVEL * float(white.sum()), white / white.sum()
         self._noise = unit * np.float32((front_end.dither or levels) ** 2)
 
     def powers(self, wave: Array) -> Array:
@@ -95,14 +96,14 @@ class SpeechExtractor:
         """Compute one utterance's features. Returns None if it holds no speech."""
         options, sounding = self.front_end, spectrogram.sounding
         powers = spectrogram.powers[sounding.start : sounding.stop]
-        if not (activity := find_activity(powers[:, :-1], self.rate)):
+        if not (activity := find_activity(powers[:, :-1], self._white, self.rate)):
             return None
         frames = np.flatnonzero(activity.kept).astype(np.int32)
-        gain = self._level / activity.level if self._levels else 1
         # The dither is tied to the loudest frame, so that silence before it moves nothing.
         origin, parts = powers[:, -1].argmax(), []
         for block in (frames[i : i + _BLOCK] for i in range(0, len(frames), _BLOCK)):
-            scaled = (powers[block] * np.float64(gain)).astype(np.float32)
+            gains = self._level / activity.level[block, None] if self._levels else 1
+            scaled = (powers[block] * gains).astype(np.float32)
             scaled += self._noise[(block - origin) % _NOISE_FRAMES]
             bands = scaled[:, :-1] if options.takes_power else np.sqrt(scaled[:, :-1])
             log_energy = self._extractor.log_energy(scaled[:, -1])

@@ -155,9 +155,8 @@ class TranscriptAligner:
 
     def _result(self, piece: Piece, path: _Path) -> Transcript:
         transitions = self._model.transitions
-        totals = np.append(
-            0, np.cumsum(frame_fits(path.system.model, path.y, path.ids), dtype=float)
-        )
+        fits = frame_fits(path.system.model, path.y, path.ids)
+        totals = np.append(0, np.cumsum(fits, dtype=float))
 
         def span(text: str, first: int, last: int) -> Span:
             fit = (totals[last] - totals[first]) / max(last - first, 1)
@@ -168,11 +167,13 @@ class TranscriptAligner:
         in_word = np.zeros(len(path.ids), bool)
         for first, last in times:
             in_word[first:last] = True
+        # Silence fits any transcript, so it must not count.
+        judged = slice(None) if piece.loud is None else in_word | piece.loud
         phones = _core.phone_times(transitions, path.ids).tolist()
         return Transcript(
             [span(token.word, *when) for token, when in zip(path.tokens, times, strict=True)],
             [span(self._names[phone], *when) for phone, *when in phones if in_word[when[0]]],
-            round(float(totals[-1]) / len(path.ids), 3),
+            round(float(fits[judged].mean(dtype=float)), 3),
         )
 
     def run(self, sessions: list[Session]) -> None:

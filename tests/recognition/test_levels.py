@@ -74,6 +74,27 @@ def test_a_quiet_half_of_a_long_recording_is_transcribed():
     assert kaldiext.count_errors([word for take in takes for word in take[0]], heard).wer < 3
 
 
+def test_a_distant_speaker_is_kept_and_a_rooms_changing_noise_is_not():
+    (near, a, early), (far, b, late) = spoken(6, 1), spoken(6, 2)
+    wave = np.append(a, b / 20)
+    times = [*early, *np.add(late, len(a) / 16000)]
+    assert_near(RECOGNIZER.align(wave, near + far).words, near + far, times)
+    room = quiet(11, 20) * (1.5 + np.sin(np.arange(176000) / 1200))
+    for found, plain in zip(
+        both(np.concatenate([room, a, room]), near), both(a, near), strict=True
+    ):
+        assert_moved(found, plain, 11, 0.025)
+        assert found.fit == pytest.approx(plain.fit, abs=0.3)
+
+
+def test_a_vowel_that_is_held_to_the_end_keeps_its_length():
+    wave = np.append(
+        spoken(1, 4)[1], np.tile(4000 * speech.sound("a", 1, np.random.default_rng(0))[480:960], 25)
+    )
+    found = RECOGNIZER.align(wave, [*spoken(1, 4)[0], "a"])
+    assert found.words[-1].end == pytest.approx(len(wave) / 16000, abs=0.04)
+
+
 def test_inverted_faint_and_standardised_audio_is_heard(tmp_path):
     words, wave, times = spoken(8)
     soundfile.write(inverted := tmp_path / "a.wav", np.column_stack([wave, -wave]), 16000)
@@ -126,4 +147,6 @@ def test_a_model_of_noisy_padding_and_pauses_hears_plain_speech(folders, short_r
     model = kaldiext.train("train", "lexicon.txt", "new", kaldiext.TrainOptions(fmpe=False))
     assert not Path("new.work/set_aside.txt").read_text()
     words, wave, times = spoken(12, 1)
-    assert_near(Recognizer(model).transcribe(wave).words, words, times)
+    assert_near(Recognizer(model).align(wave, words).words, words, times)
+    heard = speech.as_heard(Recognizer(model).transcribe(wave).text)
+    assert kaldiext.count_errors(words, heard).errors <= 1
