@@ -108,12 +108,14 @@ def _by_stem(files: Iterable[Path]) -> dict[str, list[Path]]:
 
 def _note_passed_over(files: list[Path], stems: set[str], found: Tapes) -> None:
     """Name the files that may be recordings, but have no suffix that we read."""
-    for path in files:
+    for path in files:  # A name such as README is no recording's.
         if (suffix := path.suffix.lower()) in AUDIO + _UNREAD + _TRANSCRIPTS + _DOCUMENTS:
             continue
         if suffix in _OTHER_MEDIA and as_seen(path.stem) not in stems:
             found.set_aside[str(path)] = "it is in a format that is not read; convert it to WAV"
-        elif suffix in _OTHER_MEDIA or as_seen(path.stem) not in stems:
+        elif suffix in _OTHER_MEDIA or (
+            as_seen(path.stem) not in stems and not path.name.isupper()
+        ):
             found.remark("it is passed over, as its suffix is not one of audio that is read", path)
 
 

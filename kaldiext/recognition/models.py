@@ -10,7 +10,7 @@ from typing import Annotated, Any, Generic, TypeVar
 
 from kaldiext import _core
 from kaldiext.adaptation.cepstral_mean import MeanEstimator
-from kaldiext.base import Array, KaldiError, about
+from kaldiext.base import Array, KaldiError, about, log
 from kaldiext.experiment import outputs
 from kaldiext.experiment.detectors import UnknownSilence, open_detector
 from kaldiext.experiment.lang import Lang, Words
@@ -221,8 +221,18 @@ class Model:
             return open_detector(path, front_end, lang.phone_list("optional_silence"))
 
     @lazy
-    def mean_estimator(self) -> MeanEstimator:
-        return MeanEstimator(self.detector.gmm, self.cmvn, self.project)
+    def mean_estimator(self) -> MeanEstimator | None:
+        """None for an experiment that gives no models of speech and silence."""
+        try:
+            gmm = self.detector.gmm
+            if gmm.dim != self.unadapted.dim:
+                raise KaldiError(f"{self.folder}: it has no model for features before its network")
+        except KaldiError as error:
+            if self.packed:
+                raise
+            log.warning(f"each speaker's mean is a plain one, which pauses can move: {error}")
+            return None
+        return MeanEstimator(gmm, self.cmvn, self.project)
 
     def open_lang(self, folder: Path) -> tuple[Lang, Words]:
         lang = Lang(folder)

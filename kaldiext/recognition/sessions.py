@@ -165,7 +165,7 @@ def _normalise(session: Session, model: Model) -> None:
     """Give each piece the model's features. Stored features get Kaldi's plain mean."""
     with about(f"{model.folder}, for {session[0].heard.tape.name(session[0].utterance)}"):
         louds = [piece.loud for piece in session if piece.loud is not None]
-        if louds and model.cmvn.norm_means:
+        if louds and model.cmvn.norm_means and model.mean_estimator:
             scaling = model.mean_estimator.normaliser([piece.x for piece in session], louds)
         else:
             scaling = normaliser(np.sum([cmvn_stats(p.x) for p in session], axis=0), model.cmvn)

@@ -34,6 +34,7 @@ def test_a_messy_corpus_gives_a_model_that_can_be_moved():
     soundfile.write("train/s1/u1-0.wav", np.outer(resample_poly(wave, 3, 1), [0, 1]), 48000)
     Path("train/s0/u0-0.wav").write_text("no audio")
     Path("train/s0/u0-1.txt").write_text("same " * 99)
+    Path("train/s4/u4-0.wav").write_bytes(Path("train/s4/u4-0.wav").read_bytes()[:-4000])
     Path("train/s0/u0-2.txt").write_text(Path("train/s0/u0-2.txt").read_text() + "Zork?")
     Path("train/s2/u2-0.txt").write_text("moss mesh ash moss mesh")
     tier = Tier(
@@ -56,6 +57,7 @@ def test_a_messy_corpus_gives_a_model_that_can_be_moved():
     )
     assert {Path(name).stem for name in reasons} - {"u0-2"} == {"u0-0", "u0-1", "u2-0"}
     assert all(name in done.stderr for name in reasons)
+    assert "u4-0.wav: it is cut short" in done.stderr
     table = [line.rsplit(None, 4) for line in done.stdout.splitlines()[-6:]]
     assert [row[0] for row in table[3:]] == ["SAT", "fMPE and MPE", "transcribe"]
     assert float(table[-1][1]) < 5 and table[-1][3] == "70"

@@ -13,14 +13,15 @@ import numpy as np
 from kaldiext.base import BadUtterance, KaldiError
 from kaldiext.experiment.data_tables import DataTables, Table, out_of_speaker_order
 from kaldiext.io.audio_streams import stream_audio
-from kaldiext.io.text import read_map, read_text, to_seconds, write_text
+from kaldiext.io.text import read_lines, read_map, read_text, to_seconds, write_text
 from kaldiext.recognition.spelling import Spelling
 from kaldiext.recognition.tapes import Tapes
+from kaldiext.runtime.characters import on_one_line
 from kaldiext.stages.features.extraction import ExtractionOptions
 from kaldiext.stages.whole.features import make_speech_features
 from kaldiext.training.checkpoints import digest
 
-_SILENCE = "seconds_of_silence"
+_SILENCE, _WARNINGS = "seconds_of_silence", "audio_warnings"
 _PROBED = 15  # Recordings whose sample rates choose the model's.
 
 
@@ -95,14 +96,19 @@ class DataSet:
     def make_features(self, config: Path, options: ExtractionOptions) -> None:
         """The folder keeps only the utterances that have features."""
         DataTables(self.folder, self._tables()).write(self.folder, [])
-        reasons, silence = make_speech_features(self.folder, config, options)
+        reasons, silence, warnings = make_speech_features(self.folder, config, options)
         write_text(self.folder / _SILENCE, f"{silence:.2f}\n")
+        write_text(self.folder / _WARNINGS, "".join(on_one_line(each) + "\n" for each in warnings))
         note_reasons(self.folder, reasons)
 
     def seconds_of_silence(self) -> float | None:
         """Return how much the features leave out, or None if an earlier release made them."""
         path = self.folder / _SILENCE
         return to_seconds(read_text(path).strip(), path) if path.exists() else None
+
+    def audio_warnings(self) -> list[str]:
+        """Return what was found wrong with recordings that are used all the same."""
+        return read_lines(path) if (path := self.folder / _WARNINGS).exists() else []
 
     def set_aside(self, folder: Path) -> dict[str, str]:
         """Why each utterance that a step left out of `folder` was, by the name its owner knows."""

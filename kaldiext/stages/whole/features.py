@@ -19,6 +19,7 @@ from kaldiext.experiment.data_tables import DataTables
 from kaldiext.experiment.recordings import Cut, Recording
 from kaldiext.features.cmvn import cmvn_stats
 from kaldiext.features.levelling import NO_SPEECH, SpeechExtractor
+from kaldiext.io.audio_decoding import counted_warnings
 from kaldiext.io.text import read_lists
 from kaldiext.stages.features.compute_cmvn_stats import write_cmvn_stats
 from kaldiext.stages.features.extraction import Extracted, ExtractionOptions, FeatureJob, extract
@@ -82,10 +83,11 @@ def _speaker_stats(kept: Mapping[str, _Kept], speakers: Mapping[str, str]) -> di
 
 def make_speech_features(
     data: Path, config: Path, options: ExtractionOptions
-) -> tuple[dict[str, str], float]:
+) -> tuple[dict[str, str], float, list[str]]:
     """Give a data folder features and CMVN statistics, and keep the utterances that have them.
 
-    Returns why the others were left out, and the seconds of silence that the rest have lost.
+    Returns why the others were left out, the seconds of silence that the rest have lost, and the
+    warnings about the audio.
     """
     done = extract("mfcc", str(config), (data, "", ""), options, _SpeechJob)
     kept: Mapping[str, _Kept] = done.details
@@ -101,7 +103,7 @@ def make_speech_features(
     write_sorted(data / KEPT_FRAMES, broken)
     write_cmvn_stats(data, (data / "data").absolute(), _speaker_stats(kept, tables.speakers))
     lost = sum(max(own.whole - done.lengths[key][1], 0) for key, own in kept.items())
-    return dict(done.skipped), lost
+    return dict(done.skipped), lost, counted_warnings(sorted(set(done.warnings)))
 
 
 def read_kept_frames(data: Path) -> dict[str, Ints]:

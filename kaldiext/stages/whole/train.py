@@ -107,6 +107,7 @@ def _describe(space: Workspace, data: DataSet, missing: str) -> dict[str, str]:
         )
     elif silence >= 1:
         journal.say(f"  {duration(silence)} of that is silence that is left out")
+    journal.warn_some(data.audio_warnings())
     if found.tiers:
         journal.say(
             f"  TextGrid tiers: {', '.join(name for name, _ in found.tiers.most_common(10))}"

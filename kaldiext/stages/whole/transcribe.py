@@ -29,10 +29,9 @@ from kaldiext.stages.whole.listening import list_set_aside, listen
 
 _SUFFIXES = {"text": "txt", "ctm": "ctm", "srt": "srt", "textgrid": "TextGrid", "json": "json"}
 _OTHERS = "transcribe did not write, or that have changed since"
-#: A file of such a name would be taken for what it is not.
-_NOT_WRITTEN = re.compile(
-    r"\.(eaf|vtt|ass|ssa|sbv|trs|cha|exb|xml|html?|docx?|odt|rtf|pdf|xlsx?|ods|csv|tsv|jsonl|stm)"
-)
+#: Their programs could not open what we write.
+_NOT_WRITTEN = re.compile(r"\.(eaf|vtt|ass|ssa|sbv|trs|cha|exb|xml|docx?|odt|pdf|xlsx?|ods)")
+_OTHER_TEXT = (".csv", ".tsv", ".jsonl", ".stm", ".html", ".rtf")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,16 +55,15 @@ def _format_of(options: TranscribeOptions) -> str:
     named = next((form for form, own in _SUFFIXES.items() if suffix == f".{own.lower()}"), "")
     if suffix in MEDIA or (output.is_file() and holds_audio(output)):
         raise KaldiError(f"--output {output}: that is a recording; was the output's name left out?")
-    if "format" not in given(options):
-        if _NOT_WRITTEN.fullmatch(suffix):
-            raise KaldiError(
-                f"--output {output}: transcribe cannot write {suffix}; its formats are "
-                f"{', '.join(_SUFFIXES)}. To use this name all the same, give --format"
-            )
-        return named or options.format
-    if named not in ("", "text", options.format) or _NOT_WRITTEN.fullmatch(suffix):
-        log.warning(f"{output} is written as {options.format}, which its suffix does not say")
-    return options.format
+    if "format" not in given(options) and _NOT_WRITTEN.fullmatch(suffix):
+        raise KaldiError(
+            f"--output {output}: transcribe cannot write {suffix}; its formats are "
+            f"{', '.join(_SUFFIXES)}. To use this name all the same, give --format"
+        )
+    form = options.format if "format" in given(options) else named or options.format
+    if named not in ("", "text", form) or suffix in _OTHER_TEXT or _NOT_WRITTEN.fullmatch(suffix):
+        log.warning(f"{output} is written as {form}, which its suffix does not say")
+    return form
 
 
 def _formatted(recordings: Iterable[Heard], form: str) -> Iterator[str]:
