@@ -131,6 +131,28 @@ def small_rows(line: str, arguments: argparse.Namespace) -> Iterator[Row]:
     )
 
 
+def padded(source: Path, target: Path, scale: float) -> Path:
+    """Copy a corpus, with 2 s of white noise at each end of every file. `scale` is in 16 bits."""
+    noise = np.random.default_rng(0)
+    for file in audio_in(source):
+        copy = target / file.relative_to(source).with_suffix(".wav")
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        wave, rate = soundfile.read(file, dtype="int16")
+        before, after = noise.normal(0, scale, (2, 2 * rate)).round().astype(np.int16)
+        soundfile.write(copy, np.concatenate([before, wave, after]), rate)
+        shutil.copy(file.with_suffix(".txt"), copy.parent)
+    return target
+
+
+def padded_rows(line: str, arguments: argparse.Namespace) -> Iterator[Row]:
+    for name, scale in (("zeros", 0), ("noise", 10)):
+        train, test = (
+            padded(getattr(arguments, s), Path(name, s), scale) for s in ("train", "test")
+        )
+        cost = trained(line.replace(shlex.quote(str(arguments.train)), str(train)), f"{name}/model")
+        yield f"`train`, padded with {name}", show(cost), transcribed(f"{name}/model", test)[1]
+
+
 def kill_rows(line: str, arguments: argparse.Namespace) -> Iterator[Row]:
     """Each run is killed after a random time. A run that finishes first is compared and removed."""
     whole, draw, kills, same = trained(line, "unbroken").wall, random.Random(0), 0, []
@@ -177,6 +199,7 @@ TABLES = {
     "other": other_rows,
     "graphemes": grapheme_rows,
     "small": small_rows,
+    "padded": padded_rows,
     "kills": kill_rows,
 }
 

@@ -52,7 +52,7 @@ def _opened(data: FileBytes, stream: Stream) -> Iterator[Any]:
 
 
 class AudioFile:
-    """A seekable file of audio. `warning` says what is wrong with it, if anything is."""
+    """A seekable file of audio. `warning` says what is wrong with it, and decoding may add more."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self._data = FileBytes(file)
@@ -98,9 +98,12 @@ class AudioFile:
                 block = file.read(size, "int32" if whole else "float32", always_2d=True)
                 found, total = len(block), total + len(block)
                 yield (block >> 16).astype(np.int16) if whole else block * 32768, file.samplerate
-            least = file.frames if file.format in ("FLAC", "OGG") else stream.least_samples
-            if total < least - file.samplerate // 20 * (file.format == "OGG") and least < 2**40:
-                raise BadUtterance(f"it is cut short or damaged, at sample {total} of {least}")
+            if file.format == "FLAC" and total < file.frames < 2**40:
+                raise BadUtterance(f"it is cut short, at sample {total} of {file.frames}")
+            stated = file.frames if file.format == "OGG" else stream.least_samples
+            if (lost := (stated - total) / file.samplerate) >= _LEAST_LOSS and stated < 2**40:
+                fault = f"{lost:.2f} s of it cannot be decoded, so later times may be early"
+                self.warning = "; ".join([*{self.warning} - {"", _HARMLESS}, fault])
 
     def blocks(self, seconds: int = 0) -> Iterator[tuple[Array, int]]:
         """Yield (samples, channels) on the scale of 16 bits, and the rate. None is over `seconds`.

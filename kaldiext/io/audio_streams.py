@@ -3,6 +3,7 @@
 import os
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import IO
@@ -27,9 +28,7 @@ def _seekable(name: Name, folder: Path, files: ExitStack) -> IO[bytes]:
     return file
 
 
-def windows(
-    blocks: Iterable[tuple[Array, int]], seconds: int, source: str, warning: str = ""
-) -> Iterator[Audio]:
+def windows(blocks: Iterable[tuple[Array, int]], seconds: int, source: str) -> Iterator[Audio]:
     """From samples and their rate. A block of under half `seconds` joins its neighbour."""
     held: list[Array] = []
     count = rate = 0
@@ -37,17 +36,17 @@ def windows(
         if 2 * min(count, len(samples)) >= seconds * rate or (
             count >= 1.5 * seconds * rate and 4 * len(samples) >= rate
         ):
-            yield Audio(np.concatenate(held) if held[1:] else held[0], rate, source, warning)
+            yield Audio(np.concatenate(held) if held[1:] else held[0], rate, source)
             held, count = [], 0
         held.append(samples)
         count += len(samples)
     if held:
-        yield Audio(np.concatenate(held) if held[1:] else held[0], rate, source, warning)
+        yield Audio(np.concatenate(held) if held[1:] else held[0], rate, source)
 
 
 def stream_audio(name: Name, seconds: int, folder: Path) -> Generator[Audio, None, None]:
     """As read_audio, in `windows` of `seconds`."""
     with about(name), ExitStack() as files:
         file = AudioFile(_seekable(name, folder, files))
-        warning = file.warning and f"{name}: {file.warning}"
-        yield from windows(file.blocks(seconds), seconds, str(name), warning)
+        for window in windows(file.blocks(seconds), seconds, str(name)):
+            yield replace(window, warning=file.warning and f"{name}: {file.warning}")

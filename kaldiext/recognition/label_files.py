@@ -2,12 +2,14 @@
 
 import re
 from itertools import pairwise
+from statistics import median
 
 #: Labels that stand for no word.
 PAUSES = ("sil", "sp", "pau", "h#", "<sil>", "<eps>", "<p:>", "!enter", "!exit")
 _NUMBER = r"-?[0-9]+(?:[.,][0-9]+)?(?:[eE][-+]?[0-9]+)?"
 _TIMED = re.compile(rf"({_NUMBER})\s+({_NUMBER})(?:\s+(.*))?")
 _CUE = re.compile(r"[0-9:.,]+ --> [0-9:.,]+.*")
+_LEAST_UNITS = 50  # Samples, milliseconds or the like, in a usual label.
 _LEAST_SAMPLES = 1000  # In a sentence. Smaller numbers before one may be its words.
 
 
@@ -26,11 +28,14 @@ def _are_times(rows: list[tuple[str, str, str]]) -> bool:
     spans = [(float(a.replace(",", ".")), float(b.replace(",", "."))) for a, b, _ in rows]
     if any(end < start for start, end in spans) or any(b[0] < a[0] for a, b in pairwise(spans)):
         return False
-    if not any(re.search(r"[^\W\d]", label) for _, _, label in rows):
-        return len(rows) > 1 and all(a[1] == b[0] for a, b in pairwise(spans))
-    (start, end), is_decimal = spans[0], not rows[0][1].isdigit()
-    if rows[1:] or (is_decimal and (start == 0 or not rows[0][0].isdigit())):
-        return True
+    abut = len(rows) > 1 and all(a[1] == b[0] for a, b in pairwise(spans))
+    if abut or not any(re.search(r"[^\W\d]", label) for _, _, label in rows):
+        return abut
+    start, end = spans[0]
+    if not rows[0][1].isdigit():  # They are seconds.
+        return len(rows) > 1 or start == 0 or not rows[0][0].isdigit()
+    if rows[1:]:
+        return median(end - start for start, end in spans) >= _LEAST_UNITS
     return end - start >= _LEAST_SAMPLES and (start == 0 or start >= _LEAST_SAMPLES * 3)
 
 

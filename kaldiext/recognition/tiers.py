@@ -33,6 +33,7 @@ class _Candidate(NamedTuple):
     tier: Tier
     level: str  #: One of _LEVELS, or empty.
     owner: str
+    known: int = 0  #: The share of its words that are known, in quarters.
 
     @property
     def text(self) -> str:
@@ -56,6 +57,13 @@ def _share_within(fine: Tier, coarse: Tier) -> float:
     return float(shared.mean())
 
 
+def _share_covered(fine: Tier, coarse: Tier) -> float:
+    """Return the share of the fine tier's intervals whose middles are in the coarse tier's."""
+    middles = [(each.start + each.end) / 2 for each in fine.intervals]
+    starts, ends = (np.sort([each[side] for each in coarse.intervals]) for side in (0, 1))
+    return float(np.mean(np.searchsorted(starts, middles) > np.searchsorted(ends, middles)))
+
+
 def _describes(fine: _Candidate, coarse: _Candidate) -> bool:
     """Tell whether a tier gives another's translation, words or phones, and is no new speaker."""
     if fine.owner != coarse.owner and fine.level and coarse.level and fine.owner and coarse.owner:
@@ -64,15 +72,17 @@ def _describes(fine: _Candidate, coarse: _Candidate) -> bool:
         return True
     letters = ["".join(filter(str.isalnum, each.text.casefold())) for each in (fine, coarse)]
     is_finer = len(fine.tier.intervals) > len(coarse.tier.intervals)
-    if is_finer and letters[0] == letters[1]:
-        first, last = coarse.tier.intervals[0].start, coarse.tier.intervals[-1].end
-        return first - _SAME_TIME <= fine.tier.intervals[0].start < last
-    return _share_within(fine.tier, coarse.tier) >= _SHARED
+    is_within = _share_covered(fine.tier, coarse.tier) >= _SHARED
+    if is_finer and is_within and letters[0] == letters[1]:
+        return True
+    # A few shared intervals may be a partial translation, or else a speaker who only overlaps.
+    is_related = is_within or coarse.known < fine.known
+    return is_related and _share_within(fine.tier, coarse.tier) >= _SHARED
 
 
 def _as_spoken(candidate: _Candidate, grid: Grid) -> Tier:
     """Name a tier for its speaker. The words of an alignment become one utterance."""
-    tier, level, owner = candidate
+    tier, level, owner, _ = candidate
     name = owner if level and tier.name.startswith(f"{owner} - ") else tier.name
     abutting = sum(b.start - a.end < _SAME_TIME for a, b in pairwise(tier.intervals))
     if level == "words" and (
@@ -97,11 +107,12 @@ def spoken_tiers(
         chosen = [c for c in candidates if c.level != "words" or c.owner not in texts]
         return [_as_spoken(each, grid) for each in chosen], []
     named = [each for each in candidates if each.level != "other"]
+    if coverage and named[1:]:
+        named = [each._replace(known=round(4 * coverage(each.text))) for each in named]
 
-    def preference(each: _Candidate) -> tuple[bool, float, int, bool]:
-        known = round(4 * coverage(each.text)) if coverage and named[1:] else 0
+    def preference(each: _Candidate) -> tuple[bool, int, int, bool]:
         size = round(np.log(len(each.tier.intervals)))
-        return each.level == "words", -known, size, each.level != "text"
+        return each.level == "words", -each.known, size, each.level != "text"
 
     ranked = sorted(named, key=preference)
     kept = [

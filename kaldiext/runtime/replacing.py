@@ -20,7 +20,6 @@ import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
@@ -60,6 +59,21 @@ def _is_lost(moved: _Moved) -> bool:
     return True
 
 
+def _make_dated_folder(root: Path) -> Path:
+    """Make a new folder for backups. In a shared folder, another user may own .backup."""
+    home, name = root / BACKUP, time.strftime("%Y-%m-%d_%H%M%S")
+    if os.path.lexists(home) and not (home.is_dir() and os.access(home, os.W_OK)):
+        home = root / f"{BACKUP}-{os.getuid()}"
+    for number in range(1, 100_000):
+        with suppress(FileExistsError):
+            home.mkdir()
+        # Another job may have taken the name, or removed the folder while it was empty.
+        with suppress(FileExistsError, FileNotFoundError):
+            (dated := home / (name + f"_{number}" * (number > 1))).mkdir()
+            return dated
+    raise KaldiError(f"{home}: no folder for backups can be made there")
+
+
 class Replacement:
     """What one command has written and moved aside so far. Threads may share it."""
 
@@ -93,14 +107,8 @@ class Replacement:
     def _backup_for(self, path: Path, beside: Path) -> tuple[Path, Path]:
         root = self._root if self._root and path.is_relative_to(self._root) else beside
         root = root.parent if root.name == BACKUP else root
-        for number in count(1) if root not in self._backups else ():
-            name = time.strftime("%Y-%m-%d_%H%M%S") + f"_{number}" * (number > 1)
-            (root / BACKUP).mkdir(exist_ok=True)
-            # Another job may have taken the name, or removed the empty .backup.
-            with suppress(FileExistsError, FileNotFoundError):
-                (root / BACKUP / name).mkdir()
-                self._backups[root] = root / BACKUP / name
-                break
+        if root not in self._backups:
+            self._backups[root] = _make_dated_folder(root)
         parts = ["earlier" if part == BACKUP else part for part in path.relative_to(root).parts]
         (backup := self._backups[root].joinpath(*parts)).parent.mkdir(parents=True, exist_ok=True)
         return backup, root
@@ -158,8 +166,8 @@ class Replacement:
                 shown = Path(self._folder or ".") if root == self._root else os.path.relpath(root)
                 more = f" and {len(names) - 3} more" if names[3:] else ""
                 log.warning(
-                    f"{Path(shown, BACKUP, dated.name)} is a backup of the files that {which}: "
-                    f"{', '.join(sorted(names)[:3])}{more}",
+                    f"{Path(shown, dated.relative_to(root))} is a backup of the files that "
+                    f"{which}: {', '.join(sorted(names)[:3])}{more}",
                     extra={"backup": True},
                 )
 
@@ -268,7 +276,7 @@ def discard(path: Path, keep: bool = False, beside: Path | None = None) -> None:
     if path.is_dir() and not path.is_symlink():
         check(path)
         for each in sorted(path.iterdir(), key=lambda each: each.name == RECORD):
-            if each.name != BACKUP:
+            if not each.name.startswith(BACKUP):
                 discard(each, keep, beside)
         with suppress(OSError):
             path.rmdir()

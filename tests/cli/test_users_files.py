@@ -5,6 +5,7 @@ import os
 import re
 import shlex
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -259,6 +260,17 @@ def test_features_outlast_a_run_that_has_no_audio(recipe):
     cli("make_mfcc", "data/test", check=False)
     assert [Path(f"data/test/{name}.scp").read_text() for name in ("feats", "cmvn")] == scripts
     assert {k: x.tobytes() for k, x in kaldiext.read_table("scp:data/test/feats.scp")} == before
+
+
+def test_parallel_jobs_share_a_folder(tool_inputs, tmp_path):
+    def copy(job):
+        return cli("gmm-copy", tool_inputs / "final.mdl", tmp_path / f"{job}.mdl").stderr
+
+    (tmp_path / "0.mdl").write_text("mine")
+    with ThreadPoolExecutor(6) as pool:
+        messages = [each for _ in range(3) for each in pool.map(copy, range(6))]
+    assert sum(".backup" in each for each in messages) == 1
+    assert contents_under(tmp_path / ".backup") == {b"mine"}
 
 
 def test_hidden_files_that_only_look_like_ours_stay(tmp_path):

@@ -76,6 +76,7 @@ def test_a_grid_that_keeps_the_times_of_a_longer_one():
         {"Word": WORDS, "Ann": TURNS},
         {"Ann": TURNS, "French": TRANSLATED},
         {"French": TRANSLATED, "Ann": TURNS},
+        {"French": TRANSLATED[:1], "Ann": TURNS},
         {"Ann": TURNS, "mots": WORDS, "sons": [(a, b, "x") for a, b, _ in WORDS]},
         {"Ann_utterance": TURNS, "Ann_words": WORDS, "Ann translation": TRANSLATED[:1]},
     ],
@@ -90,6 +91,8 @@ def test_words_phones_and_translations_are_no_speakers(tiers):
 
 
 def test_a_backchannel_is_a_speaker_and_tiers_overrides():
+    write({"Bo": [(*WORDS[2][:2], "so")], "Ann": WORDS})
+    assert list(find_tapes(["talk.wav"], CorpusOptions()).tiers) == ["Bo", "Ann"]
     write({"Ann": TURNS, "Bo": [(0.5, 0.9, "so")], "French": TRANSLATED})
     assert list(find_tapes(["talk.wav"], CorpusOptions()).tiers) == ["Ann", "Bo"]
     assert list(find_tapes(["talk.wav"], CorpusOptions(tiers="Ann,French")).tiers) == [

@@ -109,6 +109,7 @@ def test_a_corpus_shows_which_marks_are_letters(texts, letters, words):
         ("a.txt", "1\n00:00:01,000 --> 00:00:02,000\nshe had\n", "she had"),
         ("a.txt", "1914 1918 were the years\n", "1914 1918 were the years"),
         ("a.txt", "0 7 5 0\n", "0 7 5 0"),
+        ("a.txt", "1 2 3 go\n4 5 stop\n", "1 2 3 go 4 5 stop"),
     ],
 )
 def test_times_and_scores_are_no_words(name, text, said):

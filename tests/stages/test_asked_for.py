@@ -2,14 +2,13 @@
 
 import re
 import shutil
-from importlib.metadata import requires
 from pathlib import Path
 
 import numpy as np
 import pytest
 import threadpoolctl
 from speech import as_heard, spoken
-from support import cli, read_text_table, refused
+from support import ROOT, cli, read_text_table, refused
 
 import kaldiext
 from kaldiext.search.decoding import Search
@@ -140,7 +139,7 @@ def test_a_probability_over_one_is_refused(recipe):
 
 def test_the_least_threadpoolctl_finds_numpys_blas():
     """NumPy 2 has libscipy_openblas, which threadpoolctl knows from 3.5."""
-    (wanted,) = (each for each in requires("kaldiext") if each.startswith("threadpoolctl"))
-    assert tuple(map(int, wanted.partition(">=")[2].split("."))) >= (3, 5)
+    wanted = re.search(r'"threadpoolctl>=(\d+)\.(\d+)"', (ROOT / "pyproject.toml").read_text())
+    assert tuple(map(int, wanted.groups())) >= (3, 5)
     if "accelerate" not in str(np.show_config("dicts")):
         assert any(pool["user_api"] == "blas" for pool in threadpoolctl.threadpool_info())

@@ -30,7 +30,8 @@ def find_streams(data: FileBytes) -> list[Stream]:
     if not data.size:
         raise BadUtterance("it is empty")
     read: Callable[[FileBytes, int], tuple[list[Stream], int]]
-    streams, place, tagged = list[Stream](), 0, data.after_tags(0) > 0
+    streams, place = list[Stream](), 0
+    may_be_padding = data.after_tags(0) > 0  # MPEG's frames may have that around them.
     while (place := data.after_tags(place)) < data.size:
         if is_pcm(data, place):
             read = pcm_streams
@@ -38,7 +39,7 @@ def find_streams(data: FileBytes) -> list[Stream]:
             read = ogg_streams if mark == b"OggS" else _flac_streams
         elif is_mpeg(data, place):
             read = mpeg_streams
-        elif tagged or (streams and streams[-1].least_samples):  # MPEG may have padding around it.
+        elif may_be_padding:
             place = next_frames(data, place)
             continue
         elif streams:
@@ -48,5 +49,5 @@ def find_streams(data: FileBytes) -> list[Stream]:
             break
         found, place = read(data, place)
         streams += found
-        tagged = False
+        may_be_padding = read is mpeg_streams
     return streams or [Stream([range(data.size)])]

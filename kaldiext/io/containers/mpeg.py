@@ -16,7 +16,7 @@ _BIT_RATES = {
     (False, 2): _LOW,
     (False, 3): _LOW,
 }
-_SLACK = 3  # Frames that a decoder may trim, as the encoder's delay and padding.
+_SLACK = 9000  # The most samples that a decoder may trim, as the encoder's delay and padding.
 
 
 class _Format(NamedTuple):
@@ -129,7 +129,7 @@ def mpeg_streams(data: FileBytes, start: int) -> tuple[list[Stream], int]:
         stream.damage += [((total - lost) * seconds, total * seconds)] if lost else []
     if form.layer == 3:
         stream.parts.insert(0, _xing_frame(first, form, total, sum(map(len, stream.parts))))
-    stream.least_samples = (total - _SLACK) * form.samples
+    stream.least_samples = total * form.samples - _SLACK
     if stated > total + 1:
         stream.promised = stated / max(total, 1)
     elif not stated and (cut := _frame(data.at(end, 4))) and end + cut[1] > data.size:
