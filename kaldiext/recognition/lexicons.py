@@ -64,8 +64,8 @@ def _warn_of_rare_phones(entries: list[Entry], path: Path, warn: Warn) -> None:
         rare |= dict.fromkeys(rare.keys() & entry.phones, entry.word)
     if rare:
         shown = sorted(rare, key=lambda phone: (counts[phone], -len(phone), phone))[:20]
-        named = ", ".join(f"{quote(plain_phone(p))} (in {quote(rare[p])})" for p in shown)
-        warn(f"{path}: {len(rare)} phones are in at most {most} entries each; check them: {named}")
+        named = ", ".join(f"{plain_phone(phone)} ({rare[phone]})" for phone in shown)
+        warn(f"{path}: {len(rare)} phones are in at most {most} entries, so may be slips: {named}")
 
 
 def _read_entries(path: Path, warn: Warn) -> list[Entry]:

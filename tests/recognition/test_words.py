@@ -182,7 +182,7 @@ def test_digits_may_be_phones(before):
 def test_rare_phones_are_named():
     lines = "".join(f"w{n} a b\n" for n in range(30))
     assert lexicon(lines)[2] == []
-    assert "'sic' (in 'odd')" in lexicon(lines + "odd a sic\n")[2][0]
+    assert "sic (odd)" in lexicon(lines + "odd a sic\n")[2][0]
 
 
 def test_training_stops_if_most_words_are_missing(folders):
