@@ -162,7 +162,7 @@ std::unique_ptr<Source> open_raw_source(const Location& location) {
   const bool standard = location.kind == Location::Kind::kStandard;
   if (stream_hooks().on_read) stream_hooks().on_read(standard ? "/dev/stdin" : location.target);
   const int fd = standard ? fcntl(STDIN_FILENO, F_DUPFD_CLOEXEC, 0)
-                     : open(location.target.c_str(), O_RDONLY | O_CLOEXEC);
+                          : open(location.target.c_str(), O_RDONLY | O_CLOEXEC);
   return std::make_unique<FileSource>(fd, location.offset);
 }
 
