@@ -13,8 +13,8 @@ import kaldiext
 from benchmarks import common
 from benchmarks.common import Cost, run, run_cold, show, table
 from benchmarks.speed import objectives
-from kaldiext.experiment.lang import Lang
 from kaldiext.io.text import read_lists, write_lists
+from kaldiext.system.lang import Lang
 
 SIDES = {"kaldi": "", "ours": "kaldiext "}
 TRAIN = "data/train data/lang"

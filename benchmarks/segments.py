@@ -9,8 +9,8 @@ import soundfile
 from benchmarks import common
 from benchmarks.common import run, show, table
 from kaldiext.base import Array
-from kaldiext.experiment.data import write_sorted
-from kaldiext.experiment.data_tables import DataTables, Table
+from kaldiext.experiment.data.tables import DataTables, Table
+from kaldiext.experiment.data.writing import write_sorted
 from kaldiext.io.audio import read_audio
 
 #: Each pause's noise: how its spectrum falls, and its level under the speech's in dB.

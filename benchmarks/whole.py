@@ -15,10 +15,10 @@ import soundfile
 from benchmarks import common
 from benchmarks.common import show
 from kaldiext.io.text import read_lists, read_text
-from kaldiext.recognition.corpora import AUDIO
-from kaldiext.recognition.orthography import fold
-from kaldiext.recognition.spelling import Spelling
 from kaldiext.scoring.wer import count_errors, total
+from kaldiext.transcripts.folders import AUDIO
+from kaldiext.transcripts.orthography import fold
+from kaldiext.transcripts.spelling import Spelling
 
 Row = tuple[str, str, str]
 KILLS = 20

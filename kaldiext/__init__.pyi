@@ -6,10 +6,7 @@ from kaldiext.criteria.criterion import Criterion as Criterion
 from kaldiext.criteria.evaluation import Evaluation as Evaluation
 from kaldiext.criteria.evaluation import evaluate as evaluate
 from kaldiext.criteria.evaluation import lattice_posteriors as lattice_posteriors
-from kaldiext.experiment.recognizers import Aligner as Aligner
-from kaldiext.experiment.recognizers import Decoder as Decoder
-from kaldiext.experiment.recognizers import Hypothesis as Hypothesis
-from kaldiext.experiment.scores import ScoringResult as ScoringResult
+from kaldiext.experiment.decodes.scores import ScoringResult as ScoringResult
 from kaldiext.features.pipeline import Features as Features
 from kaldiext.features.transform import Transform as Transform
 from kaldiext.fmpe.transform import Fmpe as Fmpe
@@ -28,6 +25,9 @@ from kaldiext.models.spam import SpamGmm as SpamGmm
 from kaldiext.recognition.recognizer import Recognizer as Recognizer
 from kaldiext.recognition.results import Span as Span
 from kaldiext.recognition.results import Transcript as Transcript
+from kaldiext.recognition.searchers import Aligner as Aligner
+from kaldiext.recognition.searchers import Decoder as Decoder
+from kaldiext.recognition.searchers import Hypothesis as Hypothesis
 from kaldiext.scoring.wer import Errors as Errors
 from kaldiext.scoring.wer import count_errors as count_errors
 from kaldiext.stages.align.align_fmllr import AlignFmllrOptions as AlignFmllrOptions
@@ -160,6 +160,6 @@ from kaldiext.stages.whole.train import TrainOptions as TrainOptions
 from kaldiext.stages.whole.train import train as train
 from kaldiext.stages.whole.transcribe import TranscribeOptions as TranscribeOptions
 from kaldiext.stages.whole.transcribe import transcribe as transcribe
+from kaldiext.system.files import read_transform as read_transform
 from kaldiext.training.loop import TrainingResult as TrainingResult
-from kaldiext.training.transform_files import read_transform as read_transform
 from kaldiext.version import __version__ as __version__

@@ -16,14 +16,20 @@ MOVED_MODULES = {
     "lattice.wer": "scoring.wer",
     "transforms": "features",
     "transforms.base": "features.transform",
-    "transforms.files": "training.transform_files",
+    "transforms.files": "system.files",
     "transforms.fmpe": "fmpe.transform",
     "transforms.frontend": "features.pipeline",
     "transforms.network": "neural.network",
     "transforms.selection": "fmpe.selection",
     "transforms.stack": "features.stack",
     "stages.kaldi_training": "stages.train",
-    "stages.scoring": "experiment.scores",
+    "stages.scoring": "experiment.decodes.scores",
+    "experiment.scores": "experiment.decodes.scores",
+    "experiment.recognizers": "recognition.searchers",
+    "experiment.lang": "system.lang",
+    "search.alignment": "search.aligning",
+    "training.system": "system.system",
+    "training.transform_files": "system.files",
     **{f"stages.{n}": f"stages.decode.{n}" for n in ("decode_fmmi", "rescore", "score_combine")},
     **{f"stages.{n}": f"stages.prepare.{n}" for n in ("make_fmmi_feats", "select_confident")},
     **{
@@ -46,6 +52,17 @@ MOVED_ATTRIBUTES = {
 }
 
 
+#: In the pickles of Features, the attributes that are now the fields of its `pipeline`.
+PIPELINE_PARTS = "_cmvn", "splice", "deltas", "lda"
+_SYSTEMS = {"mono": "Monophones", "tri1": "Triphones", "tri2": "LDA+MLLT", "tri3": "SAT"}
+_SYSTEMS |= {"fmpe": "fMPE and MPE", "tdnn": "Network"}
+#: The keys under which version 1 of progress.json records these tasks of `train`.
+TASK_KEYS = {
+    **_SYSTEMS,
+    **{f"test {name}": f"Testing: {key}" for name, key in _SYSTEMS.items()},
+    **{"screen": "Checking the transcripts", "lattices": "Lattices", "graph": "The graph"},
+    "test model": "Testing: the model",
+}
 _MOVED_CLASSES = {f"_{name}Options": f"{name}Options" for name in ("Cmvn", "Splice", "Delta")}
 
 
@@ -62,6 +79,8 @@ class _Finder:
         new = f"kaldiext.{MOVED_MODULES[module.__name__.partition('.')[2]]}"
 
         def find(name: str) -> Any:
+            if (new, name) == ("kaldiext.search.aligning", "AlignOptions"):  # Not the public one.
+                name = "ViterbiOptions"
             public = name in sys.modules["kaldiext"].__all__
             home = importlib.import_module("kaldiext" if public else new)
             return getattr(home, _MOVED_CLASSES.get(name, name))

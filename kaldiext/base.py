@@ -3,10 +3,11 @@
 import logging
 import math
 import os
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -17,6 +18,7 @@ from kaldiext._core import BadUtterance, KaldiError
 __all__ = [
     "Array",
     "BadUtterance",
+    "Deferred",
     "Ints",
     "KaldiError",
     "Name",
@@ -32,6 +34,8 @@ Array: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[np.int32]
 #: A str is Kaldi's extended file name or table specifier. A path object is taken literally.
 Name: TypeAlias = str | os.PathLike[str]
+
+T = TypeVar("T")
 
 log = logging.getLogger("kaldiext")
 
@@ -75,3 +79,23 @@ class Parameters:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update((MOVED_ATTRIBUTES.get(name, name), v) for name, v in state.items())
+
+
+class Deferred(Generic[T]):
+    """A value that is computed when it is first called for, and once however many threads call.
+
+    Its pickle holds the function and not the value, so each process computes its own.
+    """
+
+    def __init__(self, compute: Callable[..., T], *arguments: Any) -> None:
+        self._call, self._lock = (compute, *arguments), threading.Lock()
+        self._values: list[T] = []
+
+    def __call__(self) -> T:
+        with self._lock:
+            if not self._values:
+                self._values.append(self._call[0](*self._call[1:]))
+        return self._values[0]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Deferred, self._call

@@ -5,32 +5,32 @@ which the speaker's speech is likeliest, in a GMM of the model's own speech and 
 suits any model, however much silence the means of its training had in them.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from kaldiext import _core
 from kaldiext.base import Array
-from kaldiext.features.cmvn import CmvnOptions, cmvn_stats, normaliser
+from kaldiext.features.cmvn import Scaling
+from kaldiext.features.pipeline import FeaturePipeline
 from kaldiext.features.segmentation import moving_mean
 from kaldiext.io.text import parse_id_list
 from kaldiext.models.diagonal import DiagGmm
 
 _ITERATIONS = 6  # Of EM.
 _MOST_FRAMES = 4000  # Of more than this, an even sample is taken.
-_REACH = 10  # Frames this near to a loud one may be speech.
+_REACH = 0.1  # Seconds. Frames this near to a loud one may be speech.
 _PRIOR = 1e-3  # It only settles dimensions that the model's features do not have.
 
 
 class MeanEstimator:
-    """Finds a speaker's normalisation. Threads may share it.
+    """Finds a speaker's CMVN from a GMM of speech. Threads may share it.
 
-    `gmm` has a mixture for silence, and then one for speech. `project` is what follows CMVN in the
-    model's features.
+    `gmm` has a mixture for silence, and then one for speech, on the output of `pipeline`. `shift`
+    is the seconds between frames.
     """
 
-    def __init__(self, gmm: DiagGmm, cmvn: CmvnOptions, project: Callable[[Array], Array]) -> None:
-        self._gmm, self._cmvn, self._project = gmm, cmvn, project
+    def __init__(self, gmm: DiagGmm, pipeline: FeaturePipeline, shift: float) -> None:
+        self._gmm, self._pipeline, self._reach = gmm, pipeline, round(_REACH / shift)
         self._speech = slice(int(gmm.offsets[1]), None)
         self._means, variances = gmm.moments(self._speech)
         self._precisions = 1 / variances
@@ -38,9 +38,9 @@ class MeanEstimator:
     def _response(self, dim: int) -> Array:
         """Return how far the projected features move for a shift of 1 in each dimension."""
         shifts = np.eye(dim + 1, dim, dtype=np.float32)
-        moved = np.concatenate([self._project(shift[None]) for shift in shifts])
+        moved = np.concatenate([self._pipeline.project(shift[None]) for shift in shifts])
         response = (moved[:-1] - moved[-1]).astype(np.float64)
-        response[list(parse_id_list(self._cmvn.skip_dims, "--skip-dims"))] = 0
+        response[list(parse_id_list(self._pipeline.cmvn.skip_dims, "--skip-dims"))] = 0
         return response
 
     def _posteriors(self, y: Array) -> Array:
@@ -64,11 +64,12 @@ class MeanEstimator:
             offset += np.linalg.solve(curvature + _PRIOR * np.eye(len(offset)), response @ pull)
         return offset
 
-    def normaliser(self, xs: Sequence[Array], louds: Sequence[Array]) -> tuple[Array, Array]:
+    def scaling_of(self, xs: Sequence[Array], louds: Sequence[Array]) -> Scaling:
         """Return each dimension's scale and shift, from utterances and their loud frames."""
-        scale, shift = normaliser(np.sum([cmvn_stats(x) for x in xs], axis=0), self._cmvn)
-        near = [np.flatnonzero(moving_mean(loud, _REACH)) for loud in louds]
+        scale, shift = self._pipeline.scaling_of(xs)
+        near = [np.flatnonzero(moving_mean(loud, self._reach)) for loud in louds]
         step = -(-sum(map(len, near)) // _MOST_FRAMES)
-        ys = (self._project(_core.normalise(x, scale, shift)) for x in xs)
+        ys = (self._pipeline.apply(x, (scale, shift)) for x in xs)
         y = np.concatenate([own[frames[::step]] for own, frames in zip(ys, near, strict=True)])
+        self._gmm.check_dim(y)
         return scale, (shift + self._offset(y, self._response(len(shift)))).astype(np.float32)

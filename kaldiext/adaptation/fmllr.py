@@ -1,6 +1,7 @@
 """Feature transforms for a diagonal model, a row at a time (Gales, 1998)."""
 
 from dataclasses import dataclass
+from typing import Annotated, Literal
 
 import numpy as np
 
@@ -8,6 +9,10 @@ from kaldiext import _core
 from kaldiext.adaptation.moments import Moments, weighted_scatters, with_ones
 from kaldiext.base import Array
 from kaldiext.models.diagonal import DiagGmm
+
+MIN_FRAMES = 500  #: The least speech for a full transform, as in Kaldi.
+UpdateType = Literal["full", "diag", "offset", "none"]
+FmllrUpdateType = Annotated[UpdateType, "which part of the transform is estimated"]
 
 
 @dataclass(eq=False)
@@ -68,6 +73,32 @@ def fmllr_problem(gmm: DiagGmm, moments: Moments) -> TransformStats:
     Their shapes are (dim, dim + 1) and (dim, dim + 1, dim + 1).
     """
     return TransformStats(moments.count, gmm.linear.T @ moments.sums(), moments.scatters.copy())
+
+
+def estimate_fmllr(
+    stats: TransformStats, update_type: UpdateType = "full", sweeps: int = 20,
+    least_count: float = MIN_FRAMES,
+) -> Array | None:  # fmt: skip
+    """Return a speaker's best transform [A b], in which A is full, diagonal or the identity.
+
+    Returns None if the statistics have under `least_count` frames, or do not determine one.
+    """
+    if stats.count < least_count or not stats.is_well_posed():
+        return None
+    if update_type == "full":
+        return stats.solve(sweeps=sweeps)
+    dim = len(stats.linear)
+    matrix = np.eye(dim, dim + 1)
+    for i, (linear, quadratic) in enumerate(zip(stats.linear, stats.quadratic, strict=True)):
+        if update_type == "diag":
+            free = [i, dim]
+            row = TransformStats(
+                stats.count, linear[None, free], quadratic[np.ix_(free, free)][None]
+            )
+            matrix[i, free] = row.solve(sweeps=1)[0]
+        elif update_type == "offset":
+            matrix[i, dim] = (linear[dim] - quadratic[dim, i]) / quadratic[dim, dim]
+    return matrix
 
 
 def model_problem(gmm: DiagGmm, counts: Array) -> TransformStats:

@@ -11,9 +11,10 @@ from kaldiext.features.transform import Frames, Transform, new_token
 from kaldiext.io.tables import TableWriter
 
 
-def compose(outer: Array, inner: Array) -> Array:
-    """The transform that applies `inner` and then `outer`. The result has an offset column."""
+def compose(outer: Array, inner: Array | None) -> Array:
+    """Return the transform that applies any `inner` and then `outer`, with an offset column."""
     dim = len(outer)
+    inner = np.eye(dim) if inner is None else inner
     inner, outer = (np.pad(each, ((0, 0), (0, dim + 1 - each.shape[1]))) for each in (inner, outer))
     return (outer @ np.vstack([inner, np.eye(1, dim + 1, dim)])).astype(np.float32)
 
@@ -50,9 +51,6 @@ class SpeakerTransforms(Transform):
     def forward(self, frames: Frames) -> Array:
         utterances = zip(frames.split(frames.x), frames.speakers, strict=True)
         return np.concatenate([affine(x, self.of(speaker)) for x, speaker in utterances])
-
-    def offsets_for(self, frames: Frames) -> Array:
-        return self.forward(frames) - frames.x
 
     def write(self, target: Name, *, binary: bool = True) -> None:
         with TableWriter(target) as writer:

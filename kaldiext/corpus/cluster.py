@@ -8,7 +8,7 @@ from typing import Any
 from kaldiext.base import log
 from kaldiext.corpus.cache import Cache
 from kaldiext.corpus.corpus import Corpus, Pass, S, run_on_threads
-from kaldiext.corpus.loading import CorpusSource, Loaded, Loader
+from kaldiext.corpus.loading import CorpusSource, Loaded, ShardLoader
 from kaldiext.corpus.perturbation import Perturbation
 from kaldiext.corpus.shard import Shard
 from kaldiext.features.pipeline import Features
@@ -25,7 +25,7 @@ class _Load:
     shard_frames: int
 
     def __call__(self, job: int) -> Loaded:
-        loader = Loader(self.source, self.source.features(), self.name, Cache(self.folder, 0))
+        loader = ShardLoader(self.source, self.source.features(), self.name, Cache(self.folder, 0))
         return loader.load([job], self.shard_frames, lambda done: None)
 
 

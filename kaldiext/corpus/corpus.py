@@ -12,7 +12,7 @@ import numpy as np
 from kaldiext import _core
 from kaldiext.base import Array
 from kaldiext.corpus.cache import Cache
-from kaldiext.corpus.loading import CorpusSource, Loaded, Loader
+from kaldiext.corpus.loading import CorpusSource, Loaded, ShardLoader
 from kaldiext.corpus.perturbation import Perturbation
 from kaldiext.corpus.shard import HELD_OUT, TRAIN, Batch, Shard
 from kaldiext.corpus.skipped import SkippedUtterances
@@ -200,7 +200,7 @@ class LocalCorpus(Corpus):
         self, source: CorpusSource, features: Features, name: str, shard_frames: int
     ) -> Loaded:
         with progress("load", len(features), "utterances") as advance:
-            loader = Loader(source, features, name, self.cache)
+            loader = ShardLoader(source, features, name, self.cache)
             return loader.load(list(range(source.num_jobs)), shard_frames, advance)
 
     def _run(self, work: Pass[S], title: str, shards: Sequence[Shard], in_order: bool) -> S:

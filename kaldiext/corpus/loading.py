@@ -90,7 +90,7 @@ class _Job:
     users: int = 0
 
 
-class Loader:
+class ShardLoader:
     def __init__(self, source: CorpusSource, features: Features, name: str, cache: Cache) -> None:
         self._source, self._features, self._name, self._cache = source, features, name, cache
         self._measure = (

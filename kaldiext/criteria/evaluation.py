@@ -6,9 +6,9 @@ from typing import Any
 from kaldiext.base import Array, KaldiError
 from kaldiext.criteria.criterion import Criterion, accuracy_measure, apply_criterion
 from kaldiext.criteria.differential import Weighted, direct_differential
-from kaldiext.criteria.lattices import OWN_COSTS, compile_one, slot_posterior
+from kaldiext.criteria.lattices import compile_one, slot_posterior
 from kaldiext.features.pipeline import check_values
-from kaldiext.io.lattice import Lattice
+from kaldiext.io.lattice import OWN_COSTS, Lattice
 from kaldiext.io.values import as_array, sparse_posterior
 from kaldiext.models.acoustic import AcousticModel
 

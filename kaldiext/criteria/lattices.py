@@ -12,7 +12,6 @@ from kaldiext.features.transform import Frames
 from kaldiext.models.mixtures import Mixtures
 
 NO_REFERENCE: Ints = np.zeros(0, np.int32)
-OWN_COSTS: Array = np.zeros(0, np.float32)  # Forward-backward then uses the lattice's own.
 
 
 class Utterances(Frames, ABC):

@@ -1,4 +1,4 @@
-"""The speech detector of a model folder."""
+"""Making the speech detector's GMMs from an experiment's model and alignments."""
 
 from collections.abc import Iterator, Sequence
 from itertools import islice
@@ -10,13 +10,11 @@ from kaldiext import _core
 from kaldiext._core import Kind
 from kaldiext.base import Ints, KaldiError, about
 from kaldiext.experiment.models import check_same_tree
-from kaldiext.features.cepstra import FrontEnd
-from kaldiext.features.cmvn import CmvnOptions
-from kaldiext.features.pipeline import read_options, read_projection
 from kaldiext.io.tables import entries, read_object
 from kaldiext.io.text import job_files, read_symbols
 from kaldiext.models.acoustic import AcousticModel, diagonal
-from kaldiext.search.speech import SpeechDetector, speech_and_silence
+from kaldiext.models.diagonal import DiagGmm
+from kaldiext.search.speech import speech_and_silence
 
 _MOST_ALIGNMENTS = 5000
 
@@ -50,10 +48,10 @@ def _silence(folder: Path, edges: Ints) -> list[int]:
     return [int(np.bincount(edges).argmax())]
 
 
-def open_detector(path: Path, front_end: FrontEnd, silence: Sequence[int] = ()) -> SpeechDetector:
-    """`path` is the folder's model for unadapted features.
+def speech_gmm_of(path: Path, silence: Sequence[int] = ()) -> DiagGmm:
+    """Merge the Gaussians of the model at `path` into mixtures for silence and for speech.
 
-    The alignments weight its pdfs. A folder without any has their counts in final.occs.
+    The folder's alignments weight the pdfs. A folder without any has their counts in final.occs.
     """
     model, folder = AcousticModel.read(path), path.parent
     transitions, counts, edges = model.transitions, np.zeros(model.gmm.num_pdfs), list[int]()
@@ -70,6 +68,4 @@ def open_detector(path: Path, front_end: FrontEnd, silence: Sequence[int] = ()) 
     with about(path):
         if silent.all() or not silent.any():
             raise KaldiError(f"the silence phones, {list(silence)}, must be some of its phones")
-        gmm = speech_and_silence(diagonal(model.gmm), counts, silent)
-    cmvn = read_options(folder / "cmvn_opts", CmvnOptions)
-    return SpeechDetector(gmm, front_end, cmvn, read_projection(folder))
+        return speech_and_silence(diagonal(model.gmm), counts, silent)

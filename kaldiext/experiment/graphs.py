@@ -8,11 +8,11 @@ import numpy as np
 from kaldiext import _core
 from kaldiext._core import Fst, TransitionModel, Tree
 from kaldiext.base import Ints, KaldiError, Name, about
-from kaldiext.experiment.lang import Lang, Words, check_same_phones, copy_lang
 from kaldiext.experiment.outputs import copy_file
 from kaldiext.experiment.workspace import require_files
 from kaldiext.io.text import read_fields, read_text, to_int, write_text
 from kaldiext.search.graphs import build_graph, missing_words, read_fst
+from kaldiext.system.lang import Lang, Words, check_same_phones
 
 _COPIED = ("word_boundary.*", "align_lexicon.*", "optional_silence.*", "disambig.*", "silence.csl")
 
@@ -106,3 +106,11 @@ def open_graph(folder: Path, transitions: TransitionModel, model: Path) -> _core
         graph = _core.SearchGraph(fst, transitions, strict=True)
         Words(folder).spell([graph.last_word])
     return graph
+
+
+def copy_lang(source: Path, target: Path) -> None:
+    """All but its grammar."""
+    (target / "phones").mkdir(parents=True, exist_ok=True)
+    for path in [*source.iterdir(), *source.glob("phones/*")]:
+        if path.is_file() and path.name not in ("G.fst", "G.carpa") and path.name[0] != ".":
+            copy_file(path, target / path.relative_to(source))

@@ -1,20 +1,31 @@
 """Folders that hold a model, and the files that describe its features."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
 from kaldiext import _core
-from kaldiext.base import KaldiError, about
-from kaldiext.experiment.outputs import LM_WEIGHT, UBM, copy_file
+from kaldiext.base import Array, KaldiError
+from kaldiext.experiment.outputs import (
+    ADAPTED_MARKER,
+    ALIGNMENTS,
+    LM_WEIGHT,
+    UBM,
+    UNADAPTED_MODEL,
+    clear_model,
+    copy_file,
+    literally,
+    remove,
+)
+from kaldiext.experiment.splits import write_speaker_transforms
 from kaldiext.experiment.workspace import Workspace
-from kaldiext.features.pipeline import FEATURE_FILES
+from kaldiext.features.pipeline import FEATURE_FILES, Features
 from kaldiext.features.spliced import Spliced
 from kaldiext.io.tables import write_object
-from kaldiext.io.text import read_text, write_text
+from kaldiext.io.text import write_text
 from kaldiext.models.acoustic import read_transitions
 from kaldiext.models.diagonal import DiagGmm
-from kaldiext.runtime.options import Option, Range
 from kaldiext.runtime.replacing import discard
 
 
@@ -40,7 +51,7 @@ def copy_description(source: Path, target: Path, *more: str) -> None:
     for name in (
         "tree",
         "final.occs",
-        "final.alimdl",
+        UNADAPTED_MODEL,
         "ngselect",
         LM_WEIGHT,
         *FEATURE_FILES,
@@ -65,9 +76,17 @@ def publish_ubm(space: Workspace, ubm: DiagGmm, ali_dir: Path, lang: Path, jobs:
     ubm.write(space.folder / "final.dubm")
 
 
-def usual_lm_weight(folder: Path) -> float:
-    """About the best for the folder's system, if that has a transform. A stage may have said."""
-    if not (path := folder / LM_WEIGHT).exists():
-        return 16.0
-    with about(path):
-        return float(Option(LM_WEIGHT, float, 0, "", limits=Range(1, 100)).parse(read_text(path)))
+def publish_alignments(
+    space: Workspace, staged: Path, lang: Path, features: Features, shares: list[list[str]],
+    transforms: Mapping[str, Array] | None,
+) -> None:  # fmt: skip
+    """Publish the alignments in `staged`, beside a copy of the system that made them."""
+    more = "full.mat", "final.fmpe", "final.mdl", ADAPTED_MARKER
+    copy_description(features.model_dir, staged, *more)
+    copy_file(lang / "phones.txt", staged / "phones.txt")
+    if transforms is None:  # The folder must not claim to need transforms that it has not got.
+        remove(staged, [literally(UNADAPTED_MODEL), ADAPTED_MARKER])
+    else:
+        write_speaker_transforms(staged, "trans.{}", transforms, features.speakers, shares)
+    clear_model(space.folder)
+    space.publish(ALIGNMENTS, staged, len(shares))

@@ -17,6 +17,10 @@ from kaldiext.runtime.written import RECORD
 from kaldiext.training.checkpoints import clear_iterations
 
 GENDERS = ("f", "m")
+#: In a speaker-adaptively trained (SAT) folder, the model for features that have had no fMLLR.
+UNADAPTED_MODEL = "final.alimdl"
+#: A stage leaves this file beside a model that it trained on speaker-transformed features.
+ADAPTED_MARKER = "needs_transforms"
 #: In train_tdnn's folder, the model for features that have had no fMPE and no network.
 PLAIN_MODEL = "plain.mdl"
 LM_WEIGHT = "lm_weight"  #: About the best for a model, where that is not the usual one.

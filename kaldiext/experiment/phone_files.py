@@ -7,9 +7,9 @@ import numpy as np
 
 from kaldiext import _core
 from kaldiext.base import KaldiError
-from kaldiext.experiment.dictionary import Dictionary, Rows
 from kaldiext.hmm.trees import PhoneSets, Root
 from kaldiext.io.text import read_fields, to_int, write_text
+from kaldiext.transcripts.dictionary import Dictionary, Rows
 
 PLACES = {"_B": "begin", "_E": "end", "_I": "internal", "_S": "singleton"}
 

@@ -121,8 +121,3 @@ def write_speaker_transforms(
         names = dict.fromkeys(name for key in share for name in (speakers[key], key))
         with TableWriter(path) as writer:
             writer.write_all((name, transforms[name]) for name in names if name in transforms)
-
-
-def transforms_pattern(after_fmpe: bool) -> str:
-    """Transforms that come after fMPE get a name that no stage takes for those before it."""
-    return "post_trans.{}" if after_fmpe else "trans.{}"

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 from zlib_ng import zlib_ng
 
@@ -49,24 +49,20 @@ class StageOptions(Options):
         float, "fail if a larger share of the utterances is unusable", FRACTION
     ] = 0.2
 
+    keeps_caches: ClassVar[bool] = True  #: If false, --max-memory draws a warning.
+    sends_jobs: ClassVar[bool] = True  #: If false, so does a cluster's --cmd.
+
     def __post_init__(self) -> None:
         super().__post_init__()
         parse_size(self.max_memory)
+        if not self.keeps_caches:
+            ignore(self, "this run keeps no caches", "max_memory")
+        if not (self.sends_jobs or is_local(self.cmd)):
+            ignore(self, "this stage does all its work in this process", "cmd")
 
     def idle(self) -> list[str]:
         """Options that this run does not use, and that the earliest checkpoints do not record."""
         return []
-
-
-def runs_here(options: StageOptions, why: str) -> None:
-    """For a stage that sends out no jobs."""
-    if not is_local(options.cmd):
-        ignore(options, why, "cmd")
-
-
-def streams(options: StageOptions) -> None:
-    """For a stage that reads each utterance once."""
-    ignore(options, "this run keeps no caches", "max_memory")
 
 
 def require_files(*paths: Path) -> None:

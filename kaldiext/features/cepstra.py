@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Annotated
 
 import numpy as np
@@ -20,8 +20,18 @@ Lifter = Annotated[float, "scales the cepstra; 0 is none", NOT_NEGATIVE]
 
 
 @dataclass(frozen=True, kw_only=True)
-class FrontEnd(SpectrumOptions, ABC):
-    """The options of one kind of features, and how they follow from the filters' outputs."""
+class SpectralFrontEnd(SpectrumOptions, ABC):
+    """A front end whose features follow from the outputs of a mel filter bank."""
+
+    training_options = ("use-energy=false",)
+
+    @cached_property
+    def extractor(self) -> "Extractor":
+        """The window and the filters, which are made once. Bad options raise KaldiError here."""
+        return Extractor(self)
+
+    def extract(self, samples: Array, rate: float) -> Array:
+        return self.extractor.compute(samples, [self.vtln_warp])[0]
 
     @abstractmethod
     def finish(self, bands: Array, log_energy: Array, warp: float) -> Array:
@@ -42,7 +52,7 @@ def _lifter(size: int, strength: float) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fbank(FrontEnd):
+class Fbank(SpectralFrontEnd):
     use_energy: Annotated[bool, "include the log energy"] = False
     use_log_fbank: Annotated[bool, "take logarithms"] = True
     use_power: Annotated[bool, "filter the power, and not the magnitude"] = True
@@ -66,7 +76,7 @@ def _cosines(bands: int, size: int, strength: float) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Mfcc(FrontEnd):
+class Mfcc(SpectralFrontEnd):
     num_ceps: NumCeps = 13
     cepstral_lifter: Lifter = 22.0
 
@@ -101,7 +111,7 @@ def all_pole_cepstra(correlations: Array) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Plp(FrontEnd):
+class Plp(SpectralFrontEnd):
     lpc_order: Annotated[int, "order of the linear predictor", Range(1, 1000)] = 12
     num_ceps: NumCeps = 13
     compress_factor: Annotated[float, "the power that turns intensity to loudness", POSITIVE] = (
@@ -130,13 +140,10 @@ class Plp(FrontEnd):
         return self.with_energy((cepstra * scales).astype(np.float32, order="C"), log_energy)
 
 
-FRONT_ENDS: dict[str, type[FrontEnd]] = {"mfcc": Mfcc, "plp": Plp, "fbank": Fbank}
-
-
 class Extractor:
     """Computes features from waves. Threads may share it."""
 
-    def __init__(self, front_end: FrontEnd) -> None:
+    def __init__(self, front_end: SpectralFrontEnd) -> None:
         self.front_end, self._taper = front_end, window(front_end)
         self._filters: dict[tuple[float, ...], Array] = {}
         self._filters_for((front_end.vtln_warp,))

@@ -9,6 +9,8 @@ from kaldiext.base import Array, BadUtterance, KaldiError
 from kaldiext.io.text import parse_id_list
 from kaldiext.runtime.options import Options
 
+Scaling = tuple[Array, Array]  #: What CMVN multiplies each dimension by, and then adds to it.
+
 
 @dataclass(frozen=True, kw_only=True)
 class CmvnOptions(Options):
@@ -34,7 +36,7 @@ def cmvn_stats(x: Array, weights: Array | None = None) -> Array:
     return stats
 
 
-def normaliser(stats: Array, options: CmvnOptions) -> tuple[Array, Array]:
+def normaliser(stats: Array, options: CmvnOptions) -> Scaling:
     """The scale and the shift for each dimension."""
     if len(stats) not in ((2,) if options.norm_vars else (1, 2)):
         raise KaldiError(f"CMVN statistics have two rows, not {len(stats)}")

@@ -5,6 +5,8 @@ known only when the whole utterance has been seen, so it is applied to the filte
 is added there too, after the gain, so that it cannot drown a faint recording.
 """
 
+import math
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,7 +15,8 @@ import numpy as np
 from kaldiext import _core
 from kaldiext.base import Array, Ints
 from kaldiext.features.activity import find_activity
-from kaldiext.features.cepstra import Extractor, FrontEnd
+from kaldiext.features.cepstra import Extractor, Fbank, SpectralFrontEnd
+from kaldiext.features.front_end import FrontEnd, StreamingExtractor
 from kaldiext.features.pipeline import check_values
 
 NO_SPEECH = "it holds no speech, only silence or steady noise"
@@ -29,11 +32,15 @@ class Spectrogram(NamedTuple):
 
     powers: Array  #: (frames, filters + 1). The last column is the frame's energy.
     sounding: range  #: The frames that overlap none of the digital silence at each end.
+    #: The same frames from a front end that is not spectral, whose features need the samples.
+    features: Array | None = None
 
     def part(self, first: int, last: int) -> "Spectrogram":
         """Return the frames from `first` to before `last`."""
         start, stop = max(self.sounding.start, first), min(self.sounding.stop, last)
-        return Spectrogram(self.powers[first:last], range(start - first, max(start, stop) - first))
+        x = None if self.features is None else self.features[first:last]
+        sounding = range(start - first, max(start, stop) - first)
+        return Spectrogram(self.powers[first:last], sounding, x)
 
 
 class Speech(NamedTuple):
@@ -51,16 +58,28 @@ def sounding_samples(wave: Array) -> range:
     return range(int(heard.argmax()), len(wave) - int(heard[::-1].argmax()) if heard.any() else 0)
 
 
-class SpeechExtractor:
-    """Computes features that do not depend on gain or on silence. Threads may share it.
+def filter_bank_for(front_end: FrontEnd) -> SpectralFrontEnd:
+    """Return the front end itself if it is spectral, and else a filter bank at its frame rate."""
+    if isinstance(front_end, SpectralFrontEnd):
+        return front_end
+    rate, hop = front_end.sample_frequency, round(front_end.shift * front_end.sample_frequency)
+    shift = 1000 * (hop + 0.5) / rate  # Kaldi's options round down.
+    return Fbank(sample_frequency=rate, frame_shift=shift, frame_length=max(shift, 25))
 
-    A model without mean normalisation has learnt its audio's own level. For that, give `levels` as
-    False.
+
+class SpeechExtractor:
+    """Computes the features of an utterance's speech, without its long silences.
+
+    Those of a spectral front end are also brought to a standard level. A model without mean
+    normalisation has learnt its audio's own level; for that, give `levels` as False. Threads may
+    share it.
     """
 
     def __init__(self, front_end: FrontEnd, levels: bool = True) -> None:
         self.front_end, self._levels = replace(front_end, dither=0), levels
-        self._extractor = Extractor(replace(self.front_end, snip_edges=True, subtract_mean=False))
+        self._is_spectral = isinstance(front_end, SpectralFrontEnd)
+        self._options = front_end = filter_bank_for(front_end)
+        self._extractor = Extractor(replace(front_end, snip_edges=True, subtract_mean=False))
         self.shift, self.length = map(
             front_end.samples, (front_end.frame_shift, front_end.frame_length)
         )
@@ -74,8 +93,8 @@ class SpeechExtractor:
 
     def powers(self, wave: Array) -> Array:
         """Return a Spectrogram's rows for the frames that lie wholly within the wave."""
-        bands, energy = self._extractor.filter(wave, [self.front_end.vtln_warp])
-        powers = np.column_stack([bands if self.front_end.takes_power else bands**2, energy])
+        bands, energy = self._extractor.filter(wave, [self._options.vtln_warp])
+        powers = np.column_stack([bands if self._options.takes_power else bands**2, energy])
         if not np.isfinite(powers).all():
             check_values(powers)
         return powers
@@ -85,8 +104,33 @@ class SpeechExtractor:
         last = (samples.stop - self.length) // self.shift
         return range(-(-samples.start // self.shift), max(last + 1, 0))
 
+    def analyse(self, waves: Iterable[Array]) -> Spectrogram:
+        """Analyse a recording of any length, which comes as consecutive stretches of samples."""
+        front_end, rate, sounding = self.front_end, self.front_end.sample_frequency, list[int]()
+        margin = math.ceil((front_end.context + front_end.offset) * self.rate)
+        spectra = StreamingExtractor(self.powers, self.shift)
+        own = StreamingExtractor(lambda wave: front_end.extract(wave, rate), self.shift, margin)
+        mirrored = 0 if self._options.snip_edges else max(self.length // 2 - self.shift // 2, 0)
+        for number, wave in enumerate(waves):
+            if not self._is_spectral:
+                own.add(wave)
+            if not number:  # The spectrogram's first frame must be the front end's.
+                wave = np.concatenate(
+                    [wave[:mirrored][::-1], wave[round(front_end.offset * rate) :]]
+                )
+            done = spectra.start
+            if found := sounding_samples(spectra.add(wave)):
+                sounding = [*(sounding[:1] or [done + found.start]), done + found.stop]
+        whole = Spectrogram(spectra.frames(), self.whole_frames(range(*sounding or [0])))
+        if self._is_spectral:
+            return whole
+        x = own.frames()
+        return whole._replace(features=x).part(0, min(len(x), len(whole.powers)))
+
     def spectrogram(self, wave: Array) -> Spectrogram:
-        """Analyse a whole wave. The digital silence at its ends is passed over, and stays 0."""
+        """Analyse one utterance. The digital silence at its ends is passed over, and stays 0."""
+        if not self._is_spectral:
+            return self.analyse([wave])
         frames = self.whole_frames(sounding_samples(wave)) or range(1)
         end = (frames.stop - 1) * self.shift + self.length
         powers = self.powers(wave[frames.start * self.shift : end])
@@ -94,20 +138,27 @@ class SpeechExtractor:
 
     def speech(self, spectrogram: Spectrogram) -> Speech | None:
         """Compute one utterance's features. Returns None if it holds no speech."""
-        options, sounding = self.front_end, spectrogram.sounding
+        sounding = spectrogram.sounding
         powers = spectrogram.powers[sounding.start : sounding.stop]
         if not (activity := find_activity(powers[:, :-1], self._white, self.rate)):
             return None
         frames = np.flatnonzero(activity.kept).astype(np.int32)
+        if spectrogram.features is None:
+            x = self._levelled(powers, frames, activity.level)
+        else:
+            check_values(x := spectrogram.features[frames + sounding.start])
+        return Speech(x, frames + sounding.start, activity.loud[frames], activity.moving[frames])
+
+    def _levelled(self, powers: Array, frames: Ints, levels: Array) -> Array:
+        """Return the spectral features of some frames, after their gains and the dither."""
         # The dither is tied to the loudest frame, so that silence before it moves nothing.
-        origin, parts = powers[:, -1].argmax(), []
+        options, origin, parts = self._options, powers[:, -1].argmax(), []
         for block in (frames[i : i + _BLOCK] for i in range(0, len(frames), _BLOCK)):
-            gains = self._level / activity.level[block, None] if self._levels else 1
+            gains = self._level / levels[block, None] if self._levels else 1
             scaled = (powers[block] * gains).astype(np.float32)
             scaled += self._noise[(block - origin) % _NOISE_FRAMES]
             bands = scaled[:, :-1] if options.takes_power else np.sqrt(scaled[:, :-1])
             log_energy = self._extractor.log_energy(scaled[:, -1])
             parts += self._extractor.finish(bands, log_energy, [options.vtln_warp])
         x = np.concatenate(parts)
-        x = x - x.mean(axis=0) if options.subtract_mean else x
-        return Speech(x, frames + sounding.start, activity.loud[frames], activity.moving[frames])
+        return x - x.mean(axis=0) if options.subtract_mean else x

@@ -1,15 +1,17 @@
 """From a data folder to model features, as an experiment folder describes them."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 from kaldiext import _core
+from kaldiext._compat import PIPELINE_PARTS
 from kaldiext._core import Kind
 from kaldiext.base import Array, BadUtterance, KaldiError, Name, about
-from kaldiext.features.cmvn import CmvnOptions, normaliser
+from kaldiext.features.cmvn import CmvnOptions, Scaling, cmvn_stats, normaliser
 from kaldiext.features.context import DeltaOptions, SpliceOptions
 from kaldiext.features.speakers import read_speaker_transforms, read_speakers
 from kaldiext.io.arguments import parse_option_text
@@ -54,13 +56,48 @@ def affine(x: Array, matrix: Array, left: int = 0, right: int = 0) -> Array:
     return _core.splice_and_project(x, left, right, matrix[:, :width].T, matrix[:, width:].ravel())
 
 
-def read_projection(model_dir: Path) -> Callable[[Array], Array]:
-    """What follows CMVN: splicing and final.mat if the folder has that, or else deltas."""
-    if not (model_dir / "final.mat").exists():
-        return read_options(model_dir / "delta_opts", DeltaOptions).apply
-    matrix = np.asfortranarray(_core.read_object(model_dir / "final.mat", Kind.MATRIX))
-    splice = read_options(model_dir / "splice_opts", SpliceOptions)
-    return lambda x: affine(x, matrix, splice.left_context, splice.right_context)
+@dataclass(frozen=True, eq=False)
+class FeaturePipeline:
+    """The steps from a front end's frames to a model's features: CMVN, and then a projection.
+
+    The projection is splicing and the matrix `lda` if there is one, and otherwise deltas.
+    """
+
+    cmvn: CmvnOptions
+    splice: SpliceOptions
+    deltas: DeltaOptions
+    lda: Array | None
+
+    @classmethod
+    def read(cls, folder: Path) -> "FeaturePipeline":
+        """Read the FEATURE_FILES of an experiment. One that is missing has Kaldi's defaults."""
+        if (folder / "online_cmvn").exists():
+            raise KaldiError(f"{folder / 'online_cmvn'}: online CMVN is not supported")
+        path = folder / "final.mat"  # Column order makes affine's transpose free.
+        return cls(
+            read_options(folder / "cmvn_opts", CmvnOptions),
+            read_options(folder / "splice_opts", SpliceOptions),
+            read_options(folder / "delta_opts", DeltaOptions),
+            np.asfortranarray(_core.read_object(path, Kind.MATRIX)) if path.exists() else None,
+        )
+
+    def scaling_of(self, xs: Iterable[Array]) -> Scaling:
+        """Return the CMVN scale and shift of a speaker who has these utterances."""
+        return normaliser(np.sum([cmvn_stats(x) for x in xs], axis=0), self.cmvn)
+
+    def normalise(self, x: Array, scaling: Scaling) -> Array:
+        """Apply a speaker's CMVN, unless the options turn that off."""
+        return _core.normalise(x, *scaling) if self.cmvn.norm_means else x
+
+    def project(self, x: Array) -> Array:
+        """Apply the projection to one utterance's normalised frames."""
+        if self.lda is None:
+            return self.deltas.apply(x)
+        return affine(x, self.lda, self.splice.left_context, self.splice.right_context)
+
+    def apply(self, x: Array, scaling: Scaling) -> Array:
+        """Apply both steps to one utterance's frames."""
+        return self.project(self.normalise(x, scaling))
 
 
 class Features(Mapping[str, Array]):
@@ -82,30 +119,26 @@ class Features(Mapping[str, Array]):
         self.data, self.model_dir = Path(data), Path(model_dir)
         if not self.model_dir.is_dir():
             raise KaldiError(f"{model_dir}: no such folder")
-        if (self.model_dir / "online_cmvn").exists():
-            raise KaldiError(f"{self.model_dir / 'online_cmvn'}: online CMVN is not supported")
+        self.pipeline = FeaturePipeline.read(self.model_dir)
         self._stored = Index(self.data / "feats.scp", Kind.MATRIX, allow_pipes)
         self.utterances = self._stored.keys()
         #: The speaker of each utterance.
         self.speakers = read_speakers(self.data)
-        self._cmvn = read_options(self.model_dir / "cmvn_opts", CmvnOptions)
-        self.splice = read_options(self.model_dir / "splice_opts", SpliceOptions)
-        self.deltas = read_options(self.model_dir / "delta_opts", DeltaOptions)
-        if self._cmvn.norm_means:
+        if self.pipeline.cmvn.norm_means:
             self._stats = Index(self.data / "cmvn.scp", Kind.DOUBLE_MATRIX, allow_pipes)
-        self._normalisers: dict[str, tuple[Array, Array]] = {}
-        self.lda = None
-        if (self.model_dir / "final.mat").exists():  # Column order makes affine's transpose free.
-            self.lda = np.asfortranarray(
-                _core.read_object(self.model_dir / "final.mat", Kind.MATRIX)
-            )
+        self._normalisers: dict[str, Scaling] = {}
         self.transform_dir = None if transform_dir is None else Path(transform_dir)
         self.transforms = (
             read_speaker_transforms(self.transform_dir) if self.transform_dir else None
         )
 
-    def _normaliser(self, speaker: str) -> tuple[Array, Array]:
-        """The scale and the shift."""
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "pipeline" not in state:  # Earlier releases' pickles hold its parts.
+            self.pipeline = FeaturePipeline(*map(state.__getitem__, PIPELINE_PARTS))
+
+    def _normaliser(self, speaker: str) -> Scaling:
+        """Return the speaker's CMVN scale and shift, from cmvn.scp."""
         if speaker in self._normalisers:
             return self._normalisers[speaker]
         stats = self._stats.find(speaker)
@@ -113,7 +146,7 @@ class Features(Mapping[str, Array]):
         if stats is None:
             raise BadUtterance(f"{where}: the speaker has no CMVN statistics")
         with about(f"{where}, with {self.model_dir / 'cmvn_opts'}"):
-            self._normalisers[speaker] = normaliser(stats, self._cmvn)
+            self._normalisers[speaker] = normaliser(stats, self.pipeline.cmvn)
         return self._normalisers[speaker]
 
     def normalised(self, key: str, stored: Array | None = None) -> Array:
@@ -124,21 +157,18 @@ class Features(Mapping[str, Array]):
         if key not in self.speakers:
             raise BadUtterance(f"it has no speaker in {self.data / 'utt2spk'}")
         check_values(x)
-        if not self._cmvn.norm_means:
+        if not self.pipeline.cmvn.norm_means:
             return x
-        scale, shift = self._normaliser(self.speakers[key])
+        scaling = self._normaliser(self.speakers[key])
         with about(f"{self.data}/feats.scp, key {key!r}"):
-            return _core.normalise(x, scale, shift)
+            return self.pipeline.normalise(x, scaling)
 
     def compute(self, key: str, stored: Array | None = None) -> Array:
         """Raises BadUtterance for a fault of this utterance alone."""
         x = self.normalised(key, stored)
-        if self.lda is None:
-            with about(f"{self.model_dir}/delta_opts, for key {key!r}"):
-                x = self.deltas.apply(x)
-        else:
-            with about(f"{self.model_dir}/final.mat, for key {key!r}"):
-                x = affine(x, self.lda, self.splice.left_context, self.splice.right_context)
+        name = "delta_opts" if self.pipeline.lda is None else "final.mat"
+        with about(f"{self.model_dir}/{name}, for key {key!r}"):
+            x = self.pipeline.project(x)
         if self.transforms is not None:
             speaker = self.speakers[key]
             matrix = self.transforms.get(speaker, self.transforms.get(key))

@@ -10,9 +10,6 @@ from kaldiext.io.text import job_files, read_map
 from kaldiext.io.vocabulary import Vocabulary
 from kaldiext.runtime.characters import as_seen, quote
 
-#: A stage leaves this file beside a model that it trained on speaker-transformed features.
-ADAPTED_MARKER = "needs_transforms"
-
 
 def read_speaker_transforms(folder: Path) -> dict[str, Array]:
     files = job_files(folder, "trans.{}")
@@ -44,7 +41,3 @@ def read_genders(data: Path, speakers: Iterable[str], allowed: Collection[str]) 
                 f"{path}, key {speaker!r}: expected {' or '.join(allowed)}, found {found}"
             )
     return {speaker: genders[speaker] for speaker in names}
-
-
-def needs_transforms(model_dir: Path) -> bool:
-    return (model_dir / "final.alimdl").exists() or (model_dir / ADAPTED_MARKER).exists()

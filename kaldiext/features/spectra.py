@@ -1,44 +1,36 @@
 """Short-time spectra and mel filter banks, with Kaldi's options."""
 
-import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
 import numpy as np
 
 from kaldiext import _core
-from kaldiext.base import Array, BadUtterance, KaldiError, about
-from kaldiext.io.audio import Audio
+from kaldiext.base import Array, BadUtterance, KaldiError
+from kaldiext.features.front_end import FrontEnd
 from kaldiext.runtime.options import (
     FRACTION,
     NOT_NEGATIVE,
     POSITIVE,
     NoEffect,
-    Options,
     Range,
     ignore,
 )
 from kaldiext.runtime.parallel import check_cancelled
 
 BLOCK = 240  # Frames whose spectra stay in the cache together.
-_INVERTED = -0.25  # The correlation with the strongest channel, under which one is inverted.
 WARPS = Range(0.5, 1.5)
 Window = Literal["povey", "hamming", "hanning", "rectangular", "sine", "blackman"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class SpectrumOptions(Options):
-    sample_frequency: Annotated[float, "of the audio, in Hz", Range(100, 1e6)] = 16000.0
-    allow_downsample: Annotated[bool, "resample audio that has a higher rate"] = False
-    allow_upsample: Annotated[bool, "resample audio that has a lower rate"] = False
-    channel: Annotated[int, "which to take, from 0; -1 expects only one", Range(-1)] = -1
-    mix_channels: Annotated[bool, "if no channel is chosen, take the mean of them all"] = False
-    min_duration: Annotated[float, "skip audio of fewer seconds", NOT_NEGATIVE] = 0.0
+class SpectrumOptions(FrontEnd):
+    """The options of a front end that starts from a mel filter bank, under Kaldi's names."""
+
     frame_length: Annotated[float, "in milliseconds", Range(0, 1000, strict=True)] = 25.0
     frame_shift: Annotated[float, "in milliseconds", Range(0, 1000, strict=True)] = 10.0
     snip_edges: Annotated[bool, "keep only the frames that lie wholly within the audio"] = True
-    dither: Annotated[float, "scale of added noise, which the key seeds", NOT_NEGATIVE] = 1.0
     remove_dc_offset: Annotated[bool, "take off each frame's mean"] = True
     preemphasis_coefficient: Annotated[float, "share of the last sample to take off", FRACTION] = (
         0.97
@@ -73,6 +65,10 @@ class SpectrumOptions(Options):
         if self.window_type != "blackman":
             ignore(self, "it is for the blackman window", "blackman_coeff")
 
+    @property
+    def shift(self) -> float:
+        return self.samples(self.frame_shift) / self.sample_frequency
+
     def samples(self, milliseconds: float) -> int:
         """Rounded as Kaldi rounds it."""
         rate, time = (float(np.float32(each)) for each in (self.sample_frequency, milliseconds))
@@ -86,55 +82,6 @@ class SpectrumOptions(Options):
     def padded_size(self) -> int:
         size = self.samples(self.frame_length)
         return 1 << (size - 1).bit_length() if self.round_to_power_of_two else size
-
-
-def mix_channels(samples: Array) -> Array:
-    """Return the mean of (samples, channels), with any inverted channel turned the right way up.
-
-    A miswired microphone would otherwise cancel the speech of the other channel.
-    """
-    with np.errstate(all="ignore"):  # The features are checked for NaN.
-        # Differences are blind to an offset and to hum, which the channels may share.
-        starts = range(0, len(samples), 1 << 16)
-        steps = (np.diff(samples[i : i + (1 << 16)].astype(np.float64), axis=0) for i in starts)
-        products = sum((each.T @ each for each in steps), np.zeros((samples.shape[1],) * 2))
-        powers = products.diagonal()
-        inverted = products[powers.argmax()] < _INVERTED * np.sqrt(powers * powers.max())
-        mixed = np.zeros(len(samples), np.float32)
-        for channel, turned in zip(samples.T, inverted, strict=True):
-            (np.subtract if turned else np.add)(mixed, channel, out=mixed)
-        return mixed / np.float32(samples.shape[1])
-
-
-def prepare_wave(
-    audio: Audio, key: str, options: SpectrumOptions, warn: Callable[[str], None],
-    channel: int | None = None,
-) -> Array:  # fmt: skip
-    """One channel at the options' rate, with its dither. Raises BadUtterance on a mismatch."""
-    channels, wanted = audio.samples.shape[1], options.sample_frequency
-    channel = options.channel if channel is None else channel
-    with about(audio.source):
-        if channel >= channels:
-            raise BadUtterance(f"it has no channel {channel}: it has {channels}, counted from 0")
-        if audio.seconds < options.min_duration:
-            raise BadUtterance(f"it lasts {audio.seconds:g} s, which is under --min-duration")
-        direction = "down" if audio.rate > wanted else "up"
-        if audio.rate != wanted and not getattr(options, f"allow_{direction}sample"):
-            raise BadUtterance(
-                f"its sample rate is {audio.rate}, but --sample-frequency is {wanted:g}; set that, "
-                f"or --allow-{direction}sample=true"
-            )
-        mixed = options.mix_channels and channel < 0 and channels > 1
-        wave = audio.samples[:, max(channel, 0)].astype(np.float32)
-        wave = mix_channels(audio.samples) if mixed else wave
-        if audio.rate != wanted:
-            wave = _core.resample(wave, min(audio.rate, 2**31 - 1), round(wanted))
-    if channels > 1 and channel < 0 and not mixed:
-        warn(f"{audio.source}: it has {channels} channels, and the first is taken; see --channel")
-    if options.dither:
-        seed = hashlib.blake2b(key.encode("utf-8", "surrogateescape"), digest_size=8).digest()
-        _core.add_dither(wave, options.dither, int.from_bytes(seed, "little"))
-    return wave
 
 
 def window(options: SpectrumOptions) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from kaldiext.base import Array, Name
-from kaldiext.features.pipeline import Features, affine
+from kaldiext.features.pipeline import FeaturePipeline, affine
 from kaldiext.features.transform import Frames, Transform, new_token
 from kaldiext.io.tables import write_object
 
@@ -27,11 +27,11 @@ class Spliced(Transform):
         return cls(np.kron(taps, np.eye(truncate or dim, dim)), reach, reach)
 
     @classmethod
-    def of(cls, features: Features, width: int, order: int | None = None) -> "Spliced":
-        """What follows CMVN in `features`, or else deltas to `order`. `width` is the stored one."""
-        if features.lda is not None and order is None:
-            return cls(features.lda, features.splice.left_context, features.splice.right_context)
-        own = features.deltas
+    def of(cls, pipeline: FeaturePipeline, width: int, order: int | None = None) -> "Spliced":
+        """Return the pipeline's projection, or deltas up to `order`, for frames of `width`."""
+        if pipeline.lda is not None and order is None:
+            return cls(pipeline.lda, pipeline.splice.left_context, pipeline.splice.right_context)
+        own = pipeline.deltas
         order = own.delta_order if order is None else order
         return cls.deltas(width, order, own.delta_window, own.truncate)
 
@@ -49,6 +49,3 @@ class Spliced(Transform):
         return np.concatenate(
             [affine(x, self.matrix, self.left, self.right) for x in frames.split(frames.x)]
         )
-
-    def offsets_for(self, frames: Frames) -> Array:
-        raise NotImplementedError("a projection has no offsets")

@@ -25,9 +25,6 @@ class Stack(Transform):
             y = part.forward(Frames(y, frames.offsets, frames.speakers))
         return y
 
-    def offsets_for(self, frames: Frames) -> Array:
-        return self.forward(frames) - frames.x
-
     def stored_layers(self) -> list[Layer]:
         return [layer for part in self.parts for layer in part.stored_layers()]
 

@@ -57,15 +57,21 @@ def new_token() -> str:
 
 
 class Transform(Parameters, ABC):
-    """y = x + offsets, where the offsets depend on the frames around x. Instances never change.
+    """Maps an utterance's features x to new ones y, frame for frame. Instances never change.
 
-    A subclass sets `token`, and implements `dim` and `offsets_for`. To be stored in our format it
-    also implements `stored_layers`, and is added to training/transform_files.py.
+    A subclass sets `token`, and implements `dim` and one of `forward` and `offsets_for`; each of
+    those two follows from the other. To be stored in our format it also implements
+    `stored_layers`, and is added to system/files.py.
     """
 
     token: str  #: Names this instance, and its copies in other processes, to the caches.
     suffix = "fmpe"  #: Of its file in an experiment folder.
     version = 1  #: The first version of our format that can hold it, which is the one written.
+
+    def __new__(cls, *arguments: Any, **named: Any) -> Any:
+        if cls.forward is Transform.forward and cls.offsets_for is Transform.offsets_for:
+            raise TypeError(f"{cls.__name__} must implement forward or offsets_for")
+        return super().__new__(cls)
 
     @property
     @abstractmethod
@@ -77,9 +83,9 @@ class Transform(Parameters, ABC):
         """That of the transformed features. It is larger if a network's outputs are among them."""
         return self.dim
 
-    @abstractmethod
     def offsets_for(self, frames: Frames) -> Array:
-        """A new float32 array of y - x."""
+        """Return a new float32 array of y - x, for a transform that keeps the dimension."""
+        return self.forward(frames) - frames.x
 
     def stored_layers(self) -> list[Layer]:
         """What our own format stores."""

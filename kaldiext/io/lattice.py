@@ -3,8 +3,10 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from kaldiext import _core
-from kaldiext.base import Ints
+from kaldiext.base import Array, Ints
 
 
 class Arc(NamedTuple):
@@ -66,3 +68,7 @@ class Lattice:
 
     def __repr__(self) -> str:
         return f"<Lattice: {self.num_states} states, {self.core.num_arcs} arcs and final weights>"
+
+
+#: Given to forward-backward in place of log-likelihoods, it selects the lattice's own costs.
+OWN_COSTS: Array = np.zeros(0, np.float32)

@@ -191,3 +191,10 @@ def format_lists(table: Mapping[str, Sequence[str]]) -> str:
 
 def write_lists(name: Name, table: Mapping[str, Sequence[str]]) -> None:
     write_text(name, format_lists(table))
+
+
+def keyed_lines(path: Path) -> Iterator[tuple[int, str, str]]:
+    """Each line's number, its key and the rest, as Kaldi would part them."""
+    for number, line in numbered_lines(path):
+        key, *rest = re.split("[ \t]+", line, maxsplit=1)
+        yield number, key, "".join(rest)

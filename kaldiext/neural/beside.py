@@ -30,9 +30,6 @@ class Beside(Transform):
         first = self.base.forward(frames) if self.base else frames.x
         return np.hstack([first, self.network.forward(frames)])
 
-    def offsets_for(self, frames: Frames) -> Array:
-        raise NotImplementedError("features of another dimension have no offsets")
-
     def stored_layers(self) -> list[Layer]:
         header, arrays = self.network.stored()
         below = self.base.stored_layers() if self.base else []

@@ -6,17 +6,17 @@ from collections.abc import Iterator, Sequence
 from typing import IO
 
 from kaldiext.io.textgrid import Interval, Tier, format_textgrid
-from kaldiext.recognition.results import Heard, Span, Transcript
-from kaldiext.recognition.tapes import Utterance
+from kaldiext.recognition.results import RecordingResult, Span, Transcript
 from kaldiext.runtime.characters import RAW_BYTE, on_one_line
+from kaldiext.transcripts.recordings import Utterance
 
 # A subtitle has at most two such lines and so many seconds, and ends at such a pause.
 _LINE, _LONGEST, _PAUSE = 42, 7.0, 0.6
 Turn = tuple[Utterance, Transcript]
 
 
-def text(heard: Heard) -> str:
-    lines = ([each.key, *(word.text for word in found.words)] for each, found in heard.in_order())
+def text(result: RecordingResult) -> str:
+    lines = ([each.key, *(word.text for word in found.words)] for each, found in result.in_order())
     return "".join(" ".join(line) + "\n" for line in lines)
 
 
@@ -30,9 +30,12 @@ class Ctm:
         self._spool, self._level = spool, level
         self._places: dict[tuple[bytes, bytes], list[tuple[int, int]]] = {}
 
-    def add(self, heard: Heard) -> None:
-        for utterance, transcript in heard.transcripts.items():
-            side = heard.tape.side or (heard.tape.key, str(1 + (utterance.channel or 0)))
+    def add(self, result: RecordingResult) -> None:
+        for utterance, transcript in result.transcripts.items():
+            side = result.recording.side or (
+                result.recording.key,
+                str(1 + (utterance.channel or 0)),
+            )
             lines = "".join(
                 f"{' '.join(side)} {start:.2f} {round(end, 2) - round(start, 2):.2f} "
                 f"{word} {confidence:.3f}\n"
@@ -80,8 +83,8 @@ def _clock(seconds: float) -> str:
     return f"{minutes // 60:02}:{minutes % 60:02}:{rest // 1000:02},{rest % 1000:03}"
 
 
-def srt(heard: Heard) -> str:
-    cues = [cue for transcript in heard.transcripts.values() for cue in _cues(transcript.words)]
+def srt(result: RecordingResult) -> str:
+    cues = [cue for transcript in result.transcripts.values() for cue in _cues(transcript.words)]
     return "".join(
         f"{number}\n{_clock(cue[0].start)} --> {_clock(cue[-1].end)}\n"
         + "\n".join(_lines(cue))
@@ -90,56 +93,62 @@ def srt(heard: Heard) -> str:
     )
 
 
-def _extent(utterance: Utterance, heard: Heard) -> tuple[float, float]:
+def _extent(utterance: Utterance, result: RecordingResult) -> tuple[float, float]:
     start, end = utterance.times or (0.0, -1)
-    return start, heard.seconds if end < 0 else min(end, heard.seconds)
+    return start, result.seconds if end < 0 else min(end, result.seconds)
 
 
-def _lanes(heard: Heard) -> dict[str, list[Turn]]:
+def _lanes(result: RecordingResult) -> dict[str, list[Turn]]:
     """By tier, in the input's order, or else by speaker. Those that overlap cannot share one.
 
     An utterance that could not be aligned is there too, with no words.
     """
-    tape, lanes = heard.tape, dict[str, list[Turn]]()
-    turns = (each for each in tape.utterances if each in heard.transcripts or each.text)
+    recording, lanes = result.recording, dict[str, list[Turn]]()
+    turns = (each for each in recording.utterances if each in result.transcripts or each.text)
     for utterance in sorted(turns, key=lambda each: (each.tier, each.times or (0, 0))):
-        name = first = tape.tiers[utterance.tier] if tape.tiers else on_one_line(utterance.speaker)
-        copies, (start, end) = 1, _extent(utterance, heard)
+        name = first = (
+            recording.tiers[utterance.tier] if recording.tiers else on_one_line(utterance.speaker)
+        )
+        copies, (start, end) = 1, _extent(utterance, result)
         while name in lanes and (
             lanes[name][-1][0].tier != utterance.tier
-            or _extent(lanes[name][-1][0], heard)[1] > start + 0.011
+            or _extent(lanes[name][-1][0], result)[1] > start + 0.011
         ):
             name = f"{first} {(copies := copies + 1)}"
         if start < end:
-            found = heard.transcripts.get(utterance, Transcript([]))
+            found = result.transcripts.get(utterance, Transcript([]))
             lanes.setdefault(name, []).append((utterance, found))
     return lanes
 
 
-def textgrid(heard: Heard) -> str:
+def textgrid(result: RecordingResult) -> str:
     """Tiers of words, and from an alignment, of phones and of the transcripts as given."""
-    tiers, lanes = [], _lanes(heard)
-    aligned = any(each.fit is not None for each in heard.transcripts.values())
+    tiers, lanes = [], _lanes(result)
+    aligned = any(each.fit is not None for each in result.transcripts.values())
     for name, turns in lanes.items():
-        prefix = f"{name} - " if len(lanes) > 1 or heard.tape.tiers[1:] else ""
+        prefix = f"{name} - " if len(lanes) > 1 or result.recording.tiers[1:] else ""
         for level in ("words", "phones")[: 1 + aligned]:
             spans = (span for _, transcript in turns for span in getattr(transcript, level))
             tiers.append(Tier(prefix + level, [Interval(s.start, s.end, s.text) for s in spans]))
         if aligned:
-            said = [Interval(*_extent(each, heard), each.text) for each, _ in turns]
+            said = [Interval(*_extent(each, result), each.text) for each, _ in turns]
             tiers.append(Tier(prefix + "text", said))
-    return format_textgrid(tiers, heard.seconds, heard.tape.origin)
+    return format_textgrid(tiers, result.seconds, result.recording.origin)
 
 
-def json_items(heard: Heard) -> Iterator[str]:
+def json_items(result: RecordingResult) -> Iterator[str]:
     """An object for each utterance."""
-    for utterance, transcript in heard.in_order():
-        start, end = _extent(utterance, heard)
+    for utterance, transcript in result.in_order():
+        start, end = _extent(utterance, result)
         words = [
             {"word": word.text, "start": word.start, "end": word.end, "confidence": word.confidence}
             for word in transcript.words
         ]
-        item = {"key": utterance.key, "recording": heard.tape.key, "speaker": utterance.speaker}
+        item = {
+            "key": utterance.key,
+            "recording": result.recording.key,
+            "speaker": utterance.speaker,
+        }
         rest = {"start": start, "end": round(end, 6), "text": transcript.text, "words": words}
         # A byte that is not UTF-8 is written as the four characters of its escape, as in \xe9.
         line = json.dumps(item | rest, ensure_ascii=False)

@@ -7,17 +7,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from kaldiext.base import KaldiError, Name, log
-from kaldiext.recognition.aligning import TranscriptAligner
-from kaldiext.recognition.by_gender import ByGender, task_for
-from kaldiext.recognition.models import Model, lazy
+from kaldiext.base import Deferred, KaldiError, Name, log
+from kaldiext.experiment.package import load_model
+from kaldiext.recognition.aligning import Spell, aligner
+from kaldiext.recognition.audio import AudioPipeline
 from kaldiext.recognition.results import Transcript
-from kaldiext.recognition.sessions import Loader, Task, hear
-from kaldiext.recognition.tapes import Tape, Utterance
-from kaldiext.recognition.transcribing import RecognizerOptions, Transcriber
+from kaldiext.recognition.transcribing import RecognizerOptions, transcriber
 from kaldiext.recognition.waves import array_windows
 from kaldiext.runtime.options import given
 from kaldiext.runtime.parallel import threads
+from kaldiext.transcripts.recordings import Recording, Utterance
 
 _PATHS = ("lang", "graph", "feature_config")
 
@@ -33,8 +32,11 @@ class Recognizer:
     def __init__(self, model: Name, **options: Any) -> None:
         for name in (name for name in _PATHS if options.get(name)):
             options[name] = os.path.abspath(options[name])
-        self._options = RecognizerOptions(**options)
-        self._model = Model(Path(model).absolute(), self._options)
+        self._options = own = RecognizerOptions(**options)
+        self._model = load_model(Path(model).absolute(), own, own.graph)
+        self._transcriber = Deferred(transcriber, self._model, own)
+        self._spell = spell = Deferred(Spell, self._model)
+        self._aligner = Deferred(lambda: aligner(spell(), own.adapt))
 
     def __reduce__(self) -> tuple[Any, tuple[Path]]:
         chosen = {n: v for n, v in asdict(self._options).items() if n in given(self._options)}
@@ -43,54 +45,44 @@ class Recognizer:
     def __repr__(self) -> str:
         return f"<Recognizer: {self._model.folder}>"
 
-    @lazy
-    def _transcriber(self) -> Task:
-        return task_for(self._model, partial(Transcriber, options=self._options))
-
-    @lazy
-    def _aligner(self) -> TranscriptAligner:
-        return TranscriptAligner(self._model, self._options.adapt)
-
-    @lazy
-    def _aligning(self) -> Task:
-        make = partial(TranscriptAligner, adapts=self._options.adapt)
-        return ByGender(self._model, make, {}) if self._model.by_gender else self._aligner
-
     def transcribe(self, audio: Any, sample_rate: float | None = None) -> Transcript:
-        """From an audio file of any length, or an array of (samples,) or (samples, channels).
+        """Transcribe an audio file of any length, or an array of samples.
 
-        An array is at `sample_rate`, which by default is the model's.
+        An array is (samples,) or (samples, channels). It is at `sample_rate`, or else the model's.
         """
-        return self._hear(self._transcriber, audio, sample_rate, "")
+        return self._run(self._transcriber(), audio, sample_rate, "")
 
     def align(
         self, audio: Any, transcript: str | Sequence[str], sample_rate: float | None = None
     ) -> Transcript:
-        """The transcript's words and phones, with their times. Raises KaldiError on failure.
+        """Find the times of a transcript's words and phones. Raises KaldiError on failure.
 
-        It may have capitals and punctuation. A word that the lexicon lacks is aligned as noise.
+        The transcript may have capitals and punctuation. A word that the lexicon lacks is aligned
+        as noise.
         """
         text = transcript if isinstance(transcript, str) else " ".join(transcript)
-        if unknown := [word for word, known in self._aligner.tokens(text) if not known]:
+        if unknown := [word for word, known in self._spell().tokens(text) if not known]:
             log.warning(f"{len(unknown)} words, from {unknown[0]!r}, are not in the lexicon")
-        return self._hear(self._aligning, audio, sample_rate, text)
+        return self._run(self._aligner(), audio, sample_rate, text)
 
-    def _hear(self, task: Task, audio: Any, rate: float | None, text: str) -> Transcript:
+    def _run(
+        self, pipeline: AudioPipeline, audio: Any, rate: float | None, text: str
+    ) -> Transcript:
         model, utterance = self._model, Utterance("the array", "speaker", text)
         windows: Iterator[Any] | None = None
         if isinstance(audio, str | os.PathLike):
             if rate is not None:
                 raise KaldiError(f"{audio}: a file has its own sample rate, so give none")
-            tape = Tape("", Path(audio), Path(), [utterance])
+            recording = Recording("", Path(audio), Path(), [utterance])
         else:
-            tape = Tape("", "the array", Path(), [utterance])
+            recording = Recording("", "the array", Path(), [utterance])
             windows = array_windows(
-                audio, model.reader.front_end.sample_frequency if rate is None else rate
+                audio, model.front_end().sample_frequency if rate is None else rate
             )
         with threads(self._options.num_threads):
-            (heard,) = hear([Loader(model, task.cuts_speech)(tape, windows)], model, task)
-        for warning in heard.warnings:
+            (result,) = pipeline.run([pipeline.read(recording, windows)])
+        for warning in result.warnings:
             log.warning(warning)
-        if heard.failures:
-            raise KaldiError(f"{tape.name(utterance)}: {heard.failures[utterance]}")
-        return heard.transcripts[utterance]
+        if result.failures:
+            raise KaldiError(f"{recording.name(utterance)}: {result.failures[utterance]}")
+        return result.transcripts[utterance]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from kaldiext.recognition.tapes import Tape, Utterance
+from kaldiext.transcripts.recordings import Recording, Utterance
 
 
 class Span(NamedTuple):
@@ -33,10 +33,10 @@ class Transcript:
 
 
 @dataclass
-class Heard:
+class RecordingResult:
     """What became of one recording."""
 
-    tape: Tape
+    recording: Recording
     seconds: float = 0.0
     transcripts: dict[Utterance, Transcript] = field(default_factory=dict)
     failures: dict[Utterance, str] = field(default_factory=dict)

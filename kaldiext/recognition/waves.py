@@ -1,4 +1,4 @@
-"""A whole recording's spectrogram, from its audio a minute at a time, and its speech."""
+"""Reading a recording a minute at a time, and cutting its speech into pieces for the search."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from kaldiext.base import Array, BadUtterance, KaldiError, about
-from kaldiext.features.cepstra import FrontEnd
-from kaldiext.features.levelling import Spectrogram, Speech, SpeechExtractor, sounding_samples
+from kaldiext.base import Array, BadUtterance, KaldiError
+from kaldiext.features.front_end import FrontEnd, prepare_wave
+from kaldiext.features.levelling import Spectrogram, Speech, SpeechExtractor
 from kaldiext.features.segmentation import MOST_EVIDENCE, RATE, SegmentationOptions, find_segments
-from kaldiext.features.spectra import prepare_wave
 from kaldiext.io.audio import Audio
 from kaldiext.io.audio_streams import WINDOW, windows
 from kaldiext.search.speech import SpeechDetector
@@ -20,7 +19,10 @@ _SEGMENTS = SegmentationOptions()
 
 
 def array_windows(samples: Any, rate: float) -> Iterator[Audio]:
-    """From (samples,) or (samples, channels). Floats reach 1, or else the scale of 16 bits."""
+    """Return an array of (samples,) or (samples, channels) as consecutive minutes of audio.
+
+    Floats may reach 1, or be on the scale of 16-bit samples.
+    """
     x = np.asarray(samples)
     x = x[:, None] if x.ndim == 1 else x
     if x.ndim != 2 or x.dtype.kind not in "iuf" or not 0 < x.shape[1] <= min(len(x), 64):
@@ -42,36 +44,30 @@ def array_windows(samples: Any, rate: float) -> Iterator[Audio]:
 
 
 class WaveReader:
-    """Reads audio of any sample rate, and mixes its channels unless one is chosen.
+    """Reads audio of any sample rate for a front end, and finds the speech in it.
 
-    Threads may share it. `levels` is as a SpeechExtractor takes it.
+    Channels are mixed unless one is chosen. With `levels`, the speech is brought to a standard
+    level. Threads may share it.
     """
 
     def __init__(self, front_end: FrontEnd, levels: bool = True) -> None:
-        self.front_end = replace(
+        front_end = replace(
             front_end, allow_downsample=True, allow_upsample=True, mix_channels=True, min_duration=0
         )
-        self._extractor = SpeechExtractor(self.front_end, levels)
+        self._extractor = SpeechExtractor(front_end, levels)
 
     def read(self, audio: Iterable[Audio], channel: int | None) -> tuple[Spectrogram, float]:
-        """Return a recording's spectrogram, and its seconds."""
-        extractor, options = self._extractor, self._extractor.front_end
-        margin = 0 if options.snip_edges else max(extractor.length // 2 - extractor.shift // 2, 0)
-        powers, sounding, done, seconds = [], list[int](), 0, 0.0
-        rest: Array = np.zeros(0, np.float32)  # From the start of the next frame.
-        for number, window in enumerate(audio):
-            wave = prepare_wave(window, "", options, lambda warning: None, channel)
-            rest = np.concatenate([rest if number else wave[:margin][::-1], wave])
-            with about(window.source):
-                powers.append(extractor.powers(rest))
-            if own := sounding_samples(rest):
-                sounding = [*(sounding[:1] or [done + own.start]), done + own.stop]
-            used = len(powers[-1]) * extractor.shift
-            rest, done, seconds = rest[used:], done + used, seconds + window.seconds
-        if not powers:
-            raise BadUtterance("it has no samples")
-        frames = extractor.whole_frames(range(*sounding or [0]))
-        return Spectrogram(np.concatenate(powers), frames), seconds
+        """Return a recording's spectrogram, and its length in seconds."""
+        seconds: list[float] = []
+
+        def waves() -> Iterator[Array]:
+            for window in audio:
+                seconds.append(window.seconds)
+                yield prepare_wave(window, "", self._extractor.front_end, lambda _: None, channel)
+            if not seconds:
+                raise BadUtterance("it has no samples")
+
+        return self._extractor.analyse(waves()), sum(seconds)
 
     def speech(self, spectrogram: Spectrogram, first: int, last: int) -> Speech | None:
         """Return the speech of some of a recording's frames, if they hold any."""
@@ -82,7 +78,7 @@ class WaveReader:
         self, spectrogram: Spectrogram, first: int, last: int,
         detector: Callable[[], SpeechDetector],
     ) -> list[Speech]:  # fmt: skip
-        """As `speech`, in pieces that are short enough to decode. Each has its own level."""
+        """Return the `speech` in pieces that are short enough to decode, each at its own level."""
         whole, rate = self.speech(spectrogram, first, last), self._extractor.rate
         if not whole or len(whole.x) <= _SEGMENTS.max_length * rate:
             return [whole] if whole else []

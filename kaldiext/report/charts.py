@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from kaldiext.report.decodes import Decode
+from kaldiext.report.decodes import ScoredDecode
 from kaldiext.training.step import Maximises, StepKind
 
 Records = Sequence[dict[str, Any]]
@@ -63,7 +63,7 @@ def _time(axes: Axes, records: Records) -> None:
         bottom = [a + b for a, b in zip(bottom, seconds, strict=True)]
 
 
-def _wer(axes: Axes, decodes: Sequence[Decode]) -> None:
+def _wer(axes: Axes, decodes: Sequence[ScoredDecode]) -> None:
     several = len({decode.data for decode in decodes}) > 1
     for data, kind in dict.fromkeys((decode.data, decode.kind) for decode in decodes):
         rows = sorted(
@@ -85,7 +85,7 @@ def _wer(axes: Axes, decodes: Sequence[Decode]) -> None:
             )
 
 
-def charts(records: Records, decodes: Sequence[Decode]) -> Iterator[tuple[str, str, str]]:
+def charts(records: Records, decodes: Sequence[ScoredDecode]) -> Iterator[tuple[str, str, str]]:
     """The title, a note and the SVG of each chart that has something to show."""
     aims = {kind.label: kind.maximises for kind in StepKind}
     pretraining, frames, likelihood, rest = (

@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from kaldiext.base import KaldiError
-from kaldiext.experiment.scores import model_checksum
+from kaldiext.experiment.decodes.scores import model_checksum
 from kaldiext.io.text import read_lists, to_int
 from kaldiext.scoring.wer import bootstrap
 
 
 @dataclass(frozen=True)
-class Decode:
+class ScoredDecode:
     name: str
     data: str
     kind: str  #: The stage that made it, its adaptation and its graph.
@@ -23,7 +23,7 @@ class Decode:
     high: float
 
 
-def read_decodes(folder: Path) -> list[Decode]:
+def read_decodes(folder: Path) -> list[ScoredDecode]:
     """The scored decoding folders inside an experiment."""
     found = []
     for path in sorted(folder.glob("*/scoring/per_utt")):
@@ -46,5 +46,5 @@ def read_decodes(folder: Path) -> list[Decode]:
             ", ".join(origin.get("type", adapted)),
             int(iteration[1]) if iteration else None,
         )
-        found.append(Decode(name, data, kind, number, wer, *bootstrap(errors, words)))
+        found.append(ScoredDecode(name, data, kind, number, wer, *bootstrap(errors, words)))
     return found

@@ -7,7 +7,7 @@ from typing import Any
 
 from kaldiext.base import KaldiError
 from kaldiext.report.charts import charts
-from kaldiext.report.decodes import Decode, read_decodes
+from kaldiext.report.decodes import ScoredDecode, read_decodes
 from kaldiext.training.checkpoints import read_metrics
 
 _STYLE = """
@@ -39,7 +39,7 @@ def _table(head: list[str], rows: list[list[Any]], names: int = 1) -> str:
     return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
 
 
-def _summary(decodes: dict[Path, list[Decode]]) -> str:
+def _summary(decodes: dict[Path, list[ScoredDecode]]) -> str:
     """Each system's last decoded model, for each set of data and type of decode."""
     rows: dict[tuple[str, Path, str], list[Any]] = {}
     for folder, own in decodes.items():
@@ -51,7 +51,7 @@ def _summary(decodes: dict[Path, list[Decode]]) -> str:
     return f"<h2>WER by system</h2>{_table(head, ordered, 4)}" if rows else ""
 
 
-def _section(folder: Path, decodes: list[Decode]) -> str:
+def _section(folder: Path, decodes: list[ScoredDecode]) -> str:
     records = read_metrics(folder)
     if not records and not decodes:
         raise KaldiError(f"{folder}: it has no metrics.jsonl and no scored decode to report on")

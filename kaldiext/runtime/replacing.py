@@ -25,7 +25,7 @@ from typing import NamedTuple
 
 from kaldiext import _core
 from kaldiext.base import KaldiError, Name, log
-from kaldiext.runtime.written import RECORD, Entry, Records, add_entry, compact, stamp_of
+from kaldiext.runtime.written import RECORD, FileRecord, Records, add_entry, compact, stamp_of
 
 BACKUP = ".backup"
 #: A run's own folder for files that do not outlive it.
@@ -85,7 +85,7 @@ class Replacement:
 
     def _begin(self) -> None:
         self.records = Records()
-        self._written: dict[Path, Entry | None] = {}  # None for a file that stays the user's.
+        self._written: dict[Path, FileRecord | None] = {}  # None for a file that stays the user's.
         self._moved: dict[Path, _Moved] = {}
         self._backups: dict[Path, Path] = {}  # The dated folder, for each root.
         self._copied: set[Path] = set()
@@ -127,7 +127,7 @@ class Replacement:
 
     def install(self, new: Path, target: Path) -> None:
         self.check(target)
-        path, entry = _located(target), Entry(stamp_of(new), self._label)
+        path, entry = _located(target), FileRecord(stamp_of(new), self._label)
         with self._lock:
             self._move_aside(path, path.parent, stays=True)
             self._written[path] = entry
@@ -145,7 +145,7 @@ class Replacement:
         """Say whether a file that this command made is to count as kaldiext's from now on."""
         path = _located(path)
         with self._lock:
-            self._written[path] = Entry(stamp_of(path), self._label) if ours else None
+            self._written[path] = FileRecord(stamp_of(path), self._label) if ours else None
 
     def note_copy(self, path: Path, copy: Path) -> bool:
         """Note that the file needs no backup but `copy`, and tell whether it is ours."""
@@ -172,7 +172,7 @@ class Replacement:
                 )
 
     def _update_records(self) -> None:
-        latest: dict[Path, dict[str, Entry | None]] = {path.parent: {} for path in self._moved}
+        latest: dict[Path, dict[str, FileRecord | None]] = {path.parent: {} for path in self._moved}
         for path, entry in self._written.items():
             latest.setdefault(path.parent, {})[path.name] = entry
         # A tool that only adds a file need not read the record of a large folder.

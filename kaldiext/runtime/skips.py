@@ -24,16 +24,17 @@ class SkipLog:
 
     @contextmanager
     def utterance(self, source: object, key: str) -> Iterator[None]:
-        """A fault of this utterance alone skips the rest of the block.
+        """Skip the rest of the block on a fault of this utterance alone, and record why.
 
-        Others name it and go on up.
+        Any other error is raised, with the key and the file `source` in its message. With no
+        `source`, messages stay as they are.
         """
         try:
             yield
         except BadUtterance as error:
-            self.add(key, f"{error} (reading {source})")
+            self.add(key, f"{error} (reading {source})" if source else str(error))
         except KaldiError as error:
-            if repr(key) in str(error):
+            if not source or repr(key) in str(error):
                 raise
             raise type(error)(f"{source}, key {key!r}: {error}") from None
 

@@ -20,7 +20,7 @@ RECORD, _VERSION = ".kaldiext-written", 1
 _LARGEST_READ = 1 << 28  # Bytes. A larger file is known by its size and time, and is not read.
 
 
-class Entry(NamedTuple):
+class FileRecord(NamedTuple):
     stamp: str
     label: str
 
@@ -39,17 +39,17 @@ def stamp_of(path: Path) -> str:
     return f"{status.st_size} {checksum:08x}"
 
 
-def _line(name: str, entry: Entry) -> bytes:
+def _line(name: str, entry: FileRecord) -> bytes:
     return json.dumps([_VERSION, name, *entry]).encode() + b"\n"
 
 
-def _parse(file: IO[bytes]) -> dict[str, set[Entry]]:
-    entries: dict[str, set[Entry]] = {}
+def _parse(file: IO[bytes]) -> dict[str, set[FileRecord]]:
+    entries: dict[str, set[FileRecord]] = {}
     for line in file:
         with suppress(ValueError, TypeError, RecursionError):
             version, name, stamp, label = json.loads(line)
             if version == _VERSION:
-                entries.setdefault(str(name), set()).add(Entry(str(stamp), str(label)))
+                entries.setdefault(str(name), set()).add(FileRecord(str(stamp), str(label)))
     return entries
 
 
@@ -63,13 +63,13 @@ def _locked(folder: Path) -> Iterator[IO[bytes]]:
         yield file
 
 
-def add_entry(path: Path, entry: Entry) -> None:
+def add_entry(path: Path, entry: FileRecord) -> None:
     """Record a file in its folder."""
     with suppress(OSError), _locked(path.parent) as file:
         file.write(_line(path.name, entry))
 
 
-def compact(folder: Path, latest: Mapping[str, Entry | None]) -> None:
+def compact(folder: Path, latest: Mapping[str, FileRecord | None]) -> None:
     """Keep only the `latest` entry of those names, and none of a file that is gone."""
     with suppress(OSError), _locked(folder) as file:
         file.seek(0)
@@ -85,7 +85,7 @@ class Records:
     """Looks files up in their folders' records, each of which it reads once."""
 
     def __init__(self) -> None:
-        self._folders: dict[Path, dict[str, set[Entry]]] = {}
+        self._folders: dict[Path, dict[str, set[FileRecord]]] = {}
 
     def is_ours(self, path: Path, label: str = "") -> bool:
         """Tell whether kaldiext wrote the file as it now is, and with any `label` that is given."""

@@ -10,11 +10,14 @@ from kaldiext.base import Array
 from kaldiext.models.mixtures import Mixtures
 from kaldiext.runtime.options import NOT_NEGATIVE, POSITIVE, NoEffect, Options, Range
 from kaldiext.runtime.parallel import check_cancelled
+from kaldiext.system.model import SearchDefaults
+from kaldiext.system.system import System
 
 LARGEST = 2**31 - 1
 BLOCK_FRAMES = 384  # Scored together, and then searched.
 PIECE_FRAMES = 6000  # A longer utterance's lattice is made in pieces.
 
+Acwt = Annotated[float, "acoustic scale; it affects only pruning", POSITIVE]
 Beam = Annotated[float, "search beam", POSITIVE]
 LatticeBeam = Annotated[float, "lattice beam", POSITIVE]
 MaxActive = Annotated[int, "most states active on a frame", Range(2, LARGEST)]
@@ -52,14 +55,21 @@ class SearchOptions(Options):
     memory_pool_links_block_size: Annotated[int, "", _TUNING] = 256
 
 
-def usual_beams(lm_weight: float | None) -> dict[str, Any]:
-    """For decoding: Kaldi's, or wider ones at the LM weight of a system with a transform.
+def decoding_options(defaults: SearchDefaults, system: System, **chosen: Any) -> SearchOptions:
+    """Return the options for decoding with a system: those `chosen`, unless None, or its defaults.
 
-    Such a system does best at 16 or more, where Kaldi's beams lose a point of WER.
+    The defaults are Kaldi's beams. A system with a transform does best at an LM weight of 16 or
+    more, where those lose a point of WER, so it gets wider ones at its own weight.
     """
-    if lm_weight:
-        return {"acoustic_scale": 1 / lm_weight, "beam": 15.0, "max_active": 10000}
-    return {"acoustic_scale": 0.083333, "beam": 13.0, "max_active": 7000}
+    usual: dict[str, Any] = {"acoustic_scale": 0.083333, "beam": 13.0, "max_active": 7000}
+    if system.transform:
+        usual = {
+            "acoustic_scale": 1 / defaults.lm_weight(system),
+            "beam": 15.0,
+            "max_active": 10000,
+        }
+    usual |= {"lattice_beam": 6.0, "allow_partial": True}
+    return SearchOptions(**usual | {name: v for name, v in chosen.items() if v is not None})
 
 
 def in_blocks(rows: Array) -> Iterator[Array]:

@@ -1,15 +1,15 @@
 """Telling speech from all else, with two GMMs that are made from an acoustic model."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from kaldiext import _core
 from kaldiext.base import Array
 from kaldiext.features.activity import STEADY_REACH, steady_frames
-from kaldiext.features.cepstra import Extractor, FrontEnd
-from kaldiext.features.cmvn import CmvnOptions, cmvn_stats, normaliser
+from kaldiext.features.cepstra import Extractor, SpectralFrontEnd
+from kaldiext.features.front_end import FrontEnd
+from kaldiext.features.levelling import filter_bank_for
+from kaldiext.features.pipeline import FeaturePipeline
 from kaldiext.features.segmentation import MOST_EVIDENCE, RATE, moving_mean
 from kaldiext.models.clustering import cluster_labels, merge_clusters
 from kaldiext.models.diagonal import DiagGmm
@@ -33,25 +33,20 @@ def speech_and_silence(gmm: DiagGmm, counts: Array, silent: Array) -> DiagGmm:
 
 
 class SpeechDetector:
-    """Threads may share it. `project` is what follows CMVN in the model's features."""
+    """Scores frames for speech against silence. Threads may share it.
 
-    def __init__(
-        self,
-        gmm: DiagGmm,
-        front_end: FrontEnd,
-        cmvn: CmvnOptions,
-        project: Callable[[Array], Array],
-    ) -> None:
-        self.gmm, self._cmvn, self._project = gmm, cmvn, project
-        self._extractor = Extractor(replace(front_end, snip_edges=False))
-        self._rate = front_end.sample_frequency / front_end.samples(front_end.frame_shift)
-        self._reach = max(round(STEADY_REACH * self._rate), 1)
+    `gmm` is from `speech_and_silence`, and takes the front end's frames after `pipeline`.
+    """
+
+    def __init__(self, gmm: DiagGmm, front_end: FrontEnd, pipeline: FeaturePipeline) -> None:
+        self._gmm, self._front_end, self._pipeline = gmm, front_end, pipeline
+        self._extractor = Extractor(replace(filter_bank_for(front_end), snip_edges=False))
+        self._reach = max(round(STEADY_REACH / front_end.shift), 1)
 
     def _ratios(self, x: Array, typical: Array) -> Array:
-        """Log-likelihood ratios. The frames are normalised by those that are `typical`."""
-        if self._cmvn.norm_means:
-            x = _core.normalise(x, *normaliser(cmvn_stats(x[typical]), self._cmvn))
-        silence, speech = self.gmm.loglikes(self._project(x)).T
+        """Return log-likelihood ratios, with CMVN taken from the frames that are `typical`."""
+        y = self._pipeline.apply(x, self._pipeline.scaling_of([x[typical]]))
+        silence, speech = self._gmm.loglikes(y).T
         return np.clip(speech - silence, -MOST_EVIDENCE, MOST_EVIDENCE)
 
     def frame_evidence(self, x: Array, moving: Array) -> Array:
@@ -69,11 +64,15 @@ class SpeechDetector:
 
     def evidence(self, wave: Array) -> Array:
         """Return the evidence for speech in each hundredth of a second of a minute or so."""
-        front_end = self._extractor.front_end
-        times = (np.arange(int(len(wave) * RATE / front_end.sample_frequency)) + 0.5) / RATE
-        if len(wave) < 2 * front_end.samples(max(front_end.frame_length, front_end.frame_shift)):
+        front_end, bank = self._front_end, self._extractor.front_end
+        times = (np.arange(int(len(wave) * RATE / bank.sample_frequency)) + 0.5) / RATE
+        if len(wave) < 2 * bank.samples(max(bank.frame_length, bank.frame_shift)):
             return np.full(len(times), -MOST_EVIDENCE, np.float32)
-        bands, log_energy = self._extractor.bands(wave, [front_end.vtln_warp])
-        x = self._extractor.finish(bands, log_energy, [front_end.vtln_warp])[0]
-        found = self.frame_evidence(x, ~steady_frames(bands, self._reach))
-        return found[np.minimum((times * self._rate).astype(int), len(x) - 1)]
+        bands, log_energy = self._extractor.bands(wave, [bank.vtln_warp])
+        if isinstance(front_end, SpectralFrontEnd):
+            x = self._extractor.finish(bands, log_energy, [bank.vtln_warp])[0]
+        else:
+            x = front_end.extract(wave, bank.sample_frequency)[: len(bands)]
+        found = self.frame_evidence(x, ~steady_frames(bands[: len(x)], self._reach))
+        rows = ((times - front_end.offset) * (1 / front_end.shift)).astype(int)
+        return found[rows.clip(0, len(x) - 1)]

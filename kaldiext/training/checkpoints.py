@@ -14,12 +14,11 @@ from kaldiext.base import KaldiError, about
 from kaldiext.features.transform import Transform
 from kaldiext.fmpe.transform import Fmpe
 from kaldiext.io.tables import entries
-from kaldiext.io.text import read_text, to_int, write_text
-from kaldiext.models.acoustic import AcousticModel
+from kaldiext.io.text import read_text, write_text
 from kaldiext.runtime import replacing
+from kaldiext.system.files import read_system
+from kaldiext.system.system import System
 from kaldiext.training.state import TrainingState
-from kaldiext.training.system import System
-from kaldiext.training.transform_files import read_transform
 
 VERSION = 1  # Of checkpoint.json and of each line of metrics.jsonl.
 SUFFIXES = ("mdl", "fmpe", "trans", "mat")
@@ -32,28 +31,6 @@ def link(path: Path, target: str) -> None:
     partial.unlink(missing_ok=True)
     partial.symlink_to(target)
     replacing.install(partial, path)
-
-
-def read_ngselect(folder: Path) -> int | None:
-    path = folder / "ngselect"
-    return to_int(read_text(path).strip(), path) if path.exists() else None
-
-
-def read_system(
-    folder: Path, iteration: int | str = "final", ngselect: int | None = None
-) -> System:
-    """N.mdl, and N.fmpe if there is one. By default `ngselect` is what the folder records, or 2."""
-    model, path = AcousticModel.read(folder / f"{iteration}.mdl"), folder / f"{iteration}.fmpe"
-    if not os.path.lexists(path):
-        if (folder / "final.fmpe").exists():
-            raise KaldiError(f"{path}: no such file, though the folder's models take fMPE features")
-        return System(model)
-    transform = read_transform(path, ngselect=ngselect or read_ngselect(folder) or 2)
-    if transform.output_dim != model.gmm.dim:
-        raise KaldiError(
-            f"{path}: it has dimension {transform.output_dim}, but the model has {model.gmm.dim}"
-        )
-    return System(model, transform)
 
 
 def clear_iterations(folder: Path, first: int = 0) -> None:

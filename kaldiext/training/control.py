@@ -12,12 +12,12 @@ from kaldiext.models.forgetting import Forgetting, remembers
 from kaldiext.models.mixtures import Mixtures
 from kaldiext.models.ml import ml_update
 from kaldiext.models.stats import GmmStats
+from kaldiext.system.system import System
 from kaldiext.training.graphs import Graphs
 from kaldiext.training.held_out import EvidencePass
-from kaldiext.training.passes import MlPass
+from kaldiext.training.passes.statistics import MlPass
 from kaldiext.training.state import ControlState
 from kaldiext.training.step import Maximises, Step, StepContext, StepKind, StepResult
-from kaldiext.training.system import System
 
 PATIENCE = 2  # Harmful steps of one kind, after which that kind is left out.
 DEVIATIONS = 2  # By which the errors may rise. They come in clumps, so chance moves them far.

@@ -9,8 +9,8 @@ from kaldiext.corpus.corpus import Corpus
 from kaldiext.features.transform import new_token
 from kaldiext.models.forgetting import Forgetting
 from kaldiext.models.stats import GmmStats
-from kaldiext.training.passes import MlPass
-from kaldiext.training.system import System
+from kaldiext.system.system import System
+from kaldiext.training.passes.statistics import MlPass
 
 LEAST_SPEAKERS = 4  # With fewer, what is left without one of them makes too poor a model.
 

@@ -12,8 +12,8 @@ from kaldiext.features.transform import Transform
 from kaldiext.models.acoustic import diagonal
 from kaldiext.models.ml import ml_update, rescale, stats_derivative
 from kaldiext.models.stats import GmmStats
-from kaldiext.training.passes import MlPass, StatsPass
-from kaldiext.training.system import System
+from kaldiext.system.system import System
+from kaldiext.training.passes.statistics import MlPass, StatsPass
 
 
 @dataclass(frozen=True)

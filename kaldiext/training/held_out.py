@@ -13,8 +13,8 @@ from kaldiext.corpus.shard import Batch
 from kaldiext.runtime.additive import Additive
 from kaldiext.scoring.wer import count_errors
 from kaldiext.search.decoding import Search, SearchOptions, scored
+from kaldiext.system.system import System
 from kaldiext.training.graphs import Graphs
-from kaldiext.training.system import System
 
 #: Speakers can show that a step helps only if they have this much speech, and this many phones
 #: that the starting model gets wrong.

@@ -14,11 +14,11 @@ from kaldiext.corpus.shard import HELD_OUT
 from kaldiext.io.text import write_text
 from kaldiext.models.forgetting import Forgetting
 from kaldiext.runtime.parallel import Background
+from kaldiext.system.system import System
 from kaldiext.training.checkpoints import Checkpoints
 from kaldiext.training.control import HeldOutControl, has_proved_itself, settled, step_size
 from kaldiext.training.state import TrainingState
 from kaldiext.training.step import Maximises, Step, StepContext, StepKind, StepResult
-from kaldiext.training.system import System
 
 
 class ObjectiveLog(NamedTuple):

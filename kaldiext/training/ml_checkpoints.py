@@ -9,9 +9,9 @@ from kaldiext.features.pipeline import read_options
 from kaldiext.features.spliced import Spliced
 from kaldiext.io.tables import read_object
 from kaldiext.runtime.replacing import discard
+from kaldiext.system.system import System
 from kaldiext.training.checkpoints import SUFFIXES, Checkpoints, Fingerprint, link
 from kaldiext.training.state import TrainingState
-from kaldiext.training.system import System
 
 
 class MlCheckpoints(Checkpoints):
@@ -22,11 +22,11 @@ class MlCheckpoints(Checkpoints):
 
     def __init__(self, folder: Path, fingerprint: Fingerprint, aligning: Collection[int]) -> None:
         super().__init__(folder, fingerprint)
-        self._aligning = aligning
+        self.aligning = aligning
 
     def last_aligning(self, iteration: int) -> int | None:
         """The iteration that made the alignments with which this one starts."""
-        return max((each for each in self._aligning if each < iteration), default=None)
+        return max((each for each in self.aligning if each < iteration), default=None)
 
     def load(self, iteration: int) -> System:
         system, path = super().load(iteration), self.folder / f"{iteration}.mat"

@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 
 from kaldiext.corpus.corpus import Corpus
 from kaldiext.criteria.objective import Totals
+from kaldiext.system.system import System
 from kaldiext.training.state import TrainingState
-from kaldiext.training.system import System
 
 
 class Maximises(enum.Enum):

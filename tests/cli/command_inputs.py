@@ -55,7 +55,7 @@ def search_inputs():
     text = read_text_table("data/test/text")
     for name in ("data/timed", "data/short"):
         shutil.copytree("data/test", name, ignore=shutil.ignore_patterns("data"))
-    Path("data/timed/segments").write_text("".join(f"{key} tape 1 9\n" for key in text))
+    Path("data/timed/segments").write_text("".join(f"{key} recording 1 9\n" for key in text))
     Path("data/timed/text").write_text(
         "".join(f"{k} {' '.join(text[k])}\n" for k in list(text)[1:])
     )

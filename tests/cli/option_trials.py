@@ -152,6 +152,8 @@ TRIALS = {
     "rebalance": "--prune 0.1 true",
     "boost": "0.2",
     "schedule": "mf",
+    "train_fmpe preset": "cross-validated",
+    "train front_end": "plp",
     "exact_d": "--tau 0 --ebw-e 0.01 false",
     "more_denlats": "other_lats",
     "contexts": "seven",

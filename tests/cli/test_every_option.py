@@ -28,6 +28,7 @@ from kaldiext.cli.interface import Interface
 from kaldiext.cli.main import main
 from kaldiext.corpus import cache
 from kaldiext.lm import counting
+from kaldiext.recognition import adapting
 from kaldiext.runtime import memory, parallel
 from kaldiext.runtime.written import RECORD
 
@@ -61,6 +62,11 @@ def test_every_option(name, inputs, one_thread, monkeypatch, capfd):
     )
     monkeypatch.setattr(
         cache.Cache, "__init__", lambda s, f, n: resources.append(n) or make_cache(s, f, n)
+    )
+
+    supervision = adapting._supervision  # A large speaker's features are not kept.
+    monkeypatch.setattr(
+        adapting, "_supervision", lambda b: resources.append(b.is_large) or supervision(b)
     )
 
     def observe(line, *more):

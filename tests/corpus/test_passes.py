@@ -13,11 +13,11 @@ from kaldiext import Criterion, KaldiError, _core
 from kaldiext.criteria.criterion import accuracy_measure
 from kaldiext.criteria.lattices import NO_REFERENCE
 from kaldiext.criteria.objective import Objective
-from kaldiext.experiment.inputs import Inputs
+from kaldiext.experiment.training.inputs import Inputs
 from kaldiext.experiment.workspace import StageOptions, workspace
 from kaldiext.runtime.additive import Keyed
-from kaldiext.training.passes import MlPass, ObjectivePass
-from kaldiext.training.system import System
+from kaldiext.system.system import System
+from kaldiext.training.passes.statistics import MlPass, ObjectivePass
 
 CRITERION = Criterion(accuracy="state-frame")
 

@@ -18,7 +18,7 @@ def write_recording(folder, x, kind="matrix", method=0):
     with kaldiext.TableWriter(
         folder / "a.ark", kind, script=folder / "a.scp", compress=method
     ) as writer:
-        writer["tape"] = x
+        writer["recording"] = x
     return (folder / "a.scp").read_text().split()[1]
 
 

@@ -137,7 +137,7 @@ def test_make_fmmi_feats_keeps_its_log_and_other_datas_features(small):
 
 def test_selected_data_keeps_nothing_of_the_folder_before(small):
     shutil.copytree("data/train", "data/selected")
-    Path("data/selected/segments").write_text("spk00-000 tape 0 1\n")
+    Path("data/selected/segments").write_text("spk00-000 recording 0 1\n")
     cli(*MODEL_STAGES["selection"], "ali")
     assert not Path("data/selected/segments").exists()
 

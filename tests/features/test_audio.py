@@ -114,29 +114,33 @@ def test_files_pipes_and_archives(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def tape(tmp_path, monkeypatch):
+def recording(tmp_path, monkeypatch):
     """A data folder with a stereo recording, whose second channel is the first one backward."""
     monkeypatch.chdir(tmp_path)
-    Path("tape.wav").write_bytes(encoded("WAV", wave=np.column_stack([WAVE, WAVE[::-1]])))
+    Path("recording.wav").write_bytes(encoded("WAV", wave=np.column_stack([WAVE, WAVE[::-1]])))
     Path("data").mkdir()
-    Path("data/wav.scp").write_text("tape tape.wav\n")
+    Path("data/wav.scp").write_text("recording recording.wav\n")
     Path("conf").mkdir()
     Path("conf/mfcc.conf").write_text("--dither=0 # A remark.\n")
 
 
-def test_segments_and_channels(tape):
-    assert "tape.wav: it has 2 channels" in cli("make_mfcc", "--compress", "false", "data").stderr
-    whole = kaldiext.Table("scp:data/feats.scp")["tape"]
+def test_segments_and_channels(recording):
+    assert (
+        "recording.wav: it has 2 channels" in cli("make_mfcc", "--compress", "false", "data").stderr
+    )
+    whole = kaldiext.Table("scp:data/feats.scp")["recording"]
     cli("compute-mfcc-feats", "--dither=0", "--channel=1", "scp:data/wav.scp", "ark:right.ark")
     Path("data/segments").write_text(
-        "a tape 0.5 1.5 0\nb tape 1 -1 1\nc tape 1 99\nd tape 1 1.05\n"
+        "a recording 0.5 1.5 0\nb recording 1 -1 1\nc recording 1 99\nd recording 1 1.05\n"
     )
-    assert "tape.wav ends at" in refused("make_mfcc", "data")
+    assert "recording.wav ends at" in refused("make_mfcc", "data")
     log = cli("make_mfcc", "--compress", "false", "--max-skipped", "0.5", "data").stderr
     assert "'c'" in log and "'d'" in log
     found = kaldiext.Table("scp:data/feats.scp")
     np.testing.assert_allclose(found["a"], whole[50:148], atol=1e-3)
-    np.testing.assert_allclose(found["b"], kaldiext.Table("ark:right.ark")["tape"][100:], atol=1e-3)
+    np.testing.assert_allclose(
+        found["b"], kaldiext.Table("ark:right.ark")["recording"][100:], atol=1e-3
+    )
     assert read_text_table("data/utt2num_frames")["a"] == ["98"]
     assert read_text_table("data/utt2dur")["a"] == ["1"]
 
@@ -144,14 +148,14 @@ def test_segments_and_channels(tape):
 @pytest.mark.parametrize(
     ("conf", "message"),
     [
-        ("--sample-frequency=8000", "tape.wav: its sample rate is 16000.*--allow-downsample"),
-        ("--sample-frequency=22050\n--allow-downsample=true", "tape.wav: .*--allow-upsample"),
-        ("--channel=2", "tape.wav: it has no channel 2"),
+        ("--sample-frequency=8000", "recording.wav: its sample rate is 16000.*--allow-downsample"),
+        ("--sample-frequency=22050\n--allow-downsample=true", "recording.wav: .*--allow-upsample"),
+        ("--channel=2", "recording.wav: it has no channel 2"),
         ("--num-mel-bins=300", "mfcc.conf: --num-mel-bins is too high"),
         ("--use-enrgy=false", "mfcc.conf: unknown option.*--use-energy"),
     ],
 )
-def test_a_mismatch_names_the_file(tape, conf, message):
+def test_a_mismatch_names_the_file(recording, conf, message):
     Path("conf/mfcc.conf").write_text(conf + "\n")
     with pytest.raises(kaldiext.KaldiError, match=message):
         kaldiext.make_mfcc("data")

@@ -14,7 +14,7 @@ import kaldiext
 from kaldiext import _core
 from kaldiext.cli.main import main
 from kaldiext.features.cepstra import Extractor, Mfcc, Plp, all_pole_cepstra
-from kaldiext.features.spectra import prepare_wave
+from kaldiext.features.front_end import prepare_wave
 from kaldiext.io.audio import Audio
 
 STORED = ROOT / "tests/parity/features"

@@ -26,7 +26,7 @@ from kaldiext.neural import time_delay
 from kaldiext.neural.beside import Beside
 from kaldiext.neural.time_delay import Hidden, TimeDelay
 from kaldiext.stages.train import train_tdnn
-from kaldiext.training.system import System
+from kaldiext.system.system import System
 
 pytestmark = [pytest.mark.thin, pytest.mark.usefixtures("one_thread")]
 

@@ -6,13 +6,13 @@ from pathlib import Path
 import pytest
 
 from kaldiext import KaldiError
-from kaldiext.experiment.dictionary import read_dictionary, write_dictionary
+from kaldiext.experiment.data.corpora import CorpusOptions, SpeakerOptions, find_recordings
 from kaldiext.io.text import stream_lines
 from kaldiext.io.textgrid import Interval, Tier, format_textgrid
-from kaldiext.recognition.corpora import CorpusOptions, SpeakerOptions, find_tapes
-from kaldiext.recognition.lexicons import plain_phone, read_lexicon, with_unknown
-from kaldiext.recognition.orthography import Orthography
-from kaldiext.recognition.spelling import Spelling
+from kaldiext.transcripts.dictionary import read_dictionary, write_dictionary
+from kaldiext.transcripts.lexicons import plain_phone, read_lexicon, with_unknown
+from kaldiext.transcripts.orthography import Orthography
+from kaldiext.transcripts.spelling import Spelling
 
 SAVED = {
     "bom": lambda text: text.encode("utf-8-sig"),
@@ -40,8 +40,8 @@ def write(files):
 
 
 def found(*paths, **options):
-    tapes = find_tapes(paths, CorpusOptions(**options))
-    return {u.key: (u.speaker, u.text) for _, u in tapes.utterances()}, tapes.set_aside
+    recordings = find_recordings(paths, CorpusOptions(**options))
+    return {u.key: (u.speaker, u.text) for _, u in recordings.utterances()}, recordings.set_aside
 
 
 def lexicon(text):
@@ -153,8 +153,12 @@ def test_folders_give_speakers_and_keys_and_what_is_unusable_is_listed():
     assert sorted(reasons) == [f"c/ann/{name}" for name in ("2.WAV", "4.txt", "5.mp3", "6.ogg")]
     assert "UTF-8" in reasons["c/ann/6.ogg"] and "no audio" in reasons["c/ann/4.txt"]
     assert len({speaker for speaker, _ in found("c", speakers="one")[0].values()}) == 1
-    twins = find_tapes(["c/ann/1.WAV", "c/bo b/1.WAV"], SpeakerOptions()).tapes
-    assert len({tape.key for tape in twins}) == len({tape.stem for tape in twins}) == 2
+    twins = find_recordings(["c/ann/1.WAV", "c/bo b/1.WAV"], SpeakerOptions()).recordings
+    assert (
+        len({recording.key for recording in twins})
+        == len({recording.stem for recording in twins})
+        == 2
+    )
 
 
 def test_librispeech_and_kaldi_layouts():

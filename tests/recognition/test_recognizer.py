@@ -19,8 +19,8 @@ from support import DEMO, cli, refused
 import kaldiext
 from kaldiext import KaldiError, Recognizer
 from kaldiext.features.cepstra import Extractor, Mfcc
-from kaldiext.recognition import sessions, waves
-from kaldiext.recognition.orthography import Orthography
+from kaldiext.recognition import waves
+from kaldiext.transcripts.orthography import Orthography
 
 pytestmark = pytest.mark.usefixtures("folders")
 
@@ -87,7 +87,7 @@ def test_threads_and_pickles_give_the_same(tmp_path, monkeypatch):
 
 
 def test_a_long_recording_in_every_format(monkeypatch, capsys):
-    monkeypatch.setattr(sessions, "SESSION", 2000)
+    monkeypatch.setattr("kaldiext.recognition.audio.MOST_FRAMES", 2000)
     words, parts, times = [], [], []
     for own, wave, when in (spoken(9, seed) for seed in range(16)):
         times += (np.array(when) + sum(map(len, parts)) / 16000).tolist()

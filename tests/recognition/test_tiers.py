@@ -11,7 +11,7 @@ from praatio import textgrid
 from speech import assert_near, spoken
 from support import cli, refused
 
-from kaldiext.recognition.corpora import CorpusOptions, find_tapes
+from kaldiext.experiment.data.corpora import CorpusOptions, find_recordings
 
 pytestmark = pytest.mark.usefixtures("folders")
 
@@ -92,10 +92,10 @@ def test_words_phones_and_translations_are_no_speakers(tiers):
 
 def test_a_backchannel_is_a_speaker_and_tiers_overrides():
     write({"Bo": [(*WORDS[2][:2], "so")], "Ann": WORDS})
-    assert list(find_tapes(["talk.wav"], CorpusOptions()).tiers) == ["Bo", "Ann"]
+    assert list(find_recordings(["talk.wav"], CorpusOptions()).tiers) == ["Bo", "Ann"]
     write({"Ann": TURNS, "Bo": [(0.5, 0.9, "so")], "French": TRANSLATED})
-    assert list(find_tapes(["talk.wav"], CorpusOptions()).tiers) == ["Ann", "Bo"]
-    assert list(find_tapes(["talk.wav"], CorpusOptions(tiers="Ann,French")).tiers) == [
+    assert list(find_recordings(["talk.wav"], CorpusOptions()).tiers) == ["Ann", "Bo"]
+    assert list(find_recordings(["talk.wav"], CorpusOptions(tiers="Ann,French")).tiers) == [
         "Ann",
         "French",
     ]

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from support import refused
 
 import kaldiext
-from kaldiext.recognition.corpora import CorpusOptions, find_tapes
-from kaldiext.recognition.lexicons import read_lexicon
-from kaldiext.recognition.spelling import Spelling
+from kaldiext.experiment.data.corpora import CorpusOptions, find_recordings
+from kaldiext.transcripts.lexicons import read_lexicon
+from kaldiext.transcripts.spelling import Spelling
 
 TURKISH = "iki \u0131ş\u0131k k\u0131r kir"
 
@@ -91,7 +91,7 @@ def test_marks_that_are_letters_stay_in_their_words(folders, short_recipe, caplo
     ],
 )
 def test_a_corpus_shows_which_marks_are_letters(texts, letters, words):
-    from kaldiext.recognition.orthography import Orthography
+    from kaldiext.transcripts.orthography import Orthography
 
     orthography = Orthography.of_texts(texts, letters)
     assert [word for text in texts for word in orthography.words(text)] == words.split()
@@ -115,7 +115,7 @@ def test_a_corpus_shows_which_marks_are_letters(texts, letters, words):
 def test_times_and_scores_are_no_words(name, text, said):
     Path("a.wav").touch()
     Path(name).write_text(text)
-    assert find_tapes(["a.wav"], CorpusOptions()).tapes[0].utterances[0].text == said
+    assert find_recordings(["a.wav"], CorpusOptions()).recordings[0].utterances[0].text == said
 
 
 ENTRIES = {"Anna": "æ n ə", "Nan": "n æ n", "an": "ə n", "red_wine": "ɹ ɛ d w ai n", "a": "ə"}

@@ -169,11 +169,11 @@ def test_ctm_times_are_those_of_the_recordings(ml):
         assert found[:2] + found[3:] == wanted[:2] + wanted[3:]
         assert float(found[2]) == pytest.approx(float(wanted[2]), abs=0.011)
     path = Path("data/test/reco2file_and_channel")
-    path.write_text("".join(f"{name} tape-{name} B\n" for name in {row[0] for row in moved}))
-    assert [row[:2] for row in rows()] == [[f"tape-{row[0]}", "B"] for row in moved]
+    path.write_text("".join(f"{name} recording-{name} B\n" for name in {row[0] for row in moved}))
+    assert [row[:2] for row in rows()] == [[f"recording-{row[0]}", "B"] for row in moved]
     Path("data/test/frame_shift").write_text("0.02\n")
     assert float(rows()[0][3]) == pytest.approx(2 * float(moved[0][3]), abs=0.02)
-    path.write_text("spk30 tape A\n")
+    path.write_text("spk30 recording A\n")
     assert "reco2file_and_channel: there is no line for key 'spk31'" in refused(
         "rescore", "--ctm=true", *TEST, "ml/decode"
     )

@@ -15,7 +15,7 @@ from toy_graphs import best_by_words, from_text, fst, fst_text, lattice_paths, t
 
 import kaldiext
 from kaldiext import KaldiError, _core
-from kaldiext.search.alignment import AlignOptions, align, align_in, frame_loglikes, search_graph
+from kaldiext.search.aligning import ViterbiOptions, align, align_in, frame_loglikes, search_graph
 from kaldiext.search.decoding import Search, SearchOptions
 from kaldiext.search.graphs import build_graph, read_fst
 
@@ -116,7 +116,7 @@ def test_alignment_finds_the_best_pronunciations_and_silences(words, context, re
     compiler = _core.TrainingGraphCompiler(tree(*context), model.transitions, lexicon, [6, 7])
     graph = compiler.compile(words, 0, 0, reorder)
     graph.add_transition_costs(model.transitions, 1, 0.4)
-    options = AlignOptions(acoustic_scale=0.7, careful=careful)
+    options = ViterbiOptions(acoustic_scale=0.7, careful=careful)
     found, loglikes = align(graph, model, y, options), model.loglikes(y)
     chain = [(i, i + 1, word, word, 0) for i, word in enumerate(words)]
     cost, _, acoustic, ids = best_by_words(*by_hand(chain, {len(words): 0}, 0.4), loglikes, 0.7)[
@@ -147,9 +147,9 @@ def test_a_long_alignment_and_one_that_cannot_fit():
         tree(), model.transitions, fst(lexicon_arcs(), {1: 0}), []
     )
     y, graph = toys.sample(random, model.gmm, ids), compiler.compile(words, 1, 1, True)
-    assert np.array_equal(align(graph, model, y, AlignOptions(beam=20)).ids, ids)
+    assert np.array_equal(align(graph, model, y, ViterbiOptions(beam=20)).ids, ids)
     with pytest.raises(_core.BadUtterance, match=r"100 frames do not align .* beam of 30"):
-        align(graph, model, y[:100], AlignOptions(beam=20, retry_beam=30))
+        align(graph, model, y[:100], ViterbiOptions(beam=20, retry_beam=30))
     with pytest.raises(_core.BadUtterance, match="word 9 has no pronunciation"):
         compiler.compile([1, 9], 1, 1, True)
 

@@ -28,7 +28,7 @@ from support import (
 
 import kaldiext
 from kaldiext import KaldiError
-from kaldiext.experiment.lang import Lang
+from kaldiext.system.lang import Lang
 
 DATA, LANG, ALI = TRAIN
 

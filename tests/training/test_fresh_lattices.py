@@ -27,15 +27,16 @@ from support import (
 import kaldiext
 from kaldiext import _core
 from kaldiext.corpus.shard import Batch
-from kaldiext.criteria.lattices import OWN_COSTS, compile_one
-from kaldiext.experiment.inputs import Inputs
+from kaldiext.criteria.lattices import compile_one
+from kaldiext.experiment.training.discriminative import TrainingOptions, training
+from kaldiext.experiment.training.inputs import Inputs
+from kaldiext.io.lattice import OWN_COSTS
 from kaldiext.search.decoding import PARTIAL, Search
 from kaldiext.stages.train.shared import refresh
-from kaldiext.stages.train.shared.run import TrainingOptions, training
+from kaldiext.system.system import System
 from kaldiext.training.checkpoints import read_metrics
 from kaldiext.training.folds import deal_speakers, forget_folds
 from kaldiext.training.steps.model import EbwStep
-from kaldiext.training.system import System
 
 pytestmark = [pytest.mark.thin, pytest.mark.usefixtures("one_thread")]
 PLAIN = {"held_out": 0, "perturb": 0, "frame_smoothing": 0}
@@ -69,7 +70,7 @@ def test_a_fold_s_model_is_the_estimate_from_the_other_speakers(small):
         fold_of = deal_speakers(run.corpus.speaker_frames(), 4)
         models = {fold: system.without_fold(fold).gmm for fold in system.folds}
         with pytest.MonkeyPatch.context() as patch:  # As for large models, which are not all kept.
-            patch.setattr("kaldiext.training.system._MOST_KEPT", 0)
+            patch.setattr("kaldiext.system.system._MOST_KEPT", 0)
             large = replace(system)
             first = weakref.ref(large.without_fold(0))
             assert large.without_fold(0) is first()

@@ -14,16 +14,16 @@ from kaldiext import Criterion, _core
 from kaldiext.corpus.shard import Batch
 from kaldiext.criteria import frame_competitors
 from kaldiext.criteria.objective import Objective
-from kaldiext.experiment.inputs import Inputs
+from kaldiext.experiment.training.inputs import Inputs
 from kaldiext.experiment.workspace import StageOptions, workspace
 from kaldiext.fmpe.selection import Selector
 from kaldiext.fmpe.transform import KALDI_CONTEXTS, Fmpe, feature_cholesky
 from kaldiext.models.ml import FLOORS, ml_update
+from kaldiext.system.system import System
 from kaldiext.training.following import ModelUpdate
-from kaldiext.training.passes import GradientPass, MlPass, ObjectivePass
+from kaldiext.training.passes.statistics import GradientPass, MlPass, ObjectivePass
 from kaldiext.training.step import StepContext
 from kaldiext.training.steps.fmpe import FmpeStep
-from kaldiext.training.system import System
 
 CRITERIA = {
     "mmi": Criterion(accuracy=None, boost=0.1),

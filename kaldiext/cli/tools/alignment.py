@@ -14,10 +14,10 @@ from kaldiext.io.text import write_text
 from kaldiext.models.acoustic import AcousticModel, read_transitions
 from kaldiext.runtime.options import POSITIVE, NoEffect, Threads
 from kaldiext.scoring.ctm import time_digits
-from kaldiext.search.alignment import (
-    AlignOptions,
+from kaldiext.search.aligning import (
     SelfLoopScale,
     TransitionScale,
+    ViterbiOptions,
     align,
     frame_loglikes,
 )
@@ -50,7 +50,7 @@ def compile_train_graphs(
 
 
 @dataclass(frozen=True, kw_only=True)
-class GmmAlignOptions(AlignOptions):
+class GmmAlignOptions(ViterbiOptions):
     write_per_frame_acoustic_loglikes: Annotated[str, "a table for each frame's score"] = ""
     num_threads: Threads = 0
 

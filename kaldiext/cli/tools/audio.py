@@ -7,8 +7,9 @@ from typing import Annotated
 from kaldiext._core import Kind
 from kaldiext.base import Array, KaldiError, log
 from kaldiext.cli.tools.common import ToolRun
-from kaldiext.features.cepstra import Extractor, Fbank, FrontEnd, Mfcc, Plp
-from kaldiext.features.spectra import WARPS, prepare_wave
+from kaldiext.features.cepstra import Extractor, Fbank, Mfcc, Plp, SpectralFrontEnd
+from kaldiext.features.front_end import prepare_wave
+from kaldiext.features.spectra import WARPS
 from kaldiext.io.audio import Audio, audio_table
 from kaldiext.io.audio_decoding import counted_warnings, is_harmless
 from kaldiext.runtime.options import Options, Threads, ignore
@@ -44,7 +45,7 @@ class FbankToolOptions(_TableOptions, Fbank):
     pass
 
 
-def _compute(source: str, target: str, front_end: FrontEnd, options: _TableOptions) -> None:
+def _compute(source: str, target: str, front_end: SpectralFrontEnd, options: _TableOptions) -> None:
     extractor, headers = Extractor(front_end), list[str]()
 
     def work(item: tuple[str, Callable[[], Audio]], warp: float = 0) -> tuple[Array, float]:

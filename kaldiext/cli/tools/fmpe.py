@@ -39,7 +39,7 @@ from kaldiext.runtime.options import (
 )
 from kaldiext.runtime.parallel import batches, stream, threads
 from kaldiext.runtime.skips import check_length
-from kaldiext.training.transform_files import read_transform
+from kaldiext.system.files import read_transform
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,8 @@ from kaldiext._core import Kind
 from kaldiext.base import log
 from kaldiext.cli.tools.common import LmScale, SilencePhones, ToolRun
 from kaldiext.criteria.criterion import Criterion, accuracy_measure
-from kaldiext.criteria.lattices import OWN_COSTS, compile_one, slot_posterior
+from kaldiext.criteria.lattices import compile_one, slot_posterior
+from kaldiext.io.lattice import OWN_COSTS
 from kaldiext.io.text import parse_id_list, read_map, to_int
 from kaldiext.models.acoustic import read_transitions
 from kaldiext.runtime.options import POSITIVE, NoEffect

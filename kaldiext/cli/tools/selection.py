@@ -11,7 +11,7 @@ from kaldiext.cli.tools.common import Lookup, ToolRun, checked_features
 from kaldiext.io.values import pad_rows, unpad_rows
 from kaldiext.runtime.options import Range
 from kaldiext.runtime.skips import check_length
-from kaldiext.training.transform_files import read_ubm
+from kaldiext.system.files import read_ubm
 
 
 def read_selection(table: Lookup, key: str, frames: int, gaussians: int) -> Ints:

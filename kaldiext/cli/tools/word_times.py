@@ -6,12 +6,12 @@ from kaldiext import _core
 from kaldiext._core import Kind
 from kaldiext.base import BadUtterance, KaldiError, log
 from kaldiext.cli.tools.common import AcousticScale, InverseScale, LmScale, ToolRun, chosen_scale
-from kaldiext.experiment.lang import read_word_boundaries
 from kaldiext.io.tables import is_table
 from kaldiext.io.text import write_text
 from kaldiext.models.acoustic import read_transitions
 from kaldiext.runtime.options import NOT_NEGATIVE, POSITIVE, NoEffect, Range
 from kaldiext.scoring.confusion import network_words
+from kaldiext.system.lang import read_word_boundaries
 
 Label = Range(0, 2**31 - 1)
 

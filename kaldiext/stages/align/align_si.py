@@ -5,14 +5,13 @@ from pathlib import Path
 from typing import Annotated
 
 from kaldiext.base import Name
-from kaldiext.experiment.genders import warn_genders_unused
-from kaldiext.experiment.lang import Lang
+from kaldiext.experiment.jobs import split
+from kaldiext.experiment.loading import Experiment, warn_genders_unused
+from kaldiext.experiment.models import publish_alignments
 from kaldiext.experiment.workspace import workspace
 from kaldiext.features.pipeline import Features
-from kaldiext.features.speakers import needs_transforms
-from kaldiext.stages.align.align_job import AlignStageOptions, prepare, publish
-from kaldiext.stages.decode.shares import run_shares, split
-from kaldiext.training.checkpoints import read_system
+from kaldiext.recognition.table_alignment import AlignStageOptions
+from kaldiext.recognition.tables import TableJob, search_table
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,19 +25,20 @@ def align_si(
     """Align the data with its transcripts, by the system in <src-dir>."""
     options = options or AlignSiOptions()
     source, transform_dirs = Path(src_dir), [Path(each) for each in [options.transform_dir] if each]
-    system, language = read_system(source), Lang(Path(lang))
-    warn_genders_unused(source)
-    features = Features(data, source, *transform_dirs)
+    model, features = Experiment(source, lang=lang).load(), Features(data, source, *transform_dirs)
+    model.systems.final()
+    warn_genders_unused(model)
     inputs = [Path(data), Path(lang), source, *transform_dirs]
     with workspace("align_si", align_dir, options, inputs) as space:
-        if needs_transforms(source) and not transform_dirs:
+        if model.needs_transforms and not transform_dirs:
             space.journal.warn(
                 f"{source}: the model is speaker-adaptively trained (SAT), but is aligning without "
                 "transforms. Use align_fmllr or --transform-dir"
             )
-        job, shares = prepare(
-            space, features, language, system, split(features, options.nj), options
+        align, shares = options.prepare(space, model, Path(data), split(features, options.nj))
+        search_table(
+            space, TableJob([align], features, staged := space.staging(), "alignment"), shares
         )
-        run_shares(space, features, job, shares)
-        publish(space, job, shares, features.transforms)
+        keys = [share.keys for share in shares]
+        publish_alignments(space, staged, Path(lang), features, keys, features.transforms)
         return space.folder

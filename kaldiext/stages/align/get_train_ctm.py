@@ -6,7 +6,7 @@ from pathlib import Path
 from kaldiext._core import Kind
 from kaldiext.base import BadUtterance, Ints, KaldiError, Name
 from kaldiext.corpus.skipped import check_skipped
-from kaldiext.experiment.ctm import CtmOptions, CtmWriter
+from kaldiext.experiment.decodes.ctm import CtmOptions, CtmWriter
 from kaldiext.experiment.workspace import workspace
 from kaldiext.io.tables import entries
 from kaldiext.io.text import job_files

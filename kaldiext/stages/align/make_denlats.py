@@ -1,27 +1,27 @@
 """Kaldi's make_denlats.sh."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated
 
 from kaldiext.base import Name
 from kaldiext.experiment import outputs
-from kaldiext.experiment.genders import warn_genders_unused
 from kaldiext.experiment.graphs import unigram_lang, write_graph
-from kaldiext.experiment.lang import Lang
-from kaldiext.experiment.workspace import streams, workspace
+from kaldiext.experiment.jobs import Jobs, JobThreads, ParallelOpts, job_threads, split
+from kaldiext.experiment.loading import Experiment, SystemOptions, warn_genders_unused
+from kaldiext.experiment.workspace import workspace
+from kaldiext.recognition.searching import Decode
+from kaldiext.recognition.tables import TableJob, search_table
 from kaldiext.runtime.options import NoEffect
-from kaldiext.search.decoding import Beam, LatticeBeam, MaxActive, MaxMem, MinActive, SearchOptions
-from kaldiext.stages.decode.search_job import (
+from kaldiext.search.decoding import (
     Acwt,
-    GraphSource,
-    JobThreads,
-    ParallelOpts,
-    SearchJob,
-    job_threads,
+    Beam,
+    LatticeBeam,
+    MaxActive,
+    MaxMem,
+    MinActive,
+    SearchOptions,
 )
-from kaldiext.stages.decode.shares import Jobs, run_shares, split
-from kaldiext.stages.decode.system import SystemOptions, open_features, open_system
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,10 +40,7 @@ class MakeDenlatsOptions(SystemOptions):
         NoEffect("a larger --nj does the same", lambda o: o.sub_split > 1),
     ] = 1
     parallel_opts: ParallelOpts = ""
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        streams(self)
+    keeps_caches = False
 
 
 def make_denlats(
@@ -52,11 +49,10 @@ def make_denlats(
 ) -> Path:  # fmt: skip
     """Decode the training data with a unigram of its transcripts, for discriminative training."""
     options = options or MakeDenlatsOptions()
-    data, source, language = Path(data), Path(src_dir), Lang(Path(lang))
-    system, features = open_system(source, options), open_features(data, source, options)
-    warn_genders_unused(source)
-    transitions, model = system.model.transitions, source / f"{options.iter}.mdl"
-    language.check(transitions, model, source)
+    data, source = Path(data), Path(src_dir)
+    model = options.load_model(source, lang=lang)
+    features, language = options.open_features(data, model), model.lang()
+    warn_genders_unused(model)
     shares, copy = split(features, options.nj), Path(lang).resolve().name
     copy = "lang" if copy in ("log", "dengraph") else copy
     beams = SearchOptions(
@@ -73,10 +69,12 @@ def make_denlats(
         transcripts, graph = language.transcripts(data, space.journal.remark), staged / "dengraph"
         unigram = unigram_lang(language, data, transcripts, staged / copy)
         graph.mkdir()
-        write_graph(graph, unigram, source / "tree", transitions, space.work, space.journal.warn)
-        job = SearchJob(GraphSource(graph, transitions, model), features, system, beams, staged)
+        write_graph(
+            graph, unigram, source / "tree", model.transitions(), space.work, space.journal.warn
+        )
+        model = replace(model, graph=Experiment(source, options.iter, graph=graph).load().graph)
         with job_threads(options, options.nj):
-            run_shares(space, features, job, shares)
+            search_table(space, TableJob([Decode(model, beams)], features, staged), shares)
         outputs.copy_file(source / "final.mat", staged / "final.mat")
         outputs.copy_file(language.folder / "phones.txt", staged / "phones.txt")
         space.publish((*outputs.DENLATS, outputs.literally(copy)), staged, len(shares))

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from kaldiext.base import KaldiError, Name, log
 from kaldiext.experiment import outputs
-from kaldiext.experiment.data_tables import KEYS, DataTables, Table
+from kaldiext.experiment.data.tables import KEYS, DataTables, Table
 from kaldiext.io.audio import read_audio
 from kaldiext.io.text import read_text, to_seconds
 from kaldiext.runtime.characters import quote

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Annotated
 
 from kaldiext.base import Name, log
-from kaldiext.experiment.data import editing
-from kaldiext.experiment.data_tables import KEYS, DataTables
+from kaldiext.experiment.data.tables import KEYS, DataTables
+from kaldiext.experiment.data.writing import editing
 from kaldiext.experiment.workspace import require_files
 from kaldiext.runtime.options import Options
 from kaldiext.runtime.replacing import replacing

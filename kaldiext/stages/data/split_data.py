@@ -6,7 +6,7 @@ from typing import Annotated
 
 from kaldiext.base import KaldiError, Name, log
 from kaldiext.experiment import splits
-from kaldiext.experiment.data_tables import DataTables
+from kaldiext.experiment.data.tables import DataTables
 from kaldiext.runtime.options import BARE, Options
 from kaldiext.runtime.replacing import replacing
 

@@ -8,8 +8,8 @@ from typing import Annotated
 from kaldiext._core import Kind
 from kaldiext.base import KaldiError, Name, log
 from kaldiext.experiment import outputs
-from kaldiext.experiment.data import kaldi_order
-from kaldiext.experiment.data_tables import DataTables
+from kaldiext.experiment.data.tables import DataTables
+from kaldiext.experiment.data.writing import kaldi_order
 from kaldiext.io.tables import entries
 from kaldiext.io.text import read_fields, to_int
 from kaldiext.io.vocabulary import Vocabulary

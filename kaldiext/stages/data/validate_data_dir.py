@@ -7,18 +7,17 @@ from pathlib import Path
 from typing import Annotated
 
 from kaldiext.base import KaldiError, Name, log
-from kaldiext.experiment.data_tables import (
+from kaldiext.experiment.data.audio import parse_segment
+from kaldiext.experiment.data.tables import (
     KEYS,
     SPEAKER_ORDER,
     DataTables,
     Table,
     is_positive,
-    keyed_lines,
     out_of_speaker_order,
 )
-from kaldiext.experiment.recordings import parse_segment
 from kaldiext.features.spectra import parse_warp
-from kaldiext.io.text import read_text, split_line
+from kaldiext.io.text import keyed_lines, read_text, split_line
 from kaldiext.runtime.characters import SPACES, code_point, quote
 from kaldiext.runtime.options import BARE, Options
 from kaldiext.runtime.problems import Problems

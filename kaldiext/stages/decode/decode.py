@@ -1,38 +1,35 @@
 """Kaldi's decode.sh, for every system that our stages train."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
 from kaldiext.base import KaldiError, Name
-from kaldiext.corpus.loading import CorpusSource
 from kaldiext.experiment import outputs
-from kaldiext.experiment.lang import Lang
-from kaldiext.experiment.models import model_dir_of, usual_lm_weight
-from kaldiext.experiment.scores import ScoringResult
-from kaldiext.experiment.splits import transforms_pattern, write_speaker_transforms
+from kaldiext.experiment.decodes.recipe_scoring import DecodeScorer, ScoredOptions
+from kaldiext.experiment.decodes.scores import ScoringResult
+from kaldiext.experiment.jobs import Jobs, JobThreads, ParallelOpts, job_threads, split
+from kaldiext.experiment.models import model_dir_of
 from kaldiext.experiment.workspace import Workspace, require_files, workspace
 from kaldiext.features.pipeline import Features
-from kaldiext.features.speakers import needs_transforms
 from kaldiext.io.arguments import parse_option_text
-from kaldiext.runtime.options import POSITIVE, Range, ignore, names_of
-from kaldiext.search.decoding import LARGEST, LatticeBeam, MinActive, SearchOptions, usual_beams
-from kaldiext.stages.decode.scoring import DecodeScorer, ScoringOpts, SkipScoring
-from kaldiext.stages.decode.search_job import (
-    GraphSource,
-    JobThreads,
-    ParallelOpts,
-    SearchJob,
-    job_threads,
+from kaldiext.recognition.adapting import gender_passes
+from kaldiext.recognition.searching import Decode
+from kaldiext.recognition.tables import TableJob, search_table
+from kaldiext.runtime.options import POSITIVE, Range, ignore
+from kaldiext.search.decoding import (
+    LARGEST,
+    LatticeBeam,
+    MinActive,
+    SearchOptions,
+    decoding_options,
 )
-from kaldiext.stages.decode.shares import Done, Jobs, Share, run_shares, split
-from kaldiext.stages.decode.speaker_systems import AdaptOptions, SpeakerSystems, features_to_adapt
-from kaldiext.stages.decode.system import check_selection, open_system, system_at
-from kaldiext.training.system import System
+from kaldiext.stages.decode.shared import AdaptOptions
+from kaldiext.system.model import Role
 
 
 @dataclass(frozen=True, kw_only=True)
-class DecodeOptions(AdaptOptions):
+class DecodeOptions(ScoredOptions, AdaptOptions):
     nj: Jobs = 4
     num_threads: JobThreads = 0
     stage: Annotated[int, "1 only scores the lattices that are there"] = 0
@@ -49,85 +46,47 @@ class DecodeOptions(AdaptOptions):
     ] = None
     min_active: MinActive = 200
     decode_extra_opts: Annotated[str, "more options, as gmm-latgen-faster takes them"] = ""
-    skip_scoring: SkipScoring = False
-    scoring_opts: ScoringOpts = ""
     parallel_opts: ParallelOpts = ""
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.stage > 0:
-            kept = {"stage", "iter", "model", "cmd", "num_threads", "skip_scoring", "scoring_opts"}
-            names = set(names_of(DecodeOptions)) - kept - {"parallel_opts"}
-            ignore(self, f"--stage {self.stage} does not decode", *names)
-        if self.skip_scoring:
-            ignore(self, "nothing is scored", "scoring_opts")
+            self.only_scores(self.stage, "iter", "model")
         if self.model and self.adapt != "none":
             raise KaldiError("--adapt works on the folder's own model; use --iter, not --model")
 
 
-@dataclass(frozen=True)
-class _AdaptingJob:
-    """Decodes, adapts to each speaker on those lattices, and decodes again."""
-
-    search: SearchJob
-    speakers: SpeakerSystems
-    source: CorpusSource
-    lang: Lang
-    work: Path
-
-    def __call__(self, shares: list[Share]) -> Done:
-        replace(self.search, target=self.work)(shares)
-        files = tuple(self.work / f"lat.{share.number}.gz" for share in shares)
-        warnings = self.speakers.adapt(
-            self.work, replace(self.source, lattice_files=files), self.lang
-        )
-        done = self.search(shares)
-        done.warnings += warnings
-        done.transforms.update(self.speakers.feature_transforms())
-        return done
-
-
-def _open_system(model_dir: Path, options: DecodeOptions) -> System:
-    if not options.model:
-        return open_system(model_dir, options)
-    ignore(options, "--model is given", "iter")
-    system = system_at(Path(options.model), model_dir, options.ngselect)
-    return check_selection(system, options.model, options)
-
-
-def _search(space: Workspace, graph: Path, data: Path, model: Path, options: DecodeOptions) -> None:
-    model_dir, adapts = model_dir_of(space.folder), options.adapt != "none"
-    system, speakers = _open_system(model_dir, options), None
-    if adapts or (outputs.gender_dirs(model_dir) and not options.model):
-        features = features_to_adapt(data, model_dir, system, options)
-        speakers = SpeakerSystems(system, features, model_dir, options)
+def _search(space: Workspace, graph: Path, data: Path, options: DecodeOptions) -> None:
+    """Decode, and with --adapt, adapt to each speaker on those lattices and decode again."""
+    if options.model:
+        ignore(options, "--model is given", "iter")
+    model = options.load_model(model_dir_of(space.folder), graph=graph, final_model=options.model)
+    first: Role = "final"
+    if options.adapt != "none" or model.by_gender:
+        features, first = options.open_for_adaptation(data, model)
     else:
-        features = Features(data, model_dir, options.transform_path)
-        if needs_transforms(model_dir) and not options.transform_dir and model.suffix != ".alimdl":
+        features = Features(data, model.folder, options.transform_path)
+        if model.needs_transforms and not (
+            options.transform_dir or options.model.endswith(".alimdl")
+        ):
             space.journal.warn(
-                f"{model_dir}: the model is speaker-adaptively trained (SAT), but is decoding "
+                f"{model.folder}: the model is speaker-adaptively trained (SAT), but is decoding "
                 "without transforms. Use decode_fmllr, --adapt fmllr or --transform-dir"
             )
     names = "beam", "lattice_beam", "max_active", "min_active"
     chosen = {name: getattr(options, name) for name in names} | {"acoustic_scale": options.acwt}
-    beams = usual_beams(usual_lm_weight(model_dir) if system.transform else None)
-    beams["allow_partial"] = True
-    beams |= {name: value for name, value in chosen.items() if value is not None}
-    beams |= parse_option_text(SearchOptions, options.decode_extra_opts, "--decode-extra-opts")
-    transitions, staged = system.model.transitions, space.staging()
-    source = GraphSource(graph, transitions, model)
-    search = SearchJob(source, features, system, SearchOptions(**beams), staged, speakers=speakers)
-    shares = split(features, options.nj, whole_speakers=adapts)
-    if speakers and adapts:
-        corpus = CorpusSource(data, model_dir, options.transform_path, transitions, system.dim)
-        job = _AdaptingJob(search, speakers, corpus, Lang(graph), space.staging())
-        done = run_shares(space, features, job, shares)
-        if "fmllr" in options.adapt.split("+"):
-            pattern, keys = transforms_pattern(bool(system.transform)), [s.keys for s in shares]
-            write_speaker_transforms(staged, pattern, done.transforms, features.speakers, keys)
-    else:
-        run_shares(space, features, search, shares)
-    space.publish(outputs.decode_names(space.folder, options.transform_path), staged, len(shares))
+    chosen |= parse_option_text(SearchOptions, options.decode_extra_opts, "--decode-extra-opts")
+    beams = decoding_options(model.defaults, model.systems.final(), **chosen)
+
+    passes = [*gender_passes(model, features), Decode(model, beams, first)]
+    if adapt := options.adaptation_passes(model, model.graph_lang):
+        passes += [*adapt, Decode(model, beams, "final")]
+    job = TableJob(passes, features, space.staging(), compact=beams.determinize_lattice)
+    shares = split(features, options.nj, whole_speakers=bool(adapt))
+    options.write_transforms(job, shares, search_table(space, job, shares))
+    space.publish(
+        outputs.decode_names(space.folder, options.transform_path), job.target, len(shares)
+    )
 
 
 def decode(
@@ -142,8 +101,8 @@ def decode(
     model = Path(options.model or model_dir / f"{options.iter}.mdl")
     require_files(model)
     with workspace("decode", decode_dir, options, [graph, data]) as space:
-        scorer = DecodeScorer(space, graph, data, options.scoring_opts, options.skip_scoring)
+        scorer = DecodeScorer(space, graph, data, options)
         with job_threads(options, options.nj):
             if options.stage <= 0:
-                _search(space, graph, data, model, options)
+                _search(space, graph, data, options)
             return scorer.score(model)

@@ -1,60 +1,33 @@
 """Kaldi's decode_fmllr.sh."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
-import numpy as np
-
-from kaldiext import _core
-from kaldiext._core import Kind
-from kaldiext.adaptation.estimation import FmllrEstimator
-from kaldiext.adaptation.fmllr import TransformStats
-from kaldiext.base import Array, KaldiError, Name
-from kaldiext.criteria.lattices import NO_REFERENCE, OWN_COSTS
+from kaldiext.adaptation.fmllr import FmllrUpdateType
+from kaldiext.adaptation.unsupervised import single_estimate
+from kaldiext.base import KaldiError, Name
 from kaldiext.experiment import outputs
-from kaldiext.experiment.genders import GenderModels, warn_genders_unused
-from kaldiext.experiment.lang import Lang
+from kaldiext.experiment.decodes.recipe_scoring import DecodeScorer, ScoredOptions
+from kaldiext.experiment.decodes.scores import ScoringResult
+from kaldiext.experiment.jobs import Jobs, JobThreads, ParallelOpts, Share, job_threads, split
+from kaldiext.experiment.loading import Experiment, load_for_fmllr, warn_genders_unused
 from kaldiext.experiment.models import check_same_tree, model_dir_of
-from kaldiext.experiment.scores import ScoringResult
-from kaldiext.experiment.splits import job_paths, keys_of, regroup, write_speaker_transforms
-from kaldiext.experiment.workspace import StageOptions, Workspace, require_files, streams, workspace
+from kaldiext.experiment.splits import write_speaker_transforms
+from kaldiext.experiment.workspace import Workspace, require_files, workspace
 from kaldiext.features.pipeline import Features
-from kaldiext.io.tables import entries
-from kaldiext.io.text import job_files
-from kaldiext.models.acoustic import diagonal
-from kaldiext.models.diagonal import DiagGmm
-from kaldiext.runtime.options import FRACTION, POSITIVE, NoEffect, Range, ignore, names_of
-from kaldiext.runtime.parallel import stream
-from kaldiext.runtime.skips import SkipLog
+from kaldiext.recognition.adapting import Fmllr, gender_passes
+from kaldiext.recognition.searching import Decode
+from kaldiext.recognition.tables import StoredLattices, TableJob, search_table
+from kaldiext.runtime.options import FRACTION, POSITIVE, NoEffect, Range
 from kaldiext.search.decoding import LARGEST, Beam, LatticeBeam, MaxActive, SearchOptions
-from kaldiext.stages.decode.fmllr_models import FmllrUpdateType, read_fmllr_models, unadapted_model
-from kaldiext.stages.decode.scoring import DecodeScorer, ScoringOpts, SkipScoring
-from kaldiext.stages.decode.search_job import (
-    GraphSource,
-    JobThreads,
-    ParallelOpts,
-    SearchJob,
-    job_threads,
-)
-from kaldiext.stages.decode.shares import (
-    Done,
-    Jobs,
-    Share,
-    adapted,
-    run_shares,
-    speaker_batches,
-    split,
-)
-from kaldiext.stages.decode.system import system_at
-from kaldiext.training.system import System
 
 SUPERVISION_BEAM = 4.0  # Of the lattices for the second estimate, as in Kaldi.
 
 
 @dataclass(frozen=True, kw_only=True)
-class DecodeFmllrOptions(StageOptions):
+class DecodeFmllrOptions(ScoredOptions):
     nj: Jobs = 4
     num_threads: JobThreads = 0
     stage: Annotated[int, "1 takes the first pass from <decode-dir>.si; 5 only scores"] = 0
@@ -72,151 +45,82 @@ class DecodeFmllrOptions(StageOptions):
     max_active: MaxActive = 7000
     silence_weight: Annotated[float, "what a frame of silence counts for", FRACTION] = 0.01
     fmllr_update_type: FmllrUpdateType = "full"
-    skip_scoring: SkipScoring = False
-    scoring_opts: ScoringOpts = ""
     parallel_opts: ParallelOpts = ""
     max_fmllr_jobs: Annotated[int, "", NoEffect("each decoding job finds its own transforms")] = 25
+    keeps_caches = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        streams(self)
         if self.stage > 4:
-            kept = {"stage", "final_model", "cmd", "num_threads", "skip_scoring", "scoring_opts"}
-            names = set(names_of(DecodeFmllrOptions)) - kept - {"parallel_opts", "max_fmllr_jobs"}
-            ignore(self, f"--stage {self.stage} does not decode", *names)
-        if self.skip_scoring:
-            ignore(self, "nothing is scored", "scoring_opts")
-
-    def search(self, beam: float, max_active: int, lattice_beam: float) -> SearchOptions:
-        return SearchOptions(
-            acoustic_scale=self.acwt,
-            beam=beam,
-            max_active=max_active,
-            lattice_beam=lattice_beam,
-            allow_partial=True,
-        )
-
-
-@dataclass(frozen=True)
-class _FmllrJob:
-    """Estimates transforms on the first pass's lattices, again on adapted ones, and decodes."""
-
-    estimator: FmllrEstimator
-    unadapted: DiagGmm
-    first_pass: Path
-    second: SearchJob
-    last: SearchJob
-
-    def __call__(self, shares: list[Share]) -> Done:
-        transforms, _ = self._estimate(self.first_pass, shares, self.unadapted, {})
-        replace(self.second, transforms=transforms)(shares)
-        transforms, warnings = self._estimate(
-            self.second.target, shares, self.estimator.gmm, transforms
-        )
-        done = replace(self.last, transforms=transforms)(shares)
-        speakers, identity = (
-            self.last.features.speakers,
-            np.eye(self.unadapted.dim, self.unadapted.dim + 1),
-        )
-        done.transforms.update({speakers[key]: identity for key in done.used} | transforms)
-        done.warnings += warnings
-        return done
-
-    def _estimate(
-        self, folder: Path, shares: list[Share], judge: DiagGmm, earlier: Mapping[str, Array]
-    ) -> tuple[dict[str, Array], list[str]]:
-        features, skips = self.last.features, SkipLog(warn=None)  # The last pass reports faults.
-
-        def gather(
-            item: tuple[str, list[tuple[str, _core.Lattice]]],
-        ) -> tuple[str, TransformStats | None]:
-            compiler, xs = _core.BatchCompiler(self.last.system.model.transitions, None), []
-            for key, lattice in item[1]:
-                with skips.utterance(folder, key):
-                    x = adapted(features, key, earlier)
-                    compiler.add(lattice, NO_REFERENCE, NO_REFERENCE, len(x))
-                    xs.append(x)
-            if not xs:
-                return item[0], None
-            batch = compiler.finish()
-            weights = batch.posteriors(OWN_COSTS, self.last.options.acoustic_scale, 1.0)
-            slots = batch.pairs, batch.pair_of_slot, batch.slot_ids, weights
-            return item[0], self.estimator.stats(judge, np.concatenate(xs), *slots)
-
-        lattices = (e for s in shares for e in entries(folder / f"lat.{s.number}.gz", Kind.LATTICE))
-        parts = stream(gather, speaker_batches(lattices, features.speakers))
-        return self.estimator.transforms(parts, earlier)
+            self.only_scores(self.stage, "final_model", "max_fmllr_jobs", "max_memory")
 
 
 def _first_pass(
-    space: Workspace,
-    search: SearchJob,
-    shares: list[Share],
-    model: Path,
+    space: Workspace, job: TableJob, shares: list[Share], path: Path, graph: Path,
     options: DecodeFmllrOptions,
-) -> Path:
-    """A folder with the speaker-independent lattices of each share."""
-    folder = Path(options.si_dir or f"{space.folder}.si")
+) -> StoredLattices:  # fmt: skip
+    """Run `job` into <decode-dir>.si with the model at `path`, or take lattices that exist."""
+    folder, features = Path(options.si_dir or f"{space.folder}.si"), job.features
+    assert features is not None
     if not options.si_dir and options.stage <= 0:
-        graph, data = search.source.folder, search.features.data
         with (
-            workspace("decode", folder, options, [graph, data]) as own,
+            workspace("decode", folder, options, [graph, features.data]) as own,
             job_threads(options, options.nj),
         ):
-            scorer = DecodeScorer(own, graph, data, options.scoring_opts, options.skip_scoring)
-            staged = own.staging()
-            run_shares(own, search.features, replace(search, target=staged), shares)
+            scorer = DecodeScorer(own, graph, features.data, options)
+            search_table(own, replace(job, target=(staged := own.staging())), shares)
             own.publish(outputs.DECODE, staged, len(shares))
-            scorer.score(model)
-        return folder
+            scorer.score(path)
+        return StoredLattices(folder, folder)
     if (theirs := model_dir_of(folder) / "final.mdl").exists():
-        check_same_tree(search.system.model.transitions, model, theirs)
-    sources = {path: keys_of(path, Kind.LATTICE) for path in job_files(folder, "lat.{}.gz")}
-    if not any(key in search.features for keys in sources.values() for key in keys):
-        raise KaldiError(f"{folder}: it has a lattice for no utterance of {search.features.data}")
-    copy = space.staging()
-    regroup(sources, "lattice", [s.keys for s in shares], job_paths(copy, "lat.{}.gz", len(shares)))
-    return copy
+        check_same_tree(job.passes[0].model.transitions(), path, theirs)
+    lattices = StoredLattices.regrouped(space, folder, shares)
+    if not lattices.count:
+        raise KaldiError(f"{folder}: it has a lattice for no utterance of {features.data}")
+    return lattices
 
 
 def _search(
     space: Workspace, graph: Path, data: Path, final: Path, options: DecodeFmllrOptions
 ) -> None:
-    model_dir = model_dir_of(space.folder)
-    first_path = Path(options.alignment_model or unadapted_model(model_dir))
-    first, second = read_fmllr_models(
-        first_path, Path(options.adapt_model or model_dir / "final.mdl")
-    )
-    check_same_tree(first.transitions, first_path, final)
-    features, source = Features(data, model_dir), GraphSource(graph, first.transitions, final)
-    shares, staged = split(features, options.nj, whole_speakers=True), space.staging()
-    last, genders = system_at(final, final.parent), None
-    if options.final_model or not (data / "spk2gender").exists():
+    experiment = Experiment(
+        model_dir_of(space.folder), final_model=options.final_model, graph=graph,
+        unadapted_model=options.alignment_model, adaptation_model=options.adapt_model,
+    )  # fmt: skip
+    if options.final_model:  # The first pass must not follow it.
+        experiment = replace(experiment, unadapted_model=experiment.unadapted_file)
+    model, features = load_for_fmllr(experiment), Features(data, experiment.folder)
+    if options.final_model:  # It takes the transform of its own folder, and not of this one.
+        theirs = Experiment(final.parent, final_model=final).load().systems.final
+        model = replace(model, systems=model.systems._replace(final=theirs))
+    has_genders = not options.final_model and (data / "spk2gender").exists()
+    if not has_genders:
         why = "--final-model is given" if options.final_model else f"{data} has no spk2gender"
-        warn_genders_unused(model_dir, why)
-    elif outputs.gender_dirs(model_dir):
-        genders = GenderModels.read(model_dir, features)
+        warn_genders_unused(model, why)
 
-    def search(system: System, target: Path, beam: float, active: int, lattice: float) -> SearchJob:
-        return SearchJob(source, features, system, options.search(beam, active, lattice), target)
-
-    narrow = options.first_beam, options.first_max_active
-    weights = Lang(graph).id_weights(first.transitions, options.silence_weight)
-    job = _FmllrJob(
-        FmllrEstimator(diagonal(second.gmm), weights, options.fmllr_update_type),
-        diagonal(first.gmm),
-        _first_pass(
-            space, search(System(first), staged, *narrow, 6.0), shares, first_path, options
-        ),
-        search(System(second), space.staging(), *narrow, SUPERVISION_BEAM),
-        replace(
-            search(last, staged, options.beam, options.max_active, options.lattice_beam),
-            speakers=genders,
-        ),
+    beams = partial(SearchOptions, acoustic_scale=options.acwt, allow_partial=True)
+    narrow = partial(beams, beam=options.first_beam, max_active=options.first_max_active)
+    wide = beams(
+        beam=options.beam, max_active=options.max_active, lattice_beam=options.lattice_beam
     )
-    done, keys = run_shares(space, features, job, shares), [share.keys for share in shares]
-    write_speaker_transforms(staged, "trans.{}", done.transforms, features.speakers, keys)
-    space.publish(outputs.DECODE, staged, len(shares))
+    settings = single_estimate(options.fmllr_update_type, options.silence_weight, options.acwt)
+    first = Decode(model, narrow(lattice_beam=6.0), "unadapted")
+    passes = [
+        Fmllr(model, settings, model.graph_lang),
+        Decode(model, narrow(lattice_beam=SUPERVISION_BEAM), "adaptation"),
+        Fmllr(model, settings, model.graph_lang),
+        *(gender_passes(model, features) if has_genders else []),
+        Decode(model, wide, "final"),
+    ]
+    shares, job = (
+        split(features, options.nj, whole_speakers=True),
+        TableJob([first], features, space.staging()),
+    )
+    lattices = _first_pass(space, job, shares, experiment.unadapted_file, graph, options)
+    done = search_table(space, replace(job, passes=passes, lattices=lattices), shares)
+    matrices, keys = done.matrices(model.systems.unadapted().dim), [share.keys for share in shares]
+    write_speaker_transforms(job.target, "trans.{}", matrices, features.speakers, keys)
+    space.publish(outputs.DECODE, job.target, len(shares))
 
 
 def decode_fmllr(
@@ -235,7 +139,7 @@ def decode_fmllr(
         workspace("decode_fmllr", decode_dir, options, inputs) as space,
         job_threads(options, options.nj),
     ):
-        scorer = DecodeScorer(space, graph, data, options.scoring_opts, options.skip_scoring)
+        scorer = DecodeScorer(space, graph, data, options)
         if options.stage <= 4:
             _search(space, graph, data, final, options)
         return scorer.score(final)

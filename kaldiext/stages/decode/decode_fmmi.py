@@ -1,33 +1,32 @@
 """Kaldi's decode_fmmi.sh."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 from kaldiext.base import Ints, KaldiError, Name
 from kaldiext.experiment import outputs
+from kaldiext.experiment.decodes.recipe_scoring import DecodeScorer, ScoredOptions
+from kaldiext.experiment.decodes.scores import ScoringResult
+from kaldiext.experiment.jobs import Jobs, ParallelOpts, Share, job_threads, split
+from kaldiext.experiment.loading import SystemOptions
 from kaldiext.experiment.models import model_dir_of
-from kaldiext.experiment.scores import ScoringResult
-from kaldiext.experiment.workspace import streams, workspace
+from kaldiext.experiment.workspace import workspace
 from kaldiext.features.transform import Frames
 from kaldiext.fmpe.transform import Fmpe
+from kaldiext.io.tables import TableWriter
 from kaldiext.io.values import unpad_rows
-from kaldiext.runtime.options import Range, ignore
-from kaldiext.search.decoding import Beam, LatticeBeam, MaxActive, SearchOptions
-from kaldiext.stages.decode.scoring import DecodeScorer, ScoringOpts, SkipScoring
-from kaldiext.stages.decode.search_job import (
-    Acwt,
-    GraphSource,
-    ParallelOpts,
-    SearchJob,
-    job_threads,
-)
-from kaldiext.stages.decode.shares import Done, Jobs, Share, run_shares, split, write_results
-from kaldiext.stages.decode.system import SystemOptions, open_features, open_system
+from kaldiext.recognition.searching import Decode
+from kaldiext.recognition.tables import Searched, TableJob, search_table
+from kaldiext.runtime.options import Range
+from kaldiext.runtime.parallel import stream
+from kaldiext.search.decoding import Acwt, Beam, LatticeBeam, MaxActive, SearchOptions
 
 
 @dataclass(frozen=True, kw_only=True)
-class DecodeFmmiOptions(SystemOptions):
+class DecodeFmmiOptions(ScoredOptions, SystemOptions):
     nj: Jobs = 4
     num_threads: Annotated[int, "threads for each of the --nj jobs", Range(1)] = 1
     stage: Annotated[int, "3 only scores the lattices that are there"] = 1
@@ -35,40 +34,33 @@ class DecodeFmmiOptions(SystemOptions):
     beam: Beam = 13.0
     lattice_beam: LatticeBeam = 6.0
     maxactive: MaxActive = 7000
-    skip_scoring: SkipScoring = False
-    scoring_opts: ScoringOpts = ""
     parallel_opts: ParallelOpts = ""
+    keeps_caches = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        streams(self)
         if self.stage > 2:
-            search = ("nj", "acwt", "beam", "lattice_beam", "maxactive", "ngselect", "max_skipped")
-            ignore(self, f"--stage {self.stage} does not decode", "transform_dir", *search)
-        if self.skip_scoring or self.stage > 3:
-            ignore(self, "nothing is scored", "scoring_opts")
+            self.only_scores(self.stage, "iter", "max_memory")
+
+    @property
+    def skips_scoring(self) -> bool:
+        return self.skip_scoring or self.stage > 3
 
 
-@dataclass(frozen=True)
-class _SelectingJob:
-    """Also leaves the Gaussian selection, as Kaldi's script does."""
+def _decode_and_select(job: TableJob, shares: Sequence[Share]) -> Searched:
+    """Run the job, and then write the Gaussian selection too, as Kaldi's script does."""
+    done, features, fmpe = job(shares), job.features, job.passes[0].model.systems.final().transform
+    if features is not None and isinstance(fmpe, Fmpe) and fmpe.fits_kaldi:
 
-    search: SearchJob
+        def select(key: str) -> tuple[str, tuple[Ints, Ints]]:
+            return key, unpad_rows(fmpe.selector.select(Frames.join([features.compute(key)]))[0])
 
-    def __call__(self, shares: list[Share]) -> Done:
-        done, features, fmpe = (
-            self.search(shares),
-            self.search.features,
-            self.search.system.transform,
-        )
-        if isinstance(fmpe, Fmpe) and fmpe.fits_kaldi:
-
-            def select(key: str, _: Done) -> tuple[Ints, Ints]:
-                return unpad_rows(fmpe.selector.select(Frames.join([features.compute(key)]))[0])
-
-            target = self.search.target / "gselect.{}.gz"
-            write_results("select", shares, target, "gselect", select, features.data, batch=8)
-        return done
+        for share in shares:
+            with TableWriter(job.target / f"gselect.{share.number}.gz", "gselect") as writer:
+                keys = (key for key in share.keys if key not in done.skipped)
+                for key, selection in stream(select, keys, ahead=8):
+                    writer.write_core(key, selection)
+    return done
 
 
 def decode_fmmi(
@@ -80,8 +72,8 @@ def decode_fmmi(
     """
     options = options or DecodeFmmiOptions()
     graph, data, model_dir = Path(graph_dir), Path(data), model_dir_of(Path(decode_dir))
-    system, model = open_system(model_dir, options), model_dir / f"{options.iter}.mdl"
-    if outputs.gender_dirs(model_dir):
+    model = options.load_model(model_dir, graph=graph)
+    if model.by_gender:
         raise KaldiError(f"{model_dir} has a model for each gender: use decode, which chooses")
     beams = SearchOptions(
         acoustic_scale=options.acwt,
@@ -94,16 +86,14 @@ def decode_fmmi(
         workspace("decode_fmmi", decode_dir, options, [graph, data]) as space,
         job_threads(options, options.nj),
     ):
-        skip = options.skip_scoring or options.stage > 3
-        scorer = DecodeScorer(space, graph, data, options.scoring_opts, skip)
+        scorer = DecodeScorer(space, graph, data, options)
         if options.stage <= 2:
-            features, staged = open_features(data, model_dir, options), space.staging()
-            shares, source = (
+            features, staged = options.open_features(data, model), space.staging()
+            job, shares = (
+                TableJob([Decode(model, beams)], features, staged),
                 split(features, options.nj),
-                GraphSource(graph, system.model.transitions, model),
             )
-            job = _SelectingJob(SearchJob(source, features, system, beams, staged))
-            run_shares(space, features, job, shares)
+            search_table(space, job, shares, partial(_decode_and_select, job))
             owned = outputs.decode_names(space.folder, options.transform_path)
             space.publish(owned, staged, len(shares))
-        return scorer.score(model)
+        return scorer.score(model_dir / f"{options.iter}.mdl")

@@ -7,8 +7,8 @@ from typing import Annotated
 from kaldiext import _core
 from kaldiext.base import Ints, KaldiError, Name
 from kaldiext.corpus.skipped import check_skipped
-from kaldiext.experiment.ctm import CtmOptions, CtmWriter
-from kaldiext.experiment.lattices import read_lattices
+from kaldiext.experiment.decodes.ctm import CtmOptions, CtmWriter
+from kaldiext.experiment.decodes.lattices import read_lattices
 from kaldiext.experiment.models import model_dir_of
 from kaldiext.experiment.workspace import workspace
 from kaldiext.io.text import job_files

@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Annotated
 
 from kaldiext.base import Name
+from kaldiext.experiment.decodes.scores import ScoringResult
+from kaldiext.experiment.language_models import LmRescorer
 from kaldiext.experiment.models import model_dir_of
-from kaldiext.experiment.scores import ScoringResult
 from kaldiext.runtime.options import NOT_NEGATIVE, NoEffect, Range, ignore
-from kaldiext.stages.decode.lm_rescoring import LmRescoringOptions, Rescorer, rescore_folder
+from kaldiext.stages.decode.shared import LmRescoringOptions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,13 +35,12 @@ def lmrescore(
 ) -> ScoringResult:  # fmt: skip
     """Rescore lattices with another G.fst, and print the best WER."""
     options = options or LmrescoreOptions()
-    rescorer = Rescorer(
+    rescorer = LmRescorer(
         Path(old_lang),
         Path(new_lang),
-        options,
         "exact" if options.mode == 5 else "best path",
         "exact" if options.mode > 2 else "best path",
         model_dir_of(Path(input_decode_dir)) / "final.mdl" if options.mode == 4 else None,
         options.self_loop_scale,
     )
-    return rescore_folder("lmrescore", rescorer, data, input_decode_dir, output_decode_dir)
+    return options.rescore_folder("lmrescore", rescorer, data, input_decode_dir, output_decode_dir)

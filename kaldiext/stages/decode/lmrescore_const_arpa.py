@@ -5,13 +5,14 @@ from pathlib import Path
 from typing import Annotated
 
 from kaldiext.base import Name
+from kaldiext.experiment.decodes.recipe_scoring import DecodeScorer
+from kaldiext.experiment.decodes.scores import ScoringResult
+from kaldiext.experiment.language_models import LmRescorer
 from kaldiext.experiment.models import model_dir_of
-from kaldiext.experiment.scores import ScoringResult
 from kaldiext.experiment.workspace import workspace
 from kaldiext.io.text import job_files
 from kaldiext.runtime.options import ignore
-from kaldiext.stages.decode.lm_rescoring import LmRescoringOptions, Rescorer, rescore_folder
-from kaldiext.stages.decode.scoring import DecodeScorer
+from kaldiext.stages.decode.shared import LmRescoringOptions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,6 +24,10 @@ class LmrescoreConstArpaOptions(LmRescoringOptions):
         if self.stage > 1:
             ignore(self, "nothing is rescored", "class_lm", "class_weight")
 
+    @property
+    def skips_scoring(self) -> bool:
+        return self.skip_scoring or self.stage > 2
+
 
 def lmrescore_const_arpa(
     old_lang: Name, new_lang: Name, data: Name, input_decode_dir: Name, output_decode_dir: Name,
@@ -31,10 +36,9 @@ def lmrescore_const_arpa(
     """Rescore lattices with the G.carpa of build_const_arpa_lm, and print the best WER."""
     options, name = options or LmrescoreConstArpaOptions(), "lmrescore_const_arpa"
     if options.stage <= 1:
-        rescorer = Rescorer(Path(old_lang), Path(new_lang), options, "best path", None)
-        return rescore_folder(name, rescorer, data, input_decode_dir, output_decode_dir)
+        rescorer = LmRescorer(Path(old_lang), Path(new_lang))
+        return options.rescore_folder(name, rescorer, data, input_decode_dir, output_decode_dir)
     job_files(Path(output_decode_dir), "lat.{}.gz")
     with workspace(name, output_decode_dir, options, [Path(new_lang), Path(data)]) as space:
-        skip = options.skip_scoring or options.stage > 2
-        scorer = DecodeScorer(space, Path(new_lang), Path(data), options.scoring_opts, skip)
+        scorer = DecodeScorer(space, Path(new_lang), Path(data), options)
         return scorer.score(model_dir_of(Path(input_decode_dir)) / "final.mdl")

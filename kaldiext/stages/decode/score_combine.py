@@ -7,25 +7,21 @@ from typing import Annotated
 from kaldiext.base import KaldiError, Name
 from kaldiext.corpus.skipped import check_skipped
 from kaldiext.experiment import outputs
-from kaldiext.experiment.lang import Lang, Words
-from kaldiext.experiment.lattices import Decodes
+from kaldiext.experiment.decodes.lattices import Decodes
+from kaldiext.experiment.decodes.scores import Scorer, ScoringOptions, ScoringResult
 from kaldiext.experiment.models import model_dir_of
-from kaldiext.experiment.scores import Scorer, ScoringOptions, ScoringResult
-from kaldiext.experiment.workspace import StageOptions, runs_here, streams, workspace
+from kaldiext.experiment.workspace import StageOptions, workspace
 from kaldiext.models.acoustic import read_transitions
 from kaldiext.runtime.options import POSITIVE, Option
 from kaldiext.runtime.replacing import label_for
 from kaldiext.runtime.skips import SkipLog
+from kaldiext.system.lang import Lang, Words
 
 
 @dataclass(frozen=True, kw_only=True)
 class ScoreCombineOptions(ScoringOptions, StageOptions):
     lat_weights: Annotated[str, "each system's weight, as in 0.4:0.6; equal by default"] = ""
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        runs_here(self, "the lattices are combined in this process")
-        streams(self)
+    keeps_caches = sends_jobs = False
 
 
 def score_combine(

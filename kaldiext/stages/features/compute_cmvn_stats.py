@@ -8,12 +8,11 @@ import numpy as np
 
 from kaldiext._core import Kind
 from kaldiext.base import Array, BadUtterance, KaldiError, Name
-from kaldiext.experiment import outputs
-from kaldiext.experiment.data import archive_suffix, kaldi_order
+from kaldiext.experiment.data.writing import write_cmvn_stats
 from kaldiext.experiment.workspace import StageOptions, require_files, workspace
 from kaldiext.features.cmvn import cmvn_stats
 from kaldiext.features.pipeline import check_values
-from kaldiext.io.tables import Index, TableWriter
+from kaldiext.io.tables import Index
 from kaldiext.io.text import parse_id_list, read_map, read_rows
 from kaldiext.io.vocabulary import Vocabulary
 from kaldiext.runtime.options import BARE, Options
@@ -78,18 +77,6 @@ def _sum_by_speaker(
                 raise KaldiError(f"{source}, key {key!r}: its dimension is not that of the others")
             totals[speakers[key]] = totals.get(speakers[key], 0) + stats
     return totals
-
-
-def write_cmvn_stats(data: Path, store: Path, totals: dict[str, Array]) -> None:
-    """Write the speakers' statistics as an archive in `store`, and the data folder's cmvn.scp."""
-    store.mkdir(parents=True, exist_ok=True)
-    stem = f"cmvn_{data.resolve().name}"
-    stem += archive_suffix(store / f".{stem}.owner", data)
-    script = store / f"{stem}.scp"
-    with TableWriter(store / f"{stem}.ark", Kind.DOUBLE_MATRIX, script=script) as writer:
-        for speaker in kaldi_order(totals):
-            writer.write_core(speaker, totals[speaker])
-    outputs.copy_file(script, data / "cmvn.scp")
 
 
 def compute_cmvn_stats(

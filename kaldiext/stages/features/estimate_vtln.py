@@ -12,23 +12,18 @@ from kaldiext.adaptation.vtln import warp_scores
 from kaldiext.base import Array, Ints, KaldiError, Name, about
 from kaldiext.corpus.shard import aligned_pairs
 from kaldiext.corpus.skipped import report_skipped
-from kaldiext.experiment.best_paths import BestPaths, LmWeight
-from kaldiext.experiment.data_tables import DataTables
-from kaldiext.experiment.lang import Lang
-from kaldiext.experiment.recordings import Cut, read_cuts, read_front_end, with_recordings
-from kaldiext.experiment.workspace import StageOptions, runs_here, streams, workspace
-from kaldiext.features.cepstra import FRONT_ENDS, Extractor, FrontEnd
-from kaldiext.features.cmvn import CmvnOptions, cmvn_stats, normaliser
-from kaldiext.features.pipeline import Features, read_options
+from kaldiext.experiment.data.audio import Cut, read_cuts, with_audio
+from kaldiext.experiment.data.tables import DataTables
+from kaldiext.experiment.decodes.best_paths import BestPaths, LmWeight
+from kaldiext.experiment.front_ends import FRONT_ENDS, read_front_end
+from kaldiext.experiment.loading import Experiment
+from kaldiext.experiment.workspace import StageOptions, workspace
+from kaldiext.features.cepstra import SpectralFrontEnd
 from kaldiext.features.spectra import WARPS
-from kaldiext.features.spliced import Spliced
-from kaldiext.features.transform import Frames
-from kaldiext.models.acoustic import AcousticModel
 from kaldiext.runtime.options import Range
 from kaldiext.runtime.parallel import stream
 from kaldiext.runtime.progress import progress
 from kaldiext.runtime.skips import SkipLog, check_length
-from kaldiext.stages.decode.fmllr_models import unadapted_model
 
 LEAST_SPEECH = 200  # Frames. A speaker with fewer gets no warp.
 
@@ -40,11 +35,10 @@ class EstimateVtlnOptions(StageOptions):
     warp_step: Annotated[float, "the step between them", Range(0.005, 1)] = 0.02
     max_frames: Annotated[int, "stop reading a speaker's utterances after so many", Range(1)] = 6000
     lmwt: LmWeight = 12.0
+    keeps_caches = sends_jobs = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        streams(self)
-        runs_here(self, "this stage reads little of each speaker, and runs here")
         if self.min_warp > self.max_warp:
             raise KaldiError("--min-warp is above --max-warp")
 
@@ -53,14 +47,17 @@ class EstimateVtlnOptions(StageOptions):
         return [round(self.min_warp + i * self.warp_step, 6) for i in range(count)]
 
 
-def _front_end(data: Path) -> FrontEnd:
+def _front_end(data: Path) -> SpectralFrontEnd:
     kinds = [kind for kind in FRONT_ENDS if (data / f"conf/{kind}.conf").exists()]
-    if len(kinds) != 1:
+    front_end = (
+        read_front_end(kinds[0], data / f"conf/{kinds[0]}.conf") if len(kinds) == 1 else None
+    )
+    if not isinstance(front_end, SpectralFrontEnd):
         raise KaldiError(
             f"{data / 'conf'}: it must hold one of mfcc.conf, plp.conf and fbank.conf, with the "
             "options of the data's features, as make_mfcc leaves it"
         )
-    return read_front_end(kinds[0], data / f"conf/{kinds[0]}.conf")
+    return front_end
 
 
 def _first_paths(paths: BestPaths, speakers: Mapping[str, str], most: int) -> dict[str, Ints]:
@@ -73,27 +70,23 @@ def _first_paths(paths: BestPaths, speakers: Mapping[str, str], most: int) -> di
 
 
 class _Search:
-    def __init__(self, data: Path, lang: Lang, model_dir: Path, warps: list[float]) -> None:
+    def __init__(self, data: Path, lang: Name, model_dir: Path, warps: list[float]) -> None:
         if (path := model_dir / "final.fmpe").exists():
             raise KaldiError(f"{path}: warp factors need a system without fMPE")
-        self._model, self._warps = AcousticModel.read(path := unadapted_model(model_dir)), warps
-        lang.check(self._model.transitions, path, model_dir)
-        self._speech = lang.id_weights(self._model.transitions, 0)
-        self._extractor, self._features = Extractor(_front_end(data)), Features(data, model_dir)
-        self._cmvn = read_options(model_dir / "cmvn_opts", CmvnOptions)
+        model = Experiment(model_dir, lang=lang).load()
+        self._model, self._warps, self._folder = model.systems.unadapted().model, warps, model_dir
+        self._speech = model.lang().id_weights(self._model.transitions, 0)
+        self._extractor, self._pipeline = _front_end(data).extractor, model.pipeline()
         self.skips = SkipLog(warn=None)
 
     def _model_features(self, stored: list[Array]) -> Array:
-        frames = Frames.join(stored)
-        if self._cmvn.norm_means:
-            x = _core.normalise(frames.x, *normaliser(cmvn_stats(frames.x), self._cmvn))
-            frames = Frames(x, frames.offsets)
-        return Spliced.of(self._features, frames.x.shape[1]).forward(frames)
+        scaling = self._pipeline.scaling_of(stored)
+        return np.concatenate([self._pipeline.apply(x, scaling) for x in stored])
 
     def best(self, cuts: list[Cut], paths: Mapping[str, Ints]) -> float | None:
         """For one speaker."""
         found, alignment, extractor = [], [], self._extractor
-        for cut, recording in with_recordings(cuts):
+        for cut, recording in with_audio(cuts):
             with self.skips.utterance(cut.source, cut.key):
                 wave, _ = recording.wave(cut, extractor.front_end, lambda warning: None)
                 candidates = extractor.compute(wave, self._warps)
@@ -105,7 +98,7 @@ class _Search:
         pairs, _ = aligned_pairs(self._model.transitions, np.where(self._speech[ids], ids, 0))
         if len(pairs) < LEAST_SPEECH:
             return None
-        with about(self._features.model_dir):
+        with about(self._folder):
             candidates = [self._model_features(list(own)) for own in zip(*found, strict=True)]
             return self._warps[int(warp_scores(self._model.gmm, pairs, candidates).argmax())]
 
@@ -124,7 +117,7 @@ def estimate_vtln(
         DataTables.read(data),
         BestPaths(Path(ali_or_decode_dir), options.lmwt, options),
     )
-    search = _Search(data, Lang(Path(lang)), source.model_dir, options.warps())
+    search = _Search(data, lang, source.model_dir, options.warps())
     inputs = [data, Path(lang), Path(ali_or_decode_dir)]
     with workspace("estimate_vtln", out_data, options, inputs) as space:
         paths = _first_paths(source, tables.speakers, options.max_frames)

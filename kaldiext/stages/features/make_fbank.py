@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from kaldiext.base import Name
-from kaldiext.stages.features.extraction import Config, ExtractionOptions, extract
+from kaldiext.experiment.data.extraction import Config, ExtractionOptions, extract
 
 
 @dataclass(frozen=True, kw_only=True)

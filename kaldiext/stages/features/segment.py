@@ -10,13 +10,15 @@ import numpy as np
 
 from kaldiext.base import Array, BadUtterance, KaldiError, Name, about
 from kaldiext.corpus.skipped import report_skipped
-from kaldiext.experiment.data_tables import DataTables, Table
-from kaldiext.experiment.detectors import open_detector
-from kaldiext.experiment.recordings import Cut, find_front_end, read_cuts
-from kaldiext.experiment.workspace import StageOptions, Workspace, runs_here, streams, workspace
-from kaldiext.features.cepstra import FrontEnd
+from kaldiext.experiment.data.audio import Cut, read_cuts
+from kaldiext.experiment.data.tables import DataTables, Table
+from kaldiext.experiment.detectors import speech_gmm_of
+from kaldiext.experiment.front_ends import find_front_end
+from kaldiext.experiment.loading import Experiment
+from kaldiext.experiment.workspace import StageOptions, Workspace, workspace
+from kaldiext.features.front_end import FrontEnd, prepare_wave
+from kaldiext.features.pipeline import FeaturePipeline
 from kaldiext.features.segmentation import RATE, SegmentationOptions, find_segments
-from kaldiext.features.spectra import prepare_wave
 from kaldiext.io.audio import Audio
 from kaldiext.io.audio_decoding import counted_warnings
 from kaldiext.io.audio_streams import WINDOW, stream_audio
@@ -25,7 +27,6 @@ from kaldiext.runtime.characters import quote
 from kaldiext.runtime.parallel import stream
 from kaldiext.runtime.progress import progress
 from kaldiext.search.speech import SpeechDetector
-from kaldiext.stages.decode.fmllr_models import unadapted_model
 
 Segments = dict[Cut, list[tuple[int, int]]]
 
@@ -41,11 +42,10 @@ class SegmentOptions(SegmentationOptions, StageOptions):
     silence_phones: Annotated[
         str, "ids of the phones that are no speech, as in 1:2; by default, the optional silence"
     ] = ""
+    keeps_caches = sends_jobs = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        streams(self)
-        runs_here(self, "this stage is quick, and runs here")
         parse_id_list(self.silence_phones, "--silence-phones")
 
 
@@ -163,7 +163,8 @@ def segment(
     )
     with workspace("segment", out_data, options, [data, model_dir]) as space:
         silence = parse_id_list(options.silence_phones, "--silence-phones")
-        detector = open_detector(unadapted_model(model_dir), front_end, silence)
+        gmm = speech_gmm_of(Experiment(model_dir).unadapted_file, silence)
+        detector = SpeechDetector(gmm, front_end, FeaturePipeline.read(model_dir))
         with about(data):
             found, searched = _Segmenter(space, detector, front_end, options).run(cuts)
             if not (lengths := [end - start for own in found.values() for start, end in own]):

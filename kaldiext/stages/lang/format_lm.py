@@ -6,7 +6,7 @@ from pathlib import Path
 
 from kaldiext.base import KaldiError, Name, log
 from kaldiext.experiment import outputs
-from kaldiext.experiment.lang import copy_lang
+from kaldiext.experiment.graphs import copy_lang
 from kaldiext.experiment.workspace import require_files
 from kaldiext.io.text import numbered_lines
 from kaldiext.lm.grammar import read_grammar

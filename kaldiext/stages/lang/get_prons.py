@@ -13,16 +13,16 @@ from kaldiext import _core
 from kaldiext.base import BadUtterance, Ints, KaldiError, Name
 from kaldiext.corpus.skipped import report_skipped
 from kaldiext.experiment import outputs
-from kaldiext.experiment.best_paths import BestPaths, LmWeight
-from kaldiext.experiment.lang import Lang, Words
+from kaldiext.experiment.decodes.best_paths import BestPaths, LmWeight
 from kaldiext.experiment.phone_files import write_rows
-from kaldiext.experiment.workspace import StageOptions, runs_here, streams, workspace
+from kaldiext.experiment.workspace import StageOptions, workspace
 from kaldiext.io.text import write_text
 from kaldiext.models.acoustic import read_transitions
 from kaldiext.runtime.options import NoEffect
 from kaldiext.runtime.parallel import each
 from kaldiext.runtime.skips import SkipLog
 from kaldiext.search.times import with_silences
+from kaldiext.system.lang import Lang, Words
 
 Spoken = tuple[int, ...]  # A word, or 0 for an optional silence, and then its phones.
 
@@ -31,11 +31,7 @@ Spoken = tuple[int, ...]  # A word, or 0 for an optional silence, and then its p
 class GetPronsOptions(StageOptions):
     lmwt: LmWeight = 10.0
     stage: Annotated[int, "", NoEffect("the stage has one step", lambda o: o.stage > 1)] = 1
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        streams(self)
-        runs_here(self, "this stage is quick, and runs here")
+    keeps_caches = sends_jobs = False
 
 
 def _spoken(

@@ -11,8 +11,7 @@ import numpy as np
 from kaldiext._core import Fst
 from kaldiext.base import KaldiError, Name, about, log
 from kaldiext.experiment import outputs
-from kaldiext.experiment.data import back_up, kaldi_order
-from kaldiext.experiment.dictionary import PHONE_FILES, Dictionary, Entry, read_dictionary
+from kaldiext.experiment.data.writing import back_up, kaldi_order
 from kaldiext.experiment.phone_files import Inventory, with_places, write_rows
 from kaldiext.hmm import topology
 from kaldiext.io.text import read_fields, read_lines, read_map, read_symbols, to_int, write_text
@@ -21,6 +20,7 @@ from kaldiext.runtime.characters import quote
 from kaldiext.runtime.options import Options, Range, ignore, named_files
 from kaldiext.runtime.replacing import replacing
 from kaldiext.search import lexicon
+from kaldiext.transcripts.dictionary import PHONE_FILES, Dictionary, Entry, read_dictionary
 
 UNKNOWN_PATH = ("#1", "#2", "#3")  # The unknown word's phones, with --unk-fst in place of #2.
 Symbols = dict[str, int]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from kaldiext.base import KaldiError, Name, about, log
 from kaldiext.experiment import outputs
-from kaldiext.experiment.lang import copy_lang
+from kaldiext.experiment.graphs import copy_lang
 from kaldiext.experiment.workspace import require_files
 from kaldiext.io.text import read_symbols, read_text, to_int
 from kaldiext.lm.arpa import BOUNDS, find_labels, read_arpa

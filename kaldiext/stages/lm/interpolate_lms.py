@@ -12,7 +12,7 @@ from kaldiext.lm.mixtures import Mixture
 from kaldiext.lm.texts import Keys
 from kaldiext.runtime.options import POSITIVE, Option, Options, Threads, ignore
 from kaldiext.runtime.parallel import each, threads
-from kaldiext.stages.lm.options import Prune, prune_and_write, remark, split_last, writing_model
+from kaldiext.stages.lm.shared import Prune, prune_and_write, remark, split_last, writing_model
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,7 +12,7 @@ from kaldiext.lm.classes import ClassModel
 from kaldiext.lm.mixtures import Mixture, Perplexity
 from kaldiext.lm.texts import Keys
 from kaldiext.runtime.options import Options
-from kaldiext.stages.lm.options import split_last
+from kaldiext.stages.lm.shared import split_last
 
 
 @dataclass(frozen=True, kw_only=True)

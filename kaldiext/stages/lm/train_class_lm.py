@@ -17,7 +17,7 @@ from kaldiext.lm.texts import TrainingText
 from kaldiext.runtime.memory import parse_size
 from kaldiext.runtime.options import Range
 from kaldiext.runtime.parallel import threads
-from kaldiext.stages.lm.options import CountingOptions, remark, split_last, writing_model
+from kaldiext.stages.lm.shared import CountingOptions, remark, split_last, writing_model
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,7 +13,7 @@ from kaldiext.lm.texts import TrainingText
 from kaldiext.runtime.memory import parse_size
 from kaldiext.runtime.options import ignore
 from kaldiext.runtime.parallel import threads
-from kaldiext.stages.lm.options import (
+from kaldiext.stages.lm.shared import (
     CountingOptions,
     Prune,
     prune_and_write,

@@ -3,10 +3,16 @@
 from dataclasses import dataclass
 
 from kaldiext.base import Name
+from kaldiext.experiment.training.ml import MlPlan
+from kaldiext.experiment.training.ml_inputs import MlInputs
+from kaldiext.experiment.training.ml_options import (
+    DeltaOpts,
+    NormalisingOptions,
+    TreeOptions,
+    checked,
+)
 from kaldiext.features.context import DeltaOptions
-from kaldiext.stages.ml.inputs import MlInputs
-from kaldiext.stages.ml.options import DeltaOpts, NormalisingOptions, TreeOptions, checked
-from kaldiext.stages.ml.run import Plan, ml_training
+from kaldiext.stages.ml.shared import ml_training
 from kaldiext.training.loop import TrainingResult
 
 
@@ -29,4 +35,4 @@ def train_deltas(
     with ml_training("train_deltas", inputs, exp_dir, options) as run:
         inputs.warn_of_normalisation(options.cmvn_text(), run.space.journal)
         run.load({"cmvn_opts": options.cmvn_text(), "delta_opts": options.delta_opts})
-        return run.train(Plan(tot_gauss, tree, num_leaves))
+        return run.train(MlPlan(tot_gauss, tree, num_leaves))

@@ -8,23 +8,24 @@ from typing import Annotated
 import numpy as np
 
 from kaldiext.base import Array, KaldiError, Name
-from kaldiext.features.context import SpliceOptions
-from kaldiext.features.pipeline import read_options
-from kaldiext.features.spliced import Spliced
-from kaldiext.io.tables import read_object, write_object
-from kaldiext.runtime.options import Range, ignore
-from kaldiext.stages.ml.inputs import MlInputs
-from kaldiext.stages.ml.options import (
+from kaldiext.experiment.training.ml import MlPlan, MlRun
+from kaldiext.experiment.training.ml_inputs import MlInputs
+from kaldiext.experiment.training.ml_options import (
     NormalisingOptions,
     TrainTree,
     TreeOptions,
     checked,
     iterations,
 )
-from kaldiext.stages.ml.run import MlRun, Plan, ml_training
-from kaldiext.training.lda import LdaPass, Sample, estimate_lda, update_mllt
+from kaldiext.features.context import SpliceOptions
+from kaldiext.features.pipeline import read_options
+from kaldiext.features.spliced import Spliced
+from kaldiext.io.tables import read_object, write_object
+from kaldiext.runtime.options import Range, ignore
+from kaldiext.stages.ml.shared import ml_training
+from kaldiext.system.system import System
 from kaldiext.training.loop import TrainingResult
-from kaldiext.training.system import System
+from kaldiext.training.passes.lda import LdaPass, Sample, estimate_lda, update_mllt
 
 MOST_SPLICED = 2000  # Dimensions. LDA's time grows with their cube.
 
@@ -94,5 +95,5 @@ def train_lda_mllt(
             partial(_first_projection, run, width, options),
             iterations(options.mllt_iters, ""),
         )
-        given = [Path(options.use_lda_mat)] if options.use_lda_mat else []
-        return run.train(Plan(tot_gauss, tree, num_leaves, first, mllt, when, given))
+        run.files += [Path(options.use_lda_mat)] if options.use_lda_mat else []
+        return run.train(MlPlan(tot_gauss, tree, num_leaves, first, mllt, when))

@@ -4,11 +4,10 @@ from dataclasses import dataclass
 from typing import Annotated
 
 from kaldiext.base import Name
-from kaldiext.features.context import DeltaOptions
-from kaldiext.runtime.options import POSITIVE, Range
-from kaldiext.stages.decode.shares import Jobs
-from kaldiext.stages.ml.inputs import MlInputs
-from kaldiext.stages.ml.options import (
+from kaldiext.experiment.jobs import Jobs
+from kaldiext.experiment.training.ml import MlPlan
+from kaldiext.experiment.training.ml_inputs import MlInputs
+from kaldiext.experiment.training.ml_options import (
     DeltaOpts,
     MaxIterInc,
     MlOptions,
@@ -17,7 +16,9 @@ from kaldiext.stages.ml.options import (
     RealignIters,
     checked,
 )
-from kaldiext.stages.ml.run import Plan, ml_training
+from kaldiext.features.context import DeltaOptions
+from kaldiext.runtime.options import POSITIVE, Range
+from kaldiext.stages.ml.shared import ml_training
 from kaldiext.training.loop import TrainingResult
 
 
@@ -49,4 +50,4 @@ def train_mono(
     inputs = MlInputs(data, lang, None, options.nj)
     with ml_training("train_mono", inputs, exp_dir, options) as run:
         run.load({"cmvn_opts": options.cmvn_text(), "delta_opts": options.delta_opts})
-        return run.train(Plan(options.totgauss, None))
+        return run.train(MlPlan(options.totgauss, None))

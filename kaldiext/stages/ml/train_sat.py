@@ -4,11 +4,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated
 
-import numpy as np
-
+from kaldiext.adaptation.fmllr import FmllrUpdateType
 from kaldiext.adaptation.speakers import SpeakerTransforms, compose
 from kaldiext.base import Array, KaldiError, Name, about
+from kaldiext.experiment.loading import Experiment, load_for_fmllr
 from kaldiext.experiment.outputs import copy_file
+from kaldiext.experiment.training.ml import MlPlan
+from kaldiext.experiment.training.ml_inputs import MlInputs
+from kaldiext.experiment.training.ml_options import Power, TrainTree, TreeOptions, iterations
 from kaldiext.features.pipeline import FEATURE_FILES
 from kaldiext.features.speakers import read_speaker_transforms
 from kaldiext.features.transform import Transform
@@ -16,14 +19,11 @@ from kaldiext.hmm.trees import TreeSettings
 from kaldiext.io.arguments import parse_option_text
 from kaldiext.io.text import parse_id_list
 from kaldiext.runtime.options import FRACTION, POSITIVE, NoEffect, Options
-from kaldiext.stages.decode.fmllr_models import FmllrUpdateType, read_fmllr_models, unadapted_model
-from kaldiext.stages.ml.inputs import MlInputs
-from kaldiext.stages.ml.options import Power, TrainTree, TreeOptions, iterations
-from kaldiext.stages.ml.run import Plan, ml_training
+from kaldiext.stages.ml.shared import ml_training
+from kaldiext.system.system import System
 from kaldiext.training.loop import TrainingResult
 from kaldiext.training.step import StepContext
 from kaldiext.training.steps.sat import FmllrStep
-from kaldiext.training.system import System
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,7 +81,7 @@ def _stored_transforms(folder: Path, inputs: MlInputs, dim: int) -> SpeakerTrans
                 raise KaldiError("this speaker has no transform")
             if matrices[speaker].shape not in ((dim, dim), (dim, dim + 1)):
                 raise KaldiError(f"the transform is not for dimension {dim}")
-    own = {s: compose(matrices[s], np.eye(dim)) for s in inputs.speakers.values()}
+    own = {s: compose(matrices[s], None) for s in inputs.speakers.values()}
     return SpeakerTransforms(own, dim)
 
 
@@ -96,7 +96,7 @@ def train_sat(
     options, source = options or TrainSatOptions(), Path(ali_dir)
     inputs = MlInputs(data, lang, ali_dir, phone_map=options.phone_map)
     tree = options.tree_for(num_leaves, tot_gauss, ali_dir, exp_dir)
-    old, _ = read_fmllr_models(unadapted_model(source), source / "final.mdl")
+    old = load_for_fmllr(Experiment(source)).systems.unadapted().model
     dim = old.gmm.dim
     stored = _stored_transforms(source, inputs, dim) if (source / "trans.1").exists() else None
     with ml_training("train_sat", inputs, exp_dir, options) as run:
@@ -118,4 +118,4 @@ def train_sat(
             )
 
         when, steps = iterations(options.fmllr_iters, ""), 1 if options.exit_stage == 0 else None
-        return run.train(Plan(tot_gauss, tree, num_leaves, first, again, when, steps=steps))
+        return run.train(MlPlan(tot_gauss, tree, num_leaves, first, again, when, steps=steps))

@@ -7,11 +7,11 @@ from typing import Annotated
 from kaldiext.base import Name
 from kaldiext.experiment import outputs
 from kaldiext.experiment.graphs import write_graph
-from kaldiext.experiment.lang import Lang
 from kaldiext.experiment.workspace import StageOptions, require_files, workspace
 from kaldiext.models.acoustic import read_transitions
 from kaldiext.runtime.options import BARE, NoEffect, Options
-from kaldiext.search.alignment import SelfLoopScale, TransitionScale
+from kaldiext.search.aligning import SelfLoopScale, TransitionScale
+from kaldiext.system.lang import Lang
 
 _FROM_TREE = NoEffect("the context is the tree's")
 

@@ -9,13 +9,13 @@ from kaldiext import _core
 from kaldiext.base import Ints, KaldiError, Name
 from kaldiext.corpus.skipped import check_skipped
 from kaldiext.experiment import outputs
-from kaldiext.experiment.data import kaldi_order, write_subsets
-from kaldiext.experiment.lang import Words
-from kaldiext.experiment.lattices import read_lattices
+from kaldiext.experiment.data.writing import kaldi_order, write_subsets
+from kaldiext.experiment.decodes.lattices import read_lattices
 from kaldiext.experiment.models import copy_description, model_dir_of
+from kaldiext.experiment.outputs import ADAPTED_MARKER
 from kaldiext.experiment.splits import keys_of, regroup
-from kaldiext.experiment.workspace import StageOptions, require_files, runs_here, streams, workspace
-from kaldiext.features.speakers import ADAPTED_MARKER, read_speaker_transforms, read_speakers
+from kaldiext.experiment.workspace import StageOptions, require_files, workspace
+from kaldiext.features.speakers import read_speaker_transforms, read_speakers
 from kaldiext.io.tables import TableWriter
 from kaldiext.io.text import job_files, write_lists
 from kaldiext.io.transcripts import read_transcripts
@@ -24,6 +24,7 @@ from kaldiext.runtime.options import FRACTION, POSITIVE
 from kaldiext.runtime.parallel import stream
 from kaldiext.runtime.skips import SkipLog
 from kaldiext.scoring.confusion import decode_words
+from kaldiext.system.lang import Words
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,13 +38,12 @@ class SelectConfidentOptions(StageOptions):
     add_lats: Annotated[
         str, "its denominator lattices, if discriminative training is to follow"
     ] = ""
+    keeps_caches = sends_jobs = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if bool(self.add_data) != bool(self.add_ali) or (self.add_lats and not self.add_data):
             raise KaldiError("--add-data and --add-ali go together, and --add-lats needs them")
-        runs_here(self, "the lattices are read in this process")
-        streams(self)
 
 
 def _merge(own: Path, kind: KindName, added: str, keys: list[str], target: Path) -> None:

@@ -7,15 +7,15 @@ from typing import Annotated
 import numpy as np
 
 from kaldiext.base import KaldiError, Name
-from kaldiext.experiment.inputs import Inputs
 from kaldiext.experiment.models import publish_ubm
+from kaldiext.experiment.training.inputs import Inputs
 from kaldiext.experiment.workspace import StageOptions, workspace
 from kaldiext.models.acoustic import diagonal
 from kaldiext.models.clustering import cluster_model
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.runtime.options import NOT_NEGATIVE, NoEffect, Range
 from kaldiext.runtime.replacing import discard
-from kaldiext.training.ubm import em_iteration
+from kaldiext.training.passes.ubm import em_iteration
 
 
 @dataclass(frozen=True, kw_only=True)

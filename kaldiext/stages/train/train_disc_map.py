@@ -6,18 +6,18 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 from kaldiext.base import KaldiError, Name
-from kaldiext.experiment.inputs import Inputs, SourceOptions
 from kaldiext.experiment.outputs import GENDERS, clear_model
+from kaldiext.experiment.training.discriminative import Plan, TrainingOptions, training
+from kaldiext.experiment.training.inputs import Inputs, SourceOptions
 from kaldiext.experiment.workspace import workspace
 from kaldiext.features.speakers import read_genders
 from kaldiext.models.acoustic import diagonal
 from kaldiext.runtime.options import NOT_NEGATIVE, POSITIVE, NoEffect, ignore
 from kaldiext.stages.train.shared.objective import ObjectiveOptions, Tau, without_lattices
-from kaldiext.stages.train.shared.run import TrainingOptions, training
+from kaldiext.system.system import System
 from kaldiext.training.loop import TrainingResult, plain_log
 from kaldiext.training.step import Step
-from kaldiext.training.steps.model import MlStep
-from kaldiext.training.system import System
+from kaldiext.training.steps.model import EmStep
 
 _SmoothToMap = Annotated[Literal["map"], "", NoEffect("it is always the ML-MAP estimate")]
 
@@ -56,7 +56,7 @@ def _adapt(
         None if options.criterion == "ml" else options.make_criterion(inputs, options.criterion)
     )
     with training("train_disc_map", inputs, folder, options, criterion, gender=gender) as run:
-        step: Step = MlStep(source=source, tau=options.map_tau, update_flags=options.update_flags)
+        step: Step = EmStep(source=source, tau=options.map_tau, update_flags=options.update_flags)
         if criterion:
             step = replace(
                 options.make_model_step(options.make_objective(run, criterion)),
@@ -64,7 +64,7 @@ def _adapt(
                 map_tau=options.map_tau,
             )
         count = (4 if criterion else 1) if options.num_iters is None else options.num_iters
-        return run.run(System(inputs.model), [step] * count, plain_log(options.acwt))
+        return run.train(Plan(System(inputs.model), [step] * count, plain_log(options.acwt)))
 
 
 def train_disc_map(

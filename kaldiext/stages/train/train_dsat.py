@@ -7,20 +7,26 @@ import numpy as np
 
 from kaldiext.adaptation.speakers import SpeakerTransforms, compose
 from kaldiext.base import KaldiError, Name
-from kaldiext.experiment.inputs import Inputs
+from kaldiext.experiment.outputs import UNADAPTED_MODEL
 from kaldiext.experiment.splits import write_speaker_transforms
+from kaldiext.experiment.training.discriminative import (
+    DiscriminativeRun,
+    Plan,
+    TrainingOptions,
+    training,
+)
+from kaldiext.experiment.training.inputs import Inputs
 from kaldiext.features.speakers import read_speaker_transforms
 from kaldiext.models.acoustic import diagonal
 from kaldiext.models.ml import rescale
 from kaldiext.runtime.options import FRACTION, NOT_NEGATIVE, ignore
 from kaldiext.stages.train.shared.objective import ObjectiveOptions, without_lattices
-from kaldiext.stages.train.shared.run import Training, TrainingOptions, training
+from kaldiext.system.system import System
 from kaldiext.training.loop import TrainingResult, plain_log
-from kaldiext.training.passes import MlPass
+from kaldiext.training.passes.statistics import MlPass
 from kaldiext.training.step import Step
-from kaldiext.training.steps.model import MlStep
+from kaldiext.training.steps.model import EmStep
 from kaldiext.training.steps.sat import DiscriminativeFmllrStep, FmllrStep
-from kaldiext.training.system import System
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,18 +79,18 @@ def _first_transforms(inputs: Inputs) -> SpeakerTransforms:
                 f"but the model has dimension {dim}"
             )
     return SpeakerTransforms(
-        {speaker: compose(matrix, np.eye(dim)) for speaker, matrix in found.items()}, dim
+        {speaker: compose(matrix, None) for speaker, matrix in found.items()}, dim
     )
 
 
-def _write_for_decoding(run: Training, system: System) -> None:
+def _write_for_decoding(run: DiscriminativeRun, system: System) -> None:
     """final.alimdl, for features that are not yet adapted, and trans.N."""
     transforms, folder = system.transform, run.space.folder
     assert isinstance(transforms, SpeakerTransforms)
     adapted = run.corpus.run(MlPass(system), "statistics")
     plain = run.corpus.run(MlPass(system, SpeakerTransforms({}, transforms.dim)), "statistics")
     system.with_gmm(rescale(diagonal(system.gmm), adapted, plain)).model.write(
-        folder / "final.alimdl"
+        folder / UNADAPTED_MODEL
     )
     speakers = run.inputs.speakers
     matrices = {speaker: transforms.of(speaker) for speaker in speakers.values()}
@@ -106,7 +112,7 @@ def train_dsat(
     )
     silent = np.isin(inputs.model.transitions.phones, inputs.lang.silence)
     weights = np.where(silent, options.silence_weight, 1).astype(np.float32)
-    steps: list[Step] = [FmllrStep(weights), MlStep(), MlStep()] * options.ml_iters
+    steps: list[Step] = [FmllrStep(weights), EmStep(), EmStep()] * options.ml_iters
     with training(
         "train_dsat", inputs, exp_dir, options, criterion, transform_dir=None, by_speaker=True
     ) as run:
@@ -117,10 +123,12 @@ def train_dsat(
             transforms = DiscriminativeFmllrStep(objective, weights, ml_weight, options.ebw_e)
             steps += [transforms, options.make_model_step(objective)] * options.num_iters
         inputs.adapted = True
-        return run.run(
-            system,
-            steps,
-            plain_log(options.acwt),
-            alignments=True,
-            finish=lambda last: _write_for_decoding(run, last),
+        return run.train(
+            Plan(
+                system,
+                steps,
+                plain_log(options.acwt),
+                alignments=True,
+                finish=lambda last: _write_for_decoding(run, last),
+            )
         )

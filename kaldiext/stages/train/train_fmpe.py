@@ -12,13 +12,19 @@ from kaldiext.base import Name
 from kaldiext.criteria.criterion import AccuracyName
 from kaldiext.criteria.frame_competitors import FRAME_SCALE
 from kaldiext.criteria.objective import Objective
-from kaldiext.experiment.inputs import Inputs, SourceOptions
+from kaldiext.experiment.training.discriminative import (
+    DiscriminativeRun,
+    HeldOut,
+    Plan,
+    TrainingOptions,
+    training,
+)
+from kaldiext.experiment.training.graphs import graph_files
+from kaldiext.experiment.training.inputs import Inputs, SourceOptions
 from kaldiext.experiment.workspace import require_files
 from kaldiext.features.transform import Transform
-from kaldiext.fmpe.selection import TWO_LEVELS_FROM, Selector, without_priors
-from kaldiext.fmpe.transform import KALDI_CONTEXTS, SEVEN_CONTEXTS, Fmpe, feature_cholesky
+from kaldiext.fmpe.transform import Fmpe, feature_cholesky
 from kaldiext.models.acoustic import diagonal
-from kaldiext.models.clustering import cluster_model
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.forgetting import remembers
 from kaldiext.runtime.options import (
@@ -31,7 +37,6 @@ from kaldiext.runtime.options import (
     names_of,
     split_words,
 )
-from kaldiext.stages.train.shared.graphs import graph_files
 from kaldiext.stages.train.shared.objective import (
     CriterionName,
     ObjectiveOptions,
@@ -39,29 +44,48 @@ from kaldiext.stages.train.shared.objective import (
     check_schedule,
 )
 from kaldiext.stages.train.shared.refresh import RefreshOptions
-from kaldiext.stages.train.shared.run import (
-    HeldOut,
-    Training,
-    TrainingOptions,
-    training,
+from kaldiext.system.system import System
+from kaldiext.training.fmpe_design import (
+    NAMED_CONTEXTS,
+    build_ubm,
+    fmpe_design,
+    selector_for,
     ubm_design,
+    ubm_size_for,
 )
 from kaldiext.training.folds import forget_folds
 from kaldiext.training.following import ModelUpdate
 from kaldiext.training.loop import TrainingResult, plain_log
 from kaldiext.training.step import Step
 from kaldiext.training.steps.fmpe import FmpeStep
-from kaldiext.training.system import System
-from kaldiext.training.ubm import em_iteration
 
-_CONTEXTS = {"nine": KALDI_CONTEXTS, "seven": SEVEN_CONTEXTS}
-_PLAIN = {"accuracy": "state-frame", "boost": 0.05, "frame_smoothing": 0.3}
-_CROSS_VALIDATED = {"accuracy": "state", "boost": 0.07, "frame_smoothing": 0.2}
-#: Plain training on a large corpus saves time in three ways. Smoothing takes one frame in so many
-#: as leave it an hour, up to this. Control decodes one utterance in so many. And a draw of new
-#: speakers lasts so many feature steps.
-_MOST_SMOOTHING_STRIDE, _SEARCH_STRIDE, _DRAW_LASTS = 4, 2, 3
-_LM_WEIGHT = 22.0  # About the best for a system that was not trained plainly.
+
+@dataclass(frozen=True)
+class Preset:
+    """Settings that go together. The first five are the defaults of the options of those names."""
+
+    schedule: str
+    accuracy: AccuracyName
+    boost: float
+    frame_smoothing: float
+    folds: int  #: Used only where the model has so little data that it remembers its speakers.
+    frame_scale: float  #: The acoustic scale of frame smoothing.
+    lm_weight: float | None  #: About the best for the result, if that is not the usual one.
+    #: Whether the UBM and the perturbation come from all speakers, so that held-out control
+    #: changes nothing but the steps' data.
+    sets_up_on_all: bool
+    #: On a large corpus, frame smoothing takes one frame in so many as leave it an hour, up to
+    #: the first number. Control decodes one utterance in the second. A draw of new speakers lasts
+    #: for the third number of feature steps.
+    strides: tuple[int, int, int]
+
+
+PRESETS = {
+    "cross-validated": Preset(
+        "lfmfmfmfmfmfmfm", "state", 0.07, 0.2, 10, FRAME_SCALE / 2, 22.0, True, (1, 1, 1)
+    ),
+    "plain": Preset("fmfmfmfmfm", "state-frame", 0.05, 0.3, 1, FRAME_SCALE, None, False, (4, 2, 3)),
+}
 _FEATURE_STEP_OPTIONS = (
     *("learning_rate", "l2_weight", "target_improvement", "count_tau", "count_type"),
     *("limit_sign_changes", "model_update", "realign", "data_learning"),
@@ -73,12 +97,16 @@ class TrainFmpeOptions(
     RefreshOptions, ObjectiveOptions, PerturbOptions, SourceOptions, TrainingOptions
 ):
     criterion: CriterionName = "mpe"
+    preset: Annotated[
+        Literal["cross-validated", "plain"] | None,
+        "a set of defaults; plain is quicker, and less accurate. It is cross-validated, unless "
+        "--schedule has no l and there is no --folds",
+    ] = None
     schedule: Annotated[
         str,
         "the iterations, in order: f updates the features, m the model, and l the lattices. The "
-        "default leaves out its l if the lattices are dense. With no l and no --folds, training "
-        "is plain: quicker, and less accurate",
-    ] = "lfmfmfmfmfmfmfm"
+        "default leaves out its l if the lattices are dense. --preset plain takes fmfmfmfmfm",
+    ] = PRESETS["cross-validated"].schedule
     accuracy: Annotated[
         AccuracyName | None,
         "what minimum error counts; phone is the papers' MPE, and word is MWE. By default state, "
@@ -152,7 +180,15 @@ class TrainFmpeOptions(
     ] = False
 
     def __post_init__(self) -> None:
-        fill_in(self, **(_PLAIN if self.is_plain else _CROSS_VALIDATED))
+        preset = PRESETS.get(self.preset_name, PRESETS["plain"])  # A wrong name is refused below.
+        if "schedule" not in given(self):
+            vars(self)["schedule"] = preset.schedule
+        fill_in(
+            self,
+            accuracy=preset.accuracy,
+            boost=preset.boost,
+            frame_smoothing=preset.frame_smoothing,
+        )
         super().__post_init__()
         check_schedule(self, self.schedule, *_FEATURE_STEP_OPTIONS, l=names_of(RefreshOptions))
         if self.update == "paper":
@@ -169,72 +205,41 @@ class TrainFmpeOptions(
 
     @property
     def is_plain(self) -> bool:
+        """Whether --schedule and --folds select the plain preset, where there is no --preset."""
         return self.folds is None and "l" not in str(self.schedule)
+
+    @property
+    def preset_name(self) -> str:
+        """--preset, or else the one that the other options stand for."""
+        return self.preset or ("plain" if self.is_plain else "cross-validated")
 
     def idle(self) -> list[str]:
         unused = [] if "l" in self.schedule else names_of(RefreshOptions)
+        unused += ["preset"] * ((self.preset_name == "plain") == self.is_plain)
         return [*unused, "folds"] if self.folds is None else unused
 
     def count_folds(self, gaussians: int, frames: int) -> int:
-        return self.folds or (10 if remembers(gaussians, frames) and not self.is_plain else 1)
+        return self.folds or (
+            PRESETS[self.preset_name].folds if remembers(gaussians, frames) else 1
+        )
 
     @property
     def context_expansion(self) -> str:
-        return _CONTEXTS.get(self.contexts, self.contexts)
+        return NAMED_CONTEXTS.get(self.contexts, self.contexts)
 
 
-def ubm_size_for(frames: int, features: str) -> int:
-    """With offsets: 400 Gaussians for four hours, growing as the root of the data, up to 2,048."""
-    if features == "posterior":
-        return min(max(frames // 200, 64), 100_000)
-    return int(np.clip(round(400 * (frames / 1.5e6) ** 0.5 / 8) * 8, 16, 2048))
-
-
-def _build_ubm(run: Training, options: TrainFmpeOptions) -> DiagGmm:
-    corpus = run.corpus
-    size = options.ubm_size or ubm_size_for(
-        corpus.frames() // len(run.inputs.lattice_dirs), options.features
-    )
-    ubm = cluster_model(diagonal(run.inputs.model.gmm), run.inputs.pdf_counts(), size)
-    for _ in range(3 if options.features == "offset" and size < TWO_LEVELS_FROM else 0):
-        ubm, _ = em_iteration(corpus, ubm, share=min(1, 1500 * size / corpus.frames()))
-    run.space.journal.say(f"Built a UBM of {size} Gaussians")
-    return ubm
-
-
-def _transform(ubm: DiagGmm, model: DiagGmm, options: TrainFmpeOptions) -> Fmpe:
-    offsets = options.features == "offset"
-    scale = (
-        feature_cholesky(ubm)
-        if options.update == "kaldi"
-        else np.diag(np.sqrt(model.variances).mean(axis=0))
-    )
-    ubm = ubm if offsets else without_priors(ubm)
-    large = ubm.num_gaussians >= TWO_LEVELS_FROM
-    selector = (
-        Selector.two_level(ubm, options.ngselect)[0] if large else Selector(ubm, options.ngselect)
-    )
+def _transform(run: DiscriminativeRun, ubm: DiagGmm | None, options: TrainFmpeOptions) -> Fmpe:
+    """Return the untrained transform, on the given UBM or on one that is built for the data."""
+    inputs, offsets = run.inputs, options.features == "offset"
+    model, frames = diagonal(inputs.model.gmm), run.corpus.frames() // len(inputs.lattice_dirs)
+    size = options.ubm_size or ubm_size_for(frames, options.features)
+    ubm = ubm or build_ubm(run.corpus, model, inputs.pdf_counts(), size, offsets)
+    is_kaldis = options.update == "kaldi"
+    scale = feature_cholesky(ubm) if is_kaldis else np.diag(np.sqrt(model.variances).mean(axis=0))
+    selector, contexts = selector_for(ubm, options.ngselect, offsets), options.context_expansion
     return Fmpe.design(
-        selector,
-        options.context_expansion,
-        options.post_scale,
-        scale,
-        offsets,
-        options.context_reach,
+        selector, contexts, options.post_scale, scale, offsets, options.context_reach
     )
-
-
-def _design(fmpe: Transform) -> dict[str, object]:
-    assert isinstance(fmpe, Fmpe)
-    weights, names = fmpe.context_weights, {text: name for name, text in _CONTEXTS.items()}
-    return {
-        "features": "offset" if fmpe.offset_features else "posterior",
-        "ubm_size": fmpe.ubm.num_gaussians,
-        "post_scale": f"{fmpe.post_scale:g}",
-        "contexts": names.get(fmpe.contexts, fmpe.contexts),
-        "context_reach": 0 if weights is None else len(weights) // 2,
-        "update": "kaldi" if np.tril(fmpe.scale, -1).any() else "paper",
-    }
 
 
 def _feature_step(objective: Objective, options: TrainFmpeOptions) -> FmpeStep:
@@ -290,19 +295,20 @@ def train_fmpe(
         keeps_lattices=refreshes,
     ) as run:
         run.files += [folder / "final.dubm" for folder in folders]
-        # So that control changes nothing but the steps' data, setup has all the speakers.
-        with run.space.journal.phase("setup"), run.corpus.with_held_out(not options.is_plain):
-            fmpe = _transform(ubms[0] if ubms else _build_ubm(run, options), gmm, options)
-            folds = forget_folds(run.corpus, System(inputs.model))
-            system = System(inputs.model, fmpe, folds)
-            saves = options.is_plain and run.corpus.is_large
+        preset, journal = PRESETS[options.preset_name], run.space.journal
+        why = ", because --schedule has no l and there is no --folds" * (
+            options.is_plain and not options.preset
+        )
+        journal.remark(f"The preset is {options.preset_name}{why}")
+        most_stride, search_stride, lasts = preset.strides if run.corpus.is_large else (1, 1, 1)
+        with journal.phase("setup"), run.corpus.with_held_out(preset.sets_up_on_all):
+            fmpe = _transform(run, ubms[0] if ubms else None, options)
+            system = System(inputs.model, fmpe, forget_folds(run.corpus, System(inputs.model)))
             hours = run.corpus.frames() // len(inputs.lattice_dirs) // 360_000
-            stride = min(max(hours, 1), _MOST_SMOOTHING_STRIDE) if saves else 1
-            frame_scale = FRAME_SCALE * (1 if options.is_plain else 0.5)
-            objective = options.make_objective(run, criterion, frame_scale, stride)
-            perturbation = options.make_perturbation(run)
-            if perturbation and saves:
-                perturbation = replace(perturbation, lasts=_DRAW_LASTS)
+            stride = min(max(hours, 1), most_stride)
+            objective = options.make_objective(run, criterion, preset.frame_scale, stride)
+            if perturbation := options.make_perturbation(run):
+                perturbation = replace(perturbation, lasts=lasts)
             kinds: dict[str, Step] = {
                 "f": _feature_step(objective, options),
                 "m": options.make_model_step(objective),
@@ -312,16 +318,18 @@ def train_fmpe(
         steps = [kinds[letter] for letter in options.schedule if letter in kinds]
 
         def design(fmpe: Transform) -> dict[str, object]:
-            return (ubm_design(fmpe) if ubms else {}) | _design(fmpe)
+            return (ubm_design(fmpe) if ubms else {}) | fmpe_design(fmpe)
 
         log_format = plain_log(options.acwt)
-        return run.run(
-            system,
-            steps,
-            log_format,
-            options.ngselect,
-            perturbation,
-            design=design,
-            lm_weight=None if options.is_plain else _LM_WEIGHT,
-            search_stride=_SEARCH_STRIDE if saves else 1,
+        return run.train(
+            Plan(
+                system,
+                steps,
+                log_format,
+                options.ngselect,
+                perturbation,
+                design=design,
+                lm_weight=preset.lm_weight,
+                search_stride=search_stride,
+            )
         )

@@ -9,18 +9,18 @@ from kaldiext.adaptation import hlda
 from kaldiext.base import Array, KaldiError, Name
 from kaldiext.corpus.corpus import Corpus
 from kaldiext.corpus.shard import Batch
-from kaldiext.experiment.inputs import Inputs
 from kaldiext.experiment.models import write_projection
+from kaldiext.experiment.training.inputs import Inputs
 from kaldiext.experiment.workspace import StageOptions, workspace
-from kaldiext.features.pipeline import Features
+from kaldiext.features.pipeline import FeaturePipeline
 from kaldiext.features.spliced import Spliced
 from kaldiext.models.acoustic import AcousticModel, diagonal
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.ml import ml_update
 from kaldiext.runtime.options import NOT_NEGATIVE, Range, ignore
-from kaldiext.training.hlda import ClassPass, HldaPass
-from kaldiext.training.passes import MlPass
-from kaldiext.training.system import System
+from kaldiext.system.system import System
+from kaldiext.training.passes.hlda import ClassPass, HldaPass
+from kaldiext.training.passes.statistics import MlPass
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,16 +43,18 @@ class TrainHldaOptions(StageOptions):
     ] = 8
 
 
-def _spaces(features: Features, width: int, options: TrainHldaOptions) -> tuple[Spliced, Spliced]:
+def _spaces(
+    pipeline: FeaturePipeline, width: int, options: TrainHldaOptions
+) -> tuple[Spliced, Spliced]:
     """The model's own features, and those to be projected. `width` is the stored dimension."""
-    left, right, lda = features.splice.left_context, features.splice.right_context, features.lda
-    own = Spliced.of(features, width)
+    left, right, lda = pipeline.splice.left_context, pipeline.splice.right_context, pipeline.lda
+    own = Spliced.of(pipeline, width)
     chosen = options.input if options.input != "auto" else "deltas" if lda is None else "spliced"
     for kind, name in (("deltas", "delta_order"), ("spliced", "context")):
         if chosen != kind:
             ignore(options, f"it is for --input {kind}", name)
     if chosen != "spliced":
-        return own, own if chosen == "same" else Spliced.of(features, width, options.delta_order)
+        return own, own if chosen == "same" else Spliced.of(pipeline, width, options.delta_order)
     if options.context is not None:
         left = right = options.context
     return own, Spliced(np.eye(width * (left + 1 + right)), left, right)
@@ -100,7 +102,7 @@ def train_hlda(
         corpus = space.corpus()
         corpus.load(inputs.sources(space, dim=None, normalised_only=True), options.max_skipped)
         width = Batch(corpus.shards[0], corpus.cache).x.shape[1]
-        own, source = _spaces(Features(inputs.data, inputs.ali_dir), width, options)
+        own, source = _spaces(FeaturePipeline.read(inputs.ali_dir), width, options)
         if dim > source.dim:
             raise KaldiError(
                 f"--dim is {dim}, but the features to be projected have only {source.dim}"

@@ -6,17 +6,13 @@ from typing import Annotated, Literal
 import numpy as np
 
 from kaldiext.base import Name
-from kaldiext.experiment.inputs import Inputs, SourceOptions
+from kaldiext.experiment.training.inputs import Inputs, SourceOptions
 from kaldiext.experiment.workspace import workspace
 from kaldiext.io.tables import write_object
 from kaldiext.models import sizing
 from kaldiext.models.acoustic import AcousticModel, diagonal
-from kaldiext.models.clustering import split_gaussians
-from kaldiext.models.diagonal import DiagGmm
-from kaldiext.models.ml import ml_update
 from kaldiext.runtime.options import FRACTION, NOT_NEGATIVE, POSITIVE, Range, ignore
-from kaldiext.training.passes import MlPass, PdfLoglikePass
-from kaldiext.training.system import System
+from kaldiext.training.sizing import MixtureTrainer
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,52 +46,22 @@ def train_mixtures(
     with workspace("train_mixtures", exp_dir, options, inputs.folders) as space:
         corpus = space.corpus()
         corpus.load(inputs.sources(space), options.max_skipped)
-
-        def system_of(gmm: DiagGmm) -> System:
-            return System(AcousticModel(transitions, gmm))
-
-        def train(gmm: DiagGmm, iterations: int) -> DiagGmm:
-            for _ in range(iterations):
-                stats = corpus.run(MlPass(system_of(gmm)), "statistics")
-                gmm = ml_update(gmm, stats)
-            space.journal.say(
-                f"{gmm.num_gaussians} Gaussians: log-likelihood per frame was "
-                f"{stats.loglike / stats.frames:.4f}"
-            )
-            return gmm
-
-        gmm = train(sizing.collapse(old), 1)
-        loglikes, counts = corpus.run(PdfLoglikePass(system_of(gmm)), "statistics")
+        trainer = MixtureTrainer(corpus, inputs.model, options.num_iters)
+        counts = trainer.counts
         most = np.maximum(counts // options.min_count, 1).astype(np.int32)
         if options.rule == "bic":
             wanted = np.minimum(most, options.max_per_state)
         else:
             silent = np.isin(
-                np.arange(gmm.num_pdfs),
+                np.arange(old.num_pdfs),
                 transitions.pdfs[np.isin(transitions.phones, inputs.lang.silence)],
             )
             shares = (
                 counts**options.power if options.rule == "power" else np.where(silent, 2.0, 1.0)
             )
             wanted = sizing.allocate(shares, options.num_gauss or old.num_gaussians, most)
-        best, best_scores = gmm, sizing.bic(gmm, loglikes, counts, options.penalty)
-        while (sizes := np.diff(gmm.offsets)).sum() < wanted.sum():
-            gmm = train(
-                split_gaussians(gmm, np.minimum(wanted, sizes + (sizes + 2) // 3)),
-                options.num_iters,
-            )
-            if options.rule == "bic":
-                loglikes = corpus.run(PdfLoglikePass(system_of(gmm)), "statistics")[0]
-                scores = sizing.bic(gmm, loglikes, counts, options.penalty)
-                # A state stops growing once it is twice its best size so far.
-                best = sizing.choose(scores > best_scores, gmm, best)
-                best_scores = np.maximum(scores, best_scores)
-                wanted = np.maximum(
-                    np.diff(gmm.offsets), np.minimum(wanted, 2 * np.diff(best.offsets) + 1)
-                )
-        model = AcousticModel(
-            transitions, train(best if options.rule == "bic" else gmm, options.num_iters)
-        )
+        gmm = trainer.grow(wanted, options.penalty if options.rule == "bic" else None)
+        model = AcousticModel(transitions, gmm)
         with inputs.replacing(space.folder, model):
             write_object(space.folder / "final.occs", counts, "vector")
         return model

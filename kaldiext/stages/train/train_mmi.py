@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 from kaldiext.base import Name
 from kaldiext.criteria.objective import Objective
-from kaldiext.experiment.inputs import Inputs
+from kaldiext.experiment.training.discriminative import Plan, training
+from kaldiext.experiment.training.inputs import Inputs
 from kaldiext.stages.train.shared.kaldi import (
     DropFrames,
     Iterations,
@@ -14,10 +15,9 @@ from kaldiext.stages.train.shared.kaldi import (
     mmi_criterion,
     model_log,
 )
-from kaldiext.stages.train.shared.run import training
+from kaldiext.system.system import System
 from kaldiext.training.loop import TrainingResult
 from kaldiext.training.steps.model import EbwStep
-from kaldiext.training.system import System
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,4 +44,4 @@ def train_mmi(
     )
     log_format = model_log("MMI", options.acwt)
     with training("train_mmi", inputs, exp_dir, options, criterion) as run:
-        return run.run(System(inputs.model), [step] * options.num_iters, log_format)
+        return run.train(Plan(System(inputs.model), [step] * options.num_iters, log_format))

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated
 
 from kaldiext.base import Name
-from kaldiext.experiment.inputs import Inputs
+from kaldiext.experiment.training.inputs import Inputs
 from kaldiext.runtime.options import NoEffect
 from kaldiext.stages.train.shared.kaldi import FmmiOptions, WeightTau, train_fmmi
 from kaldiext.training.loop import TrainingResult

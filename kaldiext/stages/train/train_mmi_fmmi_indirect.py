@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from kaldiext.base import Name
-from kaldiext.experiment.inputs import Inputs
+from kaldiext.experiment.training.inputs import Inputs
 from kaldiext.stages.train.shared.kaldi import FmmiOptions, LearningRate, Schedule, Tau, train_fmmi
 from kaldiext.training.loop import TrainingResult
 

@@ -8,8 +8,14 @@ import numpy as np
 
 from kaldiext.base import KaldiError, Name
 from kaldiext.criteria.objective import Objective
-from kaldiext.experiment.inputs import Inputs
-from kaldiext.experiment.workspace import runs_here
+from kaldiext.experiment.training.discriminative import (
+    DiscriminativeRun,
+    HeldOut,
+    Plan,
+    TrainingOptions,
+    training,
+)
+from kaldiext.experiment.training.inputs import Inputs
 from kaldiext.features.transform import Transform
 from kaldiext.fmpe.transform import feature_cholesky
 from kaldiext.models.acoustic import diagonal
@@ -22,10 +28,9 @@ from kaldiext.stages.train.shared.objective import (
     PerturbOptions,
     check_schedule,
 )
-from kaldiext.stages.train.shared.run import HeldOut, Training, TrainingOptions, training
+from kaldiext.system.system import System
 from kaldiext.training.loop import TrainingResult, plain_log
 from kaldiext.training.step import Step
-from kaldiext.training.system import System
 
 SHARD_FRAMES = 1024  # Two shards, of whole utterances, make one step of sequence training.
 
@@ -62,11 +67,11 @@ class TrainNnFmmiOptions(ObjectiveOptions, PerturbOptions, TrainingOptions):
     ] = True
     device: Annotated[str, "for PyTorch, such as cpu or cuda:0"] = "cpu"
     held_out: HeldOut = 0.05
+    sends_jobs = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_schedule(self, self.schedule, "learning_rate", "dropout", "weight_decay", "indirect")
-        runs_here(self, "the network is trained in this process")
         if self.init != "pretrain":
             ignore(self, "it is for --init pretrain", "pretrain_epochs", "pretrain_rate")
 
@@ -77,7 +82,10 @@ def hidden_dim_for(frames: int) -> int:
 
 
 def _plan(
-    run: Training, options: TrainNnFmmiOptions, teacher: Transform | None, objective: Objective
+    run: DiscriminativeRun,
+    options: TrainNnFmmiOptions,
+    teacher: Transform | None,
+    objective: Objective,
 ) -> tuple[Network, list[Step]]:
     from kaldiext.training.steps.neural import PretrainStep, SequenceStep
 
@@ -162,10 +170,12 @@ def train_nn_fmmi(
             shape = {"context": stored.context, "hidden_dim": len(stored.layers[0][1])}
             return {**shape, "activation": stored.activation, **depth}
 
-        return run.run(
-            System(inputs.model, network),
-            steps,
-            plain_log(options.acwt),
-            perturbation=perturbation,
-            design=design,
+        return run.train(
+            Plan(
+                System(inputs.model, network),
+                steps,
+                plain_log(options.acwt),
+                perturbation=perturbation,
+                design=design,
+            )
         )

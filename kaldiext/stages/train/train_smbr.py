@@ -5,7 +5,7 @@ from typing import Annotated
 
 from kaldiext.base import Name
 from kaldiext.criteria.criterion import Criterion
-from kaldiext.experiment.inputs import Inputs
+from kaldiext.experiment.training.inputs import Inputs
 from kaldiext.stages.train.shared.kaldi import MinimumErrorOptions, train_minimum_error
 from kaldiext.training.loop import TrainingResult
 

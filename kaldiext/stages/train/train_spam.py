@@ -5,16 +5,16 @@ from pathlib import Path
 from typing import Annotated
 
 from kaldiext.base import KaldiError, Name
-from kaldiext.experiment.inputs import Inputs, SourceOptions
+from kaldiext.experiment.training.discriminative import Plan, TrainingOptions, training
+from kaldiext.experiment.training.inputs import Inputs, SourceOptions
 from kaldiext.io.text import to_int
 from kaldiext.models.acoustic import diagonal
 from kaldiext.runtime.options import NOT_NEGATIVE, Range, ignore
 from kaldiext.stages.train.shared.objective import CriterionName, ObjectiveOptions, without_lattices
-from kaldiext.stages.train.shared.run import TrainingOptions, training
+from kaldiext.system.system import System
 from kaldiext.training.loop import TrainingResult, plain_log
 from kaldiext.training.step import Step
 from kaldiext.training.steps.spam import SpamStep
-from kaldiext.training.system import System
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,4 +88,6 @@ def train_spam(
         if criterion:
             ebw = options.make_model_step(options.make_objective(run, criterion))
             steps += [replace(ebw, variance_floor=0)] * options.mpe_iters
-        return run.run(System(inputs.model), steps, plain_log(options.acwt), alignments=True)
+        return run.train(
+            Plan(System(inputs.model), steps, plain_log(options.acwt), alignments=True)
+        )

@@ -9,10 +9,16 @@ import numpy as np
 
 from kaldiext.base import Name
 from kaldiext.criteria.criterion import Criterion
-from kaldiext.experiment.inputs import Inputs
-from kaldiext.experiment.models import usual_lm_weight
+from kaldiext.experiment.loading import search_defaults
 from kaldiext.experiment.outputs import PLAIN_MODEL
-from kaldiext.experiment.workspace import runs_here
+from kaldiext.experiment.training.discriminative import (
+    CONTROL_OPTIONS,
+    DiscriminativeRun,
+    Plan,
+    TrainingOptions,
+    training,
+)
+from kaldiext.experiment.training.inputs import Inputs
 from kaldiext.features.transform import Transform
 from kaldiext.fmpe.transform import feature_cholesky
 from kaldiext.models.acoustic import AcousticModel, diagonal
@@ -22,10 +28,10 @@ from kaldiext.neural.time_delay import TimeDelay
 from kaldiext.runtime.extras import require
 from kaldiext.runtime.options import NOT_NEGATIVE, POSITIVE, Range, ignore
 from kaldiext.stages.train.shared.objective import PerturbOptions
-from kaldiext.stages.train.shared.run import CONTROL_OPTIONS, Training, TrainingOptions, training
+from kaldiext.system.model import SearchDefaults
+from kaldiext.system.system import System
 from kaldiext.training.loop import TrainingResult, plain_log
 from kaldiext.training.step import Step
-from kaldiext.training.system import System
 
 SHARD_FRAMES = 4096  # One step of sequence training.
 MOST_FRAME_STEPS, LEAST_BATCHES = 8, 200  # Each step ends in a checkpoint, and loses its momentum.
@@ -50,10 +56,10 @@ class TrainTdnnOptions(PerturbOptions, TrainingOptions):
         NOT_NEGATIVE,
     ] = None
     device: Annotated[str, "for PyTorch, such as cpu or cuda:0"] = "cpu"
+    sends_jobs = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        runs_here(self, "the network is trained in this process")
         if not self.sequence_epochs:
             ignore(self, "--sequence-epochs is 0", "sequence_rate", *CONTROL_OPTIONS)
 
@@ -73,7 +79,7 @@ def _plain_model(inputs: Inputs) -> AcousticModel:
     return AcousticModel.read(folder / "final.mdl") if fits else inputs.model
 
 
-def _start(run: Training, options: TrainTdnnOptions, base: Transform | None) -> System:
+def _start(run: DiscriminativeRun, options: TrainTdnnOptions, base: Transform | None) -> System:
     gmm, random = diagonal(run.inputs.model.gmm), np.random.default_rng(options.seed)
     spread = np.linalg.norm(feature_cholesky(gmm), axis=1)
     width = options.hidden_dim or width_for(run.corpus.frames())
@@ -83,7 +89,7 @@ def _start(run: Training, options: TrainTdnnOptions, base: Transform | None) -> 
     return System(run.inputs.model, Beside(base, network)).with_gmm(wide)
 
 
-def _steps(run: Training, options: TrainTdnnOptions) -> list[Step]:
+def _steps(run: DiscriminativeRun, options: TrainTdnnOptions) -> list[Step]:
     from kaldiext.training.steps.time_delay import BATCH_FRAMES, FrameStep, LatticeStep
 
     def spans(count: int) -> list[dict[str, Any]]:
@@ -135,6 +141,7 @@ def train_tdnn(
     inputs = Inputs(data, lang, ali_dir, lattices, source_dir=Path(src_dir))
     diagonal(inputs.model.gmm)  # Any other model is refused before the long work.
     base, inputs.base = inputs.base, None
+    defaults = search_defaults(Path(src_dir)) if base else SearchDefaults()
     criterion = Criterion(
         acoustic_scale=ACOUSTIC_SCALE,
         lm_scale=LM_SCALE,
@@ -157,12 +164,14 @@ def train_tdnn(
             run.files.append(inputs.ali_dir / "final.mdl")
             perturbation = options.make_perturbation(run, plain)
             system, steps = _start(run, options, base), _steps(run, options)
-        return run.run(
-            system,
-            steps,
-            plain_log(ACOUSTIC_SCALE),
-            perturbation=perturbation,
-            finish=lambda _: plain.write(run.space.folder / PLAIN_MODEL),
-            design=_design,
-            lm_weight=(usual_lm_weight(Path(src_dir)) if base else 16) + 8 * options.network_weight,
+        return run.train(
+            Plan(
+                system,
+                steps,
+                plain_log(ACOUSTIC_SCALE),
+                perturbation=perturbation,
+                finish=lambda _: plain.write(run.space.folder / PLAIN_MODEL),
+                design=_design,
+                lm_weight=defaults.transformed_lm_weight + 8 * options.network_weight,
+            )
         )

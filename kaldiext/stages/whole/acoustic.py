@@ -1,13 +1,18 @@
 """The acoustic recipe, from monophones to fMPE, at sizes that suit the data."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 from pathlib import Path
 from statistics import median
 from typing import Annotated, Any
 
+from kaldiext.experiment.data import screening
+from kaldiext.experiment.data.data_set import seconds_of, spread, write_subset
+from kaldiext.experiment.data.screening import Pieces, cut_long, screen
+from kaldiext.experiment.schedule import Task
 from kaldiext.experiment.workspace import StageOptions
+from kaldiext.features.front_end import FrontEnd
 from kaldiext.features.speakers import read_speakers
 from kaldiext.io.text import read_fields
 from kaldiext.runtime.options import Range
@@ -19,10 +24,6 @@ from kaldiext.stages.ml.train_mono import TrainMonoOptions, train_mono
 from kaldiext.stages.ml.train_sat import TrainSatOptions, train_sat
 from kaldiext.stages.train.train_fmpe import TrainFmpeOptions, train_fmpe
 from kaldiext.stages.train.train_tdnn import TrainTdnnOptions, train_tdnn
-from kaldiext.stages.whole import screening
-from kaldiext.stages.whole.data import seconds_of, spread, write_subset
-from kaldiext.stages.whole.schedule import Step
-from kaldiext.stages.whole.screening import Pieces, cut_long, screen
 
 #: The most hours that each of the early stages takes. More would only align a little better.
 MONO_HOURS, DELTAS_HOURS, LDA_HOURS = 1.5, 20.0, 50.0
@@ -50,7 +51,8 @@ def sizes_for(hours: float, roots: int) -> tuple[int, int]:
 class AcousticRecipe:
     """It works in an experiment that has data/lang, and data/all with features."""
 
-    def __init__(self, work: Path, options: AcousticOptions) -> None:
+    def __init__(self, work: Path, options: AcousticOptions, front_end: FrontEnd) -> None:
+        self._front_end = front_end
         self._data, self._exp, self._lang = work / "data", work / "exp", work / "data/lang"
         self._options, self._train = options, work / "data/train"
         self._seconds = seconds_of(self._data / "all")
@@ -112,7 +114,8 @@ class AcousticRecipe:
     def _screen(self) -> None:
         data, pieces = self._data / "all", Pieces()
         if max(self._seconds.values()) > screening.LONGEST:
-            pieces = cut_long(data, self._lang, self._aligned("mono", data), self._data / "cut")
+            ali_dir = self._aligned("mono", data)
+            pieces = cut_long(data, self._lang, ali_dir, self._data / "cut", self._front_end)
             data = self._data / "cut"
         screen(data, self._aligned("mono", data), self._train, pieces)
 
@@ -147,30 +150,35 @@ class AcousticRecipe:
         sources = self._exp / "tri3", "auto", self._exp / "tri3_denlats"
         train_fmpe(self._train, self._lang, *sources, self._exp / "fmpe", options)
 
-    def steps(self, needs: Sequence[str], screened: Callable[[], None]) -> Iterator[Step]:
-        """Costs are about the seconds that two cores take. `screened` follows data/train."""
+    def tasks(self, needs: Sequence[Task], screened: Callable[[], None]) -> Iterator[Task]:
+        """Yield the recipe's tasks, each of which needs the one before.
+
+        Their costs are about the seconds that two cores take. `screened` is called once data/train
+        has the utterances whose transcripts fit.
+        """
 
         def cost(per_hour: float, most_hours: float = inf) -> float:
             hours = min(self.hours, most_hours)
             return 1 + per_hour * hours * max(hours / 4.3, 0.2) ** 0.25
 
-        def system(name: str, work: Callable[[], None], cost: float) -> Step:
-            return Step(self.systems[name], work, self._exp / name / "final.mdl", cost=cost)
+        def system(name: str, work: Callable[[], None], cost: float, warns: bool = False) -> Task:
+            result, title = self._exp / name / "final.mdl", self.systems[name]
+            return Task(name, work, result, title=title, cost=cost, warns=warns)
 
-        check = Step("Checking the transcripts", self._screen, self._train / "set_aside.json")
-        steps = [
+        check = Task("screen", self._screen, self._train / "set_aside.json", then=screened)
+        tasks = [
             system("mono", self._mono, cost(25, MONO_HOURS)),
-            check._replace(cost=1 + 2.2 * self.hours, then=screened),
+            replace(check, title="Checking the transcripts", cost=1 + 2.2 * self.hours),
             system("tri1", self._deltas, cost(5, DELTAS_HOURS)),
             system("tri2", self._lda, cost(6.5, LDA_HOURS)),
             system("tri3", self._sat, cost(9)),
         ]
         if self._options.fmpe or self._options.neural:
-            lattices = self._exp / "tri3_denlats/num_jobs"
-            steps.append(Step("Lattices", self._lattices, lattices, cost=cost(17)))
+            result = self._exp / "tri3_denlats/num_jobs"
+            tasks.append(Task("lattices", self._lattices, result, title="Lattices", cost=cost(17)))
         for name, work, per_hour in (("fmpe", self._fmpe, 45), ("tdnn", self._network, 200)):
             if name in self.systems:
-                steps.append(system(name, work, cost(per_hour))._replace(warns=True))
-        for step in steps:
-            yield step._replace(needs=needs)
-            needs = [step.title]
+                tasks.append(system(name, work, cost(per_hour), warns=True))
+        for task in tasks:
+            needs = [replace(task, needs=needs)]
+            yield needs[0]

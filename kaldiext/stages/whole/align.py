@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import NamedTuple
@@ -13,20 +12,19 @@ import numpy as np
 from kaldiext import _core
 from kaldiext.base import Name, log
 from kaldiext.experiment import outputs
+from kaldiext.experiment.data.corpora import CorpusOptions, find_recordings
+from kaldiext.experiment.package import ModelOptions, load_model
 from kaldiext.experiment.workspace import StageOptions, workspace
 from kaldiext.io.text import write_text
 from kaldiext.recognition import formats
-from kaldiext.recognition.aligning import TranscriptAligner
-from kaldiext.recognition.by_gender import ByGender
-from kaldiext.recognition.corpora import CorpusOptions, find_tapes
-from kaldiext.recognition.models import Model, ModelOptions
-from kaldiext.recognition.results import Heard
-from kaldiext.recognition.spelling import describe_missing, format_counts
-from kaldiext.recognition.tapes import Tape
+from kaldiext.recognition.aligning import Spell, aligner
+from kaldiext.recognition.reporting import list_set_aside, process_recordings
+from kaldiext.recognition.results import RecordingResult
 from kaldiext.runtime import replacing
 from kaldiext.runtime.characters import on_one_line
 from kaldiext.runtime.written import Records
-from kaldiext.stages.whole.listening import list_set_aside, listen
+from kaldiext.transcripts.recordings import Recording
+from kaldiext.transcripts.spelling import describe_missing, format_counts
 
 _SHOWN, _STRETCH = 5, 3  # Utterances that are printed, and words that a worst place spans.
 
@@ -43,15 +41,15 @@ class _Fit(NamedTuple):
     words: str
 
 
-def _fits(heard: Heard) -> Iterator[_Fit]:
-    for utterance, transcript in heard.transcripts.items():
+def _fits(result: RecordingResult) -> Iterator[_Fit]:
+    for utterance, transcript in result.transcripts.items():
         words = transcript.words
         sums = np.convolve(
             [w.confidence for w in words], np.ones(min(_STRETCH, len(words))), "valid"
         )
         worst = words[sums.argmin() :][:_STRETCH]
-        name, text = heard.tape.name(utterance), " ".join(word.text for word in worst)
-        yield _Fit(transcript.fit or 0, name, heard.tape.origin + worst[0].start, text)
+        name, text = result.recording.name(utterance), " ".join(word.text for word in worst)
+        yield _Fit(transcript.fit or 0, name, result.recording.origin + worst[0].start, text)
 
 
 def _cell(text: str) -> str:
@@ -65,21 +63,21 @@ def _format_fits(fits: list[_Fit]) -> str:
     return "".join("\t".join(row) + "\n" for row in rows)
 
 
-def _grid_in(folder: Path, tape: Tape) -> Path:
-    return folder / f"{tape.stem}.TextGrid"
+def _grid_in(folder: Path, recording: Recording) -> Path:
+    return folder / f"{recording.stem}.TextGrid"
 
 
-def _stage_results(recordings: Iterable[Heard], staged: Path) -> list[_Fit]:
+def _stage_results(recordings: Iterable[RecordingResult], staged: Path) -> list[_Fit]:
     """Write the TextGrids, the CTM files and fit.tsv. Returns the fits, the worst first."""
     fits: list[_Fit] = []
     with TemporaryFile(dir=staged) as spool:
         ctms = {level: formats.Ctm(spool, level) for level in ("words", "phones")}
-        for heard in (heard for heard in recordings if heard.transcripts):
-            (grid := _grid_in(staged, heard.tape)).parent.mkdir(parents=True, exist_ok=True)
-            write_text(grid, formats.textgrid(heard))
-            fits += _fits(heard)
+        for result in (result for result in recordings if result.transcripts):
+            (grid := _grid_in(staged, result.recording)).parent.mkdir(parents=True, exist_ok=True)
+            write_text(grid, formats.textgrid(result))
+            fits += _fits(result)
             for ctm in ctms.values():
-                ctm.add(heard)
+                ctm.add(result)
         for level, ctm in ctms.items():
             _core.write_pieces(staged / f"{level}.ctm", map(formats.as_bytes, ctm.parts()))
     write_text(staged / "fit.tsv", _format_fits(fits := sorted(fits)))
@@ -93,24 +91,32 @@ def align(model: Name, corpus: Name, out_dir: Name, options: AlignOptions | None
     with its transcript beside it. <out-dir>/fit.tsv lists the utterances, the worst fit first.
     """
     options, source, target = options or AlignOptions(), Path(corpus), Path(out_dir)
-    system, make = Model(Path(model), options), partial(TranscriptAligner, adapts=options.adapt)
-    aligner, folders = make(system), [system.folder, *([source] if source.is_dir() else [])]
-    outputs.check_apart(target, folders)
-    found = find_tapes([source], options, [target], aligner.coverage)
-    task = ByGender(system, make, found.genders) if system.by_gender else aligner
-    tokens = (token for _, each in found.utterances() for token in aligner.tokens(each.text))
+    spell = Spell(load_model(Path(model), options))
+    outputs.check_apart(target, folders := [Path(model), *([source] if source.is_dir() else [])])
+    found = find_recordings([source], options, [target], spell.spelling.coverage)
+    pipeline = aligner(spell, options.adapt, found.genders)
+    tokens = (token for _, each in found.utterances() for token in spell.tokens(each.text))
     missing = Counter(word for word, known in tokens if not known)
-    files = [path for tape in found.tapes for path in (tape.source, tape.transcript) if path]
+    files = [
+        path
+        for recording in found.recordings
+        for path in (recording.source, recording.transcript)
+        if path
+    ]
     threads = StageOptions(num_threads=options.num_threads)
     with workspace("align", target, threads, folders, files=files) as space:
-        for tape in found.tapes:
-            replacing.check(_grid_in(target, tape))
-        fits = _stage_results(listen(found, system, task, "align"), staged := space.staging())
+        for recording in found.recordings:
+            replacing.check(_grid_in(target, recording))
+        fits = _stage_results(
+            process_recordings(found, pipeline, "align"), staged := space.staging()
+        )
         write_text(staged / "missing_words.txt", format_counts(missing))
         # Our TextGrid from an earlier run would now mislead. One that was corrected stays.
         records = Records()
-        for tape in (tape for tape in found.tapes if not _grid_in(staged, tape).exists()):
-            if records.is_ours(grid := _grid_in(target, tape)):
+        for recording in (
+            recording for recording in found.recordings if not _grid_in(staged, recording).exists()
+        ):
+            if records.is_ours(grid := _grid_in(target, recording)):
                 replacing.discard(grid, keep=True)
         space.publish([r"fit\.tsv"], staged)
         list_set_aside(found.set_aside, target / "set_aside.txt")

@@ -10,14 +10,10 @@ import numpy as np
 
 from kaldiext import _core
 from kaldiext.base import KaldiError, Name, about, log
-from kaldiext.experiment.dictionary import Dictionary, write_dictionary
-from kaldiext.experiment.lang import copy_lang
+from kaldiext.experiment.graphs import copy_lang
 from kaldiext.experiment.workspace import StageOptions, require_files
 from kaldiext.io.text import read_symbols, stream_lines, write_text
 from kaldiext.lm.arpa import BOUNDS, read_arpa, write_arpa
-from kaldiext.recognition.lexicons import read_lexicon, spelled_dictionary, with_unknown
-from kaldiext.recognition.orthography import Orthography, kinds_of
-from kaldiext.recognition.spelling import Spelling, commonest_spellings
 from kaldiext.runtime.journal import Journal
 from kaldiext.runtime.options import NoEffect, Range, ignore
 from kaldiext.runtime.replacing import discard
@@ -26,6 +22,10 @@ from kaldiext.stages.lang.format_lm import format_lm
 from kaldiext.stages.lang.prepare_lang import prepare_lang
 from kaldiext.stages.lm.build_const_arpa_lm import build_const_arpa_lm
 from kaldiext.stages.lm.train_lm import TrainLmOptions, train_lm
+from kaldiext.transcripts.dictionary import Dictionary, write_dictionary
+from kaldiext.transcripts.lexicons import read_lexicon, spelled_dictionary, with_unknown
+from kaldiext.transcripts.orthography import Orthography, kinds_of
+from kaldiext.transcripts.spelling import Spelling, commonest_spellings
 
 #: The words of a larger lexicon can be recognised only if the language model's text has them.
 MOST_UNSEEN_WORDS = 30_000

@@ -6,21 +6,21 @@ from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
+from kaldiext.experiment.data.data_set import DataSet, seconds_of
+from kaldiext.experiment.package import load_model
+from kaldiext.experiment.schedule import Task
 from kaldiext.io.text import read_text, write_text
-from kaldiext.recognition.models import Model
-from kaldiext.recognition.orthography import fold
+from kaldiext.recognition.reporting import process_recordings
 from kaldiext.recognition.results import Transcript
-from kaldiext.recognition.spelling import Spelling
-from kaldiext.recognition.transcribing import RecognizerOptions, Transcriber
+from kaldiext.recognition.transcribing import RecognizerOptions, transcriber
 from kaldiext.runtime.parallel import threads
 from kaldiext.scoring.wer import Errors, count_errors, total
 from kaldiext.stages.decode.decode import DecodeOptions, decode
 from kaldiext.stages.decode.decode_fmllr import DecodeFmllrOptions, decode_fmllr
 from kaldiext.stages.prepare.mkgraph import MkgraphOptions, mkgraph
 from kaldiext.stages.whole.acoustic import AcousticRecipe
-from kaldiext.stages.whole.data import DataSet, seconds_of
-from kaldiext.stages.whole.listening import listen
-from kaldiext.stages.whole.schedule import Step
+from kaldiext.transcripts.orthography import fold
+from kaldiext.transcripts.spelling import Spelling
 
 
 def make_graph(work: Path, system: str) -> Path:
@@ -58,22 +58,26 @@ class Tester:
 
     def _transcribe(self, spelling: Spelling, num_threads: int) -> None:
         options, counts = RecognizerOptions(), []
-        model = Model(self._model, options)
+        model = load_model(self._model, options)
         with threads(num_threads):
-            for heard in listen(self._test.found, model, Transcriber(model, options), "test"):
-                for utterance in heard.tape.utterances:  # One that failed has lost all its words.
+            for result in process_recordings(self._test.found, transcriber(model, options), "test"):
+                for (
+                    utterance
+                ) in result.recording.utterances:  # One that failed has lost all its words.
                     reference = [fold(word) for word, _ in spelling.tokens(utterance.text)]
-                    words = heard.transcripts.get(utterance, Transcript([])).words
+                    words = result.transcripts.get(utterance, Transcript([])).words
                     counts.append(count_errors(reference, [fold(word.text) for word in words]))
-        self._store("model", total(counts), model.settings.lm_weight)
+        self._store("model", total(counts), model.defaults.lm_weight(model.systems.final()))
 
-    def steps(self, needs: Sequence[str], spelling: Spelling, num_threads: int) -> Iterator[Step]:
+    def tasks(self, needs: Sequence[Task], spelling: Spelling, num_threads: int) -> Iterator[Task]:
+        """Yield a task that decodes the test set with each system, and one with the whole model."""
         hours = sum(seconds_of(self._test.folder).values()) / 3600
-        for system, title in self._recipe.systems.items():
-            work, cost = partial(self._decode, system), 1 + (80 if system == "tri3" else 45) * hours
-            yield Step(f"Testing: {title}", work, self._path(system), needs, cost=cost)
-        last = partial(self._transcribe, spelling, num_threads)
-        yield Step("Testing: the model", last, self._path("model"), needs, cost=1 + 90 * hours)
+        for name, title in (self._recipe.systems | {"model": "the model"}).items():
+            work = partial(self._decode, name)
+            if name == "model":
+                work = partial(self._transcribe, spelling, num_threads)
+            cost, title = 1 + {"tri3": 80, "model": 90}.get(name, 45) * hours, f"Testing: {title}"
+            yield Task(f"test {name}", work, self._path(name), needs, title=title, cost=cost)
 
     def errors(self) -> Iterator[tuple[str, Errors, float]]:
         """Each stage's, with its LM weight."""

@@ -9,28 +9,28 @@ from typing import Annotated
 
 from kaldiext.base import KaldiError, Name
 from kaldiext.corpus.skipped import check_skipped
+from kaldiext.experiment.data.corpora import CorpusOptions, find_recordings
+from kaldiext.experiment.data.data_set import DataSet, feature_config, seconds_of
+from kaldiext.experiment.data.extraction import ExtractionOptions
+from kaldiext.experiment.data.screening import LONGEST
+from kaldiext.experiment.front_ends import FRONT_ENDS, read_front_end
+from kaldiext.experiment.package import has_manifest, owned_files, pack
+from kaldiext.experiment.schedule import Schedule, Task, duration, has_record
 from kaldiext.experiment.workspace import Workspace, workspace
 from kaldiext.features.speakers import read_speakers
 from kaldiext.io.text import write_text
-from kaldiext.recognition import models
-from kaldiext.recognition.corpora import CorpusOptions, find_tapes
-from kaldiext.recognition.spelling import describe_missing, format_counts
-from kaldiext.recognition.tapes import Tapes
+from kaldiext.recognition.reporting import list_set_aside
 from kaldiext.runtime.extras import require
-from kaldiext.runtime.options import FRACTION
+from kaldiext.runtime.options import FRACTION, Option
 from kaldiext.runtime.replacing import PARTIAL, commit, discard, replacing
-from kaldiext.stages.features.extraction import ExtractionOptions
 from kaldiext.stages.whole.acoustic import AcousticOptions, AcousticRecipe
-from kaldiext.stages.whole.data import DataSet, feature_config, seconds_of
 from kaldiext.stages.whole.language import Language, LanguageOptions
-from kaldiext.stages.whole.listening import list_set_aside
-from kaldiext.stages.whole.schedule import Schedule, Step, duration, has_record
-from kaldiext.stages.whole.screening import LONGEST
 from kaldiext.stages.whole.testing import Tester, make_graph
+from kaldiext.transcripts.recordings import RecordingSet
+from kaldiext.transcripts.spelling import describe_missing, format_counts
 
 LEAST_SECONDS = 20  # Of audio. The projections alone have more parameters than that has frames.
 _UNFINISHED = ".unfinished"  # Marks a model's folder while its files are replaced.
-_FEATURES, _TEST_FEATURES, _LEXICON, _GRAMMAR = "features", "test features", "lexicon", "grammar"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +40,11 @@ class TrainOptions(LanguageOptions, AcousticOptions, CorpusOptions):
     max_skipped: Annotated[
         float, "fail if a larger share of the utterances is set aside", FRACTION
     ] = 1.0
+    front_end: Annotated[str, "the features: mfcc, plp or fbank"] = "mfcc"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        Option("front_end", str, "", "", choices=tuple(FRONT_ENDS)).check(self.front_end)
 
 
 def _check_folders(model: Path, work: Path) -> None:
@@ -48,7 +53,7 @@ def _check_folders(model: Path, work: Path) -> None:
         work.resolve()
     ):
         raise KaldiError(f"{work}: --work-dir and the model must each lie outside the other")
-    our_model = (model / _UNFINISHED).exists() or models.has_manifest(model)
+    our_model = (model / _UNFINISHED).exists() or has_manifest(model)
     for folder, ours in ((model, our_model), (work, has_record(work))):
         if folder.exists() and not folder.is_dir():
             raise KaldiError(f"{folder}: it is no folder")
@@ -60,7 +65,7 @@ def _check_folders(model: Path, work: Path) -> None:
 
 def _check_inputs(inputs: list[Name], model: Path, work: Path) -> None:
     """Refuse an input that is missing, or that the run would replace."""
-    made = [*(work / name for name in ("data", "exp", "conf")), *(model / n for n in models.OWNED)]
+    made = [*(work / name for name in ("data", "exp", "conf")), *owned_files(model)]
     for path in (each for each in inputs if each):
         if not os.path.exists(path):
             raise KaldiError(f"{path}: no such file or folder")
@@ -70,7 +75,7 @@ def _check_inputs(inputs: list[Name], model: Path, work: Path) -> None:
             )
 
 
-def _publish(space: Workspace, system: str, model: Path, graphemes: bool) -> None:
+def _publish(space: Workspace, system: str, model: Path, conf: Path, graphemes: bool) -> None:
     """model.json goes first and comes last, so that no half-made model can be opened.
 
     A model with other acoustics is backed up whole, even though it is ours.
@@ -81,12 +86,12 @@ def _publish(space: Workspace, system: str, model: Path, graphemes: bool) -> Non
     model.mkdir(parents=True, exist_ok=True)
     (model / _UNFINISHED).touch()
     with replacing(model, label=label, others="were another model's, or had been changed"):
-        for name in models.OWNED:
-            discard(model / name)
+        for path in owned_files(model):
+            discard(path)
         for path in model.rglob(".*.partial"):
             if PARTIAL.fullmatch(path.name):
                 path.unlink()
-        models.pack(model, *sources, work / "conf/mfcc.conf", graphemes)
+        pack(model, *sources, conf, graphemes)
     (model / _UNFINISHED).unlink()
 
 
@@ -138,7 +143,7 @@ def _check_coverage(data: DataSet, lexicon: Name, listing: Path) -> None:
         )
 
 
-class _Run:
+class _Training:
     """It reads and checks its inputs when it is made."""
 
     def __init__(
@@ -149,28 +154,40 @@ class _Run:
         self._schedule, work = Schedule(space.folder, space.journal), space.folder
         tests = [Path(options.test)] if options.test else []
         without = [work, model, *tests]
-        spelled = find_tapes([corpus], options, without) if lexicon == "graphemes" else Tapes()
+        spelled = (
+            find_recordings([corpus], options, without)
+            if lexicon == "graphemes"
+            else RecordingSet()
+        )
         texts = [each.text for _, each in spelled.utterances()]
         self._language = Language(lexicon, texts, options, space.journal)
         spelling = self._language.spelling
-        found = spelled if texts else find_tapes([corpus], options, without, spelling.coverage)
+        found = spelled if texts else find_recordings([corpus], options, without, spelling.coverage)
         self._data = DataSet(found, corpus, work / "data/all", spelling)
         _check_coverage(self._data, lexicon, work / "missing_words.txt")
         self._tests = [
             DataSet(
-                find_tapes([each], options, [work], spelling.coverage),
+                find_recordings([each], options, [work], spelling.coverage),
                 each,
                 work / "data/test",
                 spelling,
             )
             for each in tests
         ]
-        self._config = feature_config(found, space.work)
+        self._config = feature_config(options.front_end, found, space.work)
+        self._conf = work / f"conf/{options.front_end}.conf"
+        self._tasks: dict[str, Task] = {}  # Those of the preparation, by name.
         self._reasons: dict[str, str] = {}  # For all that has been set aside from training.
 
-    def _features(self, data: DataSet, title: str) -> None:
-        options, path = self._options, self._space.folder / "conf/mfcc.conf"
+    def _take(self, task: Task) -> None:
+        self._tasks[task.name] = task
+        self._schedule.take(task)
+
+    def _features(self, data: DataSet, name: str) -> None:
+        options, path = self._options, self._conf
         path.parent.mkdir(exist_ok=True)
+        for other in FRONT_ENDS.keys() - {options.front_end}:
+            discard(path.with_stem(other))
         write_text(path, self._config)
         # Kaldi's make_mfcc.sh can read the recipe's options, because they lack this one.
         write_text(mixing := self._space.work / path.name, f"{self._config}--mix-channels=true\n")
@@ -179,8 +196,8 @@ class _Run:
         )
         self._space.journal.say(f"Reading the audio of {data.source}")
         work = partial(data.make_features, mixing, extraction)
-        inputs = data.fingerprint(), self._config, options.nj
-        self._schedule.take(Step(title, work, data.folder / "set_aside.json", inputs=inputs))
+        inputs = data.fingerprint(), self._config, options.nj, *{options.front_end} - {"mfcc"}
+        self._take(Task(name, work, data.folder / "set_aside.json", inputs=inputs))
 
     def _set_aside(self, more: dict[str, str]) -> None:
         self._reasons |= more
@@ -191,7 +208,7 @@ class _Run:
     def prepare(self) -> None:
         """All that can fail on the user's files comes before any training."""
         space, data, language, options = self._space, self._data, self._language, self._options
-        self._features(data, _FEATURES)
+        self._features(data, "features")
         self._set_aside(_describe(space, data, "missing_words.txt"))
         seconds = seconds_of(data.folder).values()
         if sum(seconds) < LEAST_SECONDS:
@@ -202,7 +219,7 @@ class _Run:
                 "Mark the sentences of five minutes or more in a TextGrid; the rest can stay whole"
             )
         for test in self._tests:
-            self._features(test, _TEST_FEATURES)
+            self._features(test, "test features")
             reasons = _describe(space, test, "missing_words_test.txt")
             list_set_aside(reasons, space.folder / "set_aside_test.txt")
         space.journal.say(
@@ -210,35 +227,37 @@ class _Run:
         )
         folder = space.folder / "data"
         work, result = partial(language.prepare, folder), folder / "lang/L.fst"
-        self._schedule.take(Step(_LEXICON, work, result, inputs=language.dictionary))
+        self._take(Task("lexicon", work, result, inputs=language.dictionary))
         work = partial(language.add_grammar, folder, data.words.values())
         result = folder / "lang_test/G.fst"
         inputs = space.checksums(options.lm_files()), bool(options.lm), options.max_ngrams
-        self._schedule.take(Step(_GRAMMAR, work, result, [_LEXICON, _FEATURES], inputs, warns=True))
+        needs = [self._tasks["lexicon"], self._tasks["features"]]
+        self._take(Task("grammar", work, result, needs, inputs, warns=True))
 
     def train(self) -> None:
         space, options, work, model = self._space, self._options, self._space.folder, self._model
-        recipe = AcousticRecipe(work, options)
+        recipe = AcousticRecipe(work, options, read_front_end(options.front_end, self._conf))
+        done, graphemes = self._tasks, self._language.graphemes
 
         def screened() -> None:
             self._set_aside(self._data.set_aside(work / "data/train"))
 
-        steps = [*recipe.steps([_FEATURES, _LEXICON], screened)]
-        graph = Step(
-            "The graph",
+        tasks = [*recipe.tasks([done["features"], done["lexicon"]], screened)]
+        graph = Task(
+            "graph",
             partial(make_graph, work, "tri3"),
             work / "exp/tri3/graph/HCLG.fst",
-            needs=[steps[-1].title, _GRAMMAR],
+            needs=[tasks[-1], done["grammar"]],
+            title="The graph",
             cost=1 + min(2 * recipe.hours, 30),
-            then=partial(_publish, space, [*recipe.systems][-1], model, self._language.graphemes),
+            then=partial(_publish, space, [*recipe.systems][-1], model, self._conf, graphemes),
         )
-        steps.append(graph)
+        tasks.append(graph)
         testers = [Tester(work, test, recipe, model) for test in self._tests]
         for tester in testers:
-            steps += tester.steps(
-                [graph.title, _TEST_FEATURES], self._language.spelling, options.num_threads
-            )
-        self._schedule.run(steps)
+            needs = [graph, done["test features"]]
+            tasks += tester.tasks(needs, self._language.spelling, options.num_threads)
+        self._schedule.run(tasks)
         took = duration(time.monotonic() - self._start)
         space.journal.say(f"Wrote {model} in {took}. The experiment is in {work}")
         for tester in testers:
@@ -262,7 +281,7 @@ def train(corpus: Name, lexicon: Name, model: Name, options: TrainOptions | None
     inputs += options.lm_files()
     _check_inputs(inputs, model, work)
     with workspace("train", work, options, [corpus], files=inputs) as space:
-        run = _Run(space, corpus, lexicon, model, options)
+        run = _Training(space, corpus, lexicon, model, options)
         run.prepare()
         run.train()
     return model

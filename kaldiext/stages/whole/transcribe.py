@@ -3,29 +3,28 @@
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Annotated, Literal
 
 from kaldiext import _core
 from kaldiext.base import KaldiError, Name, log
-from kaldiext.experiment.data_tables import KEYS
+from kaldiext.experiment.data.corpora import SpeakerOptions, find_recordings, is_data_folder
+from kaldiext.experiment.data.tables import KEYS
+from kaldiext.experiment.package import load_model, owned_files
 from kaldiext.io.containers.layout import holds_audio
 from kaldiext.io.text import write_text
 from kaldiext.recognition import formats
-from kaldiext.recognition.by_gender import task_for
-from kaldiext.recognition.corpora import MEDIA, SpeakerOptions, find_tapes, is_data_folder
-from kaldiext.recognition.models import Model
-from kaldiext.recognition.results import Heard
-from kaldiext.recognition.tapes import Tapes
-from kaldiext.recognition.transcribing import RecognizerOptions, Transcriber
+from kaldiext.recognition.reporting import list_set_aside, process_recordings
+from kaldiext.recognition.results import RecordingResult
+from kaldiext.recognition.transcribing import RecognizerOptions, transcriber
 from kaldiext.runtime import progress
 from kaldiext.runtime.options import given, named_files
 from kaldiext.runtime.parallel import threads
 from kaldiext.runtime.replacing import check, replacing
 from kaldiext.runtime.written import Records
-from kaldiext.stages.whole.listening import list_set_aside, listen
+from kaldiext.transcripts.folders import MEDIA
+from kaldiext.transcripts.recordings import RecordingSet
 
 _SUFFIXES = {"text": "txt", "ctm": "ctm", "srt": "srt", "textgrid": "TextGrid", "json": "json"}
 _OTHERS = "transcribe did not write, or that have changed since"
@@ -66,30 +65,30 @@ def _format_of(options: TranscribeOptions) -> str:
     return form
 
 
-def _formatted(recordings: Iterable[Heard], form: str) -> Iterator[str]:
+def _formatted(recordings: Iterable[RecordingResult], form: str) -> Iterator[str]:
     if form == "ctm":
         with TemporaryFile() as spool:
             ctm = formats.Ctm(spool)
-            for heard in recordings:
-                ctm.add(heard)
+            for result in recordings:
+                ctm.add(result)
             yield from ctm.parts()
         return
     if form != "json":
         yield from map(getattr(formats, form), recordings)
         return
     previous = ""
-    for item in (item for heard in recordings for item in formats.json_items(heard)):
+    for item in (item for result in recordings for item in formats.json_items(result)):
         yield f"{previous},\n" if previous else "[\n"
         previous = item
     yield f"{previous}\n]\n"
 
 
-def _refuse_transcripts(files: dict[str, Path], found: Tapes) -> None:
+def _refuse_transcripts(files: dict[str, Path], found: RecordingSet) -> None:
     """Refuse to fill a corpus's own folder with files that would displace its transcripts."""
     records = Records()
-    for tape in found.tapes:
-        path = files[tape.key]
-        beside = path.exists() and path.parent.resolve() == Path(tape.source).parent.resolve()
+    for recording in found.recordings:
+        path = files[recording.key]
+        beside = path.exists() and path.parent.resolve() == Path(recording.source).parent.resolve()
         if beside and not records.is_ours(path):
             raise KaldiError(f"{path}: it may be a transcript; choose another --output")
 
@@ -104,16 +103,26 @@ def transcribe(
     """
     options = options or TranscribeOptions()
     form, output, paths = _format_of(options), Path(options.output), [audio, *more_audio]
-    system, found = Model(Path(model), options), find_tapes(paths, options)
+    trained, found = (
+        load_model(Path(model), options, options.graph),
+        find_recordings(paths, options),
+    )
     apart = bool(options.output) and (options.output.endswith("/") or output.is_dir())
-    if form in ("srt", "textgrid") and found.tapes[1:]:
+    if form in ("srt", "textgrid") and found.recordings[1:]:
         if not options.output or output.is_file():
             raise KaldiError(f"--format {form} of several recordings needs an --output folder")
         apart = True
-    files = {tape.key: output / f"{tape.stem}.{_SUFFIXES[form]}" for tape in found.tapes}
+    files = {
+        recording.key: output / f"{recording.stem}.{_SUFFIXES[form]}"
+        for recording in found.recordings
+    }
     if apart and form in ("text", "textgrid"):
         _refuse_transcripts(files, found)
-    inputs = [*(tape.source for tape in found.tapes), *named_files(options), *system.files()]
+    inputs = [
+        *(recording.source for recording in found.recordings),
+        *named_files(options),
+        *owned_files(trained.folder),
+    ]
     inputs += (Path(audio, name) for name in KEYS if is_data_folder(Path(audio)))
     (output if apart else output.parent).mkdir(parents=True, exist_ok=True)
     with (
@@ -122,13 +131,13 @@ def transcribe(
     ):
         for path in files.values() if apart else [output] * bool(options.output):
             check(path)
-        task = task_for(system, partial(Transcriber, options=options), found.genders)
-        everything = listen(found, system, task, "transcribe")
-        recordings = (heard for heard in everything if heard.transcripts)
+        pipeline = transcriber(trained, options, found.genders)
+        everything = process_recordings(found, pipeline, "transcribe")
+        recordings = (result for result in everything if result.transcripts)
         if apart:
-            for heard in recordings:
-                files[heard.tape.key].parent.mkdir(parents=True, exist_ok=True)
-                write_text(files[heard.tape.key], "".join(_formatted([heard], form)))
+            for result in recordings:
+                files[result.recording.key].parent.mkdir(parents=True, exist_ok=True)
+                write_text(files[result.recording.key], "".join(_formatted([result], form)))
         elif options.output:
             parts = _formatted(recordings, form)
             _core.write_pieces(output, map(formats.as_bytes, parts))

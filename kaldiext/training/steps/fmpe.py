@@ -12,11 +12,11 @@ from kaldiext.fmpe import update as fmpe_update
 from kaldiext.fmpe.stats import FmpeStats, Wanted, describe_checks
 from kaldiext.fmpe.transform import Fmpe
 from kaldiext.models.stats import GmmStats
+from kaldiext.system.system import System
 from kaldiext.training.following import ModelUpdate
-from kaldiext.training.passes import GradientPass
+from kaldiext.training.passes.statistics import GradientPass
 from kaldiext.training.state import TrainingState
 from kaldiext.training.step import Step, StepContext, StepKind, StepResult
-from kaldiext.training.system import System
 
 CONTEXT_SHARE = 0.125  # The paper aims at 0.0075 for the contexts, beside 0.06 for the projection.
 

@@ -13,12 +13,12 @@ from kaldiext.criteria.lattices import NO_REFERENCE
 from kaldiext.criteria.objective import Objective, Totals
 from kaldiext.runtime.additive import Additive
 from kaldiext.runtime.parallel import check_cancelled
-from kaldiext.search.alignment import align_in, search_graph, usual_scales
+from kaldiext.search.aligning import align_in, search_graph, usual_scales
 from kaldiext.search.decoding import PARTIAL, Search, SearchOptions, scored
+from kaldiext.system.system import System
 from kaldiext.training.graphs import Graphs
-from kaldiext.training.passes import score
+from kaldiext.training.passes.statistics import score
 from kaldiext.training.step import Step, StepContext, StepKind, StepResult
-from kaldiext.training.system import System
 
 _ALIGNING = usual_scales(beam=10.0, retry_beam=40.0)
 #: A low acoustic scale lets in the paths that training's own low scale gives weight to.

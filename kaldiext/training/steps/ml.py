@@ -18,8 +18,8 @@ from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.mixing import Growth, reestimate
 from kaldiext.models.ml import FLOORS, Floors
 from kaldiext.models.stats import GmmStats
+from kaldiext.system.system import System
 from kaldiext.training.step import Step, StepContext, StepKind, StepResult
-from kaldiext.training.system import System
 
 #: For the step from a flat model, in which each pdf has one Gaussian.
 FIRST_FLOORS = Floors(variance=0.01, occupancy=3)

@@ -11,9 +11,9 @@ from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.mixtures import Mixtures
 from kaldiext.models.ml import map_update, ml_update
 from kaldiext.models.stats import GmmStats
-from kaldiext.training.passes import MlPass, ModelStats, StatsPass
+from kaldiext.system.system import System
+from kaldiext.training.passes.statistics import MlPass, ModelStats, StatsPass
 from kaldiext.training.step import Step, StepContext, StepKind, StepResult
-from kaldiext.training.system import System
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,7 +109,7 @@ class EbwStep(Step):
 
 
 @dataclass(frozen=True, kw_only=True)
-class MlStep(Step):
+class EmStep(Step):
     """One iteration of EM along the alignments: ML, or MAP from `source` if there is one."""
 
     source: DiagGmm | None = None

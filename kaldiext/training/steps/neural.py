@@ -17,10 +17,10 @@ from kaldiext.neural.module import Trainable
 from kaldiext.neural.network import Network
 from kaldiext.runtime.parallel import each, num_threads
 from kaldiext.runtime.progress import progress
+from kaldiext.system.system import System
 from kaldiext.training.following import ModelUpdate
 from kaldiext.training.state import PretrainingState
 from kaldiext.training.step import Step, StepContext, StepKind, StepResult
-from kaldiext.training.system import System
 
 MINIBATCH = 512  # Frames, in pretraining.
 SHUFFLED_SHARDS = 32  # Whose frames are mixed together in pretraining.

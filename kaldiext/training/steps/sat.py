@@ -1,16 +1,20 @@
 """Steps of speaker-adaptive training."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from kaldiext.adaptation.estimation import UpdateType, solve
-from kaldiext.adaptation.fmllr import TransformStats, fmllr_problem, model_problem
+from kaldiext.adaptation.fmllr import (
+    TransformStats,
+    UpdateType,
+    estimate_fmllr,
+    fmllr_problem,
+    model_problem,
+)
 from kaldiext.adaptation.moments import Moments
 from kaldiext.adaptation.speakers import SpeakerTransforms
-from kaldiext.adaptation.unsupervised import MIN_FRAMES
 from kaldiext.base import Array
 from kaldiext.corpus.corpus import Corpus
 from kaldiext.corpus.shard import Batch, aligned_pairs
@@ -18,55 +22,23 @@ from kaldiext.criteria.objective import Objective, Totals
 from kaldiext.models.acoustic import diagonal
 from kaldiext.models.mixtures import PLAIN
 from kaldiext.models.stats import GmmStats
-from kaldiext.training.passes import score
+from kaldiext.system.system import System
+from kaldiext.training.passes.speakers import Solver, SpeakerStats
+from kaldiext.training.passes.statistics import score
 from kaldiext.training.step import Step, StepContext, StepKind, StepResult
-from kaldiext.training.system import System
 
 #: The statistics of a run of one speaker's frames in a batch. It adds to the totals too.
 Gather = Callable[[Batch, str, slice, Totals], TransformStats]
 
 
-@dataclass(eq=False)
-class SpeakerStats:
-    """A speaker's statistics take 0.5 MB at 40 dimensions. So they are solved, and dropped, as
-    soon as all of that speaker's frames are in."""
-
-    expected: Mapping[str, int]  #: Each speaker's frames.
-    least_count: float  #: A speaker with less gets no transform.
-    solve: Callable[[TransformStats], Array] = TransformStats.solve
-    pending: dict[str, tuple[TransformStats, int]] = field(default_factory=dict)
-    #: Each speaker's [A b], and its gain over the identity.
-    solved: dict[str, tuple[Array, float]] = field(default_factory=dict)
-    totals: Totals = field(default_factory=Totals)
-
-    def add(self, speaker: str, problem: TransformStats, frames: int) -> None:
-        if earlier := self.pending.pop(speaker, None):
-            problem += earlier[0]
-            frames += earlier[1]
-        if frames < self.expected[speaker]:
-            self.pending[speaker] = problem, frames
-        elif problem.count >= self.least_count and problem.is_well_posed():
-            matrix = self.solve(problem)
-            gain = problem.value(matrix) - problem.value(np.eye(*matrix.shape))
-            self.solved[speaker] = matrix, gain
-
-    def __iadd__(self, other: "SpeakerStats") -> "SpeakerStats":
-        for speaker, (problem, frames) in other.pending.items():
-            self.add(speaker, problem, frames)
-        self.solved |= other.solved
-        self.totals += other.totals
-        return self
-
-
 @dataclass(frozen=True)
 class _SpeakerPass:
     expected: Mapping[str, int]
-    least_count: float
     gather: Gather
-    solve: Callable[[TransformStats], Array]
+    solve: Solver
 
     def start(self) -> SpeakerStats:
-        return SpeakerStats(self.expected, self.least_count, self.solve)
+        return SpeakerStats(self.expected, self.solve)
 
     def add(self, batch: Batch, stats: SpeakerStats) -> None:
         for speaker, frames in batch.shard.speaker_runs:
@@ -74,17 +46,11 @@ class _SpeakerPass:
             stats.add(speaker, problem, frames.stop - frames.start)
 
 
-def _update(
-    corpus: Corpus,
-    system: System,
-    gather: Gather,
-    least_count: float,
-    solve: Callable[[TransformStats], Array] = TransformStats.solve,
-) -> StepResult:
+def _update(corpus: Corpus, system: System, gather: Gather, solve: Solver) -> StepResult:
     assert isinstance(system.transform, SpeakerTransforms)
     shards = sorted(corpus.part(), key=lambda shard: shard.speakers[0])
     frames = corpus.speaker_frames()
-    work = _SpeakerPass(frames, least_count, gather, solve)
+    work = _SpeakerPass(frames, gather, solve)
     stats = corpus.run(work, "statistics", shards, in_order=True)
     corpus.journal.note(f"updated {len(stats.solved)} of {len(frames)} speakers' transforms")
     updates = {speaker: matrix for speaker, (matrix, _) in stats.solved.items()}
@@ -101,8 +67,8 @@ class FmllrStep(Step):
     kind = StepKind.ML_SPEAKER_TRANSFORMS
 
     def __call__(self, corpus: Corpus, system: System, context: StepContext) -> StepResult:
-        solver = partial(solve, update_type=self.update_type, sweeps=20)
-        return _update(corpus, system, partial(self._gather, system), MIN_FRAMES, solver)
+        solver = partial(estimate_fmllr, update_type=self.update_type)
+        return _update(corpus, system, partial(self._gather, system), solver)
 
     def _gather(
         self, system: System, batch: Batch, speaker: str, frames: slice, totals: Totals
@@ -134,7 +100,8 @@ class DiscriminativeFmllrStep(Step):
     kind = StepKind.SPEAKER_TRANSFORMS
 
     def __call__(self, corpus: Corpus, system: System, context: StepContext) -> StepResult:
-        return _update(corpus, system, partial(self._gather, system, self.e / context.size), 1)
+        gather = partial(self._gather, system, self.e / context.size)
+        return _update(corpus, system, gather, partial(estimate_fmllr, least_count=1))
 
     def _gather(
         self, system: System, e: float, batch: Batch, speaker: str, frames: slice, totals: Totals

@@ -16,9 +16,9 @@ from kaldiext.models.spam_update import (
     refine_basis,
 )
 from kaldiext.models.stats import GmmStats
-from kaldiext.training.passes import align
+from kaldiext.system.system import System
+from kaldiext.training.passes.statistics import align
 from kaldiext.training.step import Step, StepContext, StepKind, StepResult
-from kaldiext.training.system import System
 
 
 @dataclass(frozen=True)

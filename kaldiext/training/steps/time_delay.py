@@ -25,9 +25,9 @@ from kaldiext.neural.muon import Muon
 from kaldiext.neural.time_delay import GROUP, TimeDelay, layout
 from kaldiext.neural.time_delay_module import TrainableTimeDelay
 from kaldiext.runtime.progress import progress
+from kaldiext.system.system import System
 from kaldiext.training.step import StepContext, StepKind, StepResult
 from kaldiext.training.steps.neural import NetworkStep
-from kaldiext.training.system import System
 
 CHUNKS, CHUNK_GROUPS = 48, 32  # In a batch of frame training; a chunk's groups that have targets.
 BATCH_FRAMES = CHUNKS * CHUNK_GROUPS * GROUP

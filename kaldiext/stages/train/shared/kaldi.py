@@ -7,16 +7,17 @@ from typing import Annotated, Literal
 from kaldiext.base import KaldiError, Name
 from kaldiext.criteria.criterion import Criterion
 from kaldiext.criteria.objective import Objective
-from kaldiext.experiment.inputs import Inputs
+from kaldiext.experiment.training.discriminative import Plan, TrainingOptions, training
+from kaldiext.experiment.training.inputs import Inputs
 from kaldiext.fmpe.transform import Fmpe
 from kaldiext.runtime.options import NOT_NEGATIVE, POSITIVE, Alias, NoEffect, Range, ignore
-from kaldiext.stages.train.shared.run import TrainingOptions, training, ubm_design
+from kaldiext.system.system import System
+from kaldiext.training.fmpe_design import ubm_design
 from kaldiext.training.following import ModelUpdate
 from kaldiext.training.loop import LogFormat, ObjectiveLog, TrainingResult
 from kaldiext.training.step import Step, StepKind, StepResult
 from kaldiext.training.steps.fmpe import FmpeStep
 from kaldiext.training.steps.model import EbwStep
-from kaldiext.training.system import System
 
 Iterations = Annotated[int, "iterations of Extended Baum-Welch", NOT_NEGATIVE]
 Tau = Annotated[float, "frames of I-smoothing for each Gaussian", NOT_NEGATIVE]
@@ -112,7 +113,7 @@ def train_minimum_error(
     )
     steps, log_format = [step] * options.num_iters, model_log(label, options.acwt)
     with training(f"train_{label.lower()}", inputs, exp_dir, options, criterion) as run:
-        return run.run(System(inputs.model), steps, log_format)
+        return run.train(Plan(System(inputs.model), steps, log_format))
 
 
 def train_fmmi(
@@ -150,4 +151,4 @@ def train_fmmi(
     system = System(inputs.model, Fmpe(inputs.ubm(ubm_dir), ngselect=options.ngselect))
     with training(name, inputs, exp_dir, options, criterion, [ubm_dir]) as run:
         run.files.append(ubm_dir / "final.dubm")
-        return run.run(system, steps, log_format, options.ngselect, design=ubm_design)
+        return run.train(Plan(system, steps, log_format, options.ngselect, design=ubm_design))

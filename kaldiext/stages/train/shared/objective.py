@@ -10,7 +10,8 @@ from kaldiext.corpus.perturbation import Perturbation
 from kaldiext.criteria.criterion import AccuracyName, Criterion
 from kaldiext.criteria.frame_competitors import FRAME_SCALE, FrameCompetitors
 from kaldiext.criteria.objective import Objective
-from kaldiext.experiment.inputs import Inputs
+from kaldiext.experiment.training.discriminative import CONTROL_OPTIONS, DiscriminativeRun
+from kaldiext.experiment.training.inputs import Inputs
 from kaldiext.models.acoustic import AcousticModel
 from kaldiext.runtime.options import (
     FRACTION,
@@ -22,8 +23,7 @@ from kaldiext.runtime.options import (
     ignore,
     names_of,
 )
-from kaldiext.stages.train.shared.run import CONTROL_OPTIONS, Training
-from kaldiext.training.speaker_spread import estimate_perturbation
+from kaldiext.training.passes.speaker_spread import estimate_perturbation
 from kaldiext.training.steps.model import EbwStep
 
 CriterionName = Annotated[Literal["mpe", "mmi"], "minimum error by --accuracy, or MMI"]
@@ -99,7 +99,11 @@ class ObjectiveOptions(Options):
         )
 
     def make_objective(
-        self, run: Training, criterion: Criterion, frame_scale: float = FRAME_SCALE, stride: int = 1
+        self,
+        run: DiscriminativeRun,
+        criterion: Criterion,
+        frame_scale: float = FRAME_SCALE,
+        stride: int = 1,
     ) -> Objective:
         inputs = run.inputs
         competitors = (
@@ -168,7 +172,7 @@ class PerturbOptions(Options):
         return 1.3 * min(1, 100 / speakers)
 
     def make_perturbation(
-        self, run: Training, model: AcousticModel | None = None
+        self, run: DiscriminativeRun, model: AcousticModel | None = None
     ) -> Perturbation | None:
         """`model` is for the corpus's features, if the starting model is not."""
         speakers = len({speaker for shard in run.corpus.part() for speaker in shard.speakers})

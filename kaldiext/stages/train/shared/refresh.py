@@ -5,9 +5,9 @@ from typing import Annotated
 
 from kaldiext.base import KaldiError
 from kaldiext.criteria.criterion import Criterion
+from kaldiext.experiment.training.discriminative import DiscriminativeRun
+from kaldiext.experiment.training.graphs import graph_files
 from kaldiext.runtime.options import POSITIVE, Options, ignore, names_of
-from kaldiext.stages.train.shared.graphs import graph_files
-from kaldiext.stages.train.shared.run import Training
 from kaldiext.training.steps.lattices import RefreshStep
 
 DENSE = 2.5  # Pdfs on a frame. Denser lattices have gained nothing from fresh ones.
@@ -19,7 +19,7 @@ class RefreshOptions(Options):
     merge_lattices: Annotated[bool, "keep the paths of <denlat-dir> beside the fresh ones"] = True
 
     def make_refresh_step(
-        self, run: Training, criterion: Criterion, optional: bool = False
+        self, run: DiscriminativeRun, criterion: Criterion, optional: bool = False
     ) -> RefreshStep | None:
         """An `optional` step is left out if the lattices are dense, or if it cannot be made."""
         if not optional:
@@ -37,7 +37,7 @@ class RefreshOptions(Options):
         run.corpus.cache.release(".given")
         return None
 
-    def _step(self, run: Training, criterion: Criterion) -> RefreshStep:
+    def _step(self, run: DiscriminativeRun, criterion: Criterion) -> RefreshStep:
         graphs, lang = run.graphs, run.inputs.lang
         run.files += graph_files(run.inputs)
         return RefreshStep(

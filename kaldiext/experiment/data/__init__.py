@@ -1,0 +1,1 @@
+"""Kaldi's data folders: their tables, their audio and their features."""

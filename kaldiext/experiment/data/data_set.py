@@ -1,0 +1,151 @@
+"""From a corpus to a data folder with features, and what it is found to hold."""
+
+import json
+import os
+from collections import Counter
+from collections.abc import Collection, Mapping
+from contextlib import closing, suppress
+from pathlib import Path
+from statistics import median_low
+
+import numpy as np
+
+from kaldiext.base import BadUtterance, KaldiError
+from kaldiext.experiment.data.extraction import ExtractionOptions
+from kaldiext.experiment.data.speech_features import make_speech_features
+from kaldiext.experiment.data.tables import DataTables, Table, out_of_speaker_order
+from kaldiext.experiment.front_ends import FRONT_ENDS
+from kaldiext.io.audio_streams import stream_audio
+from kaldiext.io.text import read_lines, read_map, read_text, to_seconds, write_text
+from kaldiext.runtime.characters import on_one_line
+from kaldiext.training.checkpoints import digest
+from kaldiext.transcripts.recordings import RecordingSet
+from kaldiext.transcripts.spelling import Spelling
+
+_SILENCE, _WARNINGS = "seconds_of_silence", "audio_warnings"
+_PROBED = 15  # Recordings whose sample rates choose the model's.
+
+
+def feature_config(kind: str, found: RecordingSet, scratch: Path) -> str:
+    """Return the conf file's text for the front end `kind`.
+
+    It is for 16 kHz, or for the corpus's usual rate if that is lower. Other audio is resampled.
+    """
+    rates = []
+    for recording in found.recordings[:: max(len(found.recordings) // _PROBED, 1)]:
+        with suppress(BadUtterance), closing(stream_audio(recording.source, 1, scratch)) as audio:
+            rates.append(next(audio).rate)
+    lines = [
+        *FRONT_ENDS[kind].training_options,
+        f"sample-frequency={min(median_low(rates or [16000]), 16000)}",
+    ]
+    lines += ["allow-downsample=true", "allow-upsample=true"]
+    return "".join(f"--{line}\n" for line in lines)
+
+
+def _kaldi_names(found: RecordingSet) -> dict[str, tuple[str, str]]:
+    """Each utterance's key and speaker, such that both sort alike."""
+    speakers = {each.key: each.speaker for _, each in found.utterances()}
+    names = {k: (k if k.startswith(s) else f"{s}-{k}", s) for k, s in speakers.items()}
+    if len(table := dict(names.values())) == len(names) and not out_of_speaker_order(table):
+        return names
+    numbers = {speaker: f"{n:06}" for n, speaker in enumerate(sorted(set(speakers.values())))}
+    return {k: (f"{numbers[s]}-{k}", f"{numbers[s]}-{s}") for k, s in speakers.items()}
+
+
+class DataSet:
+    """A corpus, and the data folder that is made from it. Keys are that folder's."""
+
+    def __init__(self, found: RecordingSet, source: Path, folder: Path, spelling: Spelling) -> None:
+        if found.stored:
+            raise KaldiError(f"{source}: it has no wav.scp, and a model needs to know its audio")
+        tokens = {each.key: spelling.tokens(each.text) for _, each in found.utterances()}
+        reasons = {key: "its transcript has no words" for key, own in tokens.items() if not own}
+        for recording, each in found.utterances():
+            if {"\n", "\r"} & set(str(recording.source)):
+                reasons[each.key] = "its name has a line break"
+        found.set_aside_utterances(reasons)
+        self.found, self.source, self.folder, self._names = (
+            found,
+            source,
+            folder,
+            _kaldi_names(found),
+        )
+        self.words = {key: [t.word for t in tokens[k]] for k, (key, _) in self._names.items()}
+        self.missing = Counter(w for k in self._names for w, known in tokens[k] if not known)
+        self.num_words = sum(map(len, self.words.values()))
+        if self.missing.total() == self.num_words:
+            first = f", such as {next(iter(self.missing))!r}" if self.missing else ""
+            raise KaldiError(f"{source}: the lexicon has none of its transcripts' words{first}")
+
+    def _tables(self) -> dict[str, Table]:
+        timed = any(each.times for _, each in self.found.utterances())
+        tables: dict[str, Table] = {"utt2spk": dict(self._names.values()), "wav.scp": {}}
+        tables["text"] = {key: " ".join(words) for key, words in self.words.items()}
+        for recording, each in self.found.utterances():
+            key, (start, end) = self._names[each.key][0], each.times or (0, -1)
+            source = (
+                recording.source
+                if isinstance(recording.source, str)
+                else os.path.abspath(recording.source)
+            )
+            tables["wav.scp"][recording.key if timed else key] = source
+            if timed:
+                channel = "" if each.channel is None else f" {each.channel}"
+                tables.setdefault("segments", {})[key] = f"{recording.key} {start} {end}{channel}"
+        return tables
+
+    def fingerprint(self) -> str:
+        """Audio counts by its size and time, because reading it all is the work to be saved."""
+        tables, stamps = self._tables(), []
+        for source in tables["wav.scp"].values():
+            for name in (source, *source.split()) if source.endswith("|") else (source,):
+                with suppress(OSError, ValueError):
+                    stamps.append(((status := os.stat(name)).st_size, status.st_mtime_ns))
+        return digest(tables, stamps, self.folder.resolve())
+
+    def make_features(self, config: Path, options: ExtractionOptions) -> None:
+        """The folder keeps only the utterances that have features."""
+        DataTables(self.folder, self._tables()).write(self.folder, [])
+        reasons, silence, warnings = make_speech_features(self.folder, config, options)
+        write_text(self.folder / _SILENCE, f"{silence:.2f}\n")
+        write_text(self.folder / _WARNINGS, "".join(on_one_line(each) + "\n" for each in warnings))
+        note_reasons(self.folder, reasons)
+
+    def seconds_of_silence(self) -> float | None:
+        """Return how much the features leave out, or None if an earlier release made them."""
+        path = self.folder / _SILENCE
+        return to_seconds(read_text(path).strip(), path) if path.exists() else None
+
+    def audio_warnings(self) -> list[str]:
+        """Return what was found wrong with recordings that are used all the same."""
+        return read_lines(path) if (path := self.folder / _WARNINGS).exists() else []
+
+    def set_aside(self, folder: Path) -> dict[str, str]:
+        """Why each utterance that a step left out of `folder` was, by the name its owner knows."""
+        reasons = json.loads(read_text(folder / "set_aside.json"))
+        return {
+            recording.name(each): reasons[key].replace(f"{os.path.abspath(recording.source)}: ", "")
+            for recording, each in self.found.utterances()
+            if (key := self._names[each.key][0]) in reasons
+        }
+
+
+def note_reasons(folder: Path, reasons: Mapping[str, str]) -> None:
+    write_text(folder / "set_aside.json", json.dumps(reasons, indent=1, sort_keys=True) + "\n")
+
+
+def seconds_of(data: Path) -> dict[str, float]:
+    return {key: float(text) for key, text in read_map(data / "utt2dur").items()}
+
+
+def write_subset(source: Path, keys: Collection[str], target: Path) -> Path:
+    DataTables.read(source).subset(keys).write(target, [source])
+    return target
+
+
+def spread(seconds: Mapping[str, float], hours: float) -> list[str]:
+    """Utterances from all through the table, of about so many hours in all."""
+    places = np.cumsum(np.full(len(seconds), min(3600 * hours / sum(seconds.values()), 1)))
+    chosen = np.diff(np.ceil(places - 1e-9), prepend=0) > 0
+    return [key for key, taken in zip(seconds, chosen, strict=True) if taken]

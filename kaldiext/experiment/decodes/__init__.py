@@ -1,0 +1,1 @@
+"""Decoding folders: their lattices, scores and CTM files."""

@@ -1,0 +1,1 @@
+"""The training driver, which leads from input folders to a finished experiment."""

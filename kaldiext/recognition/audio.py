@@ -1,0 +1,222 @@
+"""Running passes on recordings: from audio to speakers' batches, and from those to results."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from tempfile import gettempdir
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldiext.adaptation.cepstral_mean import MeanEstimator
+from kaldiext.base import Array, BadUtterance, Deferred, KaldiError, about, log
+from kaldiext.experiment.data.audio import Cut
+from kaldiext.features.levelling import NO_SPEECH
+from kaldiext.features.pipeline import check_values
+from kaldiext.io.audio import Audio
+from kaldiext.io.audio_streams import WINDOW, stream_audio
+from kaldiext.io.tables import Index
+from kaldiext.recognition.batch import Segment, SpeakerBatch, Timing
+from kaldiext.recognition.passes import RecognitionPass, run_passes
+from kaldiext.recognition.results import RecordingResult, Transcript
+from kaldiext.recognition.waves import WaveReader
+from kaldiext.runtime.parallel import stream
+from kaldiext.search.speech import SpeechDetector
+from kaldiext.system.model import TrainedModel
+from kaldiext.transcripts.recordings import Recording, Utterance
+
+MOST_FRAMES = 90_000  # In a batch. More would adapt no better, and would take more memory.
+
+
+class Piece(NamedTuple):
+    """The front end's frames for an utterance, or for part of a long one, before CMVN."""
+
+    utterance: Utterance
+    x: Array
+    timing: Timing
+
+
+class LoadedRecording(NamedTuple):
+    """A recording that has been read. So far, its result has only the faults of reading it."""
+
+    result: RecordingResult
+    pieces: list[Piece]
+
+
+def _count_frames(pieces: Iterable[Piece]) -> int:
+    return sum(len(piece.x) for piece in pieces)
+
+
+def _speaker_runs(recordings: Iterable[LoadedRecording]) -> Iterator[list[LoadedRecording]]:
+    """Group consecutive recordings that share a speaker. A long run is split evenly."""
+    run, speakers, ends = list[LoadedRecording](), set[str](), [0]
+    for loaded in recordings:
+        own = {utterance.speaker for utterance in loaded.result.recording.utterances}
+        if run and not own & speakers:
+            yield run
+            run, speakers, ends = [], set(), [0]
+        run.append(loaded)
+        speakers |= own
+        ends.append(ends[-1] + _count_frames(loaded.pieces))
+        if ends[-1] > 1.5 * MOST_FRAMES:
+            cut = int(np.searchsorted(ends, 0.75 * MOST_FRAMES))
+            yield run[:cut]
+            run, ends = run[cut:], [end - ends[cut] for end in ends[cut:]]
+    yield run
+
+
+def _by_speaker(run: list[LoadedRecording]) -> Iterator[list[Piece]]:
+    """Group the pieces by speaker, in equal parts of at most about MOST_FRAMES."""
+    by_speaker: dict[str, list[Piece]] = {}
+    for piece in (piece for loaded in run for piece in loaded.pieces):
+        by_speaker.setdefault(piece.utterance.speaker, []).append(piece)
+    for pieces in by_speaker.values():
+        ends = np.cumsum([len(piece.x) for piece in pieces])
+        parts = (ends - 1) * -(-ends[-1] // MOST_FRAMES) // ends[-1]
+        for part in dict.fromkeys(parts.tolist()):
+            yield [pieces[index] for index in np.flatnonzero(parts == part)]
+
+
+def _join(result: RecordingResult, done: list[tuple[Utterance, Segment]]) -> RecordingResult:
+    """Put each utterance's segments together in the result. It fails only if they all do."""
+    parts: dict[Utterance, list[Segment]] = {each: [] for each in result.recording.utterances}
+    for utterance, segment in done:
+        parts[utterance].append(segment)
+    for utterance, own in parts.items():
+        name, results = result.recording.name(utterance), [s.result for s in own if s.result]
+        for segment in own:
+            start = segment.timing.times(0, 1)[0] if segment.timing else 0
+            result.warnings += (f"{name}, from {start:g} s: {text}" for text in segment.warnings)
+            if segment.failure and results:
+                result.warnings.append(
+                    f"{name}: the speech at {start:g} s is lost: {segment.failure}"
+                )
+        if own and not results:
+            result.failures[utterance] = own[0].failure
+        elif utterance not in result.failures:
+            words = [word for each in results for word in each.words]
+            result.transcripts[utterance] = results[0] if len(results) == 1 else Transcript(words)
+    return result
+
+
+class AudioPipeline:
+    """Reads recordings, puts each speaker's speech through a list of passes, and gives results.
+
+    With `cuts_speech`, a long utterance is cut into pieces, which is right only for decoding.
+    Threads may share it.
+    """
+
+    def __init__(
+        self, model: TrainedModel, passes: Sequence[RecognitionPass], cuts_speech: bool
+    ) -> None:
+        self._model, self._passes, self._cuts_speech = model, passes, cuts_speech
+        self._reader = Deferred(
+            lambda: WaveReader(model.front_end(), model.pipeline().cmvn.norm_means)
+        )
+        self._detector = Deferred(
+            lambda: SpeechDetector(model.speech_gmm(), model.front_end(), model.pipeline())
+        )
+        self._means = Deferred(_mean_estimator, model)
+
+    def read(self, recording: Recording, audio: Iterable[Audio] | None = None) -> LoadedRecording:
+        """Compute the frames of a recording's speech. `audio` stands in for its file."""
+        result, pieces = RecordingResult(recording), list[Piece]()
+        for channel in dict.fromkeys(each.channel for each in recording.utterances):
+            own = [each for each in recording.utterances if each.channel == channel]
+            try:
+                pieces += self._read_channel(result, own, audio)
+            except BadUtterance as error:
+                result.failures |= dict.fromkeys(
+                    own, str(error).removeprefix(f"{recording.source}: ")
+                )
+        return LoadedRecording(result, pieces)
+
+    def _read_channel(
+        self, result: RecordingResult, own: list[Utterance], audio: Iterable[Audio] | None
+    ) -> Iterator[Piece]:
+        def noted(windows: Iterable[Audio]) -> Iterator[Audio]:
+            for window in windows:
+                result.warnings += {window.warning} - {"", *result.warnings}
+                yield window
+
+        front_end, reader = self._model.front_end(), self._reader()
+        shift, offset = front_end.shift, front_end.offset
+        audio = audio or stream_audio(result.recording.source, WINDOW, Path(gettempdir()))
+        spectrogram, result.seconds = reader.read(noted(audio), own[0].channel)
+        for utterance in own:
+            try:
+                times = Cut("", "the recording", utterance.times).within(result.seconds)
+                first, last = (max(round((time - offset) / shift), 0) for time in times)
+                if self._cuts_speech:
+                    found = reader.pieces(spectrogram, first, last, self._detector)
+                elif not (found := [*filter(None, [reader.speech(spectrogram, first, last)])]):
+                    raise BadUtterance(NO_SPEECH)
+            except BadUtterance as error:
+                result.failures[utterance] = str(error)
+                continue
+            if not found and not utterance.times:
+                result.warnings.append(f"{result.recording.name(utterance)}: {NO_SPEECH}")
+            yield from (
+                Piece(utterance, s.x, Timing(s.frames, shift, offset, s.loud)) for s in found
+            )
+
+    def _batch(self, named: tuple[str, list[Piece]]) -> SpeakerBatch:
+        """Give one speaker's pieces their CMVN and projection. Stored ones get a plain mean."""
+        (name, pieces), model, segments = named, self._model, []
+        xs, pipeline = [piece.x for piece in pieces], model.pipeline()
+        louds = [piece.timing.loud for piece in pieces if piece.timing.loud is not None]
+        with about(f"{model.folder}, for {name}"):
+            means = self._means() if louds and pipeline.cmvn.norm_means else None
+            scaling = means.scaling_of(xs, louds) if means else pipeline.scaling_of(xs)
+            for utterance, x, timing in pieces:
+                model.systems.unadapted().check_dim(y := pipeline.apply(x, scaling))
+                segments.append(Segment(utterance.key, y.view, "", len(y), timing, utterance.text))
+        return SpeakerBatch(pieces[0].utterance.speaker, segments, model.systems)
+
+    def run(self, recordings: Iterable[LoadedRecording]) -> Iterator[RecordingResult]:
+        """Yield each recording's result, in order. A speaker's recordings must come together."""
+        waiting: deque[LoadedRecording] = deque()
+        done: dict[Timing | None, Segment] = {}
+
+        def speakers() -> Iterator[tuple[str, list[Piece]]]:
+            for run in _speaker_runs(recordings):
+                waiting.extend(run)
+                owners = {p.timing: each.result.recording for each in run for p in each.pieces}
+                for pieces in _by_speaker(run):
+                    yield owners[pieces[0].timing].name(pieces[0].utterance), pieces
+
+        def finished() -> Iterator[RecordingResult]:
+            while waiting and all(piece.timing in done for piece in waiting[0].pieces):
+                result, pieces = waiting.popleft()
+                yield _join(result, [(piece.utterance, done.pop(piece.timing)) for piece in pieces])
+
+        for batch in run_passes(self._passes, stream(self._batch, speakers())):
+            # Only the outcome waits for the rest of a long recording, and not its features.
+            done |= {s.timing: s.outcome() for s in batch.segments}
+            yield from finished()
+        yield from finished()
+
+
+def read_stored(table: Index, shift: float, recording: Recording) -> LoadedRecording:
+    """Read an utterance of a data folder that has features, `shift` seconds apart, and no audio."""
+    result, (utterance,) = RecordingResult(recording), recording.utterances
+    try:
+        check_values(x := table.find(recording.key))
+    except BadUtterance as error:
+        result.failures[utterance] = str(error)
+        return LoadedRecording(result, [])
+    result.seconds = len(x) * shift
+    return LoadedRecording(
+        result, [Piece(utterance, x, Timing(np.arange(len(x), dtype=np.int32), shift))]
+    )
+
+
+def _mean_estimator(model: TrainedModel) -> MeanEstimator | None:
+    """Return None, with a warning, for an experiment that gives no GMMs for speech and silence."""
+    try:
+        if model.speech_gmm().dim != model.systems.unadapted().dim:
+            raise KaldiError(f"{model.folder}: it has no model for features before its network")
+    except KaldiError as error:
+        log.warning(f"each speaker's mean is a plain one, which pauses can move: {error}")
+        return None
+    return MeanEstimator(model.speech_gmm(), model.pipeline(), model.front_end().shift)

@@ -1,0 +1,128 @@
+"""A batch of one speaker's utterances: the value that every recognition pass takes and returns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal
+
+import numpy as np
+
+from kaldiext import _core
+from kaldiext.adaptation.unsupervised import Adapter, SpeakerAdaptation
+from kaldiext.base import Array, Ints
+from kaldiext.features.pipeline import affine
+from kaldiext.models.mixtures import Mixtures
+from kaldiext.recognition.results import Transcript
+from kaldiext.runtime.skips import SkipLog
+from kaldiext.system.model import Role, Systems
+from kaldiext.system.system import System
+from kaldiext.transcripts.spelling import Token
+
+
+@dataclass(frozen=True, eq=False)
+class Timing:
+    """Where in its recording each frame of a segment lies. Long pauses have no frames."""
+
+    frames: Ints  #: Each row's number among the recording's frames.
+    shift: float  #: The seconds from one frame to the next.
+    offset: float = 0.0  #: The time of the recording's first frame.
+    loud: Array | None = None  #: Which rows are surely speech, if they come from audio.
+
+    def times(self, first: float, last: float) -> tuple[float, float]:
+        """Return the times in the recording of the rows from `first` to before `last`."""
+        rows = np.clip([np.floor(first), np.ceil(last) - 1], 0, len(self.frames) - 1).astype(int)
+        start, end = self.offset + (self.frames[rows] + ([first, last] - rows)) * self.shift
+        return round(float(start), 6), round(float(max(start, end)), 6)
+
+
+@dataclass(frozen=True, eq=False)
+class Segment:
+    """Frames that are searched together, which are an utterance or a piece of a long one.
+
+    Its source fills in the first fields, and passes return copies with more of the others.
+    """
+
+    key: str
+    #: Gives its features after CMVN and the projection, and before any speaker's transform.
+    read: Callable[[], Array]
+    source: object = ""  #: The table that it comes from, for messages.
+    num_frames: int = 0  #: For a table's utterance, it is known only with a path or lattice.
+    timing: Timing | None = None
+    text: str = ""  #: The transcript, as its author wrote it.
+
+    tokens: Sequence[Token] = ()  #: The transcript's words, as the lexicon spells them.
+    words: Ints | None = None  #: Their ids.
+    compiler: _core.TrainingGraphCompiler | None = None  #: If the ids are not the model's own.
+
+    # From the last search.
+    system: System | None = None
+    y: Array | None = None  #: The features that it was given, unless the batch is large.
+    lattice: _core.Lattice | None = None
+    alignment: Ints | None = None  #: The transition-id of each frame.
+    loglike: float = 0.0  #: Of the best path, with its graph costs, in acoustic units.
+    remark: Literal["", "partial", "retried"] = ""
+
+    result: Transcript | None = None
+    warnings: tuple[str, ...] = ()
+    failure: str = ""  #: Why it has no result. Only a new search tries it again.
+
+    def attempt(self, work: Callable[["Segment"], "Segment"]) -> "Segment":
+        """Return work(self), or else a copy whose `failure` is the utterance's own fault."""
+        skips = SkipLog(warn=None)
+        with skips.utterance(self.source, self.key):
+            return self if self.failure else work(self)
+        return replace(self, failure=skips.reasons[self.key])
+
+    def outcome(self) -> "Segment":
+        """Return a copy that holds no features and no lattice."""
+        return replace(self, read=partial(np.zeros, 0), y=None, lattice=None, compiler=None)
+
+    def unsearched(self) -> "Segment":
+        """Return a copy with no trace of an earlier search."""
+        return replace(self, y=None, lattice=None, alignment=None, warnings=(), failure="")
+
+
+@dataclass(frozen=True, eq=False)
+class SpeakerBatch:
+    """Segments of one speaker, with the system and the transforms that they are scored by."""
+
+    speaker: str
+    segments: Sequence[Segment]
+    systems: Systems  #: The model's, or those for the speaker's gender.
+    role: Role = "unadapted"  #: Which of those is in use. Each search sets it.
+    transform: Array | None = None  #: The speaker's fMLLR transform, which comes before any fMPE.
+    #: The speaker's transforms for the final system, which come after any fMPE.
+    adaptation: tuple[Adapter, SpeakerAdaptation] | None = None
+    #: Whether features are too many to keep between passes, and so are computed again.
+    is_large: bool = False
+    warnings: tuple[str, ...] = ()
+    job: int = 0  #: The number of the archive that a stage writes it to.
+
+    @property
+    def num_frames(self) -> int:
+        return sum(segment.num_frames for segment in self.segments)
+
+    @property
+    def system(self) -> System:
+        """The system that `role` names."""
+        system: System = getattr(self.systems, self.role)()
+        return system
+
+    def features(self, segment: Segment) -> Array:
+        """Return a segment's features after the speaker's `transform` and the system's own."""
+        x, system = segment.read(), self.system
+        x = x if self.transform is None else affine(x, self.transform)
+        system.check_dim(x)
+        return system.transform.apply(x) if system.transform else x
+
+    def searched_features(self, segment: Segment) -> Array:
+        """Return the features of a segment's last search, which it may have kept."""
+        return self.features(segment) if segment.y is None else segment.y
+
+    def adapted(self, y: Array) -> Array:
+        """Return what `gmm` scores, given a segment's `features`."""
+        return self.adaptation[0].apply(self.adaptation[1], y) if self.adaptation else y
+
+    def gmm(self) -> Mixtures:
+        """Return the system's mixtures, or build the speaker's own if there is an `adaptation`."""
+        return self.adaptation[0].model(self.adaptation[1]) if self.adaptation else self.system.gmm

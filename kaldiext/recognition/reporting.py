@@ -1,0 +1,67 @@
+"""Running `transcribe` or `align` over a corpus, and reporting the recordings at fault."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from pathlib import Path
+
+from kaldiext.base import KaldiError, log
+from kaldiext.io.audio_decoding import counted_warnings, is_harmless
+from kaldiext.io.text import write_text
+from kaldiext.recognition.audio import AudioPipeline, read_stored
+from kaldiext.recognition.results import RecordingResult
+from kaldiext.runtime.characters import on_one_line
+from kaldiext.runtime.parallel import stream
+from kaldiext.runtime.progress import progress
+from kaldiext.runtime.skips import SHOWN
+from kaldiext.transcripts.recordings import RecordingSet
+
+
+def process_recordings(
+    found: RecordingSet, pipeline: AudioPipeline, title: str
+) -> Iterator[RecordingResult]:
+    """Yield every recording's result, a speaker at a time, under a progress bar named `title`.
+
+    Warnings are logged, and failures are added to `found.set_aside`. It fails if all do.
+    """
+    first: dict[str, int] = {}
+    for recording in found.recordings:
+        first.setdefault(recording.utterances[0].speaker, len(first))
+    recordings = sorted(
+        found.recordings, key=lambda recording: first[recording.utterances[0].speaker]
+    )
+    read = partial(read_stored, *found.stored) if found.stored else pipeline.read
+    loaded, any_done = stream(read, recordings, ahead=2), False
+    headers: list[str] = []
+    with progress(title, len(recordings), "recordings") as advance:
+        for result in pipeline.run(loaded):
+            for warning in result.warnings:
+                (headers.append if is_harmless(warning) else log.warning)(warning)
+            found.set_aside |= {result.recording.name(u): why for u, why in result.failures.items()}
+            any_done |= bool(result.transcripts)
+            advance(1)
+            yield result
+    for warning in counted_warnings(headers):
+        log.warning(warning)
+    if not any_done:
+        name, why = [*found.set_aside.items()][-1]
+        raise KaldiError(
+            f"{name}: {why}" + (", and no other could be used" if recordings[1:] else "")
+        )
+
+
+def list_set_aside(
+    new: Mapping[str, str], path: Path | None = None, earlier: Mapping[str, str] = {}
+) -> None:
+    """Warn of what has been set aside, given the reasons by name.
+
+    With a `path`, only the first few are warned of, and that file lists the `earlier` ones too.
+    """
+    for name in [*new][: SHOWN if path else None]:
+        log.warning(f"set aside {name}: {new[name]}")
+    if path:
+        reasons = {**earlier, **new}
+        write_text(
+            path, "".join(on_one_line(f"{name}: {why}") + "\n" for name, why in reasons.items())
+        )
+        if new:
+            log.warning(f"{path} lists all that is set aside, {len(reasons)} so far")

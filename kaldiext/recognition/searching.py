@@ -1,0 +1,159 @@
+"""The passes that search, and that change lattices: decoding, aligning and rescoring."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from pathlib import Path
+
+import numpy as np
+
+from kaldiext import _core
+from kaldiext.base import Array, BadUtterance, Deferred
+from kaldiext.criteria.lattices import NO_REFERENCE, rescore_batch
+from kaldiext.io.tables import Index
+from kaldiext.models.acoustic import AcousticModel
+from kaldiext.recognition.batch import Segment, SpeakerBatch
+from kaldiext.recognition.passes import SegmentPass, SpeakerPass, Work
+from kaldiext.runtime.parallel import batches, stream
+from kaldiext.search.aligning import NO_BOOSTS, ViterbiOptions, align, align_in, search_graph
+from kaldiext.search.decoding import Search, SearchOptions, scored
+from kaldiext.system.model import LatticeRescorer, Role
+
+SCORED_TOGETHER = 16384  # Of a speaker, that are scored together.
+
+
+@dataclass(eq=False)
+class Decode(SegmentPass):
+    """Searches the model's graph with one of its systems, and gives each segment a lattice."""
+
+    options: SearchOptions
+    role: Role = "final"
+
+    def __post_init__(self) -> None:
+        self.model.graph()  # A graph that does not fit is refused before any job starts.
+
+    @cached_property
+    def _search(self) -> Search:
+        return Search(self.model.graph(), self.options)
+
+    def begin(self, batch: SpeakerBatch) -> tuple[SpeakerBatch, Work]:
+        batch = replace(batch, role=self.role)
+        search, gmm, scale = self._search, Deferred(batch.gmm), self.options.acoustic_scale
+
+        def decode(segment: Segment) -> Segment:
+            y = batch.features(segment)
+            decoded = search.run(scored(gmm(), batch.adapted(y)))
+            best = decoded.lattice.best_path(1.0, scale)
+            return replace(
+                segment, num_frames=len(y), y=None if batch.is_large else y,
+                lattice=decoded.lattice, loglike=-(best.graph_cost / scale + best.acoustic_cost),
+                remark="" if decoded.reached_final else "partial",
+                warnings=tuple(search.troubles(decoded)),
+            )  # fmt: skip
+
+        return batch, lambda segment: segment.unsearched().attempt(decode)
+
+
+@dataclass(eq=False)
+class Align(SegmentPass):
+    """Gives each segment the best path through the graph of its `words`."""
+
+    options: ViterbiOptions
+    role: Role = "final"
+    boosts: Array = field(default_factory=lambda: NO_BOOSTS)  #: Added to each pdf's scores.
+    stored: Index | None = None  #: Graphs from fsts.N.gz, to use in place of the words.
+    chunk = 16
+
+    def path(
+        self, segment: Segment, model: AcousticModel, y: Array, options: ViterbiOptions
+    ) -> _core.Alignment:
+        """Return the best path. Raises BadUtterance if none reaches the transcript's end."""
+        transitions = model.transitions
+        if self.stored:
+            if (graph := self.stored.find(segment.key)) is None:
+                raise BadUtterance(f"it has no graph in {self.model.folder}/fsts.*.gz")
+            graph.add_transition_costs(
+                transitions, options.transition_scale, options.self_loop_scale
+            )
+            return align(graph, model, y, options, self.boosts)
+        if segment.words is None:
+            raise BadUtterance(
+                f"it has no transcript in {Path(str(segment.source)).with_name('text')}"
+            )
+        graph = search_graph(segment.compiler or self.model.compiler(), segment.words, transitions)
+        return align_in(graph, model, y, options, self.boosts)
+
+    def align(self, batch: SpeakerBatch, segment: Segment) -> Segment:
+        """Return the segment with its alignment."""
+        found = self.path(segment, batch.system.model, y := batch.features(segment), self.options)
+        return replace(
+            segment, num_frames=len(y), system=batch.system, y=None if batch.is_large else y,
+            alignment=found.ids, loglike=-found.cost / self.options.acoustic_scale,
+            remark="retried" if found.retried else "",
+        )  # fmt: skip
+
+    def begin(self, batch: SpeakerBatch) -> tuple[SpeakerBatch, Work]:
+        batch = replace(batch, role=self.role)
+        return batch, lambda segment: segment.unsearched().attempt(partial(self.align, batch))
+
+
+def in_frame_blocks(segments: Sequence[Segment]) -> Iterator[list[Segment]]:
+    """Group consecutive segments, so that each pdf is scored against many frames at once."""
+    return batches(segments, lambda segment: segment.num_frames, SCORED_TOGETHER)
+
+
+def compile_lattices(
+    batch: SpeakerBatch, segments: Sequence[Segment]
+) -> tuple[list[Segment], tuple[Array, _core.LatticeBatch] | None]:
+    """Prepare some segments' lattices to be scored together.
+
+    Returns the segments, each with a copy of its lattice or with a failure. Then come the features
+    and the compiled lattices of those that have not failed, if there are any.
+    """
+    compiler, ys = _core.BatchCompiler(batch.system.model.transitions, None), list[Array]()
+
+    def add(segment: Segment) -> Segment:
+        assert segment.lattice
+        y, lattice = batch.searched_features(segment), segment.lattice.copy()
+        compiler.add(lattice, NO_REFERENCE, NO_REFERENCE, len(y))
+        ys.append(y)
+        return replace(segment, lattice=lattice, y=None)
+
+    copies = [segment.attempt(add) for segment in segments]
+    return copies, (np.concatenate(ys), compiler.finish()) if ys else None
+
+
+class RescoreAcoustics(SpeakerPass):
+    """Replaces the lattices' acoustic costs with the final system's, as adapted to the speaker."""
+
+    def apply(self, batch: SpeakerBatch) -> SpeakerBatch:
+        batch = replace(batch, role="final")
+        gmm = batch.gmm()
+
+        def rescore(block: list[Segment]) -> list[Segment]:
+            copies, compiled = compile_lattices(batch, block)
+            if compiled:
+                lattices = [each.lattice for each in copies if each.lattice and not each.failure]
+                rescore_batch(compiled[1], lattices, gmm, batch.adapted(compiled[0]))
+            return copies
+
+        blocks = stream(rescore, in_frame_blocks(batch.segments))
+        return replace(batch, segments=[segment for block in blocks for segment in block])
+
+
+@dataclass(eq=False)
+class RescoreLm(SegmentPass):
+    """Replaces the language model's costs in each lattice."""
+
+    rescorer: Deferred[LatticeRescorer | None]
+
+    def begin(self, batch: SpeakerBatch) -> tuple[SpeakerBatch, Work]:
+        rescorer = self.rescorer()
+
+        def rescore(segment: Segment) -> Segment:
+            assert segment.lattice and rescorer
+            warnings = [*segment.warnings]
+            lattice = rescorer(segment.lattice, warnings.append)
+            return replace(segment, lattice=lattice, warnings=tuple(warnings))
+
+        return batch, lambda segment: segment.attempt(rescore)

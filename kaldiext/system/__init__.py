@@ -1,0 +1,1 @@
+"""The values that recognition and training work on: a system, a lang and a trained model."""

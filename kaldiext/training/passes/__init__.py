@@ -1,0 +1,1 @@
+"""The passes that training runs over a corpus."""

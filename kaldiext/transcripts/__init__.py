@@ -1,0 +1,1 @@
+"""People's text: corpora, transcripts, spelling and lexicons."""

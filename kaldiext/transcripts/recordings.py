@@ -1,0 +1,84 @@
+"""A corpus as recordings, and the utterances in them."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from kaldiext.base import Name
+from kaldiext.io.tables import Index
+from kaldiext.runtime.characters import as_seen
+
+MOST_OVERSHOOT = 0.5  #: Seconds by which an utterance may outlast its audio, as in Kaldi.
+
+
+class Utterance(NamedTuple):
+    key: str
+    speaker: str
+    text: str = ""
+    times: tuple[float, float] | None = None  #: As a Cut has them.
+    channel: int | None = None
+    tier: int = 0  #: Its place among its recording's `tiers`.
+
+
+@dataclass(frozen=True)
+class Recording:
+    """A recording, and the utterances in it."""
+
+    key: str
+    source: Name  #: A file, or as a str the rest of a line of wav.scp.
+    stem: Path  #: Where files about it go, in an output folder.
+    utterances: list[Utterance]
+    transcript: Path | None = None  #: The file that they were read from.
+    tiers: tuple[str, ...] = ()  #: The names of its TextGrid's speakers, in order.
+    origin: float = 0.0  #: The time in that TextGrid at which the audio starts.
+    side: tuple[str, str] | None = None  #: Its file and channel, from reco2file_and_channel.
+
+    def name(self, utterance: Utterance) -> str:
+        """By which its owner would look for it."""
+        if isinstance(self.source, str):
+            return utterance.key
+        start, end = (self.origin + time for time in utterance.times or (0, -1))
+        if utterance.times and utterance.times[1] >= 0:
+            return f"{self.source} at {start:g} to {end:g} s"
+        tier = f", tier {self.tiers[utterance.tier]}" if self.tiers[1:] else ""
+        return f"{self.source}{tier}"
+
+
+@dataclass
+class RecordingSet:
+    recordings: list[Recording] = field(default_factory=list)
+    set_aside: dict[str, str] = field(default_factory=dict)  #: Why, by name.
+    #: A data folder's features and their frame shift in seconds, if it has those and no audio.
+    stored: tuple[Index, float] | None = None
+    tiers: Counter[str] = field(default_factory=Counter)  #: The TextGrids that each was read from.
+    genders: dict[str, str] = field(default_factory=dict)  #: By speaker, from spk2gender.
+    #: For each remark on how the corpus was read, the files that it is true of.
+    remarks: dict[str, list[Name]] = field(default_factory=dict)
+
+    def remark(self, text: str, name: Name) -> None:
+        self.remarks.setdefault(text, []).append(name)
+
+    def utterances(self) -> Iterator[tuple[Recording, Utterance]]:
+        return (
+            (recording, utterance)
+            for recording in self.recordings
+            for utterance in recording.utterances
+        )
+
+    def set_aside_utterances(self, reasons: dict[str, str]) -> None:
+        """Set aside the utterances whose keys have a reason."""
+        for recording, utterance in self.utterances():
+            if reasons.get(utterance.key):
+                self.set_aside[recording.name(utterance)] = reasons[utterance.key]
+        for recording in self.recordings:
+            recording.utterances[:] = [
+                each for each in recording.utterances if not reasons.get(each.key)
+            ]
+        self.recordings = [recording for recording in self.recordings if recording.utterances]
+
+
+def as_key(name: str) -> str:
+    return re.sub(r"[\s\x00-\x1f\x7f]", "_", as_seen(name)) or "_"

@@ -1,0 +1,162 @@
+"""From transcripts as people write them to the words of a lexicon."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+from kaldiext.runtime.characters import as_seen
+from kaldiext.transcripts.markup import RESERVED, chunks
+from kaldiext.transcripts.orthography import (
+    WORD_OR_SIGN,
+    Orthography,
+    cut,
+    fold,
+    has_turkic_i,
+    is_turkic,
+    kinds_of,
+)
+
+_MOST_PUNCTUATION = 3  # At each end of a token, that may belong to a word such as 'tis or Mr.
+_LONGEST_WITH_CLITICS = 64
+_APOSTROPHES = "'\u2018\u2019\u02bc`\xb4"
+_HYPHENS = "-\u2010\u2011"
+
+
+class Token(NamedTuple):
+    word: str  #: As the lexicon spells it, or else as the transcript does, less its punctuation.
+    known: bool
+
+
+def _key(word: str, turkic: bool = False) -> str:
+    """As `fold`, with all that people type for an apostrophe taken as one."""
+    word = fold(word, turkic)
+    return word if word.isascii() and "`" not in word else re.sub(f"[{_APOSTROPHES}]", "'", word)
+
+
+def _splits(word: str) -> Iterator[list[str]]:
+    """Yield ever finer parts: at punctuation, at dashes, at hyphens, and around signs."""
+    kinds = kinds_of(word)
+    joined = "".join(
+        "A" if c in _APOSTROPHES else "H" if c in _HYPHENS and kind == "P" else kind
+        for c, kind in zip(word, kinds, strict=True)
+    )
+    yield cut(word, joined, "[^P]+")
+    yield cut(word, re.sub("HH+", lambda dash: "P" * len(dash[0]), joined), "[^P]+")
+    yield cut(word, joined, "[^PH]+")
+    yield cut(word, joined.replace("A", "L"), WORD_OR_SIGN)
+
+
+class Spelling:
+    """Finds tokens among known words: as they stand, in any case, and without punctuation.
+
+    With an `orthography`, that alone decides where a word starts and ends.
+    """
+
+    def __init__(self, words: Iterable[str], orthography: Orthography | None = None) -> None:
+        self._words = {w for w in words if w[0] not in "<#" or not RESERVED.fullmatch(w)}
+        self._orthography = orthography
+
+    @cached_property
+    def _folded(self) -> dict[str, str]:
+        """Of words that differ only in case, the one in small letters is the likeliest."""
+        return {_key(word): word for word in sorted(self._words)}
+
+    @cached_property
+    def _turkic_folded(self) -> dict[str, str]:
+        return {_key(word, True): word for word in sorted(self._words)}
+
+    @cached_property
+    def _with_sharp_s(self) -> dict[str, str]:
+        return {key.replace("\xdf", "ss"): w for key, w in self._folded.items() if "\xdf" in key}
+
+    @cached_property
+    def _turkic(self) -> tuple[bool, bool]:
+        """Whether any of the words have Turkish's two kinds of i, and whether many do."""
+        return has_turkic_i("".join(self._words)), is_turkic(self._words)
+
+    def find(self, token: str, turkic: bool = False) -> str | None:
+        """Return the word as it is known. `turkic` says that the token's sentence shows Turkish."""
+        if token in self._words:
+            return token
+        (some, many), key = self._turkic, _key(token)
+        other = self._turkic_folded.get(_key(token, True)) if some or turkic else None
+        if (other and (turkic or many)) or (turkic and many):
+            return other
+        if word := self._folded.get(key) or other:
+            return word
+        # Capitals have SS for a sharp s, in the transcript or in the lexicon.
+        if "\xdf" in key and (word := self._folded.get(key.replace("\xdf", "ss"))):
+            return word if word.isupper() else None
+        return self._with_sharp_s.get(key) if token.isupper() else None
+
+    def tokens(self, text: str) -> list[Token]:
+        """Return a text's words. All that may have been spoken is among them."""
+        found, turkic = list[Token](), has_turkic_i(text)
+        for token, is_marker in chunks(text, self.find):
+            if token in self._words and (
+                token.isalpha() or is_marker or kinds_of(token).strip("P")
+            ):
+                found.append(Token(token, True))
+            elif is_marker or self._orthography:
+                token = as_seen(token)
+                parts = (
+                    self._orthography.split(token) if self._orthography and not is_marker else ()
+                )
+                for part in [token] if is_marker else parts:
+                    word = self.find(part, turkic)
+                    found.append(Token(word or part, bool(word)))
+            else:
+                found += self._resolve(as_seen(token), turkic)
+        return found
+
+    def coverage(self, text: str) -> float:
+        """Return the share of a text's words that are known."""
+        tokens = self.tokens(text)
+        return sum(known for _, known in tokens) / max(len(tokens), 1)
+
+    def _resolve(self, token: str, turkic: bool) -> list[Token]:
+        kinds = kinds_of(token)
+        start, end = len(kinds) - len(kinds.lstrip("P")), len(kinds.rstrip("P"))
+        if start >= end:
+            return []
+        for first in range(max(start - _MOST_PUNCTUATION, 0), start + 1):
+            for last in range(min(end + _MOST_PUNCTUATION, len(token)), end - 1, -1):
+                if word := self.find(token[first:last], turkic):
+                    return [Token(word, True)]
+        bare = token[start:end]
+        clitics = list(self._clitics(bare, turkic))
+        whole = [pair for pair in clitics if all(self.find(part, turkic) for part in pair)]
+        tried: list[list[str]] = []
+        for parts in (*whole[:1], *_splits(bare), *clitics[:1]):
+            if parts[1:] and parts not in tried:
+                tried.append(parts)
+                tokens = [each for part in parts for each in self._resolve(part, turkic)]
+                if any(known for _, known in tokens):
+                    return tokens
+        return [Token(bare, False)]
+
+    def _clitics(self, word: str, turkic: bool) -> Iterator[list[str]]:
+        """Yield the word in two, wherever it has a known clitic such as l' or 's."""
+        for place, character in enumerate(word if len(word) <= _LONGEST_WITH_CLITICS else ""):
+            if character in _APOSTROPHES and 0 < place < len(word) - 1:
+                if self.find(word[: place + 1], turkic):
+                    yield [word[: place + 1], word[place + 1 :]]
+                if self.find(word[place:], turkic):
+                    yield [word[:place], word[place:]]
+
+
+def commonest_spellings(counts: Counter[str], turkic: bool = False) -> list[str]:
+    """One of each group of words that differ only in case."""
+    ordered = sorted(counts, key=lambda word: (counts[word], word))
+    return list({fold(word, turkic): word for word in ordered}.values())
+
+
+def format_counts(counts: Counter[str]) -> str:
+    return "".join(f"{word}\t{count}\n" for word, count in counts.most_common())
+
+
+def describe_missing(counts: Counter[str], listing: object) -> str:
+    commonest = ", ".join(f"{word} ({count})" for word, count in counts.most_common(10))
+    return f"{len(counts)} words are not in the lexicon: {commonest}. {listing} has them all"
