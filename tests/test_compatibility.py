@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import json
+import lzma
 import os
 import pickle
 import re
@@ -12,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import speech
 from support import cli
 
 import kaldiext
@@ -19,6 +21,12 @@ from kaldiext.cli.main import main
 from kaldiext.training.checkpoints import read_metrics
 
 STORED = Path(__file__).parent / "stored"
+SECOND = STORED / "1566819"  # The release at that commit wrote all of it.
+
+
+def lines_of(name):
+    """Return the lines of every release's file of that name."""
+    return [line for path in sorted(STORED.rglob(name)) for line in path.read_text().splitlines()]
 
 
 def surface(output_of):
@@ -52,7 +60,7 @@ def test_the_public_surface_only_grows(capsys):
         return capsys.readouterr().out
 
     now = surface(output_of)
-    for name, *members in map(str.split, (STORED / "surface.txt").read_text().splitlines()):
+    for name, *members in map(str.split, lines_of("surface.txt")):
         assert set(members) <= set(now[name]), name
 
 
@@ -79,9 +87,7 @@ def test_a_newer_or_damaged_file_is_refused(tmp_path):
         assert message in cli("gmm-copy", tmp_path / "m", tmp_path / "n", check=False).stderr
 
 
-@pytest.mark.parametrize(
-    "line", (STORED / "imports.txt").read_text().splitlines(), ids=lambda line: line.split()[0]
-)
+@pytest.mark.parametrize("line", lines_of("imports.txt"), ids=lambda line: line.split()[0])
 def test_every_import_of_the_released_stubs_works(line):
     module, *names = line.split()
     if module == "kaldiext.torch":
@@ -124,3 +130,34 @@ def test_a_released_run_that_was_interrupted_resumes(tmp_path, monkeypatch):
     np.testing.assert_allclose(objectives, np.loadtxt("objectives.txt"), atol=1e-5)
     ours, theirs = (kaldiext.read_transform(name) for name in ("out/final.fmpe", "whole.fmpe"))
     np.testing.assert_allclose(ours.projection, theirs.projection, atol=1e-4)
+
+
+def test_a_released_model_transcribes_and_aligns():
+    (words, wave, times), recognizer = speech.spoken(8), kaldiext.Recognizer(SECOND / "model")
+    speech.assert_near(recognizer.transcribe(wave).words, words, times)
+    speech.assert_near(recognizer.align(wave, words).words, words, times)
+
+
+def test_pickles_of_the_second_release_work(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(STORED / "v1/interrupted", tmp_path / "run"))
+    shutil.copytree(STORED / "v1/model", "model")  # They name these folders.
+    objects = pickle.loads(lzma.decompress((SECOND / "objects.pickle.xz").read_bytes()))
+    x, wanted = objects["x"], objects["hypothesis"]
+    found = objects["decoder"].decode(x)
+    assert (found.words, found.times) == (wanted.words, wanted.times)
+    assert objects["aligner"].align(x, wanted.words).words == wanted.words
+    first = next(iter(objects["features"].values()))
+    np.testing.assert_allclose(first, objects["first features"], atol=1e-4)
+    assert speech.as_heard(objects["transcript"].text) == speech.spoken(8)[0]
+    whole, fmpe, decode, align = objects["options"]
+    assert not whole.fmpe and whole.front_end == "mfcc" and fmpe.preset_name == "plain"
+    assert decode.beam == 9 and not align.adapt
+
+
+def test_train_records_its_tasks_under_the_released_keys(folders, short_recipe):
+    speech.write_folders("train", each=4)
+    kaldiext.train("train", "lexicon.txt", "new", kaldiext.TrainOptions(test="corpus"))
+    ours, theirs = (
+        json.loads((f / "progress.json").read_text()) for f in (Path("new.work"), SECOND)
+    )
+    assert ours["version"] == theirs["version"] and [*ours["done"]] == [*theirs["done"]]
