@@ -20,11 +20,11 @@ _MOST_ALIGNMENTS = 5000
 
 
 class UnknownSilence(KaldiError):
-    """A model's folder does not show which of its phones is the silence."""
+    """The error for a model's folder that does not show which of its phones is the silence."""
 
 
 def _alignments(path: Path, transitions: _core.TransitionModel) -> Iterator[Ints]:
-    """Those beside the model, or else in <model-dir>_ali."""
+    """Yield the alignments beside the model at `path`, or else those in <model-dir>_ali."""
     for folder in (path.parent, Path(f"{path.parent.resolve()}_ali")):
         if (folder / "ali.1.gz").exists():
             check_same_tree(transitions, path, folder / "final.mdl")
@@ -37,7 +37,7 @@ def _alignments(path: Path, transitions: _core.TransitionModel) -> Iterator[Ints
 
 
 def _silence(folder: Path, edges: Ints) -> list[int]:
-    """The phone that is called so, or else the one that most often starts or ends an utterance."""
+    """Return the phones named sil, or else the commonest of `edges`, which bound utterances."""
     names = read_symbols(folder / "phones.txt") if (folder / "phones.txt").exists() else {}
     if found := [phone for name, phone in names.items() if name.lower().strip("<>[]") == "sil"]:
         return found

@@ -14,7 +14,7 @@ FRONT_ENDS: dict[str, type[FrontEnd]] = {"mfcc": Mfcc, "plp": Plp, "fbank": Fban
 
 
 def read_front_end(kind: str, config: Path) -> FrontEnd:
-    """From a file such as conf/mfcc.conf."""
+    """Return the front end of this `kind`, with the options of a file such as conf/mfcc.conf."""
     require_files(config)
     values = read_config(FRONT_ENDS[kind], config)
     with about(config):
@@ -26,7 +26,10 @@ def read_front_end(kind: str, config: Path) -> FrontEnd:
 
 
 def find_front_end(folders: Iterable[Path], config: str = "", wanted: str = "auto") -> FrontEnd:
-    """From `config`, or else the first conf/<kind>.conf in the folders. `wanted` is the kind."""
+    """Read the front end from `config`, or else from the first conf/<kind>.conf in the folders.
+
+    `wanted` is its kind, or "auto" for any.
+    """
     kinds = [kind for kind in FRONT_ENDS if wanted in ("auto", kind)]
     if config:
         path = Path(config)

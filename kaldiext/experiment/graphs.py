@@ -18,11 +18,12 @@ _COPIED = ("word_boundary.*", "align_lexicon.*", "optional_silence.*", "disambig
 
 
 def read_ids(source: Name) -> list[int]:
-    """A file of numbers, such as disambig.int."""
+    """Read a file of integers, such as disambig.int."""
     return [to_int(word, source) for line in read_fields(source) for word in line]
 
 
 def read_tree(path: Name, transitions: TransitionModel) -> Tree:
+    """Read a decision tree, and refuse it unless it fits the transition model."""
     tree = Tree(path)
     with about(path):
         tree.check(transitions)
@@ -32,6 +33,7 @@ def read_tree(path: Name, transitions: TransitionModel) -> Tree:
 def graph_compiler(
     tree: Name, transitions: TransitionModel, lexicon: Name, disambiguators: Name
 ) -> _core.TrainingGraphCompiler:
+    """Return a compiler of training graphs, from the files of a tree, L.fst and disambig.int."""
     parts = read_tree(tree, transitions), transitions, read_fst(lexicon)
     symbols = read_ids(disambiguators) if disambiguators else []
     with about(lexicon):
@@ -41,11 +43,12 @@ def graph_compiler(
 def training_graphs(
     lang: Path, tree: Path, transitions: TransitionModel
 ) -> _core.TrainingGraphCompiler:
+    """Return a compiler of training graphs, for a lang folder and the file of a tree."""
     return graph_compiler(tree, transitions, lang / "L.fst", lang / "phones/disambig.int")
 
 
 def unigram_lang(lang: Lang, data: Path, transcripts: Mapping[str, Ints], target: Path) -> Lang:
-    """A copy of the lang folder, whose G.fst is the unigram of the data's transcripts."""
+    """Copy the lang folder to `target`, with the unigram of the data's transcripts as G.fst."""
     if not transcripts:
         raise KaldiError(f"{data / 'text'}: there are no transcripts")
     counts = np.bincount(np.concatenate([*transcripts.values(), [0]])).astype(np.float64)
@@ -92,7 +95,7 @@ def write_graph(
 
 
 def open_graph(folder: Path, transitions: TransitionModel, model: Path) -> _core.SearchGraph:
-    """Refuses a graph that was not made for the model, which is at `model`."""
+    """Read a folder's HCLG.fst, and refuse it unless it was made for the model in file `model`."""
     path, pdfs = folder / "HCLG.fst", folder / "num_pdfs"
     require_files(path, folder / "words.txt")
     if pdfs.exists() and (count := to_int(read_text(pdfs).strip(), pdfs)) != transitions.num_pdfs:
@@ -109,7 +112,7 @@ def open_graph(folder: Path, transitions: TransitionModel, model: Path) -> _core
 
 
 def copy_lang(source: Path, target: Path) -> None:
-    """All but its grammar."""
+    """Copy a lang folder, without its grammar (G.fst and G.carpa)."""
     (target / "phones").mkdir(parents=True, exist_ok=True)
     for path in [*source.iterdir(), *source.glob("phones/*")]:
         if path.is_file() and path.name not in ("G.fst", "G.carpa") and path.name[0] != ".":

@@ -1,4 +1,4 @@
-"""The job runner: a table's utterances in shares, worked on here or by cluster jobs."""
+"""The job runner, which splits utterances into shares and runs them here or as cluster jobs."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -35,7 +35,7 @@ class Share:
 
 @dataclass(eq=False)
 class JobResult(Additive):
-    """What became of the utterances of one or more jobs."""
+    """A record of which utterances one or more jobs used or skipped, and of their warnings."""
 
     used: list[str] = field(default_factory=list)
     skipped: Keyed[str] = field(default_factory=Keyed)  #: The reason, by key.

@@ -35,7 +35,7 @@ class LmRescorer(Parameters):
     old_lang: Path
     new_lang: Path
     old_walk: Walk = "best path"
-    new_walk: Walk | None = None  #: None for G.carpa.
+    new_walk: Walk | None = None  #: None reads G.carpa in place of G.fst.
     #: With an acoustic model, all the graph costs are made afresh, and the old model is not needed.
     model: Path | None = None
     self_loop_scale: float = 0.1
@@ -44,6 +44,7 @@ class LmRescorer(Parameters):
 
     @cached_property
     def old(self) -> _core.WordModel:
+        """The model whose costs are taken off. Its words must have the same ids in `new_lang`."""
         paths = self.old_lang / "words.txt", self.new_lang / "words.txt"
         old, new = map(read_symbols, paths) if paths[0] != paths[1] else ({}, {})
         words = (word for word in old if word[0] != "#" and word not in BOUNDS)
@@ -56,6 +57,7 @@ class LmRescorer(Parameters):
 
     @cached_property
     def new(self) -> _core.WordModel:
+        """The model whose costs are added, mixed with the class model if there is one."""
         if self.new_walk:
             model = _grammar(self.new_lang / "G.fst", self.new_walk)
         else:
@@ -68,6 +70,7 @@ class LmRescorer(Parameters):
 
     @cached_property
     def lexicon(self) -> tuple[_core.TransitionModel, _core.Fst] | None:
+        """The transition model and the new L.fst as a prefix tree, or None without a `model`."""
         if not self.model:
             return None
         transitions, fst = read_transitions(self.model), read_fst(self.new_lang / "L.fst")

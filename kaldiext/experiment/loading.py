@@ -246,6 +246,7 @@ def load_for_fmllr(experiment: Experiment) -> TrainedModel:
 
 
 def warn_genders_unused(model: TrainedModel, why: str = "this stage takes one model") -> None:
+    """Warn, if the model's folder has a model for each gender, that those are not used."""
     if gender_dirs(model.folder):
         log.warning(f"{model.folder}: its model for each gender is not used, because {why}")
 
@@ -262,6 +263,7 @@ class SystemOptions(StageOptions):
 
     @property
     def transform_path(self) -> Path | None:
+        """The folder of --transform-dir, or None if that is not given."""
         return Path(self.transform_dir) if self.transform_dir else None
 
     def load_model(self, folder: Path, **choices: Any) -> TrainedModel:
@@ -273,7 +275,10 @@ class SystemOptions(StageOptions):
         return model
 
     def open_features(self, data: Path, model: TrainedModel, hint: str = "") -> Features:
-        """Return the data's features for the final system. A SAT one needs --transform-dir."""
+        """Return the data's features for the final system.
+
+        A SAT model without --transform-dir is refused, in a message that ends with `hint`.
+        """
         if model.needs_transforms and not self.transform_dir:
             raise KaldiError(
                 f"{model.folder}: the model is speaker-adaptively trained (SAT) and needs its "

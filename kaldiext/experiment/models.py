@@ -30,12 +30,12 @@ from kaldiext.runtime.replacing import discard
 
 
 def model_dir_of(decode_dir: Path) -> Path:
-    """As in Kaldi, the model is in the decoding folder's parent."""
+    """Return the folder of a decode's model, which as in Kaldi is the decoding folder's parent."""
     return decode_dir.parent if decode_dir.name not in ("", "..") else decode_dir.resolve().parent
 
 
 def check_same_tree(transitions: _core.TransitionModel, path: Path, other: Path) -> None:
-    """Transition-ids made with the model `other` must mean the same under this one."""
+    """Refuse `transitions`, from `path`, unless its transition-ids are those of model `other`."""
     theirs = read_transitions(other)
     if not (
         np.array_equal(transitions.pdfs, theirs.pdfs)
@@ -61,7 +61,7 @@ def copy_description(source: Path, target: Path, *more: str) -> None:
 
 
 def write_projection(folder: Path, projection: Spliced) -> None:
-    """In place of whatever deltas or LDA the folder describes."""
+    """Write final.mat and splice_opts, in place of whatever deltas or LDA the folder describes."""
     write_object(folder / "final.mat", projection.matrix)
     options = f"--left-context={projection.left} --right-context={projection.right}\n"
     write_text(folder / "splice_opts", options)
@@ -69,6 +69,7 @@ def write_projection(folder: Path, projection: Spliced) -> None:
 
 
 def publish_ubm(space: Workspace, ubm: DiagGmm, ali_dir: Path, lang: Path, jobs: int) -> None:
+    """Publish a UBM as final.dubm, beside the alignments' final.mat and the lang's phones.txt."""
     staged = space.staging()
     copy_file(ali_dir / "final.mat", staged / "final.mat")
     copy_file(lang / "phones.txt", staged / "phones.txt")

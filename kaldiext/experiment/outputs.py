@@ -1,4 +1,4 @@
-"""What a stage owns in each kind of folder.
+"""The names of the files that a stage owns in each kind of folder, and how they are replaced.
 
 A stage removes all of its kind's names before it writes, whichever stage or Kaldi script left them,
 so a folder that is used twice ends as a fresh one would. Other names are the user's, and stay.
@@ -23,7 +23,7 @@ UNADAPTED_MODEL = "final.alimdl"
 ADAPTED_MARKER = "needs_transforms"
 #: In train_tdnn's folder, the model for features that have had no fMPE and no network.
 PLAIN_MODEL = "plain.mdl"
-LM_WEIGHT = "lm_weight"  #: About the best for a model, where that is not the usual one.
+LM_WEIGHT = "lm_weight"  #: This file holds a model's best LM weight, if that is unusual.
 
 #: Names are regular expressions in which N stands for a number.
 SCORES = (r"[wc]er_N(_.*)?", "scoring", "scoring_kaldi", "score_N(_.*)?")
@@ -31,7 +31,7 @@ SPEAKER_TRANSFORMS = (r"(pre_|post_)?trans\.N",)
 UBM = (r"(final|N)\.dubm", r"gselect\.N\.gz", r"final\.mat", r"phones\.txt", "num_jobs")
 PRONUNCIATIONS = (r"prons\.N\.gz", r"(pron|sil)_(bigram_)?(counts|perutt)(_nowb)?\.(txt|int)")
 DECODE = (*SCORES, *SPEAKER_TRANSFORMS, *PRONUNCIATIONS, r"(lat|gselect)\.N\.gz", "num_jobs")
-#: All but the iterations, which training/checkpoints.py keeps while a run can resume.
+#: A model's files, but for the iterations, which training/checkpoints.py keeps for resuming.
 MODEL = (
     *SPEAKER_TRANSFORMS,
     *PRONUNCIATIONS,
@@ -43,7 +43,7 @@ MODEL = (
     re.escape(PLAIN_MODEL),
     LM_WEIGHT,
 )
-#: All but the grammar.
+#: A lang folder's files, but for the grammar.
 LANG = (r"L(_disambig)?\.fst", r"(words|phones|oov)\.(txt|int)", "topo", "phones")
 GRAMMAR = (r"G\.(fst|carpa)",)
 #: The parts of graphs that Kaldi's mkgraph.sh keeps in a lang folder's tmp.
@@ -56,7 +56,7 @@ GRAPH = (
     "num_pdfs",
     r"disambig_tid\.int",
 )
-#: Beside a MODEL's names.
+#: What an alignment folder holds beside a MODEL's names.
 ALIGNMENTS = (r"pre_ali\.N\.gz", "ctm")
 DENLATS = (r"lat\.N(\.N)?\.gz", r"\.done\.N", "dengraph", r"final\.mat", r"phones\.txt", "num_jobs")
 #: What select_confident adds to a model's folder. Lattices from anywhere else are left alone.
@@ -69,23 +69,27 @@ DATA = (
 
 
 def literally(name: str) -> str:
-    """The pattern for one name."""
+    """Return the pattern that matches exactly this name, even if it has an N."""
     return re.escape(name).replace("N", r"\x4e")
 
 
 def decode_names(folder: Path, transform_dir: Path | None) -> set[str]:
-    """A decode that takes its transforms from its own folder leaves them there."""
+    """Return the patterns of the files that a decode replaces in `folder`.
+
+    A decode that takes its speakers' transforms from its own folder leaves them there.
+    """
     keeps = transform_dir is not None and os.path.samefile(transform_dir, folder)
     return set(DECODE) - set(SPEAKER_TRANSFORMS if keeps else ())
 
 
 def matching(folder: Path, names: Iterable[str]) -> list[Path]:
-    """Return the folder's files and folders that have these names."""
+    """Return the folder's entries that match a pattern of `names`, in which N is any number."""
     pattern = re.compile("|".join(names).replace("N", "[0-9]+"))
     return sorted(path for path in folder.iterdir() if pattern.fullmatch(path.name))
 
 
 def remove(folder: Path, names: Iterable[str]) -> None:
+    """Remove the folder's entries that match a pattern of `names`, backing up the user's."""
     for path in matching(folder, names):
         discard(path)
 
@@ -107,7 +111,7 @@ def clear_lang(folder: Path, names: Iterable[str]) -> None:
 
 
 def gender_dirs(model_dir: Path) -> dict[str, Path]:
-    """Where train_disc_map --per-gender put each gender's model."""
+    """Return the folders in which train_disc_map --per-gender put a model, by gender."""
     folders = {gender: model_dir / f"gender_{gender}" for gender in GENDERS}
     return {gender: path for gender, path in folders.items() if any(path.glob("*.mdl"))}
 
@@ -115,7 +119,10 @@ def gender_dirs(model_dir: Path) -> dict[str, Path]:
 def clear_model(
     folder: Path, keep_iterations: bool = False, keep_genders: Iterable[str] = ()
 ) -> None:
-    """final.mdl goes first, because it marks a whole folder."""
+    """Remove a model's files from a folder, and its genders' models other than `keep_genders`.
+
+    final.mdl goes first, because it marks a complete folder.
+    """
     discard(folder / "final.mdl")
     if not keep_iterations:
         clear_iterations(folder)

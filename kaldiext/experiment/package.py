@@ -1,4 +1,4 @@
-"""The model folder that `train` writes: packing one, and loading it or an experiment."""
+"""Packing the model folder that `train` writes, and loading such a folder or an experiment."""
 
 import json
 from dataclasses import asdict, dataclass, replace
@@ -47,7 +47,7 @@ class ModelOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class _Settings(Options):
-    """What model.json holds beside its format, its version and the names of the files."""
+    """The settings that model.json holds beside its format, its version and its list of files."""
 
     lm_weight: Annotated[float, "", POSITIVE]  #: For the final system.
     word_penalty: Annotated[float, ""]

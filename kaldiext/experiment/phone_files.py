@@ -1,4 +1,4 @@
-"""The lists in a lang folder's phones/."""
+"""Reading and writing the lists of phones in a lang folder's phones/."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -15,17 +15,22 @@ PLACES = {"_B": "begin", "_E": "end", "_I": "internal", "_S": "singleton"}
 
 
 def with_places(phones: Sequence[str]) -> tuple[str, ...]:
-    """A word's phones, each marked with its place in the word."""
+    """Return a word's phones, each with its word-position suffix: _B, _I, _E or _S."""
     marks = ["_S"] if len(phones) == 1 else ["_B", *["_I"] * (len(phones) - 2), "_E"]
     return tuple(map(str.__add__, phones, marks))
 
 
 def write_rows(path: Path, rows: Iterable[Iterable[object]]) -> None:
+    """Write each row as a line, with spaces between its items."""
     write_text(path, "".join(" ".join(map(str, row)) + "\n" for row in rows))
 
 
 class Inventory:
-    """A dictionary's phones as the models see them."""
+    """The phones of the models, made from a dictionary's, with their sets and extra questions.
+
+    With `by_place`, phones are word-position-dependent. With `share_silence`, the silence phones
+    form one set.
+    """
 
     def __init__(self, dictionary: Dictionary, by_place: bool, share_silence: bool) -> None:
         self._dictionary, self._by_place = dictionary, by_place
@@ -34,7 +39,7 @@ class Inventory:
             for rows in (dictionary.silence, dictionary.nonsilence)
         )
         marks = [(quiet, ["", *PLACES]), (spoken, [*PLACES])]
-        #: For each of the dictionary's phones, the model's.
+        #: For each of the dictionary's phones, the model's phones that stand for it.
         self.forms = {
             phone: [phone + mark for mark in (own if by_place else [""])]
             for phones, own in marks
@@ -53,7 +58,7 @@ class Inventory:
         return [[form for phone in row for form in self.forms[phone]] for row in rows]
 
     def never_parted(self) -> list[list[str]]:
-        """Phones of one root that no question tells apart."""
+        """Return the groups of phones that share a tree root, and that no question tells apart."""
         questions, groups = self._dictionary.extra_questions, dict[object, list[str]]()
         for root, row in enumerate(self._dictionary.nonsilence):
             for phone in row:
@@ -61,10 +66,12 @@ class Inventory:
         return [group for group in groups.values() if group[1:]]
 
     def write(self, folder: Path, ids: Mapping[str, int], disambiguators: list[str]) -> None:
+        """Write the .txt, .int and .csl lists into `folder`. `ids` gives each phone's number."""
+
         def both(
             name: str, rows: Iterable[tuple[Sequence[str], Sequence[str], Sequence[str]]]
         ) -> None:
-            """Each row is phones, between words that stay as they are."""
+            """Write name.txt and name.int. A row is leading words, phones, and trailing words."""
             rows = list(rows)
             write_rows(folder / f"{name}.txt", ([*a, *phones, *b] for a, phones, b in rows))
             write_rows(folder / f"{name}.int", ([*a, *map(ids.get, p), *b] for a, p, b in rows))
@@ -90,7 +97,10 @@ class Inventory:
 
 
 def read_phone_sets(lang: Path) -> PhoneSets:
-    """Refuses sets or roots that do not hold each phone of the topology once."""
+    """Read a lang folder's topology, phone sets, tree roots and extra questions.
+
+    Sets or roots that do not hold each phone of the topology once are refused.
+    """
     topology = _core.Topology(lang / "topo")
     phones = np.flatnonzero(topology.num_classes()).tolist()
 

@@ -1,4 +1,4 @@
-"""Running stages one after another, with their overall progress, and going on after a kill."""
+"""Running stages one after another, showing their overall progress, and resuming after a kill."""
 
 import json
 import logging
@@ -27,28 +27,29 @@ class Task:
 
     name: str  #: What progress.json records it under. It must never change.
     work: Callable[[], object]
-    result: Path  #: If that is gone, the task is done again.
+    result: Path  #: What the task writes. If that is gone, the task is done again.
     needs: Sequence["Task"] = ()  #: Earlier tasks. If one of those is done again, so is this.
     inputs: object = None  #: What else it depends on.
     title: str = ""  #: What the user sees.
     cost: float = 1.0  #: Its time, in any unit that the tasks share.
-    then: Callable[[], object] = lambda: None  #: Follows it, even if it was already done.
+    then: Callable[[], object] = lambda: None  #: Called after it, even if it was already done.
     warns: bool = False  #: Whether its stages' warnings are for the user, and not only for the log.
 
     @property
     def key(self) -> str:
-        """Its key in progress.json."""
+        """The task's key in progress.json: its name, unless an earlier release used another."""
         return TASK_KEYS.get(self.name, self.name)
 
 
 def duration(seconds: float) -> str:
+    """Format a time for the user, in seconds, minutes or hours."""
     if seconds < 90:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
 
 
 def has_record(folder: Path) -> bool:
-    """Whether a Schedule has worked there. Another program's file of that name does not count."""
+    """Say whether the folder has a Schedule's progress.json. Another program's does not count."""
     try:
         stored = json.loads(read_text(folder / _RECORD))
         return isinstance(stored["version"], int) and isinstance(stored["done"], dict)
@@ -58,7 +59,7 @@ def has_record(folder: Path) -> bool:
 
 @contextmanager
 def _diverted(journal: Journal, level: int) -> Iterator[None]:
-    """What this thread's stages say up to `level` goes to the journal's file alone."""
+    """Copy this thread's log messages to the journal's file, and hide those up to `level`."""
     thread = threading.get_ident()
 
     def divert(record: logging.LogRecord) -> bool:
@@ -113,7 +114,10 @@ class Schedule:
         task.then()
 
     def _show(self, task: Task, line: str, before: float, total: float) -> None:
-        """The time left follows from the tasks' costs, and from how long those so far took."""
+        """Run the task under a progress line. `before` is the cost of the tasks before it.
+
+        The time left follows from the tasks' costs, and from how long the tasks so far took.
+        """
         start, rate = time.monotonic(), self._seconds / self._cost if self._cost else 0
 
         def state() -> tuple[float, str]:
@@ -130,6 +134,7 @@ class Schedule:
         self._journal.note(f"{task.title} took {seconds:.1f} s, for a cost of {task.cost:.1f}")
 
     def run(self, tasks: Sequence[Task]) -> None:
+        """Run the tasks that are not up to date, in order, and show the overall progress."""
         total, before = sum(task.cost for task in tasks), 0.0
         for number, task in enumerate(tasks, 1):
             line = f"[{number}/{len(tasks)}] {task.title}"

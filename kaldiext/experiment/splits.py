@@ -1,4 +1,4 @@
-"""Which job holds which utterances.
+"""Splitting utterances among jobs, and writing tables that follow the split.
 
 Kaldi's scripts split the data again with utils/split_data.sh, and expect job N's tables to hold
 job N's utterances, in order. So our split must be that script's.
@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 
 def _balanced_cuts(sizes: list[int], jobs: int) -> list[int]:
-    """Job j gets groups cuts[j] to cuts[j + 1] - 1.
+    """Return where to cut groups of these sizes: job j gets groups cuts[j] to cuts[j + 1] - 1.
 
     The jobs start with equal numbers of groups. Then each in turn hands its last group to the next
     job and its first to the one before, whenever that makes the two more equal, until none does.
@@ -40,7 +40,10 @@ def _balanced_cuts(sizes: list[int], jobs: int) -> list[int]:
 
 
 def split_data(speakers: Mapping[str, str], jobs: int) -> list[list[str]]:
-    """Each job's utterances, from utt2spk. There are fewer jobs if there are fewer speakers."""
+    """Return each job's utterances, given utt2spk, as Kaldi's split_data.sh divides them.
+
+    Speakers stay whole, so there are fewer jobs if there are fewer speakers.
+    """
     by_speaker: dict[str, list[str]] = {}
     for key, speaker in speakers.items():
         by_speaker.setdefault(speaker, []).append(key)
@@ -50,7 +53,10 @@ def split_data(speakers: Mapping[str, str], jobs: int) -> list[list[str]]:
 
 
 def split_exactly(speakers: Mapping[str, str], jobs: int, data: Path) -> list[list[str]]:
-    """As split_data, but with too few speakers it is that script's --per-utt split."""
+    """Return the utterances of exactly `jobs` jobs. `data` is named in errors.
+
+    The split is split_data's, or with too few speakers, that of split_data.sh --per-utt.
+    """
     if jobs > len(speakers):
         raise KaldiError(f"--nj is {jobs}, but {data} has only {len(speakers)} utterances")
     if jobs <= len(set(speakers.values())):
@@ -59,16 +65,18 @@ def split_exactly(speakers: Mapping[str, str], jobs: int, data: Path) -> list[li
 
 
 def equal_parts(items: list[T], jobs: int) -> list[list[T]]:
-    """The first jobs take one more, if the items do not divide evenly."""
+    """Cut the items into `jobs` consecutive parts. The first take one more, if some remain."""
     size, extra = divmod(len(items), jobs)
     return [items[a:b] for a, b in pairwise(j * size + min(j, extra) for j in range(jobs + 1))]
 
 
 def job_paths(folder: Path, pattern: str, jobs: int) -> list[Path]:
+    """Return the path of each job's file, for a `pattern` such as "ali.{}.gz"."""
     return [folder / pattern.format(job) for job in range(1, jobs + 1)]
 
 
 def keys_of(path: Path, kind: Kind) -> list[str]:
+    """Return the keys of an archive, in order."""
     return [key for key, _ in entries(path, kind)]
 
 
@@ -116,7 +124,7 @@ def write_speaker_transforms(
     speakers: Mapping[str, str],
     shares: Sequence[Sequence[str]],
 ) -> None:
-    """Each job's file gets the transforms of its speakers, or of its utterances."""
+    """Write a file for each job's share, with the transforms of its speakers or its utterances."""
     for path, share in zip(job_paths(folder, pattern, len(shares)), shares, strict=True):
         names = dict.fromkeys(name for key in share for name in (speakers[key], key))
         with TableWriter(path) as writer:

@@ -32,7 +32,7 @@ from kaldiext.version import __version__
 
 @dataclass(frozen=True, kw_only=True)
 class StageOptions(Options):
-    """How a stage runs. None of these changes its result beyond rounding."""
+    """The options for how any stage runs. None of them changes its result beyond rounding."""
 
     cmd: Annotated[
         str, "queue.pl, slurm.pl or the like, to run passes as jobs; run.pl uses threads here"
@@ -50,7 +50,7 @@ class StageOptions(Options):
     ] = 0.2
 
     keeps_caches: ClassVar[bool] = True  #: If false, --max-memory draws a warning.
-    sends_jobs: ClassVar[bool] = True  #: If false, so does a cluster's --cmd.
+    sends_jobs: ClassVar[bool] = True  #: If false, a cluster's --cmd draws a warning.
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -61,11 +61,15 @@ class StageOptions(Options):
             ignore(self, "this stage does all its work in this process", "cmd")
 
     def idle(self) -> list[str]:
-        """Options that this run does not use, and that the earliest checkpoints do not record."""
+        """Return the options that this run does not use, which its fingerprint leaves out.
+
+        The earliest checkpoints do not record them.
+        """
         return []
 
 
 def require_files(*paths: Path) -> None:
+    """Raise KaldiError for the first of the paths that is not a file."""
     for path in paths:
         if not path.is_file():
             raise KaldiError(f"{path}: no such file")
@@ -83,6 +87,8 @@ def _checksum(path: Path) -> int:
 
 @dataclass(frozen=True)
 class Workspace:
+    """A running stage's locked output folder, with its options, journal and scratch folder."""
+
     name: str
     folder: Path
     logs: Path
@@ -93,13 +99,14 @@ class Workspace:
     work: Path
 
     def corpus(self, local: bool = False) -> Corpus:
-        """An empty corpus, on threads or on the cluster as the options say."""
+        """Return an empty corpus that works on threads, or with --cmd and not `local`, by jobs."""
         if local or is_local(self.options.cmd):
             return LocalCorpus(self.journal, Cache.within_limit(self.work))
         return ClusterCorpus(self.journal, self.jobs, self.options.max_memory)
 
     @property
     def jobs(self) -> JobArray:
+        """A JobArray that sends this stage's work to the cluster through --cmd."""
         count = self.options.num_threads or 1
         return JobArray(self.options.cmd, self.work, self.logs, self.journal, count)
 
@@ -111,17 +118,21 @@ class Workspace:
         outputs.move_files(staged, self.folder)
 
     def staging(self) -> Path:
-        """An empty folder, for files that are to be published together."""
+        """Make and return an empty scratch folder, for files that are to be published together."""
         folder = self.work / os.urandom(6).hex()
         folder.mkdir()
         return folder
 
     def alignments(self, folder: Path, name: str = "alignments") -> Alignments:
+        """Load a folder's ali.N.gz. `name` is for their copy in the scratch folder."""
         with self.journal.phase("load"):
             return Alignments(job_files(folder, "ali.{}.gz"), self.work / name)
 
     def settings(self) -> dict[str, Any]:
-        """The options that can change the result. Files count by their content, elsewhere."""
+        """Return the options that can change the result, by name, for a fingerprint.
+
+        Options that name input folders are left out: files count by their content, in `checksums`.
+        """
         return {
             name: value
             for name, value in asdict(self.options).items()
@@ -130,13 +141,14 @@ class Workspace:
         }
 
     def checksums(self, files: Iterable[Path]) -> list[int]:
+        """Return the CRC-32 of each file, or 0 for one that does not exist."""
         with self.journal.phase("load"):
             return each(_checksum, files)
 
 
 @contextmanager
 def _lock(folder: Path, journal: Journal) -> Iterator[None]:
-    """The system frees the lock when its process ends, however that happens."""
+    """Lock the folder against other runs. The lock is freed however the process ends."""
     with (folder / ".lock").open("a") as file:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -174,7 +186,7 @@ def workspace(
     """Make and lock the output folder, start the threads, and tidy up after.
 
     `inputs` are folders. They, the input `files` and those that the options name are never
-    replaced. `label` is as `replacing` takes it.
+    replaced. With a `label`, only files written under the same label count as ours.
     """
     folder, sources = Path(target), [*inputs, *files, *named_files(options)]
     try:

@@ -1,1 +1,1 @@
-"""From people's own files to words with times: corpora, lexicons, models and the Recognizer."""
+"""Decoding and aligning as lists of passes, for recordings, data folders and single arrays."""

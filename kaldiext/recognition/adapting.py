@@ -93,7 +93,7 @@ class _AdaptationPass(SpeakerPass):
     """Estimates a speaker's transforms from the batch's last search."""
 
     settings: AdaptationSettings
-    lang: Deferred[Lang]  #: It tells which phones are silence.
+    lang: Deferred[Lang]  #: The lang folder, which tells which phones are silence.
     needs_whole_speakers = True
 
     @cached_property
@@ -103,7 +103,10 @@ class _AdaptationPass(SpeakerPass):
     def estimate(
         self, batch: SpeakerBatch, target: System
     ) -> tuple[SpeakerBatch, Adapter, SpeakerAdaptation]:
-        """Adapt `target`. The batch comes back with a warning if it has too little speech."""
+        """Estimate the speaker's transforms for `target`. Return the batch, adapter and estimate.
+
+        The batch comes back with a warning if it has too little speech.
+        """
         weights = self.lang().id_weights(target.model.transitions, self.settings.silence_weight)
         made = Deferred(Adapter, target.gmm, batch.system.gmm, target.dim, weights, self.settings)
         adapter, blocks = (

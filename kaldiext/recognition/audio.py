@@ -78,7 +78,7 @@ def _by_speaker(run: list[LoadedRecording]) -> Iterator[list[Piece]]:
 
 
 def _join(result: RecordingResult, done: list[tuple[Utterance, Segment]]) -> RecordingResult:
-    """Put each utterance's segments together in the result. It fails only if they all do."""
+    """Join each utterance's segments in the result. An utterance fails only if they all do."""
     parts: dict[Utterance, list[Segment]] = {each: [] for each in result.recording.utterances}
     for utterance, segment in done:
         parts[utterance].append(segment)
@@ -161,7 +161,10 @@ class AudioPipeline:
             )
 
     def _batch(self, named: tuple[str, list[Piece]]) -> SpeakerBatch:
-        """Give one speaker's pieces their CMVN and projection. Stored ones get a plain mean."""
+        """Return a batch of one speaker's pieces, after CMVN and the projection.
+
+        Stored features, which have no audio, are normalised by their plain mean.
+        """
         (name, pieces), model, segments = named, self._model, []
         xs, pipeline = [piece.x for piece in pieces], model.pipeline()
         louds = [piece.timing.loud for piece in pieces if piece.timing.loud is not None]
@@ -212,7 +215,10 @@ def read_stored(table: Index, shift: float, recording: Recording) -> LoadedRecor
 
 
 def _mean_estimator(model: TrainedModel) -> MeanEstimator | None:
-    """Return None, with a warning, for an experiment that gives no GMMs for speech and silence."""
+    """Return the estimator of speakers' cepstral means.
+
+    For an experiment that gives no GMMs for speech and silence, warn and return None.
+    """
     try:
         if model.speech_gmm().dim != model.systems.unadapted().dim:
             raise KaldiError(f"{model.folder}: it has no model for features before its network")

@@ -21,7 +21,7 @@ from kaldiext.transcripts.spelling import Token
 
 @dataclass(frozen=True, eq=False)
 class Timing:
-    """Where in its recording each frame of a segment lies. Long pauses have no frames."""
+    """A map from a segment's frames to times in its recording. Long pauses have no frames."""
 
     frames: Ints  #: Each row's number among the recording's frames.
     shift: float  #: The seconds from one frame to the next.
@@ -37,7 +37,7 @@ class Timing:
 
 @dataclass(frozen=True, eq=False)
 class Segment:
-    """Frames that are searched together, which are an utterance or a piece of a long one.
+    """A run of frames that is searched as one: an utterance, or a piece of a long one.
 
     Its source fills in the first fields, and passes return copies with more of the others.
     """
@@ -51,12 +51,12 @@ class Segment:
     text: str = ""  #: The transcript, as its author wrote it.
 
     tokens: Sequence[Token] = ()  #: The transcript's words, as the lexicon spells them.
-    words: Ints | None = None  #: Their ids.
-    compiler: _core.TrainingGraphCompiler | None = None  #: If the ids are not the model's own.
+    words: Ints | None = None  #: The ids of those words.
+    compiler: _core.TrainingGraphCompiler | None = None  #: For ids that are not the model's.
 
     # From the last search.
     system: System | None = None
-    y: Array | None = None  #: The features that it was given, unless the batch is large.
+    y: Array | None = None  #: The features that were searched. A large batch keeps none.
     lattice: _core.Lattice | None = None
     alignment: Ints | None = None  #: The transition-id of each frame.
     loglike: float = 0.0  #: Of the best path, with its graph costs, in acoustic units.
@@ -84,12 +84,12 @@ class Segment:
 
 @dataclass(frozen=True, eq=False)
 class SpeakerBatch:
-    """Segments of one speaker, with the system and the transforms that they are scored by."""
+    """A batch of one speaker's segments, with the system and the transforms that score them."""
 
     speaker: str
     segments: Sequence[Segment]
     systems: Systems  #: The model's, or those for the speaker's gender.
-    role: Role = "unadapted"  #: Which of those is in use. Each search sets it.
+    role: Role = "unadapted"  #: Which of the systems is in use. Each search sets it.
     transform: Array | None = None  #: The speaker's fMLLR transform, which comes before any fMPE.
     #: The speaker's transforms for the final system, which come after any fMPE.
     adaptation: tuple[Adapter, SpeakerAdaptation] | None = None
@@ -120,7 +120,7 @@ class SpeakerBatch:
         return self.features(segment) if segment.y is None else segment.y
 
     def adapted(self, y: Array) -> Array:
-        """Return what `gmm` scores, given a segment's `features`."""
+        """Apply any `adaptation` to a segment's `features`, which gives what `gmm` scores."""
         return self.adaptation[0].apply(self.adaptation[1], y) if self.adaptation else y
 
     def gmm(self) -> Mixtures:

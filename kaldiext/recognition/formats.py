@@ -1,4 +1,4 @@
-"""A recording's results as Kaldi's text, CTM, SRT, TextGrid or JSON."""
+"""Formatting a recording's results as Kaldi's text, CTM, SRT, TextGrid or JSON."""
 
 import json
 import textwrap
@@ -16,12 +16,13 @@ Turn = tuple[Utterance, Transcript]
 
 
 def text(result: RecordingResult) -> str:
+    """Return a line of Kaldi's `text` for each utterance: its key, and then its words."""
     lines = ([each.key, *(word.text for word in found.words)] for each, found in result.in_order())
     return "".join(" ".join(line) + "\n" for line in lines)
 
 
 class Ctm:
-    """A CTM file's lines, gathered on disk, and given back by file, channel and time.
+    """Gathers a CTM file's lines on disk, and gives them back by file, channel and time.
 
     sclite needs that order, and recordings are worked on in the order of their speakers.
     """
@@ -31,6 +32,7 @@ class Ctm:
         self._places: dict[tuple[bytes, bytes], list[tuple[int, int]]] = {}
 
     def add(self, result: RecordingResult) -> None:
+        """Store the lines of one recording's words, or of its phones if that is the `level`."""
         for utterance, transcript in result.transcripts.items():
             side = result.recording.side or (
                 result.recording.key,
@@ -45,6 +47,7 @@ class Ctm:
             self._places.setdefault((as_bytes(side[0]), as_bytes(side[1])), []).append(place)
 
     def parts(self) -> Iterator[str]:
+        """Yield the CTM file's text in order, one channel of one file at a time."""
         for side in sorted(self._places):
             lines = []
             for start, size in self._places[side]:
@@ -55,6 +58,7 @@ class Ctm:
 
 
 def as_bytes(text: str) -> bytes:
+    """Encode text as UTF-8, restoring any raw bytes that it was read with."""
     return text.encode("utf-8", "surrogateescape")
 
 
@@ -84,6 +88,7 @@ def _clock(seconds: float) -> str:
 
 
 def srt(result: RecordingResult) -> str:
+    """Return the recording's words as SubRip (SRT) subtitles."""
     cues = [cue for transcript in result.transcripts.values() for cue in _cues(transcript.words)]
     return "".join(
         f"{number}\n{_clock(cue[0].start)} --> {_clock(cue[-1].end)}\n"
@@ -99,9 +104,10 @@ def _extent(utterance: Utterance, result: RecordingResult) -> tuple[float, float
 
 
 def _lanes(result: RecordingResult) -> dict[str, list[Turn]]:
-    """By tier, in the input's order, or else by speaker. Those that overlap cannot share one.
+    """Group the utterances for a TextGrid: by the input's tiers, in order, or else by speaker.
 
-    An utterance that could not be aligned is there too, with no words.
+    Utterances that overlap cannot share a group. One that could not be aligned is there too, with
+    no words.
     """
     recording, lanes = result.recording, dict[str, list[Turn]]()
     turns = (each for each in recording.utterances if each in result.transcripts or each.text)
@@ -122,7 +128,7 @@ def _lanes(result: RecordingResult) -> dict[str, list[Turn]]:
 
 
 def textgrid(result: RecordingResult) -> str:
-    """Tiers of words, and from an alignment, of phones and of the transcripts as given."""
+    """Return a Praat TextGrid with tiers of words, and after aligning, of phones and given text."""
     tiers, lanes = [], _lanes(result)
     aligned = any(each.fit is not None for each in result.transcripts.values())
     for name, turns in lanes.items():
@@ -137,7 +143,7 @@ def textgrid(result: RecordingResult) -> str:
 
 
 def json_items(result: RecordingResult) -> Iterator[str]:
-    """An object for each utterance."""
+    """Yield a JSON object for each utterance, with its words, their times and confidences."""
     for utterance, transcript in result.in_order():
         start, end = _extent(utterance, result)
         words = [

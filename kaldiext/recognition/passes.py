@@ -1,4 +1,4 @@
-"""What a recognition pass is, and how a list of them runs on the threads.
+"""The base classes of recognition passes, and running a list of passes on the threads.
 
 A pass takes a stream of speakers' batches, and gives a stream of new ones in the same order. So
 the passes of a list work at the same time, and only a few batches are in memory.
@@ -32,6 +32,7 @@ class RecognitionPass(Parameters, ABC):
     needs_whole_speakers: ClassVar[bool] = False
 
     def takes(self, batch: SpeakerBatch) -> bool:
+        """Say whether this pass works on the batch, or else lets it through unchanged."""
         return self.when is None or self.when(batch)
 
     @abstractmethod

@@ -21,7 +21,7 @@ def process_recordings(
 ) -> Iterator[RecordingResult]:
     """Yield every recording's result, a speaker at a time, under a progress bar named `title`.
 
-    Warnings are logged, and failures are added to `found.set_aside`. It fails if all do.
+    Warnings are logged, and failures go into `found.set_aside`. If all fail, KaldiError is raised.
     """
     first: dict[str, int] = {}
     for recording in found.recordings:

@@ -1,4 +1,4 @@
-"""What recognition and alignment give."""
+"""The results of recognition and alignment: words and phones with their times."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -7,7 +7,7 @@ from kaldiext.transcripts.recordings import Recording, Utterance
 
 
 class Span(NamedTuple):
-    """A word or a phone. Times are in seconds, from the start of the recording."""
+    """A word or a phone, with its times in seconds from the start of the recording."""
 
     text: str
     start: float
@@ -17,7 +17,7 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True)
 class Transcript:
-    """Words with their times. `str` of it is its text."""
+    """A sequence of words with their times. `str(transcript)` is its text."""
 
     words: list[Span]
     #: These two come only from alignment. The fit is 0 at best, and falls for a wrong transcript.
@@ -26,6 +26,7 @@ class Transcript:
 
     @property
     def text(self) -> str:
+        """The words, with spaces between them."""
         return " ".join(word.text for word in self.words)
 
     def __str__(self) -> str:
@@ -34,7 +35,7 @@ class Transcript:
 
 @dataclass
 class RecordingResult:
-    """What became of one recording."""
+    """The result for one recording: each utterance's transcript, or the reason that it has none."""
 
     recording: Recording
     seconds: float = 0.0
@@ -43,4 +44,5 @@ class RecordingResult:
     warnings: list[str] = field(default_factory=list)
 
     def in_order(self) -> list[tuple[Utterance, Transcript]]:
+        """Return the utterances with their transcripts, in order of time."""
         return sorted(self.transcripts.items(), key=lambda item: item[0].times or (0, 0))

@@ -40,7 +40,7 @@ class Hypothesis:
 
 
 class _Searcher(Parameters):
-    """What Decoder and Aligner share: a system, its lang folder, and the times of words."""
+    """The base of Decoder and Aligner, which holds a system and its lang, and times the words."""
 
     _gender = ""  # Earlier releases' pickles have none.
 
@@ -58,7 +58,7 @@ class _Searcher(Parameters):
 
     @cached_property
     def _model(self) -> TrainedModel:
-        """The parts that a pickle leaves out, which each process reads for itself."""
+        """The whole trained model. A pickle leaves it out, so each process reads it for itself."""
         return Experiment(self._model_dir, lang=self._lang.folder, graph=self._lang.folder).load()
 
     def _gmm_for(self, y: Array) -> Mixtures:
@@ -112,12 +112,15 @@ class Decoder(_Searcher):
         return Search(self._model.graph(), self._options)
 
     def decode(self, features: Any) -> Hypothesis:
-        """From features as `Features` gives them, (frames, dim). Any fMPE transform is applied."""
+        """Decode one utterance's features, (frames, dim), as `Features` gives them.
+
+        Any fMPE transform is applied here.
+        """
         y = self._transformed(features)
         return self._best(self._search.run(scored(self._gmm_for(y), y)))
 
     def decode_loglikes(self, loglikes: Any) -> Hypothesis:
-        """From unscaled log-likelihoods of your own, (frames, pdfs)."""
+        """Decode one utterance from unscaled log-likelihoods of your own, (frames, pdfs)."""
         return self._best(self._search.run(in_blocks(as_array(loglikes, 2))))
 
     def _best(self, decoded: _core.Decoded) -> Hypothesis:
@@ -149,7 +152,10 @@ class Aligner(_Searcher):
         self._model.compiler()  # A tree that does not fit is refused now.
 
     def align(self, features: Any, transcript: str | Sequence[str]) -> Hypothesis:
-        """Words that the lexicon lacks become its unknown word. Raises KaldiError on failure."""
+        """Align one utterance's features, (frames, dim), with its transcript.
+
+        Words that the lexicon lacks become its unknown word. Raises KaldiError on failure.
+        """
         spelled = transcript.split() if isinstance(transcript, str) else list(transcript)
         if not all(isinstance(word, str) for word in spelled):
             raise KaldiError("a transcript is a str, or a list of words")

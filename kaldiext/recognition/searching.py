@@ -19,7 +19,7 @@ from kaldiext.search.aligning import NO_BOOSTS, ViterbiOptions, align, align_in,
 from kaldiext.search.decoding import Search, SearchOptions, scored
 from kaldiext.system.model import LatticeRescorer, Role
 
-SCORED_TOGETHER = 16384  # Of a speaker, that are scored together.
+SCORED_TOGETHER = 16384  # Frames of a speaker that are scored together.
 
 
 @dataclass(eq=False)

@@ -35,12 +35,12 @@ _UTTERANCE_BYTES = 1 << 20  # About what an utterance's features and compiled la
 
 @dataclass(eq=False)
 class Searched(JobResult):
-    """What became of the utterances of one or more jobs of recognition passes."""
+    """The result of one or more jobs of recognition passes, with their totals and transforms."""
 
     #: Each adapted speaker's fMLLR transform, which is None if there was too little speech.
     transforms: Keyed[Array | None] = field(default_factory=Keyed)
-    partial: list[str] = field(default_factory=list)  #: Those that reached no final state.
-    retried: list[str] = field(default_factory=list)  #: Those that needed the retry beam.
+    partial: list[str] = field(default_factory=list)  #: Keys that reached no final state.
+    retried: list[str] = field(default_factory=list)  #: Keys that needed the retry beam.
     frames: int = 0
     loglike: float = 0.0  #: Of the best paths, with their graph costs, in acoustic units.
 
@@ -57,7 +57,10 @@ class Searched(JobResult):
             getattr(self, segment.remark).append(segment.key)
 
     def matrices(self, dim: int, earlier: Mapping[str, Array] = {}) -> dict[str, Array]:
-        """Return the transforms to write. Each includes the speaker's `earlier` one, if any."""
+        """Return the speakers' fMLLR transforms, each composed with any `earlier` one.
+
+        A speaker with too little speech gets the identity, of dimension `dim`.
+        """
         return {
             speaker: compose(np.eye(dim) if matrix is None else matrix, earlier.get(speaker))
             for speaker, matrix in self.transforms.items()
@@ -75,11 +78,11 @@ class StoredLattices:
     folder: Path
     origin: Path  #: The decode that they are from, for messages.
     foreign: Sequence[str] = ()  #: The keys of its lattices that are in no share.
-    count: int = 0  #: Of the others, if they have been regrouped.
+    count: int = 0  #: How many of its lattices are in a share, if they have been regrouped.
 
     @classmethod
     def regrouped(cls, space: Workspace, origin: Path, shares: list[Share]) -> "StoredLattices":
-        """Copy a decode's lattices, which may be in any order and number of files."""
+        """Copy a decode's lattices, in any order and number of files, into one file per share."""
         files, folder = job_files(origin, "lat.{}.gz"), space.staging()
         sources = dict(zip(files, each(partial(keys_of, kind=Kind.LATTICE), files), strict=True))
         counts = Counter(key for keys in sources.values() for key in keys)

@@ -19,13 +19,18 @@ SHORTEST_SEGMENT = 0.1  # In seconds, as in Kaldi's extract-segments.
 
 @dataclass(frozen=True)
 class Cut:
+    """An utterance's place in its recording: a line of `segments`, or else the whole recording."""
+
     key: str
-    source: str  #: As wav.scp gives it.
-    times: tuple[float, float] | None = None  #: An end of -1 is the recording's.
+    source: str  #: The recording's file or command, as wav.scp gives it.
+    times: tuple[float, float] | None = None  #: In seconds. An end of -1 is the recording's end.
     channel: int | None = None
 
     def within(self, length: float) -> tuple[float, float]:
-        """Its start and end in a recording of so many seconds."""
+        """Return the cut's start and end in a recording of `length` seconds.
+
+        Raises BadUtterance if the segment lies past the recording's end, or is too short.
+        """
         if self.times is None:
             return 0, length
         start, end = self.times
@@ -37,6 +42,7 @@ class Cut:
         return start, end
 
     def of(self, audio: Audio) -> Audio:
+        """Return the part of the recording's audio that the cut covers."""
         if self.times is None:
             return audio
         start, end = self.within(audio.seconds)
@@ -45,7 +51,7 @@ class Cut:
 
 
 def parse_segment(fields: list[str]) -> tuple[str, tuple[float, float], int | None]:
-    """What follows the key in a line of `segments`: the recording, the times and any channel."""
+    """Parse what follows the key in a line of `segments`: recording, times and any channel."""
     if len(fields) not in (3, 4):
         raise KaldiError("expected a recording, a start, an end and perhaps a channel")
     start, end = (to_seconds(text, "the times") for text in fields[1:3])
@@ -55,7 +61,7 @@ def parse_segment(fields: list[str]) -> tuple[str, tuple[float, float], int | No
 
 
 def read_cuts(data: Path) -> list[Cut]:
-    """Those of one recording come together."""
+    """Return a data folder's utterances as cuts. Those of one recording are consecutive."""
     require_files(data / "wav.scp")
     sources, path = _core.read_script(data / "wav.scp"), data / "segments"
     if not path.exists():
@@ -72,7 +78,7 @@ def read_cuts(data: Path) -> list[Cut]:
 
 
 def utterances_by_recording(data: Path) -> dict[str, list[str]]:
-    """From `segments`, in order of time."""
+    """Return the keys of each recording's utterances, in order of time, from `segments`."""
     require_files(path := data / "segments")
     rows, found = [], dict[str, list[str]]()
     for key, fields in read_lists(path).items():
@@ -84,14 +90,14 @@ def utterances_by_recording(data: Path) -> dict[str, list[str]]:
 
 
 class SharedAudio:
-    """Audio that is read once, by the first thread to want it."""
+    """A recording that several cuts share. It is read once, by the first thread to want it."""
 
     def __init__(self, source: str) -> None:
         self.source, self._lock = source, threading.Lock()
         self._audio: Audio | str | None = None  # Or why it cannot be read.
 
     def wave(self, cut: Cut, options: FrontEnd, warn: Callable[[str], None]) -> tuple[Array, float]:
-        """The cut's samples, ready for features, and its seconds."""
+        """Return the cut's samples, ready for the front end `options`, and its seconds."""
         with self._lock:
             if self._audio is None:
                 try:
@@ -107,7 +113,7 @@ class SharedAudio:
 
 
 def with_audio(cuts: Iterable[Cut]) -> Iterator[tuple[Cut, SharedAudio]]:
-    """A recording stays in memory only while its cuts are being worked on."""
+    """Pair each cut with its recording, which stays in memory only while its cuts are in use."""
     recording = None
     for cut in cuts:
         if recording is None or recording.source != cut.source:

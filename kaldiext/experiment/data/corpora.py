@@ -23,6 +23,8 @@ _SIDES = "reco2file_and_channel"
 
 @dataclass(frozen=True, kw_only=True)
 class SpeakerOptions(Options):
+    """The option that says which of a corpus's recordings count as one speaker."""
+
     speakers: Annotated[
         Literal["auto", "files", "one"],
         "who is one speaker. auto: a subfolder, a TextGrid's tier, or else a file",
@@ -31,10 +33,13 @@ class SpeakerOptions(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class CorpusOptions(SpeakerOptions):
+    """The options for reading a corpus together with its transcripts."""
+
     tiers: Annotated[str, "the TextGrid tiers to read, between commas; by default all"] = ""
 
 
 def is_data_folder(path: Path) -> bool:
+    """Say whether the path is a Kaldi data folder, which has wav.scp or feats.scp."""
     return (path / "wav.scp").exists() or (path / "feats.scp").exists()
 
 
@@ -82,10 +87,10 @@ def find_recordings(
     paths: Sequence[Name], options: SpeakerOptions, without: Sequence[Path] = (),
     coverage: Coverage | None = None,
 ) -> RecordingSet:  # fmt: skip
-    """From audio files, folders of them, or one data folder. `without` are folders to pass over.
+    """Return the recordings in audio files, in folders of them, or in one data folder.
 
-    With CorpusOptions, transcripts are read too, and what has none is set aside. `coverage` then
-    tells a transcript from its translation.
+    `without` are folders to pass over. With CorpusOptions, transcripts are read too, and what has
+    none is set aside. `coverage` then tells a transcript from its translation.
     """
     found, loose = RecordingSet(), list[tuple[Recording, list[Path]]]()
     tiers = options.tiers if isinstance(options, CorpusOptions) else None

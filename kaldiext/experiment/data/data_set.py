@@ -1,4 +1,4 @@
-"""From a corpus to a data folder with features, and what it is found to hold."""
+"""Making a data folder with features from a corpus, and reading back what was found in it."""
 
 import json
 import os
@@ -44,7 +44,7 @@ def feature_config(kind: str, found: RecordingSet, scratch: Path) -> str:
 
 
 def _kaldi_names(found: RecordingSet) -> dict[str, tuple[str, str]]:
-    """Each utterance's key and speaker, such that both sort alike."""
+    """Return each utterance's key and speaker for the data folder, such that both sort alike."""
     speakers = {each.key: each.speaker for _, each in found.utterances()}
     names = {k: (k if k.startswith(s) else f"{s}-{k}", s) for k, s in speakers.items()}
     if len(table := dict(names.values())) == len(names) and not out_of_speaker_order(table):
@@ -96,7 +96,10 @@ class DataSet:
         return tables
 
     def fingerprint(self) -> str:
-        """Audio counts by its size and time, because reading it all is the work to be saved."""
+        """Return a digest of the corpus, which changes when its features must be made again.
+
+        Audio counts by its size and time, because reading it all is the work to be saved.
+        """
         tables, stamps = self._tables(), []
         for source in tables["wav.scp"].values():
             for name in (source, *source.split()) if source.endswith("|") else (source,):
@@ -105,7 +108,7 @@ class DataSet:
         return digest(tables, stamps, self.folder.resolve())
 
     def make_features(self, config: Path, options: ExtractionOptions) -> None:
-        """The folder keeps only the utterances that have features."""
+        """Write the data folder and its features. It keeps only utterances that have features."""
         DataTables(self.folder, self._tables()).write(self.folder, [])
         reasons, silence, warnings = make_speech_features(self.folder, config, options)
         write_text(self.folder / _SILENCE, f"{silence:.2f}\n")
@@ -113,7 +116,7 @@ class DataSet:
         note_reasons(self.folder, reasons)
 
     def seconds_of_silence(self) -> float | None:
-        """Return how much the features leave out, or None if an earlier release made them."""
+        """Return the seconds that the features omit, or None if an earlier release made them."""
         path = self.folder / _SILENCE
         return to_seconds(read_text(path).strip(), path) if path.exists() else None
 
@@ -122,7 +125,7 @@ class DataSet:
         return read_lines(path) if (path := self.folder / _WARNINGS).exists() else []
 
     def set_aside(self, folder: Path) -> dict[str, str]:
-        """Why each utterance that a step left out of `folder` was, by the name its owner knows."""
+        """Return why each utterance was left out of `folder`, by its name in messages."""
         reasons = json.loads(read_text(folder / "set_aside.json"))
         return {
             recording.name(each): reasons[key].replace(f"{os.path.abspath(recording.source)}: ", "")
@@ -132,20 +135,23 @@ class DataSet:
 
 
 def note_reasons(folder: Path, reasons: Mapping[str, str]) -> None:
+    """Write the folder's set_aside.json, which says by key why utterances were left out."""
     write_text(folder / "set_aside.json", json.dumps(reasons, indent=1, sort_keys=True) + "\n")
 
 
 def seconds_of(data: Path) -> dict[str, float]:
+    """Return each utterance's length in seconds, from utt2dur."""
     return {key: float(text) for key, text in read_map(data / "utt2dur").items()}
 
 
 def write_subset(source: Path, keys: Collection[str], target: Path) -> Path:
+    """Write a data folder with only these utterances of `source`, and return `target`."""
     DataTables.read(source).subset(keys).write(target, [source])
     return target
 
 
 def spread(seconds: Mapping[str, float], hours: float) -> list[str]:
-    """Utterances from all through the table, of about so many hours in all."""
+    """Choose utterances evenly from all through the table, of about so many hours in all."""
     places = np.cumsum(np.full(len(seconds), min(3600 * hours / sum(seconds.values()), 1)))
     chosen = np.diff(np.ceil(places - 1e-9), prepend=0) > 0
     return [key for key, taken in zip(seconds, chosen, strict=True) if taken]

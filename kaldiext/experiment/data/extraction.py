@@ -1,4 +1,4 @@
-"""What make_mfcc, make_plp and make_fbank share."""
+"""Computing a data folder's features, for make_mfcc, make_plp and make_fbank."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -31,6 +31,8 @@ Config = Annotated[str, "a file of options, as the Kaldi program takes them"]
 
 @dataclass(frozen=True, kw_only=True)
 class ExtractionOptions(StageOptions):
+    """The options that make_mfcc, make_plp and make_fbank share."""
+
     nj: Jobs = 4
     compress: Annotated[bool, "store about a byte for each value"] = True
     write_utt2num_frames: Annotated[bool, "write utt2num_frames"] = True
@@ -43,7 +45,7 @@ class ExtractionOptions(StageOptions):
 
 @dataclass(eq=False)
 class Extracted(JobResult):
-    """What became of the utterances of one or more jobs that compute features."""
+    """The result of one or more jobs that compute features, with each utterance's length."""
 
     lengths: Keyed[tuple[int, float]] = field(default_factory=Keyed)  #: Frames and seconds.
     details: Keyed[Any] = field(default_factory=Keyed)  #: Whatever a subclass of the job adds.
@@ -51,6 +53,8 @@ class Extracted(JobResult):
 
 @dataclass(frozen=True)
 class _Share:
+    """The cuts of one job, with their VTLN warp factors and the archive to write."""
+
     archive: Path
     cuts: list[Cut]
     warps: dict[str, float]
@@ -101,7 +105,7 @@ class FeatureJob:
 
 
 def _read_warps(data: Path, keys: list[str]) -> dict[str, float]:
-    """By utterance, from spk2warp or else utt2warp, if there is either."""
+    """Return each utterance's VTLN warp factor from spk2warp or else utt2warp, if either exists."""
     path = next((data / n for n in ("spk2warp", "utt2warp") if (data / n).exists()), None)
     if path is None:
         return {}
@@ -116,7 +120,7 @@ def _read_warps(data: Path, keys: list[str]) -> dict[str, float]:
 
 
 def _describe(data: Path, kind: str, config: Path, front_end: FrontEnd) -> None:
-    """The folder keeps the options of its present features, and of no others."""
+    """Record the features' conf file and frame shift in the data, and back up other kinds' conf."""
     (data / "conf").mkdir(exist_ok=True)
     outputs.copy_file(config, data / f"conf/{kind}.conf")
     back_up(data, *(f"conf/{other}.conf" for other in FRONT_ENDS if other != kind))

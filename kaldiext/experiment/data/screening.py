@@ -1,4 +1,4 @@
-"""What the first alignments show: where to cut long utterances, and which transcripts are wrong."""
+"""Using the first alignments to cut long utterances, and to find wrong transcripts."""
 
 from collections.abc import Iterator, Mapping
 from itertools import pairwise
@@ -34,7 +34,7 @@ def _alignments(folder: Path) -> Iterator[tuple[str, Ints]]:
 
 
 def _cuts(times: Ints, frames: int, rate: float) -> Iterator[tuple[int, int]]:
-    """The word that each piece starts with and its first frame, and then the ends of both."""
+    """Yield each piece's first word and first frame, and last the numbers of words and frames."""
     gaps, middles = times[1:, 1] - times[:-1, 2], (times[1:, 1] + times[:-1, 2]) // 2
     most, start = int(LONGEST * rate) // 2, 0
     yield 0, 0
@@ -76,7 +76,10 @@ def cut_long(data: Path, lang: Path, ali_dir: Path, target: Path, front_end: Fro
 def screen(
     data: Path, ali_dir: Path, target: Path, pieces: Mapping[str, tuple[str, float, float]]
 ) -> None:
-    """Write the utterances whose transcripts could be aligned, and fit about as well as most do."""
+    """Copy the data to `target`, without utterances whose transcripts fit badly or did not align.
+
+    A fit is bad if it is far below the median. The reasons go into set_aside.json.
+    """
     model, features = AcousticModel.read(ali_dir / "final.mdl"), Features(data, ali_dir)
 
     def fit(entry: tuple[str, Ints]) -> tuple[str, float]:

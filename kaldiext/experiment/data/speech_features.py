@@ -27,17 +27,19 @@ KEPT_FRAMES = "kept_frames"
 
 
 class _Kept(NamedTuple):
-    """What was kept of one utterance."""
+    """A record of the frames that were kept of one utterance, with their CMVN statistics."""
 
-    stretches: list[int]  #: The first and past-the-last frame of each.
+    stretches: list[int]  #: The first and past-the-last frame of each kept stretch.
     start: float  #: In seconds, from the utterance's own start.
     end: float
-    whole: float  #: The seconds that it had.
+    whole: float  #: The utterance's seconds, before any were removed.
     stats: Array  #: For CMVN, of all its frames and of the loud ones.
 
 
 @dataclass(frozen=True)
 class _SpeechJob(FeatureJob):
+    """Writes features of each utterance's speech alone, and records which frames it kept."""
+
     @cached_property
     def _speech(self) -> SpeechExtractor:
         return SpeechExtractor(self.front_end)

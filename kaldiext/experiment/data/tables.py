@@ -36,7 +36,10 @@ Table = dict[str, str]  # A key, and the rest of its line.
 
 
 def _mended(key: str, rest: str, known: Collection[str] | None) -> tuple[str, str]:
-    """The key and the rest of a line that a Unicode space or a spreadsheet's comma may part."""
+    """Return a line's key and rest, parting them again at any Unicode space or CSV comma.
+
+    `known` holds the keys to expect, and is None for utt2spk.
+    """
     if known is None:  # Two words are wanted.
         line = f"{key} {rest}"
         ways = [split_line(line), split_at_spaces(line), spreadsheet_words(line)]
@@ -71,6 +74,8 @@ def _refuse(message: str) -> None:
 
 @dataclass(frozen=True)
 class DataTables:
+    """A data folder's tables in memory, by file name. `kinds` says what each one's keys are."""
+
     folder: Path
     tables: dict[str, Table]
     kinds: dict[str, str] = field(default_factory=lambda: KEYS)
@@ -80,9 +85,9 @@ class DataTables:
         cls, folder: Path, kinds: dict[str, str] = KEYS, on_clash: Callable[[str], None] = _refuse,
         speakers: Table | None = None,
     ) -> "DataTables":  # fmt: skip
-        """Of two lines for one key, the first is kept if `on_clash` returns.
+        """Read the tables that a data folder has. `speakers` serves if it has no utt2spk.
 
-        `speakers` serves a folder that has no utt2spk.
+        `on_clash` is told of a key with two different lines. If it returns, the first is kept.
         """
         if speakers is None or (folder / "utt2spk").exists():
             require_files(folder / "utt2spk")
@@ -95,10 +100,11 @@ class DataTables:
 
     @property
     def speakers(self) -> Table:
+        """The speaker of each utterance, which is the table utt2spk."""
         return self.tables["utt2spk"]
 
     def owners(self, kind: str) -> Table:
-        """For each utterance, its key in the tables of that kind."""
+        """Return each utterance's key in tables of a `kind`: utterance, speaker or recording."""
         if kind == "speaker":
             return self.speakers
         segments = self.tables.get("segments") if kind == "recording" else None
@@ -107,17 +113,18 @@ class DataTables:
         return {key: "".join(split_line(segments.get(key, ""))[:1]) for key in self.speakers}
 
     def keys(self, kind: str) -> set[str]:
+        """Return the keys that the tables of a `kind` should have."""
         return set(self.owners(kind).values())
 
     def by_speaker(self) -> dict[str, list[str]]:
-        """In Kaldi's order."""
+        """Return each speaker's utterances, as in spk2utt, with both in Kaldi's order."""
         groups: dict[str, list[str]] = {}
         for key in kaldi_order(self.speakers):
             groups.setdefault(self.speakers[key], []).append(key)
         return {speaker: groups[speaker] for speaker in kaldi_order(groups)}
 
     def subset(self, utterances: Iterable[str]) -> "DataTables":
-        """It takes time in proportion to the subset."""
+        """Return the tables for these utterances alone, in time proportional to their number."""
         part = replace(
             self, tables=self.tables | {"utt2spk": {k: self.speakers[k] for k in utterances}}
         )
@@ -129,12 +136,16 @@ class DataTables:
         return replace(self, tables=tables)
 
     def write_tables(self, target: Path) -> None:
+        """Write every table, and spk2utt, into the folder `target`."""
         for name, table in self.tables.items():
             write_sorted(target / name, table)
         write_sorted(target / "spk2utt", {s: " ".join(own) for s, own in self.by_speaker().items()})
 
     def write(self, target: Path, sources: Sequence[Path]) -> None:
-        """In place of any data that the folder held. Files that are no tables are `sources`'."""
+        """Write a whole data folder, in place of any data that `target` held.
+
+        Files that are not tables, such as frame_shift and stm, come from the folders `sources`.
+        """
         target.mkdir(parents=True, exist_ok=True)
         outputs.remove(target, outputs.DATA)
         self.write_tables(target)
@@ -151,7 +162,7 @@ class DataTables:
             write_text(target / "stm", "".join(line + "\n" for line in kept))
 
     def consistent(self) -> "DataTables":
-        """The utterances that every table has a line for. The log says what each table lacks."""
+        """Return the subset of utterances that every table has, and warn of what each one lacks."""
         kept = dict.fromkeys(self.speakers)
         for name, table in self.tables.items():
             if name not in KEYS or name.startswith("reco2"):
@@ -184,12 +195,14 @@ SPEAKER_ORDER = (
 
 
 def out_of_speaker_order(speakers: Table) -> list[str]:
+    """Return the utterances whose speaker sorts before that of the utterance before them."""
     keys = kaldi_order(speakers)
     names = [speakers[key].encode("utf-8", "surrogateescape") for key in keys]
     return [key for key, a, b in zip(keys[1:], names, names[1:], strict=False) if a > b]
 
 
 def is_positive(text: str) -> bool:
+    """Say whether the text is a finite number above 0."""
     try:
         return 0 < float(text) < float("inf")
     except ValueError:

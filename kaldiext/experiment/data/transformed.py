@@ -20,6 +20,8 @@ from kaldiext.system.system import System
 
 @dataclass(frozen=True)
 class JobShare:
+    """The utterances of one job, and the archive and script to write their features to."""
+
     keys: list[str]
     target: Path
     script: Path
@@ -34,7 +36,7 @@ class TransformJob:
     system: System
 
     def split(self, jobs: int) -> list[list[str]]:
-        """Utterances with no speaker go to the last job, which says why it skips them."""
+        """Return each job's keys. Those with no speaker go to the last, which reports them."""
         features = self.features
         shares = split_exactly(features.speakers, jobs, features.data)
         shares[-1] += (key for key in features if key not in features.speakers)
@@ -70,6 +72,7 @@ class TransformJob:
 
     @property
     def fmpe(self) -> Fmpe | None:
+        """The system's transform if it is fMPE in Kaldi's format, or else None."""
         transform = self.system.transform
         return transform if isinstance(transform, Fmpe) and transform.fits_kaldi else None
 

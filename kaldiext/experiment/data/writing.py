@@ -19,16 +19,20 @@ _BY_SPEAKER = ("cmvn.scp", "spk2gender")
 
 
 def kaldi_order(keys: Iterable[str]) -> list[str]:
+    """Return the keys sorted by their bytes, as Kaldi needs them (LC_ALL=C)."""
     return sorted(keys, key=lambda key: key.encode("utf-8", "surrogateescape"))
 
 
 def write_sorted(path: Path, lines: Mapping[str, str]) -> None:
-    """Each key and the rest of its line, in the order that Kaldi needs."""
+    """Write a table of keys and the rest of their lines, in the order that Kaldi needs."""
     write_text(path, "".join(f"{key} {lines[key]}\n" for key in kaldi_order(lines)))
 
 
 def write_subsets(target: Path, parts: list[tuple[Path, set[str]]], text: dict[str, str]) -> None:
-    """The lines of each folder for its own utterances and their speakers, sorted as Kaldi needs."""
+    """Write a data folder that joins the chosen utterances of several, with `text` as its text.
+
+    Each of `parts` is a data folder and the keys to take from it.
+    """
 
     def write(name: str, lines: dict[str, str]) -> None:
         write_sorted(target / name, lines)
@@ -60,7 +64,7 @@ def write_subsets(target: Path, parts: list[tuple[Path, set[str]]], text: dict[s
 
 
 def write_with_features(target: Path, source: Path, scripts: Iterable[Path]) -> None:
-    """A copy of the data folder `source`, whose features are those that the scripts list."""
+    """Copy the data folder `source`, with the features that `scripts` list and no cmvn.scp."""
     for path in source.iterdir():
         if path.is_file() and path.name not in ("feats.scp", "cmvn.scp") and path.name[0] != ".":
             outputs.copy_file(path, target / path.name)
@@ -69,7 +73,7 @@ def write_with_features(target: Path, source: Path, scripts: Iterable[Path]) -> 
 
 @contextmanager
 def editing(data: Path, names: Iterable[str]) -> Iterator[None]:
-    """Copy those of the folder's files that exist into its .backup, where Kaldi's scripts put them.
+    """Copy the named files that exist into the data's .backup, where Kaldi's scripts put them.
 
     The block may then change them. A file that was the user's stays so, whatever is done to it.
     """
@@ -86,14 +90,14 @@ def editing(data: Path, names: Iterable[str]) -> Iterator[None]:
 
 
 def back_up(data: Path, *names: str) -> None:
-    """Move those of the folder's files that exist into its .backup."""
+    """Move the named files that exist into the data folder's .backup."""
     with editing(data, names):
         for name in names:
             replacing.discard(data / name)
 
 
 def archive_suffix(marker: Path, data: Path) -> str:
-    """For the names of the data's archives. It is empty, as in Kaldi, unless other data uses those.
+    """Return a suffix for the data's archives: empty, as in Kaldi, unless other data has the names.
 
     `marker`, beside the archives, records whose they are.
     """
@@ -106,7 +110,7 @@ def archive_suffix(marker: Path, data: Path) -> str:
 
 
 def clear_for_features(target: Path, fea_dir: Path) -> str:
-    """Remove the data folder's files and its archives. Returns the suffix for the new archives."""
+    """Remove the data folder's files and its archives, and return the new archives' suffix."""
     for folder in (target, fea_dir):
         folder.mkdir(parents=True, exist_ok=True)
     suffix = archive_suffix(fea_dir / "feats_fmmi.owner", target)

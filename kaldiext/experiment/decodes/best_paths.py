@@ -15,6 +15,8 @@ LmWeight = Annotated[float, "LM weight for the best paths of lattices", POSITIVE
 
 
 class BestPaths:
+    """Reads each utterance's path from a folder's ali.N.gz, or else the best in its lat.N.gz."""
+
     def __init__(self, folder: Path, lm_weight: float, options: Options) -> None:
         self.aligned, self._weight = (folder / "ali.1.gz").exists(), lm_weight
         if self.aligned:
@@ -25,7 +27,7 @@ class BestPaths:
         self.model_dir = folder if (folder / "final.mdl").exists() else model_dir_of(folder)
 
     def read(self, path: Path) -> Iterator[tuple[str, Ints, Ints | None]]:
-        """Each key of one of the files, its transition-ids, and a lattice's words."""
+        """Yield each key of one of `files`, its transition-ids, and its words if from a lattice."""
         if self.aligned:
             yield from ((key, ids, None) for key, ids in entries(path, Kind.INT_VECTOR))
             return

@@ -21,6 +21,8 @@ from kaldiext.system.lang import Lang, Words
 
 @dataclass(frozen=True, kw_only=True)
 class CtmOptions(StageOptions):
+    """The options that get_ctm and get_train_ctm share."""
+
     frame_shift: Annotated[
         float, "seconds between frames, if the data has no frame_shift file", POSITIVE
     ] = 0.01
@@ -31,6 +33,8 @@ class CtmOptions(StageOptions):
 
 
 class CtmWriter:
+    """Finds the times of the words on each utterance's path, and writes them as a CTM file."""
+
     def __init__(self, data: Path, lang: Path, model: Path, options: CtmOptions) -> None:
         self._data, self._options, self._shift = data, options, frame_shift_of(data, options)
         self._transitions, self._words = read_transitions(model), Words(lang)
@@ -42,7 +46,10 @@ class CtmWriter:
     def times(
         self, key: str, ids: Ints, words: Ints, journal: Journal, whole: bool = False
     ) -> Ints:
-        """A row for each line, as word_times gives. Unless `whole`, the path may be partial."""
+        """Return a row for each CTM line: a word's id, its first frame and the one past its last.
+
+        `ids` are the path's transition-ids. Unless `whole`, the path may be partial.
+        """
 
         def warn(text: str) -> None:
             if key not in self._warned:
@@ -54,6 +61,7 @@ class CtmWriter:
         return with_silences(self._transitions, ids, rows) if self._options.print_silence else rows
 
     def write(self, path: Path, times: Mapping[str, Ints]) -> None:
+        """Write the CTM file, given each utterance's rows from `times`."""
         places = read_places(self._data, times) if self._options.use_segments else {}
 
         def lines(key: str) -> tuple[Place, list[Word], list[str]]:

@@ -23,13 +23,17 @@ Group = tuple[str, dict[int, tuple[Path, _core.Lattice]]]
 
 
 def read_lattices(folder: Path) -> Iterator[tuple[Path, str, _core.Lattice]]:
+    """Yield the file, key and lattice of each entry in a folder's lat.N.gz."""
     for path in job_files(folder, "lat.{}.gz"):
         for key, lattice in entries(path, Kind.LATTICE):
             yield path, key, lattice
 
 
 def _together(folders: Sequence[Path]) -> Iterator[Group]:
-    """The folders are read in step, so little waits in memory if they are in one order."""
+    """Yield each key with its lattices from all the folders that have it.
+
+    The folders are read in step, so little waits in memory if they are in one order.
+    """
     waiting: dict[str, dict[int, tuple[Path, _core.Lattice]]] = {}
     readers = dict(enumerate(map(read_lattices, folders)))
     while readers:
@@ -46,7 +50,7 @@ def _together(folders: Sequence[Path]) -> Iterator[Group]:
 
 @dataclass
 class Decodes:
-    """One decoding folder, or several to be combined with their weights."""
+    """Finds the words in a decoding folder's lattices, or combines several folders by weight."""
 
     folders: Sequence[Path]
     weights: Sequence[float]
@@ -57,7 +61,7 @@ class Decodes:
     _partial: set[str] = field(default_factory=set)
 
     def hypotheses(self, settings: Sequence[Setting]) -> dict[Setting, Transcripts]:
-        """One reading of the lattices serves all the settings."""
+        """Return every utterance's words at each setting, from one reading of the lattices."""
 
         def decode(group: Group) -> tuple[str, list[list[str]]]:
             key, lattices = group
@@ -92,7 +96,7 @@ class Decodes:
     def timed_words(
         self, setting: Setting, models: Sequence[_core.TransitionModel], lexicon: _core.Lexicon
     ) -> Iterator[tuple[str, list[Word]]]:
-        """Each utterance's words, with times and confidences. `models` go with the folders."""
+        """Yield each key and its words, with times and confidences. Each folder has a model."""
 
         def decode(group: Group) -> tuple[str, list[Word]]:
             (key, lattices), systems = group, []

@@ -33,7 +33,7 @@ _FIXED = NoEffect("our scoring always runs whole, in this process, on unpruned l
 
 @dataclass(frozen=True, kw_only=True)
 class _ScoreScriptOptions(ScoringOptions):
-    """What Kaldi's local/score.sh takes."""
+    """The options that Kaldi's local/score.sh takes, as --scoring-opts gives them."""
 
     decode_mbr: Annotated[bool, "", Alias("mbr")] = False
     cmd: Annotated[str, "", _FIXED] = ""
@@ -59,10 +59,11 @@ class ScoredOptions(StageOptions):
 
     @property
     def skips_scoring(self) -> bool:
+        """Whether the lattices are left unscored. A subclass may also go by its --stage."""
         return self.skip_scoring
 
     def only_scores(self, stage: int, *kept: str) -> None:
-        """Warn of the options of the search, which --stage leaves out, apart from `kept`."""
+        """Warn of given options that are unused because --stage skips decoding, except `kept`."""
         used = {
             "stage",
             "cmd",
@@ -95,7 +96,10 @@ class DecodeScorer:
             space.journal.remark(self._words.describe_oov(references))
 
     def score(self, model: Path) -> ScoringResult:
-        """The result is empty unless the scoring is ours."""
+        """Score the lattices, which the model in file `model` made.
+
+        The result is empty if scoring is skipped, or if the recipe's local/score.sh does it.
+        """
         folder, journal = self._space.folder, self._space.journal
         if self._skip:
             return ScoringResult(folder, {})

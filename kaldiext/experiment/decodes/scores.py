@@ -30,6 +30,8 @@ from kaldiext.system.lang import Words
 
 @dataclass(frozen=True, kw_only=True)
 class ScoringOptions(Options):
+    """The options of scoring: the LM weights and penalties to try, and the files to write."""
+
     min_lmwt: Annotated[
         int, "the lowest LM weight; if not given, it falls while the best is there", Range(1)
     ] = 7
@@ -63,45 +65,47 @@ def _penalties(options: ScoringOptions) -> list[str]:
 
 @dataclass(frozen=True)
 class ScoringResult:
+    """The error counts of a decoding folder, at each LM weight that was tried."""
+
     folder: Path
     #: For each LM weight, at the first word insertion penalty. It is empty if nothing was scored.
     errors: dict[int, Errors]
 
     @property
     def lm_weight(self) -> int:
-        """The one with the fewest errors."""
+        """The LM weight with the fewest errors."""
         if not self.errors:
             raise KaldiError(f"{self.folder}: there are no scores; the data may have no text")
         return min(self.errors, key=lambda weight: self.errors[weight].errors)
 
     @property
     def wer(self) -> float:
-        """In percent, at the best LM weight."""
+        """The word error rate in percent, at the best LM weight."""
         return self.errors[self.lm_weight].wer
 
 
 def model_checksum(path: Path) -> str:
-    """Of the model and its transform, which tells a decode from one of an earlier training run."""
+    """Return a checksum of a model and its .fmpe, to detect decodes of an earlier training run."""
     files = (each for each in (path, path.with_suffix(".fmpe")) if each.exists())
     return "".join(f"{zlib_ng.crc32(file.read_bytes()):08x}" for file in files)
 
 
 def decode_type(stage: str, options: Options, *more: str) -> list[str]:
-    """The stage, and what else sets this decode apart from others of the same model and data."""
+    """Return the stage, and what else tells this decode from others of its model and data."""
     adapt, transforms = getattr(options, "adapt", "none"), getattr(options, "transform_dir", "")
     traits = ["transforms" if transforms else "", "" if adapt == "none" else adapt, *more]
     return [stage, *filter(None, traits)]
 
 
 def write_origin(folder: Path, data: Path, model: Path, kind: list[str]) -> None:
-    """For the report: what was decoded, with which iteration, and how."""
+    """Write scoring/origin, which tells the report what was decoded, with which model, and how."""
     name = model.readlink().name if model.name == "final.mdl" and model.is_symlink() else model.name
     origin = {"data": [str(data)], "model": [name], "checksum": [model_checksum(model)]}
     write_lists(folder / "scoring/origin", origin | {"type": kind})
 
 
 def frame_shift_of(data: Path, options: Any) -> float:
-    """--frame-shift if that was given, or else the data's own if it has one."""
+    """Return --frame-shift if it was given, or else the data's own shift, or else the default."""
     shift: float = options.frame_shift
     return shift if "frame_shift" in given(options) else read_frame_shift(data, shift)
 
@@ -188,7 +192,7 @@ class Scorer:
     def _write_hypotheses(
         self, folder: Path, found: Mapping[Setting, Transcripts]
     ) -> dict[Setting, Transcripts]:
-        """Returns them after the recipe's filter, and under the references' keys."""
+        """Write the hypotheses, and return them filtered and under the references' keys."""
         filtered = dict(zip(found, each(self._filter, found.values()), strict=True))
         for (weight, penalty), table in filtered.items():
             _write(folder / f"scoring_kaldi/penalty_{penalty}/{weight}.txt", format_lists(table))
@@ -225,7 +229,10 @@ class Scorer:
             )
 
     def _widen(self, sweep: Sweep, weights: list[int]) -> Sequence[int]:
-        """More LM weights, if the best is at an edge: of the first penalty's, or of them all."""
+        """Return more LM weights to try, if the best is at an edge of the range.
+
+        Both the best for the first penalty and the best for any penalty count.
+        """
         errors = {setting: sweep.errors(setting) for setting in sweep.counts}
         first = {s: errors[s] for s in errors if s.penalty == self._penalties[0]}
         for edge in {best_edge(first), best_edge(errors)} - {0}:
@@ -264,8 +271,11 @@ class Scorer:
         weights: list[int],
         hypotheses: Mapping[Setting, Transcripts],
     ) -> tuple[Setting, str]:
-        """The best setting, and its line. As in Kaldi, only utterances with a hypothesis count,
-        and a character error rate is labelled %WER too."""
+        """Write the files of Kaldi's score_kaldi.sh, and return the best setting and its line.
+
+        As in Kaldi, only utterances with a hypothesis count, and a character error rate is labelled
+        %WER too.
+        """
         errors = {s: sweep.errors(s, only_present=True) for s in self._settings(weights)}
         paths = {s: folder / f"{name}_{s.weight}_{s.penalty}" for s in errors}
         for setting, path in paths.items():
@@ -289,7 +299,7 @@ class Scorer:
         models: Sequence[_core.TransitionModel],
         lexicon: _core.Lexicon,
     ) -> None:
-        """At the best LM weight, or at the middle one if there was nothing to score against."""
+        """Write scoring/best.ctm at the best LM weight, or the middle one if nothing was scored."""
         options = self._options
         middle = (options.min_lmwt + options.max_lmwt) // 2
         setting = Setting(result.lm_weight if result.errors else middle, self._penalties[0])

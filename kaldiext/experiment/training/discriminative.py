@@ -1,4 +1,4 @@
-"""From checked inputs to a finished experiment folder, for every stage with a lattice criterion."""
+"""The driver of every stage with a lattice criterion, from checked inputs to a finished folder."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -53,6 +53,8 @@ HeldOut = Annotated[
 
 @dataclass(frozen=True, kw_only=True)
 class TrainingOptions(StageOptions):
+    """The options of every discriminative stage: where it starts, and its held-out control."""
+
     stage: Annotated[int, "start at this iteration, from its files in the output folder"] = 0
     held_out: HeldOut = 0.0
     valid_data: Annotated[
@@ -74,7 +76,7 @@ CONTROL_OPTIONS = ("held_out", "valid_data", "valid_ali", "valid_lats")
 
 @dataclass(frozen=True)
 class Plan:
-    """What a discriminative stage trains, and by which steps."""
+    """A description of what a discriminative stage trains, and by which steps."""
 
     system: System
     steps: Sequence[Step]
@@ -84,7 +86,7 @@ class Plan:
     alignments: bool = False  #: Whether the folder is to serve as a later stage's <ali-dir>.
     finish: Callable[[System], None] | None = None  #: Writes more files, before final.mdl appears.
     design: Design = lambda transform: {}
-    lm_weight: float | None = None  #: About the best for the result, if that is not the usual one.
+    lm_weight: float | None = None  #: The result's best LM weight, if that is not the usual one.
     search_stride: int = 1  #: Held-out control decodes one utterance in so many.
 
 
@@ -100,6 +102,7 @@ class DiscriminativeRun(TrainingRun[Plan, Checkpoints]):
 
     @cached_property
     def graphs(self) -> Graphs:
+        """The unigram decoding graph and the training graphs, which are built on first use."""
         return make_graphs(self.space, self.inputs, self.corpus)
 
     def _control(self, search_stride: int) -> HeldOutControl | None:
@@ -182,10 +185,11 @@ def training(
     folds: Callable[[int], int] | None = None,
     **changes: Any,
 ) -> Iterator[DiscriminativeRun]:
-    """`folders` are further inputs, and `changes` are to the fields of each CorpusSource.
+    """Open a discriminative stage's workspace, load its corpus, and yield the run.
 
-    With a `gender`, only speakers of that gender are trained on, and judged by. `folds` gives
-    the number of folds to deal the speakers into, from the number of frames.
+    `folders` are further inputs, and `changes` set fields of each CorpusSource. With `local`, no
+    cluster jobs are sent. With a `gender`, only speakers of that gender are trained on or held out.
+    `folds` gives the number of cross-validation folds, from the number of frames.
     """
     valid = [
         Path(name)

@@ -12,13 +12,16 @@ from kaldiext.training.graphs import Graphs
 
 
 def graph_files(inputs: Inputs) -> list[Path]:
-    """What the graphs are made from."""
+    """Return the files that `make_graphs` builds its graphs from."""
     lexicons = (inputs.lang.folder / name for name in ("L.fst", "L_disambig.fst"))
     return [inputs.model_dir / "tree", inputs.data / "text", *lexicons]
 
 
 def make_graphs(space: Workspace, inputs: Inputs, corpus: Corpus) -> Graphs:
-    """The denominator is that of make_denlats, for the utterances that are in use."""
+    """Build the denominator graph, and return it with the training graphs and the transcripts.
+
+    The denominator is the unigram graph of make_denlats, for the utterances that are in use.
+    """
     require_files(*graph_files(inputs))
     lang, transitions, tree = inputs.lang, inputs.model.transitions, inputs.model_dir / "tree"
     transcripts, graph = lang.transcripts(inputs.data), space.staging()

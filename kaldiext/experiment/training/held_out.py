@@ -1,4 +1,4 @@
-"""Loading a corpus so that held-out control has something to judge by, or else does not run."""
+"""Loading a corpus with speakers for held-out control, which is left off if none will serve."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -21,12 +21,13 @@ _UNGUARDED = "so every step is kept, and nothing guards against overtraining"
 
 
 def speakers_of_gender(data: Path, gender: str) -> frozenset[str]:
+    """Return the data's speakers who have this gender in spk2gender."""
     genders = read_genders(data, read_speakers(data).values(), GENDERS)
     return frozenset(speaker for speaker in genders if genders[speaker] == gender)
 
 
 def speaker_frames(inputs: Inputs, source: CorpusSource) -> Counter[str]:
-    """By the alignments, for the speakers who have some."""
+    """Return each speaker's number of aligned frames, for the speakers who have any."""
     frames: Counter[str] = Counter()
     for key, speaker in inputs.speakers.items():
         if source.alignments and (source.only is None or speaker in source.only):
@@ -56,7 +57,11 @@ def load_with_validation(
     folders: Sequence[Path],
     gender: str,
 ) -> None:
-    """`folders` are the validation data, its alignments and its lattices."""
+    """Load the corpus with validation data, which is dropped if it shows too little to judge by.
+
+    `folders` are the validation data, its alignments and its lattices. With a `gender`, only its
+    speakers of that gender are used.
+    """
     data, ali_dir, lattice_dir = folders
     valid = replace(
         sources[0],
@@ -80,7 +85,10 @@ def load_with_validation(
 def load_with_held_out(
     inputs: Inputs, corpus: Corpus, load: Load, sources: Sequence[CorpusSource], share: float
 ) -> None:
-    """Set aside a share of the speakers. If they are of no use, try others who have errors."""
+    """Load the corpus with a `share` of its speakers held out.
+
+    If they give too little to judge by, others who have errors are tried, and then none.
+    """
     journal, frames = corpus.journal, speaker_frames(inputs, sources[0])
 
     def serves(chosen: frozenset[str]) -> bool:

@@ -35,6 +35,8 @@ from kaldiext.system.lang import Lang
 
 @dataclass(frozen=True, kw_only=True)
 class SourceOptions(StageOptions):
+    """The options of a stage that can start from another model than the alignments'."""
+
     source_dir: Annotated[
         str,
         "start from this folder's final.mdl, on top of its final.fmpe if it has one; by default "
@@ -42,11 +44,12 @@ class SourceOptions(StageOptions):
     ] = ""
 
     def source_path(self, ali_dir: Name) -> Path:
+        """Return the folder of the starting model: --source-dir, or else `ali_dir`."""
         return Path(self.source_dir or ali_dir)
 
 
 class Inputs:
-    """Checks all that can be checked without reading the corpus.
+    """The inputs of a stage that trains a model further, checked before the corpus is read.
 
     With a `source_dir`, the model comes from there, and its transform, if any, is `base`. With
     none, as in Kaldi's scripts, the model is the alignment folder's, and there is no base.
@@ -94,6 +97,7 @@ class Inputs:
             )
 
     def ubm(self, folder: Path) -> DiagGmm:
+        """Read a folder's final.dubm, and refuse it unless it has the model's dimension."""
         ubm = DiagGmm.read(folder / "final.dubm")
         if ubm.dim != self.model.gmm.dim:
             raise KaldiError(
@@ -103,7 +107,7 @@ class Inputs:
         return ubm
 
     def pdf_counts(self) -> Array:
-        """The frames of each pdf in final.occs, or equal counts if there is no such file."""
+        """Return each pdf's frames from final.occs, or equal counts if there is no such file."""
         path, pdfs = self.model_dir / "final.occs", self.model.gmm.num_pdfs
         counts = read_object(path, "double-vector") if path.exists() else np.ones(pdfs)
         if len(counts) != pdfs or not (np.isfinite(counts).all() and counts.min() >= 0):
@@ -113,7 +117,10 @@ class Inputs:
     def sources(
         self, space: Workspace, criterion: Criterion | None = None, **changes: Any
     ) -> list[CorpusSource]:
-        """One for each set of lattices, or one without lattices if there is no criterion."""
+        """Return a corpus source for each set of lattices, or with no criterion, one without any.
+
+        `changes` set fields of each source.
+        """
         by_word = criterion is not None and criterion.accuracy == "word"
         source = CorpusSource(
             self.data,
@@ -136,7 +143,7 @@ class Inputs:
         )
 
     def files(self) -> list[Path]:
-        """Those that a result depends on, other than through the features."""
+        """Return the input files that a result depends on, other than through the features."""
         lattices = [path for files in self.lattice_files for path in files]
         system = [
             self.model_dir / name for name in ("final.mdl", "final.fmpe", "final.occs", "ngselect")
@@ -149,10 +156,11 @@ class Inputs:
 
     @cached_property
     def speakers(self) -> dict[str, str]:
+        """The speaker of each utterance, from utt2spk."""
         return read_speakers(self.data)
 
     def shares(self) -> list[list[str]]:
-        """Each job's utterances, for a folder that is to serve as an <ali-dir>."""
+        """Return each job's utterances, for a folder that is to serve as an <ali-dir>."""
         return split_data(self.speakers, len(self.ali_files))
 
     def carry_over(
@@ -182,7 +190,10 @@ class Inputs:
     def replacing(
         self, folder: Path, model: AcousticModel, keep_genders: Sequence[str] = ()
     ) -> Iterator[None]:
-        """Write a model with new Gaussians. final.mdl comes last, after the block's own files."""
+        """Replace the folder's model with `model`, which has new Gaussians.
+
+        final.mdl is written last, after any files that the block writes.
+        """
         clear_model(folder, keep_genders=keep_genders)
         self.carry_over(folder, alignments=True)
         discard(folder / UNADAPTED_MODEL)

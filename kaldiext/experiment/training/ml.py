@@ -1,4 +1,4 @@
-"""From checked inputs to a finished experiment folder, for every stage of ML training."""
+"""The driver of every maximum-likelihood (ML) stage, from checked inputs to a finished folder."""
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
@@ -45,16 +45,16 @@ _LARGEST_SHARD = (
 
 @dataclass(frozen=True)
 class MlPlan:
-    """How one stage differs from the others."""
+    """A description of what one ML stage trains: its size, its tree and its feature transform."""
 
     gaussians: int
-    tree: TreeSettings | Path | None  #: To grow, to copy, or None for monophones.
+    tree: TreeSettings | Path | None  #: How to grow it, a file to copy, or None for monophones.
     first_gaussians: int = 0  #: By default, one for each pdf.
     #: The features' first transform. It may use the alignments that the corpus was loaded with.
     transform: Callable[[], Transform | None] = lambda: None
-    adapt: Callable[[System], System] | None = None  #: Changes that transform.
+    adapt: Callable[[System], System] | None = None  #: Estimates that transform again.
     adapt_iterations: Collection[int] = ()
-    steps: int | None = None  #: Stop after so many.
+    steps: int | None = None  #: The iterations to run, in place of --num-iters.
 
 
 #: Aligns the data by another system, and gives the alignments with their transition model.
@@ -71,14 +71,18 @@ class MlRun(TrainingRun[MlPlan, MlCheckpoints]):
         self.inputs, self.options, self._align_by_other = inputs, options, other
         self.staged = space.staging()
         self._transcripts = inputs.lang.transcripts(inputs.data, space.journal.remark)
-        #: What the corpus's alignments are in terms of.
+        #: The transition model of the corpus's present alignments.
         self._transitions = inputs.transitions
         self._phone_map = inputs.phone_map
         self._failed: dict[str, str] = {}
         self._tree = space.folder / "tree"
 
     def load(self, files: Mapping[str, str], **changes: Any) -> int:
-        """`files` are options for the features. Returns the dimension of what the corpus holds."""
+        """Load the corpus, and return the dimension of its features.
+
+        `files` gives the text of the features' option files, such as cmvn_opts, by name. `changes`
+        set fields of the CorpusSource.
+        """
         inputs, space = self.inputs, self.space
         for name, text in files.items():
             write_text(self.staged / name, text + "\n")
@@ -138,7 +142,10 @@ class MlRun(TrainingRun[MlPlan, MlCheckpoints]):
             return self.inputs.phone_sets.topology.transitions_for(tree)
 
     def _take_alignments(self) -> None:
-        """Those that the tree and the first iterations learn from, as monophones of the lang's."""
+        """Convert the corpus's alignments, or those of --aligner-dir, to the lang's monophones.
+
+        The tree and the first iterations learn from them.
+        """
         if self.options.aligner_dir:
             alignments, self._transitions = self._align_by_other(
                 self.space, self.inputs, self.options
@@ -163,7 +170,7 @@ class MlRun(TrainingRun[MlPlan, MlCheckpoints]):
             return grow_tree(stats, self.inputs.phone_sets, plan.tree)
 
     def _begin(self, plan: MlPlan) -> System:
-        """Replaces what the folder held with the tree, and returns a flat model."""
+        """Replace what the folder held with a new tree, and return a system with a flat model."""
         transform = plan.transform()
         self._take_alignments()
         tree = self._make_tree(plan, transform)

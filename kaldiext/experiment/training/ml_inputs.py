@@ -26,9 +26,10 @@ def _read_phone_map(path: Path) -> list[int]:
 
 
 class MlInputs:
-    """Checks all that can be checked without reading the corpus.
+    """The inputs of an ML stage, checked as far as they can be without reading the corpus.
 
-    With no `ali_dir`, there are `jobs` jobs. `phone_map` leads from its phones to the lang's.
+    With no `ali_dir`, there are `jobs` jobs. `phone_map` names a file that maps the alignments'
+    phones to the lang's.
     """
 
     def __init__(
@@ -42,7 +43,7 @@ class MlInputs:
         self.files += (Path(lang, f"phones/{name}.csl") for name in ("silence", "context_indep"))
         self.folders, self.speakers = [self.data, Path(lang)], read_speakers(self.data)
         self.phone_map = _read_phone_map(Path(phone_map)) if phone_map else []
-        self.transitions = None  #: Those of the alignments.
+        self.transitions = None  #: The alignments' transition model.
         if self.ali_dir is None:
             self.shares = split_exactly(self.speakers, jobs, self.data)
             return
@@ -69,14 +70,14 @@ class MlInputs:
         self.shares = split_data(self.speakers, len(archives))
 
     def id_weights(self, silence_weight: float) -> Array:
-        """What a frame of the alignments counts for, by its transition-id."""
+        """Return the weight of a frame for each transition-id: `silence_weight`, or else 1."""
         assert self.transitions
         phones = self.transitions.phones
         phones = np.take(self.phone_map, phones) if self.phone_map else phones
         return np.where(np.isin(phones, self.lang.silence), silence_weight, 1)
 
     def warn_of_normalisation(self, cmvn_opts: str, journal: Journal) -> None:
-        """As in Kaldi, the alignments' cmvn_opts are not inherited."""
+        """Warn if only the alignments have cmvn_opts. As in Kaldi, those are not inherited."""
         assert self.ali_dir
         path = self.ali_dir / "cmvn_opts"
         if not cmvn_opts and path.exists() and read_text(path).strip():

@@ -31,11 +31,14 @@ DeltaOpts = Annotated[str, "options, as add-deltas takes them"]
 
 
 def iterations(text: str, flag: str) -> set[int]:
+    """Parse a list of iterations such as "10 20 30", leaving out 0. Errors name `flag`."""
     return {to_int(word, flag) for word in text.split()} - {0}
 
 
 @dataclass(frozen=True, kw_only=True)
 class MlOptions(StageOptions):
+    """The options of every ML stage."""
+
     num_iters: NumIters = 35
     max_iter_inc: MaxIterInc = 25
     realign_iters: RealignIters = "10 20 30"
@@ -63,20 +66,26 @@ class MlOptions(StageOptions):
         self.search(0)
 
     def beam_for(self, iteration: int) -> float:
+        """Return the beam for aligning at this iteration."""
         raise NotImplementedError
 
     def search(self, iteration: int) -> ViterbiOptions:
+        """Return the options for aligning at this iteration."""
         return with_scales(self.scale_opts, self.beam_for(iteration), self.retry_beam, self.careful)
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Context(Options):
+    """The phonetic context of a tree, as --context-opts gives it."""
+
     context_width: Annotated[int, "", Range(1, 7)] = 3
     central_position: Annotated[int, "", Range(0, 6)] = 1
 
 
 @dataclass(frozen=True, kw_only=True)
 class TreeOptions(MlOptions):
+    """The options of the ML stages that grow a decision tree."""
+
     beam: AlignBeam = 10.0
     context_opts: Annotated[str, "such as --context-width=5 --central-position=2"] = ""
     cluster_thresh: Annotated[
@@ -96,7 +105,7 @@ class TreeOptions(MlOptions):
     def tree_for(
         self, leaves: int, gaussians: int, ali_dir: Name, exp_dir: Name
     ) -> TreeSettings | Path:
-        """How to grow the tree, or the file to take it from."""
+        """Return the settings for growing the tree, or else the file to copy it from."""
         if not 0 < leaves <= gaussians:
             raise KaldiError(
                 f"<num-leaves> must be from 1 to <tot-gauss>, {gaussians}, not {leaves}"
@@ -108,6 +117,7 @@ class TreeOptions(MlOptions):
         return Path(ali_dir if self.stage < -1 else exp_dir, "tree")
 
     def tree_settings(self, leaves: int) -> TreeSettings:
+        """Return the settings for growing a tree with so many leaves."""
         with about("--context-opts"):
             context = _Context(**parse_option_text(_Context, self.context_opts, "its value"))
             if context.central_position >= context.context_width:
@@ -119,6 +129,8 @@ class TreeOptions(MlOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class NormalisingOptions(Options):
+    """The options that choose a new model's cepstral mean and variance normalisation (CMVN)."""
+
     cmvn_opts: Annotated[str, "options, as apply-cmvn takes them"] = ""
     norm_vars: Annotated[bool, "the same as --cmvn-opts --norm-vars=true"] = False
 
@@ -127,10 +139,12 @@ class NormalisingOptions(Options):
         checked(CmvnOptions, self.cmvn_text(), "--cmvn-opts")
 
     def cmvn_text(self) -> str:
+        """Return the text of the model's cmvn_opts file."""
         return ("--norm-vars=true " * self.norm_vars + self.cmvn_opts).strip()
 
 
 def checked(kind: type[Options], text: str, flag: str) -> None:
+    """Refuse `text`, the value of `flag`, unless it gives valid options of the class `kind`."""
     values = parse_option_text(kind, text, flag)
     with about(flag):
         kind(**values)

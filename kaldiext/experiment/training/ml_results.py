@@ -1,4 +1,4 @@
-"""What an ML stage leaves beside its model."""
+"""Writing the alignments and training graphs that an ML stage leaves beside its model."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -18,7 +18,7 @@ from kaldiext.runtime.parallel import each
 def write_alignments(
     folder: Path, corpus: Corpus, shares: list[list[str]], transitions: _core.TransitionModel
 ) -> tuple[set[str], Array]:
-    """ali.N.gz. Returns the utterances that are in them, and each pdf's frames."""
+    """Write ali.N.gz for each share. Return the keys written, and each pdf's count of frames."""
     homes = {key: (shard, i) for shard in corpus.shards for i, key in enumerate(shard.keys)}
 
     def utterances(share: list[str]) -> Iterator[tuple[str, Ints]]:
@@ -45,7 +45,7 @@ def write_graphs(
     folder: Path, compiler: _core.TrainingGraphCompiler, shares: list[list[str]],
     transcripts: Mapping[str, Ints],
 ) -> None:  # fmt: skip
-    """fsts.N.gz, as compile-train-graphs makes them."""
+    """Write each share's training graphs as fsts.N.gz, as compile-train-graphs makes them."""
 
     def write(job: int) -> None:
         with TableWriter(folder / f"fsts.{job + 1}.gz", _core.Kind.FST) as writer:

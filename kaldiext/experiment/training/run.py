@@ -37,7 +37,10 @@ class TrainingRun(ABC, Generic[P, C]):
         """
 
     def train(self, plan: P) -> TrainingResult:
-        """Resume a run that had the same inputs and options. Else start at --stage, or afresh."""
+        """Train by the plan, resuming any run that had the same inputs and options.
+
+        Otherwise, training starts at --stage, or afresh.
+        """
         features = sum(shard.digest for shard in self.corpus.shards)
         saved = self._checkpoints(plan, self.space.checksums(self.files), features)
         if start := saved.iteration if saved.resume() else self.first:
