@@ -12,7 +12,7 @@ from kaldiext.runtime.parallel import check_cancelled, each
 
 
 class Alignments:
-    """Unpacks the archives into plain files beside `prefix`, and keeps an index of those."""
+    """Looks up alignments by key, after unpacking the archives into plain files `prefix`.N."""
 
     def __init__(self, files: list[Path], prefix: Path) -> None:
         self.folder = files[0].parent
@@ -34,7 +34,7 @@ class Alignments:
                     raise KaldiError(f"{path}: key {key!r} appears twice among the alignments")
 
     def length(self, key: str) -> int:
-        """In frames; 0 if there is no such alignment."""
+        """Return the utterance's number of aligned frames, or 0 if it has no alignment."""
         return self._places[key][2] if key in self._places else 0
 
     def get(self, key: str) -> Ints | None:

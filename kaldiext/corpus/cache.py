@@ -25,7 +25,7 @@ def _parts(value: Value) -> list[Array]:
 
 
 class Cache:
-    """One value for each name. A value is found only under the token that it was put with.
+    """Stores one value for each name, which is found only under the token that it was put with.
 
     What came first stays in memory. Passes read everything in turn, so evicting would gain nothing.
     A name that `folder` lacks is looked for in `under`, which is never written.
@@ -39,7 +39,7 @@ class Cache:
 
     @classmethod
     def within_limit(cls, folder: Path) -> "Cache":
-        """One that takes the room that --max-memory has left."""
+        """Return a cache whose memory budget is what --max-memory has left."""
         limit = memory()
         limit.watch(cache := cls(folder, max(limit.room(), 0)))
         return cache
@@ -67,7 +67,10 @@ class Cache:
             raise KaldiError(f"{path}: {error.strerror}") from None
 
     def spill(self, size: int) -> int:
-        """Move `size` bytes to disk, the latest first, and take no more room than is then held."""
+        """Move at least `size` bytes to disk if possible, newest first, and return how many moved.
+
+        The budget shrinks to what is still in memory.
+        """
         spilled = 0
         with self._lock:
             while spilled < size and self._held:
@@ -83,7 +86,7 @@ class Cache:
         return spilled
 
     def release(self, suffix: str) -> None:
-        """Free the memory of the values whose names end so."""
+        """Free the memory of the values whose names end in `suffix`."""
         with self._lock:
             for name in [name for name in self._held if name.endswith(suffix)]:
                 self._free += self._held.pop(name)[2]
@@ -95,7 +98,7 @@ class Cache:
             self._held.clear()
 
     def get(self, name: str, token: str = "") -> Value:
-        """The value, or None."""
+        """Return the value stored under this name and token, or None."""
         held = self._held.get(name)
         if held is not None:
             return held[1] if held[0] == token else None

@@ -10,7 +10,7 @@ from kaldiext.corpus.corpus import Corpus
 from kaldiext.corpus.shard import Batch, Shard
 from kaldiext.runtime.parallel import batches
 
-POOL_FRAMES = 1 << 20  # Are in memory together, and are drawn from.
+POOL_FRAMES = 1 << 20  # Frames held in memory at a time, to draw chunks from.
 STRETCH = 0.15  # The most that the log of the speaking rate changes by.
 MASKED = 0.05  # The share of the frames that are set to zero.
 MASK_FRAMES = 6  # How many of those are in a row.
@@ -18,7 +18,7 @@ MASK_FRAMES = 6  # How many of those are in a row.
 
 @dataclass(frozen=True)
 class Chunks:
-    """Each is spoken at another rate and, with a perturbation, by another speaker.
+    """Draws random chunks of aligned frames, with a changed rate, masking and any perturbation.
 
     A chunk may run on from one utterance into the next.
     """
@@ -29,7 +29,7 @@ class Chunks:
     random: np.random.Generator
 
     def draw(self, total: int) -> Iterator[tuple[Array, Ints]]:
-        """`total` batches of features, (count, length, dim), with their transition-ids.
+        """Yield `total` batches of features, (count, length, dim), with their transition-ids.
 
         They come evenly from all of the corpus.
         """

@@ -19,6 +19,8 @@ from kaldiext.runtime.memory import memory_limit
 
 @dataclass(frozen=True)
 class _Load:
+    """A cluster job that loads its part of a source into shards on the shared disk."""
+
     folder: Path
     source: CorpusSource
     name: str
@@ -31,6 +33,8 @@ class _Load:
 
 @dataclass(frozen=True)
 class _Run:
+    """A cluster job that runs a pass over its shards, and writes to a draft of the cache."""
+
     folder: Path
     work: Pass[Any]
     perturbation: Perturbation | None
@@ -46,6 +50,8 @@ class _Run:
 
 
 class ClusterCorpus(Corpus):
+    """A corpus that loads its shards and runs its passes as cluster jobs."""
+
     def __init__(self, journal: Journal, jobs: JobArray, max_memory: str) -> None:
         super().__init__(journal, Cache(jobs.work, 0))
         self._jobs, self._max_memory = jobs, max_memory

@@ -27,22 +27,24 @@ S = TypeVar("S")
 
 # A larger shard reuses each block of a model more often, but falls out of the cache.
 LARGEST_SHARD, SMALLEST_SHARD = 32768, 2048
-#: Frames, from which discriminative training works in 16 bits. With fewer it would save only
+#: From this many frames, discriminative training works in 16 bits. With fewer it would save only
 #: seconds, and more of the projection would rest on terms that round to zero.
 LARGE_FROM = 360_000
 _FOR_FRAME = 1024  # About the bytes of a pass's temporaries.
 
 
 class Pass(Protocol[S]):
-    """Work on one batch at a time. A pass must pickle, so that cluster jobs can run it too.
+    """A computation over a corpus, one batch at a time. It must pickle, to run in cluster jobs.
 
     Its result adds with +=: statistics (see Additive), or a table by utterance (see Keyed). If
     it only counts, it can set `any_order`, and each shard then goes to the first free thread.
     """
 
-    def start(self) -> S: ...
+    def start(self) -> S:
+        """Return empty statistics, for one thread to add to."""
 
-    def add(self, batch: Batch, stats: S) -> None: ...
+    def add(self, batch: Batch, stats: S) -> None:
+        """Process one batch, and add its results to `stats`."""
 
 
 def _by_cost(shards: Sequence[Shard], count: int) -> list[list[Shard]]:
@@ -72,7 +74,10 @@ def run_on_threads(
     perturbation: Perturbation | None = None,
     in_order: bool = False,
 ) -> S:
-    """Each thread gets a fixed share, so that a run repeats bit for bit."""
+    """Run a pass over the shards on threads, and return the sum of their statistics.
+
+    Unless the pass sets `any_order`, each thread's share is fixed, so a run repeats bit for bit.
+    """
     limit, started = memory(), [work.start()]
     own = size_of(started[0])
     temporaries = _FOR_FRAME * max((shard.frames for shard in shards), default=0)
@@ -95,13 +100,13 @@ def run_on_threads(
 
 
 class Corpus(ABC):
-    """Utterances in shards. It runs passes over them, and need not have lattices or alignments."""
+    """Holds utterances in shards, with any lattices and alignments, and runs passes over them."""
 
     def __init__(self, journal: Journal, cache: Cache) -> None:
         self.journal = journal
         self.cache = cache
         self.shards: list[Shard] = []
-        self.perturbation: Perturbation | None = None  #: Of the features that are trained on.
+        self.perturbation: Perturbation | None = None  #: Applied to the training part's features.
         self._trained_on: tuple[str, ...] = (TRAIN,)
 
     def load(
@@ -139,15 +144,17 @@ class Corpus(ABC):
 
     @property
     def is_large(self) -> bool:
+        """Whether there are enough frames for discriminative training to work in 16 bits."""
         return sum(shard.frames for shard in self.shards) >= LARGE_FROM
 
     def part(self, name: str = TRAIN) -> list[Shard]:
+        """Return the shards of one part. TRAIN includes HELD_OUT inside `with_held_out`."""
         names = self._trained_on if name == TRAIN else (name,)
         return [shard for shard in self.shards if shard.part in names]
 
     @contextmanager
     def with_held_out(self, wanted: bool = True) -> Iterator[None]:
-        """In the block, the held-out speakers are trained on too."""
+        """Include the held-out speakers in training within the block, if `wanted`."""
         before, self._trained_on = self._trained_on, (TRAIN, HELD_OUT) if wanted else (TRAIN,)
         try:
             yield
@@ -155,9 +162,11 @@ class Corpus(ABC):
             self._trained_on = before
 
     def frames(self, name: str = TRAIN) -> int:
+        """Return the number of frames in one part of the corpus."""
         return sum(shard.frames for shard in self.part(name))
 
     def speaker_frames(self) -> Counter[str]:
+        """Return each training speaker's number of frames."""
         frames: Counter[str] = Counter()
         for shard in self.part():
             for speaker, own in shard.speaker_runs:
@@ -165,7 +174,7 @@ class Corpus(ABC):
         return frames
 
     def pdf_frames(self, transitions: _core.TransitionModel) -> Array:
-        """How many of the training frames are aligned to each pdf."""
+        """Return the number of training frames that are aligned to each pdf."""
         counts = np.zeros(transitions.num_pdfs)
         for shard in self.part():
             ids = Batch(shard, self.cache).alignment
@@ -179,7 +188,7 @@ class Corpus(ABC):
         shards: Sequence[Shard] | None = None,
         in_order: bool = False,
     ) -> S:
-        """The pass's statistics over `shards`, which are by default all that are trained on.
+        """Run a pass and return its statistics. By default `shards` are all that are trained on.
 
         With `in_order`, each thread takes a run of consecutive shards. That balances less well.
         """
@@ -196,6 +205,8 @@ class Corpus(ABC):
 
 
 class LocalCorpus(Corpus):
+    """A corpus that loads its shards and runs its passes on this process's threads."""
+
     def _load(
         self, source: CorpusSource, features: Features, name: str, shard_frames: int
     ) -> Loaded:

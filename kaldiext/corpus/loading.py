@@ -31,28 +31,31 @@ Item = tuple[str, _core.Lattice | None]
 
 @dataclass(frozen=True, eq=False)
 class CorpusSource:
-    """One data folder, with what goes with it. With no lattices, it is read in `jobs` pieces."""
+    """Describes a data folder to load, with its alignments, lattices and feature settings.
+
+    With no lattices, the folder is read in `jobs` pieces.
+    """
 
     data: Path
     model_dir: Path
     transform_dir: Path | None
     transitions: _core.TransitionModel
-    dim: int | None  #: What the features must have.
+    dim: int | None  #: The dimension that the features must have.
     alignments: Alignments | None = None
     lattice_files: tuple[Path, ...] = ()
     criterion: Criterion | None = None  #: What the lattices are compiled for, given alignments.
     lexicon: _core.Lexicon | None = None  #: For the word accuracy.
     transcripts: dict[str, Ints] | None = None  #: If given, an utterance must have one.
     jobs: int = 1
-    held_out: frozenset[str] = frozenset()  #: Speakers.
-    validation: bool = False  #: Whether the data is only to judge by.
-    folds: Mapping[str, int] = field(default_factory=dict)  #: By speaker. A shard has one.
+    held_out: frozenset[str] = frozenset()  #: The held-out speakers.
+    validation: bool = False  #: Whether the data is for validation only.
+    folds: Mapping[str, int] = field(default_factory=dict)  #: By speaker. Shards do not mix folds.
     by_speaker: bool = False  #: Give each shard one speaker.
     normalised_only: bool = False  #: Stop after CMVN.
     base: Transform | None = None  #: Applied once, after the other steps.
     only: frozenset[str] | None = None  #: The speakers to read; None means all.
     keeps_unaligned: bool = False  #: An utterance with no alignment gets ids of 0.
-    keeps_lattices: bool = False  #: As they were read, for Batch.given_lattices.
+    keeps_lattices: bool = False  #: Cache the lattices as read, for Batch.given_lattices.
 
     @property
     def num_jobs(self) -> int:
@@ -62,12 +65,13 @@ class CorpusSource:
         return Features(self.data, self.model_dir, self.transform_dir)
 
     def length(self, key: str) -> int:
+        """Return the utterance's frames by its alignment, or a typical number if it has none."""
         return (self.alignments and self.alignments.length(key)) or TYPICAL_FRAMES
 
 
 @dataclass(eq=False)
 class Loaded(Additive):
-    """The result of reading some jobs of one source."""
+    """The shards and the skipped utterances from reading some jobs of one source."""
 
     shards: list[Shard] = field(default_factory=list)
     skipped: Keyed[str] = field(default_factory=Keyed)
@@ -75,7 +79,7 @@ class Loaded(Additive):
 
 
 class _Group(NamedTuple):
-    """What the utterances of a shard share."""
+    """The part, fold and speaker that all the utterances of a shard share."""
 
     part: str
     fold: int | None
@@ -84,6 +88,8 @@ class _Group(NamedTuple):
 
 @dataclass
 class _Job:
+    """One job's input, in numbered batches, which threads take turns to read."""
+
     number: int
     batches: Iterator[tuple[int, list[Item]]]
     lock: threading.Lock = field(default_factory=threading.Lock)
@@ -91,6 +97,8 @@ class _Job:
 
 
 class ShardLoader:
+    """Computes a source's features and compiles its lattices into shards in the cache."""
+
     def __init__(self, source: CorpusSource, features: Features, name: str, cache: Cache) -> None:
         self._source, self._features, self._name, self._cache = source, features, name, cache
         self._measure = (
@@ -103,7 +111,10 @@ class ShardLoader:
         self._key_of_dim: dict[int, str] = {}
 
     def load(self, jobs: list[int], shard_frames: int, advance: Callable[[int], None]) -> Loaded:
-        """A file is read by one thread at a time, but compiled by all that are free."""
+        """Load these jobs into shards of about `shard_frames` frames.
+
+        A file is read by one thread at a time, but compiled by all that are free.
+        """
         open_jobs = [
             _Job(j, enumerate(batches(self._items(j), self._size, shard_frames))) for j in jobs
         ]
@@ -206,7 +217,7 @@ class ShardLoader:
         return NO_REFERENCE if transcripts is None else transcripts[key]
 
     def _build(self, job: int, suffix: str, group: _Group, items: list[Item]) -> list[Shard]:
-        """One shard, or none if no utterance is usable."""
+        """Build, cache and return one shard, or none if no utterance is usable."""
         source = self._source
         origin = source.lattice_files[job] if source.lattice_files else source.data / "feats.scp"
         compiler = _core.BatchCompiler(source.transitions, self._measure)

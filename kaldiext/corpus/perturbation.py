@@ -1,4 +1,4 @@
-"""Making new speakers out of the training speakers.
+"""Speaker perturbation, which simulates new speakers from the training speakers.
 
 With few speakers, discriminative training learns their voices. So each utterance is put through a
 random affine transform, drawn with the spread that the speakers' own fMLLR transforms have. The
@@ -18,6 +18,8 @@ from kaldiext.features.transform import Frames, Transform
 
 @dataclass(frozen=True, eq=False)
 class Perturbation:
+    """Puts each utterance through a random affine transform, to simulate a new speaker."""
+
     #: (speakers, dim, dim + 1): how each one's transform differs from the mean, already scaled.
     directions: Array
     seed: int
@@ -32,15 +34,17 @@ class Perturbation:
 
     @classmethod
     def like(cls, transforms: Sequence[Array], strength: float, seed: int) -> "Perturbation":
+        """Return a perturbation with `strength` times the spread of these fMLLR transforms."""
         deviations = np.array(transforms) - np.mean(transforms, axis=0)
         return cls((strength / np.sqrt(len(transforms)) * deviations).astype(np.float32), seed)
 
     @property
     def token(self) -> str:
+        """The cache token of this draw of transforms."""
         return f"/{self.seed}/{self.round}"
 
     def apply(self, frames: Frames, keys: Sequence[str]) -> Array:
-        """An utterance's transform depends on its key, and not on how the corpus is split."""
+        """Return perturbed features. Each transform depends on the key, and not on the sharding."""
         count = len(self.directions)
         seeds = ([self.seed, self.round, zlib.crc32(ascii(key).encode())] for key in keys)
         draws = (np.random.default_rng(seed).standard_normal(count, np.float32) for seed in seeds)

@@ -22,17 +22,17 @@ TRAIN, HELD_OUT, VALID = "train", "held-out", "validation"
 
 @dataclass(frozen=True, eq=False)
 class Shard:
-    """What is known of a shard without opening it."""
+    """Describes a few minutes of utterances, whose features and lattices are in the cache."""
 
     name: str
     part: str
     keys: list[str]
     speakers: list[str]
     offsets: Ints
-    pairs: int  #: Of a frame and a pdf, in the lattices that were read.
-    digest: int  #: Of the features, whatever their order.
-    fold: int | None = None  #: Of all its speakers, for cross-validation.
-    may_round: bool = False  #: See Frames.
+    pairs: int  #: The number of (frame, pdf) pairs in the lattices that were read.
+    digest: int  #: A checksum of the features, whatever the utterances' order.
+    fold: int | None = None  #: The cross-validation fold of all its speakers.
+    may_round: bool = False  #: Whether products may be taken in 16 bits.
 
     @property
     def frames(self) -> int:
@@ -40,12 +40,12 @@ class Shard:
 
     @property
     def cost(self) -> int:
-        """In proportion to the work of a pass."""
+        """An estimate of the work of a pass over this shard, in arbitrary units."""
         return 4 * self.frames + self.pairs
 
     @cached_property
     def speaker_runs(self) -> list[tuple[str, slice]]:
-        """The frames of each run of one speaker's utterances."""
+        """Each run of consecutive utterances by one speaker, as (speaker, slice of frames)."""
         runs, first = [], 0
         for speaker, own in groupby(self.speakers):
             last = first + len(list(own))
@@ -55,7 +55,7 @@ class Shard:
 
 
 class Batch(Utterances):
-    """An open shard. What it reads from the cache, it holds until it is dropped."""
+    """An open shard, which reads its features and lattices from the cache and then holds them."""
 
     def __init__(
         self, shard: Shard, cache: Cache, perturbation: Perturbation | None = None
@@ -80,10 +80,11 @@ class Batch(Utterances):
 
     @property
     def speakers_change(self) -> bool:
-        """After the feature step at hand."""
+        """Whether the perturbation is drawn anew after the current feature step."""
         return self._perturbation is not None and self._perturbation.ends
 
     def unperturbed(self) -> "Batch":
+        """Return this batch without speaker perturbation."""
         return Batch(self.shard, self._cache) if self._perturbation else self
 
     @property
@@ -96,11 +97,12 @@ class Batch(Utterances):
 
     @property
     def plain_lattices(self) -> _core.LatticeBatch:
-        """Without the criterion's boost, outside the training part."""
+        """The lattices without the criterion's boost. Training shards give their usual ones."""
         found: _core.LatticeBatch | None = self._cache.get(f"{self.shard.name}.plain")
         return self.lattices if found is None else found
 
     def keep_plain(self, lattices: _core.LatticeBatch) -> None:
+        """Cache the unboosted lattices that `plain_lattices` returns."""
         self._cache.put(f"{self.shard.name}.plain", lattices)
 
     @property
@@ -119,16 +121,17 @@ class Batch(Utterances):
             self._cache.put(f"{self.shard.name}.lattices", lattices, self.alignment_token)
 
     def given_lattices(self) -> list[_core.Lattice]:
-        """Copies of those that were read, if the corpus's source keeps them."""
+        """Return copies of the lattices as first read. The source must have `keeps_lattices`."""
         parts = self.kept("given")
         size = len(parts) // len(self.shard.keys)
         return [_core.Lattice.restore([*parts[i : i + size]]) for i in range(0, len(parts), size)]
 
     def keep(self, name: str, arrays: tuple[Array, ...]) -> None:
-        """Store something for all later passes."""
+        """Cache arrays under a name, for all later passes over this shard."""
         self._cache.put(f"{self.shard.name}.{name}", arrays)
 
     def kept(self, name: str) -> tuple[Array, ...]:
+        """Return the arrays that `keep` cached under this name."""
         arrays: tuple[Array, ...] = self._cache.get(f"{self.shard.name}.{name}")
         return arrays
 
@@ -146,7 +149,7 @@ class Batch(Utterances):
         return super().memo(name, token, stored)
 
     def rows(self, name: str, token: str, compute: Callable[[], Array], keep: bool = True) -> Array:
-        """`memo` for a row on each frame. With `may_round`, those are kept in 16 bits."""
+        """Return a cached or computed matrix with a row per frame, in 16 bits if `may_round`."""
         if not self.may_round:
             return self.memo(name, token, compute, keep)
 
@@ -156,7 +159,7 @@ class Batch(Utterances):
         return super().memo(f"unpacked {name}", token, unpacked)
 
     def keep_rows(self, name: str, token: str, compute: Callable[[], Array]) -> None:
-        """For a later pass's `rows`."""
+        """Compute and cache a matrix with a row per frame, for a later pass's `rows`."""
         (self._packed if self.may_round else self.memo)(name, token, compute, True)
 
     def _packed(
@@ -165,14 +168,14 @@ class Batch(Utterances):
         return self.memo(name, token, lambda: tuple(_core.pack_rows(compute())), keep)
 
     def features(self, transform: Transform | None, keep: bool = True) -> Array:
-        """y. With `keep`, it is cached for later passes, in place of another transform's."""
+        """Return the transformed features. With `keep`, cache them in place of any others."""
         if transform is None or transform.is_identity:
             return self.x
         return self.rows("y", transform.token, lambda: transform.forward(self), keep)
 
 
 def aligned_pairs(transitions: _core.TransitionModel, alignment: Ints) -> tuple[_core.Pairs, Array]:
-    """The pairs of an alignment, and a weight of 1 for each. A frame whose id is 0 has none."""
+    """Return an alignment's (frame, pdf) pairs, each with a weight of 1. Ids of 0 are skipped."""
     if alignment.all():
         offsets = np.arange(len(alignment) + 1, dtype=np.int32)
     else:

@@ -1,4 +1,4 @@
-"""Which utterances of a data folder were used, and what became of the rest."""
+"""Reporting the utterances of a data folder that were skipped, and limiting their share."""
 
 from collections import Counter
 from collections.abc import Collection, Iterable
@@ -24,7 +24,7 @@ def check_skipped(source: object, skipped: dict[str, str], total: int, limit: fl
 def report_skipped(
     journal: Journal, source: object, skipped: dict[str, str], total: int, limit: float
 ) -> None:
-    """Warn of each, and then as check_skipped."""
+    """Warn of each skipped utterance, and then fail if they are too many, as check_skipped does."""
     for index, item in enumerate(skipped.items()):
         (journal.warn if index < SHOWN else journal.note)(describe(*item))
     if skipped:
@@ -34,7 +34,10 @@ def report_skipped(
 
 
 class SkippedUtterances:
-    """The utterances in feats.scp or utt2spk, or those of some speakers only."""
+    """Reports and limits the skipped utterances of a data folder, or of the speakers `only`.
+
+    The folder's utterances are those in feats.scp or utt2spk.
+    """
 
     def __init__(
         self, features: Features, max_skipped: float, only: Collection[str] | None = None
@@ -46,6 +49,7 @@ class SkippedUtterances:
             raise KaldiError(f"{self._data / 'feats.scp'}: there are no utterances")
 
     def check_share(self, skipped: dict[str, str]) -> None:
+        """Fail if `skipped`, which maps keys to reasons, has too many of the utterances."""
         check_skipped(self._data, skipped, len(self.keys), self._limit)
 
     def settle(

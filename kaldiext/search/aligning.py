@@ -28,7 +28,7 @@ SCALES = "--transition-scale=1.0 --acoustic-scale=0.1 --self-loop-scale=0.1"
 
 @dataclass(frozen=True, kw_only=True)
 class ViterbiOptions(Options):
-    """With the names and defaults of Kaldi's gmm-align-compiled."""
+    """Options for forced alignment, with the names and defaults of Kaldi's gmm-align-compiled."""
 
     beam: AlignBeam = 200.0
     retry_beam: RetryBeam = 0.0
@@ -44,11 +44,12 @@ class ViterbiOptions(Options):
 
 
 def usual_scales(beam: float, retry_beam: float = 0.0) -> ViterbiOptions:
+    """Return alignment options with these beams, and the scales that Kaldi's scripts use."""
     return with_scales(SCALES, beam, retry_beam, careful=False)
 
 
 def with_scales(scale_opts: str, beam: float, retry_beam: float, careful: bool) -> ViterbiOptions:
-    """From a stage's options."""
+    """Return alignment options from a stage's --scale-opts text, beams and --careful."""
     scales = parse_option_text(ViterbiOptions, scale_opts, "--scale-opts")
     if others := sorted(name for name in scales if not name.endswith("_scale")):
         flag = "--" + others[0].replace("_", "-")
@@ -59,7 +60,7 @@ def with_scales(scale_opts: str, beam: float, retry_beam: float, careful: bool) 
 def align(
     graph: Fst, model: AcousticModel, y: Array, options: ViterbiOptions, boosts: Array = NO_BOOSTS
 ) -> Alignment:
-    """The best path through a graph that already holds its transition costs.
+    """Return the Viterbi alignment of features `y` in a graph that already has transition costs.
 
     `boosts` is added to each pdf's log-likelihoods. Raises BadUtterance if no path ends in a final
     state.
@@ -73,7 +74,7 @@ def align(
 def search_graph(
     compiler: _core.TrainingGraphCompiler, words: Ints, transitions: _core.TransitionModel
 ) -> Fst:
-    """A transcript's graph, without transition costs, for `align_in`.
+    """Compile a transcript's graph, without transition costs, for `align_in`.
 
     It takes self-loops before their forward transitions wherever the order changes no score,
     because a silence's HMM then needs a quarter of the arcs.
@@ -82,21 +83,21 @@ def search_graph(
 
 
 def in_kaldi_order(transitions: _core.TransitionModel, ids: Ints) -> Ints:
-    """A path through a `search_graph`, with self-loops after their forward transitions."""
+    """Reorder a path through a `search_graph`, so that self-loops follow forward transitions."""
     return _core.loops_last(transitions, ids) if _core.shares_loop_pdfs(transitions) else ids
 
 
 def align_in(
     graph: Fst, model: AcousticModel, y: Array, options: ViterbiOptions, boosts: Array = NO_BOOSTS
 ) -> Alignment:
-    """As `align`, in a `search_graph`, to which it adds the model's transition costs."""
+    """Add the model's transition costs to a `search_graph`, in place, and align as `align` does."""
     graph.add_transition_costs(model.transitions, options.transition_scale, options.self_loop_scale)
     found = align(graph, model, y, options, boosts)
     return found._replace(ids=in_kaldi_order(model.transitions, found.ids))
 
 
 def frame_loglikes(model: AcousticModel, y: Array, ids: Ints) -> Array:
-    """Each frame's unscaled log-likelihood under its aligned pdf."""
+    """Return each frame's unscaled log-likelihood under its aligned pdf."""
     pairs, pair_of = _core.group_pairs(
         model.transitions, np.arange(len(y) + 1, dtype=np.int32), ids
     )
@@ -104,7 +105,7 @@ def frame_loglikes(model: AcousticModel, y: Array, ids: Ints) -> Array:
 
 
 def frame_fits(model: AcousticModel, y: Array, ids: Ints) -> Array:
-    """How far each frame's log-likelihood under its aligned pdf is below that under the best pdf.
+    """Return each frame's log-likelihood under its aligned pdf, minus that under the best pdf.
 
     Unlike the likelihood itself, that hardly depends on the speaker or the microphone.
     """

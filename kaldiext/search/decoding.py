@@ -32,7 +32,7 @@ _TUNING = NoEffect("it tunes Kaldi's data structures")
 
 @dataclass(frozen=True, kw_only=True)
 class SearchOptions(Options):
-    """With the names and defaults of Kaldi's decoding programs."""
+    """Options for lattice decoding, with the names and defaults of Kaldi's decoding programs."""
 
     acoustic_scale: Annotated[float, "scale of the log-likelihoods, for pruning", POSITIVE] = 0.1
     beam: Beam = 16.0
@@ -73,24 +73,28 @@ def decoding_options(defaults: SearchDefaults, system: System, **chosen: Any) ->
 
 
 def in_blocks(rows: Array) -> Iterator[Array]:
+    """Yield the rows in consecutive blocks of at most BLOCK_FRAMES."""
     return (rows[t : t + BLOCK_FRAMES] for t in range(0, len(rows), BLOCK_FRAMES))
 
 
 def scored(gmm: Mixtures, y: Array, may_round: bool = False) -> Iterator[Array]:
-    """Blocks of log-likelihoods, so that a long utterance's are never all in memory."""
+    """Yield the pdfs' log-likelihoods in blocks of frames, so that few are in memory at once."""
     rounded = gmm.rounded_scorer if may_round else None
     return map(rounded.all_loglikes if rounded else gmm.loglikes, in_blocks(y))
 
 
 class Search:
-    """Decodes with one graph. Threads may share it."""
+    """Decodes log-likelihoods into lattices, with one graph. Threads may share it."""
 
     def __init__(self, graph: _core.SearchGraph, options: SearchOptions) -> None:
         self.graph, self.options = graph, options
         self._idle: list[_core.Decoder] = []  # They keep their memory between utterances.
 
     def run(self, loglikes: Iterable[Array]) -> Decoded:
-        """From consecutive blocks, each (frames, pdfs). Raises BadUtterance if no path is left."""
+        """Decode one utterance from consecutive blocks of log-likelihoods, each (frames, pdfs).
+
+        Raises BadUtterance if no path is left.
+        """
         options = self.options
         try:
             decoder = self._idle.pop()
@@ -121,7 +125,7 @@ class Search:
             self._idle.append(decoder)
 
     def troubles(self, decoded: Decoded) -> list[str]:
-        """What the user should know of an utterance that was decoded all the same."""
+        """Return warnings about a decoded utterance: a partial lattice, or a narrowed beam."""
         found = [] if decoded.reached_final else [PARTIAL]
         if decoded.lattice_beam < self.options.lattice_beam:
             found.append(narrowed(decoded.lattice_beam, self.options.lattice_beam))
@@ -132,4 +136,5 @@ PARTIAL = "the search reached no final state, so the lattice is partial"
 
 
 def narrowed(beam: float, wanted: float) -> str:
+    """Return the warning that determinisation narrowed a lattice's beam from `wanted` to `beam`."""
     return f"determinisation met its limit, so the lattice's beam is {beam:.2f} and not {wanted:g}"

@@ -12,13 +12,13 @@ from kaldiext.base import KaldiError, Name, about
 
 
 def read_fst(source: Name) -> Fst:
-    """OpenFst's vector or const file."""
+    """Read an FST in OpenFst's vector or const format."""
     fst: Fst = _core.read_object(source, Kind.FST)
     return fst
 
 
 class _Library:
-    """kaldifst. FSTs pass to and from it as files, which is far quicker than arc by arc."""
+    """Wraps kaldifst. FSTs pass to and from it as files, which is far quicker than arc by arc."""
 
     def __init__(self, work: Path) -> None:
         import kaldifst
@@ -26,15 +26,17 @@ class _Library:
         self.functions, self._path = kaldifst, work / "passing.fst"
 
     def give(self, fst: Fst) -> Any:
+        """Convert one of the core's FSTs to kaldifst's type."""
         fst.write(self._path, constant=False)
         return self.functions.StdVectorFst.read(str(self._path))
 
     def take(self, fst: Any) -> Fst:
+        """Convert one of kaldifst's FSTs to the core's type."""
         fst.write(str(self._path))
         return read_fst(self._path)
 
     def determinize(self, fst: Any) -> None:
-        """One that cannot be determinised grows without end, so its size is limited."""
+        """Determinise in place, with a size limit, as an undeterminisable FST grows for ever."""
         cause = "(do the lexicon and the grammar have their disambiguation symbols?)"
         limit = min(20 * fst.num_states + 100_000, 2**31 - 1)
         try:
@@ -46,7 +48,7 @@ class _Library:
 
 
 def missing_words(lexicon: Fst, grammar: Fst) -> list[int]:
-    """Those of the grammar that the lexicon cannot say."""
+    """Return the ids of the grammar's words that have no pronunciation in the lexicon."""
     said = np.append(lexicon.arrays().arcs[:, 2], 0)
     return np.setdiff1d(grammar.arrays().arcs[:, 1], said).tolist()
 
@@ -62,7 +64,10 @@ def build_graph(
     self_loop_scale: float = 0.1,
     without_word: int | None = None,
 ) -> Fst:
-    """HCLG, from L_disambig.fst and G.fst. `work` is a folder for passing files."""
+    """Build HCLG from L_disambig.fst and G.fst, leaving out any paths with `without_word`.
+
+    `work` is a folder for temporary files.
+    """
     library = _Library(work)
     fsts = library.functions
     left, right = library.give(lexicon), library.give(grammar)

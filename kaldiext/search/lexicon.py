@@ -16,7 +16,7 @@ Arc = tuple[int, int, int, int, float]
 
 
 class SilenceOdds(NamedTuple):
-    """How a pronunciation, or a sentence's ends, go with silence (Chen and others, 2015)."""
+    """The silence probabilities of a pronunciation or a sentence's ends (Chen and others, 2015)."""
 
     followed: float  #: The probability that silence follows.
     after_silence: float  #: These two multiply its probability, by what comes before it.
@@ -24,6 +24,8 @@ class SilenceOdds(NamedTuple):
 
 
 class Path(NamedTuple):
+    """One pronunciation of a word, as a path through L.fst."""
+
     word: int
     phones: Sequence[int]
     probability: float
@@ -32,14 +34,19 @@ class Path(NamedTuple):
 
 @dataclass(frozen=True)
 class Silence:
+    """The optional silence between words: its phone, probability and disambiguation symbol."""
+
     phone: int
     probability: float  #: Between words, unless there are odds.
-    odds: SilenceOdds | None = None  #: Of following the start, and for the end.
+    odds: SilenceOdds | None = None  #: For the start and the end of a sentence.
     disambiguator: int = 0
 
 
 def disambiguate(pronunciations: Sequence[tuple[str, ...]], first: int) -> list[int]:
-    """For each, the number of a symbol to end it with, or 0. None is then the start of another."""
+    """Return each pronunciation's disambiguation symbol, numbered from `first`, or 0 for none.
+
+    With these appended, no pronunciation equals another or is a prefix of one.
+    """
     ordered = sorted(set(pronunciations))
     unclear = {a for a, b in pairwise(ordered) if b[: len(a)] == a}
     unclear.update(each for each, count in Counter(pronunciations).items() if count > 1)
@@ -52,7 +59,10 @@ def disambiguate(pronunciations: Sequence[tuple[str, ...]], first: int) -> list[
 
 
 class LexiconBuilder:
-    """Words lead from state 1, after speech, and with odds from state 2, after silence, too."""
+    """Builds L.fst from pronunciations and an optional silence.
+
+    Words start at state 1. With silence probabilities, those after silence start at state 2.
+    """
 
     def __init__(self, paths: Sequence[Path], silence: Silence) -> None:
         self._arcs: list[Arc] = []
@@ -63,7 +73,7 @@ class LexiconBuilder:
             self._add_plain(paths, silence)
 
     def _chain(self, phones: Sequence[int], word: int, costs: dict[int, float]) -> int:
-        """New states for the phones, from each state of `costs`. Returns the last."""
+        """Add a chain of arcs for the phones, from each state of `costs`. Return its last state."""
         first = self._states
         self._states += len(phones)
         self._arcs += ((state, phones[0], word, first, cost) for state, cost in costs.items())
@@ -111,12 +121,12 @@ class LexiconBuilder:
         self._arcs = [arc for arc in self._arcs if arc[1] != label]
 
     def pass_through(self, pairs: Sequence[tuple[int, int]]) -> None:
-        """Let each (phone, word) pair of symbols stand wherever a word may."""
+        """Add a self-loop for each (phone, word) pair of symbols wherever a word may start."""
         states = {arc[0] for arc in self._arcs if arc[2]} | self._finals.keys()
         self._arcs += ((s, phone, word, s, 0) for s in sorted(states) for phone, word in pairs)
 
     def finish(self) -> Fst:
-        """Each state's arcs are ordered by word."""
+        """Return the FST, with each state's arcs sorted by word."""
         finals, arcs = np.full(self._states, inf), np.array(self._arcs)
         finals[list(self._finals)] = list(self._finals.values())
         arcs = arcs[np.argsort(arcs[:, 2], kind="stable")]

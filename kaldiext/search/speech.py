@@ -1,4 +1,4 @@
-"""Telling speech from all else, with two GMMs that are made from an acoustic model."""
+"""Speech activity detection, with two GMMs that are made from an acoustic model."""
 
 from dataclasses import replace
 
@@ -19,7 +19,10 @@ _LEAST_FRAMES = 10  # For a mean to normalise by.
 
 
 def speech_and_silence(gmm: DiagGmm, counts: Array, silent: Array) -> DiagGmm:
-    """A mixture for the pdfs that are `silent`, and one for the rest. `counts` are their frames."""
+    """Cluster a model's Gaussians into two mixtures: one for silence, and one for speech.
+
+    `silent` marks the silence pdfs, and `counts` has each pdf's frames.
+    """
     sizes, (means, variances) = np.diff(gmm.offsets), gmm.moments()
     weights, parts = gmm.weights * np.repeat(counts + 1, sizes), []
     for chosen, size in zip((silent, ~silent), SIZES, strict=True):
@@ -50,10 +53,10 @@ class SpeechDetector:
         return np.clip(speech - silence, -MOST_EVIDENCE, MOST_EVIDENCE)
 
     def frame_evidence(self, x: Array, moving: Array) -> Array:
-        """Return the evidence for speech in each frame of a minute or so of features.
+        """Return each frame's speech-to-silence log-likelihood ratio, for about a minute of frames.
 
-        The model was normalised on utterances, so long pauses must stay out of the mean: first the
-        frames that are not `moving`, and then all that are far from what that took for speech.
+        The model was normalised on utterances, so long pauses must stay out of the CMVN mean: first
+        the steady frames (not `moving`), and then all that are far from the speech found so far.
         """
         typical, found = moving, np.full(len(x), -MOST_EVIDENCE)
         for _ in range(2):
@@ -63,7 +66,7 @@ class SpeechDetector:
         return found.astype(np.float32)
 
     def evidence(self, wave: Array) -> Array:
-        """Return the evidence for speech in each hundredth of a second of a minute or so."""
+        """Return the speech-to-silence log-likelihood ratio every 10 ms, for about a minute."""
         front_end, bank = self._front_end, self._extractor.front_end
         times = (np.arange(int(len(wave) * RATE / bank.sample_frequency)) + 0.5) / RATE
         if len(wave) < 2 * bank.samples(max(bank.frame_length, bank.frame_shift)):

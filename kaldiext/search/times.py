@@ -1,4 +1,4 @@
-"""When the words of a path are spoken."""
+"""The start and end times of the words on a path."""
 
 from collections.abc import Callable
 
@@ -15,9 +15,9 @@ def word_times(
     words: Ints,
     warn: Callable[[str], None],
 ) -> Ints:
-    """A row for each word: its id, its first frame, and the frame after its last.
+    """Return a row for each word of a path: its id, its first frame, and the frame after its last.
 
-    A partial path may name words that it never got to say. They get no time, at the end.
+    A partial path may have words whose phones it never reached. They get no frames, at the end.
     """
     for unsaid in range(min(len(words), 3) + 1):
         try:
@@ -34,7 +34,7 @@ def word_times(
 
 
 def with_silences(transitions: _core.TransitionModel, ids: Ints, times: Ints) -> Ints:
-    """Adds a row, with word 0, for each phone that is in no word."""
+    """Return `word_times` rows with a row added, as word 0, for each phone that is in no word."""
     phones, in_word = _core.phone_times(transitions, ids), np.zeros(len(ids), bool)
     for _, start, end in times:
         in_word[start:end] = True

@@ -51,7 +51,7 @@ def read_transform(source: Name, *, ngselect: int = 2) -> Transform:
 
 
 def read_ubm(source: Name) -> DiagGmm:
-    """A UBM, or the one that a transform starts with."""
+    """Read a UBM from its own file, or from the first layer of an fMPE transform."""
     try:
         return DiagGmm.read(source)
     except _core.OwnFormat as error:
@@ -64,6 +64,7 @@ def read_ubm(source: Name) -> DiagGmm:
 
 
 def read_ngselect(folder: Path) -> int | None:
+    """Return the number of Gaussians per frame in the folder's ngselect file, or None."""
     path = folder / "ngselect"
     return to_int(read_text(path).strip(), path) if path.exists() else None
 
@@ -71,7 +72,7 @@ def read_ngselect(folder: Path) -> int | None:
 def read_system(
     folder: Path, iteration: int | str = "final", ngselect: int | None = None
 ) -> System:
-    """N.mdl, and N.fmpe if there is one. By default `ngselect` is what the folder records, or 2."""
+    """Read N.mdl, and N.fmpe if there is one. `ngselect` defaults to the folder's, or else 2."""
     model, path = AcousticModel.read(folder / f"{iteration}.mdl"), folder / f"{iteration}.fmpe"
     if not os.path.lexists(path):
         if (folder / "final.fmpe").exists():

@@ -1,4 +1,4 @@
-"""What stages need from a lang folder."""
+"""Reading the phones, words and word boundaries of a lang folder."""
 
 import re
 from collections import Counter
@@ -39,7 +39,7 @@ def check_same_phones(first: Path, second: Path) -> None:
 
 
 def read_word_boundaries(path: Name, last_phone: int = 0) -> Lexicon:
-    """word_boundary.int. A phone up to `last_phone` that it leaves out is in no word."""
+    """Read word_boundary.int. A phone up to `last_phone` that it leaves out is in no word."""
     kinds = ["nonword", "begin", "internal", "end", "singleton"]
     places = {
         to_int(phone, path): as_seen(place).strip() for phone, place in read_map(path).items()
@@ -51,7 +51,7 @@ def read_word_boundaries(path: Name, last_phone: int = 0) -> Lexicon:
 
 
 class Lang(Parameters):
-    """A lang or graph folder's phones and words. Its other files are read when asked for."""
+    """Gives a lang or graph folder's phones and words. Its other files are read when asked for."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -63,7 +63,7 @@ class Lang(Parameters):
         return Words(self.folder)
 
     def base_phones(self) -> dict[int, int]:
-        """Maps each phone to the lowest one that differs from it only by its place in a word."""
+        """Map each phone to its lowest-numbered word-position variant, if phones have those."""
         if not (self.folder / "phones/word_boundary.int").exists():
             return {}
         lowest: dict[str, int] = {}
@@ -73,7 +73,7 @@ class Lang(Parameters):
         }
 
     def lexicon(self) -> Lexicon:
-        """What is needed to find the boundaries of words."""
+        """Read what finds word boundaries: word_boundary.int, or else align_lexicon.int."""
         path = self.folder / "phones/word_boundary.int"
         if path.exists():
             return read_word_boundaries(path, max(self.phones.values()))
@@ -92,16 +92,16 @@ class Lang(Parameters):
         return Lexicon([], pronunciations)
 
     def id_weights(self, transitions: TransitionModel, silence_weight: float) -> Array:
-        """What a frame counts for, by its transition-id."""
+        """Return a frame weight for each transition-id: `silence_weight` for silence, else 1."""
         return np.where(np.isin(transitions.phones, self.silence), silence_weight, 1)
 
     def phone_list(self, name: str) -> tuple[int, ...]:
-        """The phones of phones/<name>.csl."""
+        """Read the phone ids in phones/<name>.csl."""
         path = self.folder / f"phones/{name}.csl"
         return parse_id_list(read_text(path), path)
 
     def silence_boosts(self, transitions: TransitionModel, factor: float) -> Array:
-        """What multiplying the optional silence's likelihoods adds to each pdf; none if it is 1."""
+        """Return log(factor) for optional silence's pdfs, else 0. It is empty if `factor` is 1."""
         boosts = np.zeros(0 if factor == 1 else transitions.num_pdfs, np.float32)
         if factor != 1:
             silent = np.isin(transitions.phones, self.phone_list("optional_silence"))
@@ -109,12 +109,13 @@ class Lang(Parameters):
         return boosts
 
     def unknown_word(self) -> int:
+        """Read the id of the out-of-vocabulary word from oov.int."""
         return to_int(read_text(self.folder / "oov.int").strip(), self.folder / "oov.int")
 
     def transcripts(self, data: Path, say: Callable[[str], None] | None = None) -> dict[str, Ints]:
-        """The data's text as word ids, with the unknown word for those that words.txt lacks.
+        """Read the data's text as word ids, with the unknown word for any that words.txt lacks.
 
-        `say` is told how many those are.
+        `say` is called with a report of the OOV rate.
         """
         words, unknown = self.words, self.unknown_word()
         table = read_transcripts(data / "text", read_speakers(data), words.vocabulary)
@@ -135,7 +136,7 @@ class Lang(Parameters):
 
 
 class Words:
-    """A lang or graph folder's words.txt."""
+    """Maps between words and their ids, by a lang or graph folder's words.txt."""
 
     def __init__(self, folder: Path) -> None:
         self.path = folder / "words.txt"
@@ -144,9 +145,11 @@ class Words:
         self.vocabulary = Vocabulary(self._ids, self.path)
 
     def number(self, words: Iterable[str], unknown: int) -> Ints:
+        """Return the words' ids, with `unknown` for any that words.txt lacks."""
         return np.array([self._ids.get(word, unknown) for word in words], np.int32)
 
     def describe_oov(self, references: Mapping[str, list[str]]) -> str:
+        """Return a line that gives the references' OOV rate and commonest unknown words."""
         counts = Counter(word for transcript in references.values() for word in transcript)
         unknown = Counter({word: n for word, n in counts.items() if word not in self.vocabulary})
         examples = ", ".join(quote(word) for word, _ in unknown.most_common(5))
@@ -157,6 +160,7 @@ class Words:
         )
 
     def spell(self, ids: Ints | Sequence[int]) -> list[str]:
+        """Return the words that have these ids."""
         try:
             return [self._names[int(word)] for word in ids]
         except KeyError as error:

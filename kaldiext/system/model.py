@@ -33,7 +33,7 @@ class Systems(NamedTuple):
 
 @dataclass(frozen=True)
 class SearchDefaults:
-    """The LM weights and the word penalty at which a model does about best."""
+    """The default LM weights and word penalty, at which a model does about best."""
 
     transformed_lm_weight: float = 16.0  #: For a system with fMPE or a network.
     plain_lm_weight: float = 14.0  #: For one without.
@@ -45,7 +45,7 @@ class SearchDefaults:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TrainedModel:
-    """All that recognition needs of a trained model, whatever kind of folder it came from.
+    """Holds all that recognition needs of a trained model, whatever kind of folder it came from.
 
     A loader in experiment/ makes it. A Deferred part is called to get its value, as in
     `model.graph()`, and is read only then: so aligning starts quickly, and needs no graph.

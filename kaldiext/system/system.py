@@ -34,7 +34,7 @@ class System(Parameters):
         return {}
 
     def without_fold(self, fold: int | None) -> "System":
-        """The system that scores this fold's speakers in training."""
+        """Return the cross-validation system, with this fold's statistics subtracted, or self."""
         if fold is None or fold not in self.folds:
             return self
         if (found := self._unseen.get(fold)) is None:
@@ -52,7 +52,7 @@ class System(Parameters):
 
     @property
     def dim(self) -> int:
-        """Of the features that it takes."""
+        """The input dimension, before any transform."""
         return self.transform.dim if self.transform else self.gmm.dim
 
     @property
@@ -67,12 +67,11 @@ class System(Parameters):
         return replace(self, model=AcousticModel(self.model.transitions, gmm))
 
     def on_top_of(self, base: Transform | None) -> "System":
-        """The system as it is stored, when it was trained on features that `base` had
-        transformed."""
+        """Return the system with `base`, which made its training features, under its transform."""
         return replace(self, transform=stack(base, self.transform))
 
     def without(self, base: Transform | None) -> "System":
-        """The reverse of on_top_of."""
+        """Return the system with `base` removed from under its transform, undoing `on_top_of`."""
         whole, lower = (
             t.parts if isinstance(t, Stack) else [t] if t else [] for t in (self.transform, base)
         )

@@ -1,1 +1,1 @@
-"""The loop, its state and checkpoints, held-out control, and the passes and steps."""
+"""The training loop, with its state, checkpoints, held-out control, passes and steps."""

@@ -26,7 +26,7 @@ _NUMBERED = re.compile(r"([0-9]+)\.(?:mdl|fmpe|trans|mat)|objf\.([0-9]+)\.log")
 
 
 def link(path: Path, target: str) -> None:
-    """Make `path` a link in one step, whatever it was before."""
+    """Atomically make `path` a symbolic link to `target`, whatever it was before."""
     partial = replacing.partial_name(path)
     partial.unlink(missing_ok=True)
     partial.symlink_to(target)
@@ -48,7 +48,7 @@ def digest(*parts: object) -> str:
 
 
 class Fingerprint(NamedTuple):
-    """Digests of all that a run's result depends on. Content counts, and names do not."""
+    """A pair of digests of all that a run's result depends on, by content and not by file name."""
 
     main: str
     #: Of inputs that the earliest checkpoints do not record. Those resume on `main` alone.
@@ -56,7 +56,7 @@ class Fingerprint(NamedTuple):
 
 
 class Checkpoints:
-    """Iteration N reads N.mdl and N.fmpe, and writes those for N + 1.
+    """Saves and loads each iteration's system: iteration N reads N.mdl and N.fmpe, to write N+1's.
 
     `base` is a fixed transform that the corpus already has. It is stored under the trained one.
     """
@@ -69,13 +69,13 @@ class Checkpoints:
         ngselect: int | None = None,
     ) -> None:
         self.folder = folder
-        self.iteration = 0  #: The last one that is written, or being written.
+        self.iteration = 0  #: The last iteration that is written, or being written.
         self.records: list[dict[str, Any]] = []
         self._fingerprint, self._base, self._ngselect = fingerprint, base, ngselect
         self._resumed = False
 
     def resume(self) -> TrainingState | None:
-        """An earlier run's state, if it had the same inputs and its files are untouched."""
+        """Return an earlier run's state, or None if its inputs differ or its files changed."""
         try:
             saved = json.loads(read_text(self.folder / "checkpoint.json"))
             found = saved["fingerprint"], saved.get("extra_fingerprint", self._fingerprint.extra)
@@ -90,7 +90,7 @@ class Checkpoints:
         return state
 
     def restart(self, iteration: int) -> TrainingState:
-        """Drop all from `iteration` on, and return the state before it."""
+        """Discard the results from `iteration` on, and return the state before that iteration."""
         earlier = read_metrics(self.folder) if iteration else []
         self.iteration, self.records = iteration, [r for r in earlier if r["iteration"] < iteration]
         stored = self.records[-1].get("memory", {}) if self.records else {}
@@ -118,7 +118,10 @@ class Checkpoints:
     def save(
         self, iteration: int, system: System, previous: tuple[int, System] | None = None
     ) -> None:
-        """What the system shares with an earlier iteration's becomes a link, as in Kaldi."""
+        """Write an iteration's model and transform.
+
+        `previous` is an earlier iteration and its system. A shared part is linked, as in Kaldi.
+        """
         number, old = previous or (0, None)
         whole = system.on_top_of(self._base).transform
         parts: list[tuple[str, Any, bool]] = [
@@ -137,7 +140,7 @@ class Checkpoints:
                 part.write(path)
 
     def commit(self, state: TrainingState) -> None:
-        """From here on, a new run resumes after what has been saved."""
+        """Write metrics.jsonl and checkpoint.json, so that a new run resumes from here."""
         lines = (json.dumps({"version": VERSION, **record}) + "\n" for record in self.records)
         write_text(self.folder / "metrics.jsonl", "".join(lines))
         saved = {
@@ -156,12 +159,13 @@ class Checkpoints:
             replacing.keep_progress()
 
     def finish(self, iteration: int) -> None:
+        """Link final.mdl, and final.fmpe if there is a transform, to this iteration's files."""
         for suffix in ("fmpe", "mdl"):  # Never a final model without its transform.
             if (self.folder / f"{iteration}.{suffix}").exists():
                 link(self.folder / f"final.{suffix}", f"{iteration}.{suffix}")
 
     def kept_files(self, last: int) -> list[Path]:
-        """Those that a run needs to resume after iteration `last`, where they exist."""
+        """Return the files needed to resume after iteration `last`. Some may not exist."""
         return [self.folder / f"{i}.{suffix}" for i in range(last + 1) for suffix in SUFFIXES]
 
     def _stamps(self, last: int) -> dict[str, list[int]]:

@@ -20,38 +20,47 @@ from kaldiext.training.state import ControlState
 from kaldiext.training.step import Maximises, Step, StepContext, StepKind, StepResult
 
 PATIENCE = 2  # Harmful steps of one kind, after which that kind is left out.
-DEVIATIONS = 2  # By which the errors may rise. They come in clumps, so chance moves them far.
-MOST_RISE = 1.2  # Over the first errors. Where those are few, chance would excuse too much.
-MOST_FRAMES = 360_000  # More of them would only cost time.
+DEVIATIONS = 2  # Standard deviations that errors may rise by. They clump, so chance moves them far.
+MOST_RISE = 1.2  # Times the starting errors. Where those are few, chance would excuse too much.
+MOST_FRAMES = 360_000  # Held-out frames to measure on. More would only cost time.
 FORGETTING_ITERATIONS = 2
 LAST_SHARE = 1 / 3  # Of the steps under control, which train on the held-out speakers too.
 
 
 def pays(value: float, state: ControlState, phones: int) -> bool:
-    """The rule, for the phone accuracy after a step."""
+    """Tell whether to keep a step: its accuracy `value` is within chance of the best so far.
+
+    `phones` is the number of reference phones. Errors are also capped relative to the first count.
+    """
     errors, first, fewest = ((1 - each) * phones for each in (value, state.first, state.peak))
     most = min(fewest + DEVIATIONS * sqrt(max(fewest, 1)), MOST_RISE * first + 1)
     return errors <= most + 1e-6
 
 
 def settled(state: ControlState) -> ControlState:
-    """At the end of a run. Once a step has done harm, a smaller loss is not put down to chance."""
+    """Return the state to end a run with: back at the peak accuracy, if any step was undone.
+
+    Once a step has done harm, a smaller loss is not put down to chance.
+    """
     return replace(state, best=state.peak_at, value=state.peak) if state.failures else state
 
 
 def sample(shards: Sequence[Shard]) -> Sequence[Shard]:
-    """Evenly spread, with about MOST_FRAMES at most."""
+    """Return an evenly spread subset of the shards, with at most about MOST_FRAMES frames."""
     return shards[:: ceil(sum(shard.frames for shard in shards) / MOST_FRAMES)]
 
 
 def step_size(state: ControlState, kind: StepKind) -> float:
-    """Of the next step of this kind; 0 if there is to be none."""
+    """Return the next step's size: halved for each undone step of its kind, or 0 to skip it."""
     failures = state.failures.get(kind.label, 0)
     return 0.5**failures if failures < PATIENCE else 0.0
 
 
 def has_proved_itself(state: ControlState, steps: Sequence[Step], position: int) -> bool:
-    """Whether this is among the last steps, its kind has been tried, and none has been undone."""
+    """Tell whether the step at `position` may train on the held-out speakers too.
+
+    It may if it is among the last steps, its kind has been tried, and no step has been undone.
+    """
     kinds = [(i, s.kind) for i, s in enumerate(steps) if s.kind.maximises is Maximises.CRITERION]
     first = len(kinds) - round(LAST_SHARE * len(kinds))
     kind = steps[position].kind
@@ -60,8 +69,10 @@ def has_proved_itself(state: ControlState, steps: Sequence[Step], position: int)
 
 
 def forget_held_out(corpus: Corpus, system: System) -> Forgetting:
-    """The model was estimated from the set-aside speakers too, and fits them better than any new
-    speaker. That would count against every step that trades memory for generality.
+    """Return the correction that removes the held-out speakers' statistics from the model.
+
+    The model was estimated from them too, and fits them better than any new speaker. That would
+    count against every step that trades memory for generality.
 
     Subtracting their statistics is not enough, because a Gaussian that they drew toward them keeps
     the other frames that it found there. So EM runs on, both with them and without them.
@@ -81,18 +92,20 @@ def forget_held_out(corpus: Corpus, system: System) -> Forgetting:
 
 
 class Decision(NamedTuple):
+    """The result of checking a step on held-out speakers: whether it is kept, and the new state."""
+
     kept: bool
-    value: float  #: The phone accuracy of the system that was judged.
+    value: float  #: The phone accuracy of the system that the step made.
     state: ControlState
 
 
 class HeldOutControl:
-    """Measures systems on the corpus's held-out or validation part, and applies the rule."""
+    """Keeps or undoes each step, by phone accuracy on the held-out or validation speakers."""
 
     def __init__(
         self, corpus: Corpus, silence: Collection[int], graphs: Graphs | None, stride: int = 1
     ) -> None:
-        """The search takes one utterance in `stride`."""
+        """Measure on the lattices and, given `graphs`, by decoding one utterance in `stride`."""
         self._stride = stride
         self._corpus, self._silence, self._graphs = corpus, silence, graphs
         self._forgetting: Forgetting | None = None
@@ -102,9 +115,9 @@ class HeldOutControl:
         return system.with_gmm(self._forgetting.apply(system.gmm)) if self._forgetting else system
 
     def take(self, step: Step, system: System, context: StepContext) -> StepResult:
-        """A step on the system without the held-out speakers' share, which is then put back.
+        """Run a step with the held-out speakers' statistics subtracted, and then add them back.
 
-        On the whole model, a step would wear that share away, and it would be taken out twice.
+        On the whole model, a step would erode their contribution, which would be removed twice.
         """
         result = step(self._corpus, unseen := self._unseen(system), context)
         if not self._forgetting:
@@ -115,7 +128,7 @@ class HeldOutControl:
         return replace(result, system=result.system.with_gmm(gmm))
 
     def _measure(self, system: System) -> tuple[float, int]:
-        """The phone accuracy, and the number of phones.
+        """Return the system's held-out phone accuracy, and the number of reference phones.
 
         The errors are the mean of two counts. The search finds new errors, which the lattices lack.
         The lattices steady the figure, and their several LM weights keep it fair to every step.
@@ -135,14 +148,16 @@ class HeldOutControl:
             self._forgetting = forget_held_out(self._corpus, replace(first, folds={}))
 
     def start(self, iteration: int, system: System) -> ControlState:
+        """Measure the starting system, and return the first state of control."""
         self._begin(system)
         value, _ = self._measure(system)
         return ControlState(iteration, iteration, value, value, value, iteration)
 
     def resume(self, state: ControlState, first: System, best: System) -> ControlState:
-        """An earlier run's figures stand only if the same system still measures the same.
+        """Return an earlier run's state if `best` still has the same accuracy, or else start anew.
 
-        It does not when a restart has changed the speakers.
+        The accuracy differs when a restart has changed the speakers. `first` is the system at which
+        control began.
         """
         self._begin(first)
         same = abs(self._measure(best)[0] - state.value) < 1e-7
@@ -151,7 +166,7 @@ class HeldOutControl:
     def judge(
         self, state: ControlState, kind: StepKind, iteration: int, system: System
     ) -> Decision:
-        """`system` is what a step made, and would be stored as `iteration`."""
+        """Decide whether to keep `system`, which a step made and would store as `iteration`."""
         value, phones = self._measure(system)
         if not pays(value, state, phones):
             failures = {**state.failures, kind.label: state.failures.get(kind.label, 0) + 1}

@@ -15,7 +15,7 @@ NAMED_CONTEXTS = {"nine": KALDI_CONTEXTS, "seven": SEVEN_CONTEXTS}
 
 
 def ubm_size_for(frames: int, features: str) -> int:
-    """Return the Gaussians that suit so many frames, for offset or for posterior features.
+    """Return the number of UBM Gaussians for so many frames, with offset or posterior features.
 
     With offsets, that is 400 for four hours, growing as the root of the data, up to 2,048.
     """
@@ -34,7 +34,7 @@ def build_ubm(corpus: Corpus, model: DiagGmm, counts: Array, size: int, offsets:
 
 
 def selector_for(ubm: DiagGmm, ngselect: int, offsets: bool) -> Selector:
-    """Return what picks each frame's Gaussians. A large UBM is searched in two levels."""
+    """Return the UBM's Gaussian selector. A large UBM is searched in two levels."""
     ubm = ubm if offsets else without_priors(ubm)
     large = ubm.num_gaussians >= TWO_LEVELS_FROM
     return Selector.two_level(ubm, ngselect)[0] if large else Selector(ubm, ngselect)

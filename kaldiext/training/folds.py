@@ -1,4 +1,4 @@
-"""Cross-validation: each fold of speakers is scored by a model that has lost that fold."""
+"""Cross-validation: each fold of speakers is scored with its own statistics subtracted."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,9 +16,10 @@ LEAST_SPEAKERS = 4  # With fewer, what is left without one of them makes too poo
 
 
 def deal_speakers(frames: Mapping[str, int], count: int) -> dict[str, int]:
-    """Each speaker's fold, of at most `count`. It is empty if there would be only one.
+    """Assign each speaker to one of at most `count` folds with about equal numbers of frames.
 
-    A fold is a run of speakers, in the order of the archives, so that few shards need cutting.
+    A fold is a run of speakers, in the order of the archives, so that few shards need cutting. The
+    result is empty if there are too few speakers, or would be only one fold.
     """
     folds, done, total = {}, 0, sum(frames.values())
     for speaker in sorted(frames):
@@ -29,7 +30,7 @@ def deal_speakers(frames: Mapping[str, int], count: int) -> dict[str, int]:
 
 @dataclass(frozen=True, eq=False)
 class _Stored(Mapping[int, Forgetting]):
-    """Each is as large as the model, and is seldom read. So they stay on disk."""
+    """A mapping of folds' corrections, kept on disk because each is model-sized and seldom read."""
 
     folder: Path
     folds: Sequence[int]
@@ -54,7 +55,7 @@ class _Stored(Mapping[int, Forgetting]):
 
 
 def forget_folds(corpus: Corpus, system: System) -> Mapping[int, Forgetting]:
-    """What takes each fold of the corpus out of the system's model."""
+    """Return, for each fold, the correction that subtracts its statistics from the model."""
     folds = sorted({shard.fold for shard in corpus.shards if shard.fold is not None})
     if not folds:
         return {}

@@ -1,4 +1,4 @@
-"""How the model follows a change of features. fMPE and the networks share this."""
+"""Updating the model after its features have changed, for fMPE and for the networks."""
 
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -18,7 +18,10 @@ from kaldiext.training.passes.statistics import MlPass, StatsPass
 
 @dataclass(frozen=True)
 class ModelUpdate:
-    """The indirect differential is the derivative through this update, so both are made here."""
+    """Re-estimates the Gaussians after a change of feature transform.
+
+    It also gives the derivative through that update, for the indirect differential.
+    """
 
     #: "rescale" shifts and scales each Gaussian as its ML estimate moves; "ml" takes that estimate.
     method: Literal["rescale", "ml"] = "rescale"
@@ -29,7 +32,11 @@ class ModelUpdate:
     def derivative(
         self, corpus: Corpus, system: System, objective: Objective, keep_direct: str = ""
     ) -> tuple[Array, GmmStats, Totals]:
-        """What indirect_differential needs, the ML statistics for `follow`, and the objective."""
+        """Run a statistics pass, and return the derivative that `indirect_differential` needs.
+
+        With it come the ML statistics, for `follow`, and the objective's totals. The direct
+        differential is cached under the token `keep_direct`, if one is given.
+        """
         work = StatsPass(
             system, objective, False, ml=True, realign=self.realign, keep_direct=keep_direct
         )
@@ -40,7 +47,10 @@ class ModelUpdate:
         return found.astype(np.float32), stats.ml, stats.totals
 
     def follow(self, corpus: Corpus, old: System, transform: Transform, before: GmmStats) -> System:
-        """The system with the new transform, and the model that goes with it."""
+        """Return the system with the new transform, and its model updated to match.
+
+        `before` is the ML statistics of the old system's features.
+        """
         new, gmm = replace(old, transform=transform), diagonal(old.gmm)
         work = MlPass(old, transform) if self.single_pass else MlPass(new)
         after = corpus.run(replace(work, realign=self.realign), "projection")

@@ -1,4 +1,4 @@
-"""The graphs in which training searches its own data."""
+"""The graphs with which training aligns and decodes its own data."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from kaldiext.base import Ints, Parameters
 
 @dataclass(eq=False)
 class Graphs(Parameters):
-    """What to search in. Each process opens them once."""
+    """Holds the denominator graph and the training-graph compiler, opened once in each process."""
 
     open_denominator: Callable[[], _core.SearchGraph]
     open_compiler: Callable[[], _core.TrainingGraphCompiler]

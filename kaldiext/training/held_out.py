@@ -1,4 +1,4 @@
-"""Counting phone errors for held-out control, and choosing the speakers that it judges by."""
+"""Counting phone errors for held-out control, and choosing the held-out speakers."""
 
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
@@ -34,36 +34,40 @@ _SEARCH = SearchOptions(
 
 @dataclass(eq=False)
 class Evidence(Additive):
-    """For each speaker, the frames that have a lattice, and the phone errors of the best paths."""
+    """Counts, for each speaker, the frames that have a lattice and the best paths' phone errors."""
 
     frames: Counter[str] = field(default_factory=Counter)
     errors: Counter[str] = field(default_factory=Counter)  #: Summed over LM_WEIGHTS.
-    phones: int = 0  #: Of all the speakers' references.
-    searched_phones: int = 0  #: Of the utterances that were decoded too.
+    phones: int = 0  #: The reference phones of all the speakers.
+    searched_phones: int = 0  #: The reference phones of the utterances that were decoded too.
     search_errors: int = 0
 
     def of(self, speakers: Collection[str]) -> tuple[int, float]:
+        """Return these speakers' total frames, and their errors averaged over the LM weights."""
         errors = sum(self.errors[s] for s in speakers) / len(LM_WEIGHTS)
         return sum(self.frames[s] for s in speakers), errors
 
     def error_rate(self) -> float:
-        """The mean of the lattices' rate and the search's, if there was one."""
+        """Return the phone error rate on the lattices, averaged with that of any decoding."""
         rate = self.of(self.frames)[1] / max(self.phones, 1)
         return (
             (rate + self.search_errors / self.searched_phones) / 2 if self.searched_phones else rate
         )
 
     def is_enough(self, speakers: Collection[str], least_errors: int = LEAST_ERRORS) -> bool:
+        """Tell whether these speakers have enough frames and errors to show that a step helps."""
         frames, errors = self.of(speakers)
         return frames >= LEAST_FRAMES and errors >= least_errors
 
 
 @dataclass(frozen=True)
 class EvidencePass:
+    """Counts a system's phone errors against the alignments, by lattice rescoring and decoding."""
+
     system: System
     silence: Collection[int]
     graphs: Graphs | None = None  #: With these, the speech is decoded too.
-    unsearched: frozenset[str] = frozenset()  #: But for these utterances.
+    unsearched: frozenset[str] = frozenset()  #: Utterances that are not decoded.
     any_order = True
 
     def start(self) -> Evidence:
@@ -74,7 +78,7 @@ class EvidencePass:
         return self.system.model.transitions.phones
 
     def _phones(self, ids: Ints) -> list[int]:
-        """The order of the phones alone, so that a boundary that moves is no error."""
+        """Return a path's non-silence phones without times, so a moved boundary is no error."""
         phones = self._phone_of_id[ids]
         runs: list[int] = phones[np.diff(phones, prepend=-1) != 0].tolist()
         return [phone for phone in runs if phone not in self.silence]
@@ -117,7 +121,9 @@ def _spread(speakers: Sequence[str], count: int) -> frozenset[str]:
 
 
 def choose_held_out(frames: Mapping[str, int], share: float) -> frozenset[str]:
-    """About `share` of the speakers, evenly spread through the list.
+    """Choose about `share` of the speakers to hold out, evenly spread in sorted order.
+
+    The result is empty if they would have over a third of the frames.
 
     It is empty if that would take over a third of the frames.
     """
@@ -126,9 +132,10 @@ def choose_held_out(frames: Mapping[str, int], share: float) -> frozenset[str]:
 
 
 def choose_by_evidence(evidence: Evidence, share: float) -> frozenset[str]:
-    """At least `share` of the speakers, from those who have errors, and enough to judge by.
+    """Choose at least `share` of the speakers to hold out, from those who have phone errors.
 
-    It is empty if that would take from training over a third of the frames or of the errors.
+    More are taken until they have enough frames and errors to measure a step by. The result is
+    empty if that would take from training over a third of the frames or of the errors.
     """
     speakers, limits = sorted(+evidence.errors), evidence.of(evidence.frames)
     least = min(max(1, round(share * len(evidence.frames))), len(speakers))

@@ -22,16 +22,20 @@ from kaldiext.training.step import Maximises, Step, StepContext, StepKind, StepR
 
 
 class ObjectiveLog(NamedTuple):
+    """One iteration's objective, as it is reported."""
+
     objective: float
     predicted: float | None  #: The change that the update predicts.
-    line: str  #: For objf.N.log.
+    line: str  #: The line for objf.N.log.
 
 
-#: From an iteration's number, kind and result. Kaldi's scripts differ in how they scale things.
+#: Makes the log from an iteration's number, kind and result. Kaldi's scripts differ in scaling.
 LogFormat = Callable[[int, StepKind, StepResult], ObjectiveLog]
 
 
 def plain_log(kappa: float) -> LogFormat:
+    """Return the default log format. `kappa`, the acoustic scale, scales discriminative gains."""
+
     def describe(iteration: int, kind: StepKind, result: StepResult) -> ObjectiveLog:
         totals = result.totals
         line = f"Iteration {iteration} ({kind.label}): objf was {totals.mean:.6g},"
@@ -46,6 +50,8 @@ def plain_log(kappa: float) -> LogFormat:
 
 @dataclass(frozen=True)
 class TrainingResult:
+    """The outcome of a training stage: its folder, final iteration and metrics."""
+
     folder: Path
     #: The iteration that final.mdl points at. 0 is the starting model.
     final_iteration: int
@@ -54,19 +60,19 @@ class TrainingResult:
 
     @property
     def objectives(self) -> list[float]:
-        """As objf.N.log gives them: each is measured before that iteration's update."""
+        """Each iteration's objective before its update, as objf.N.log gives it."""
         return [record["objective"] for record in self.metrics]
 
 
 @dataclass
 class Loop:
-    """Runs the steps in order. It owns the state, and saves a checkpoint beside the next step."""
+    """Runs training steps in order, owns their state, and saves checkpoints in the background."""
 
     corpus: Corpus
     steps: Sequence[Step]
     checkpoints: Checkpoints
     log_format: LogFormat
-    settings: str  #: See TrainingState.
+    settings: str  #: A digest of the options that shape the steps.
     control: HeldOutControl | None = None
     perturbation: Perturbation | None = None
     finish: Callable[[System], None] | None = None  #: Writes more files, before final.mdl appears.
@@ -116,7 +122,7 @@ class Loop:
         return replace(self.checkpoints.load(iteration), folds=self._folds)
 
     def _restore_lattices(self, best: System) -> None:
-        """Checkpoints do not hold fresh lattices, so the steps that made them are taken again."""
+        """Repeat the steps that regenerated lattices, because checkpoints do not hold lattices."""
         for record in self.checkpoints.records:
             if record["kind"] != StepKind.LATTICES.label:
                 continue
@@ -134,7 +140,7 @@ class Loop:
                 self.steps[position](self.corpus, system, StepContext(iteration))
 
     def _for_new_options(self, state: TrainingState) -> TrainingState:
-        """Steps that failed under other options say nothing against the steps to come."""
+        """Return the state for this run's options, without failures counted under other ones."""
         control = state.control if self.control else None
         if control and state.settings not in (None, self.settings):
             control = replace(control, failures={})
@@ -144,8 +150,10 @@ class Loop:
         return self._state.control.best if self._state.control else self.checkpoints.iteration
 
     def _perturb(self, position: int) -> None:
-        """New speakers are drawn after a feature step, so a model step shares the next one's
-        work."""
+        """Set the corpus's speaker perturbation for the step at `position`.
+
+        It is drawn anew only after a feature step, so a model step shares the next one's work.
+        """
         if self.perturbation:
             before = sum(step.kind is StepKind.FEATURES for step in self.steps[:position])
             later = any(step.kind is StepKind.FEATURES for step in self.steps[position:])
@@ -171,7 +179,7 @@ class Loop:
             self._state = replace(self._state, control=begun)
 
     def _take_step(self, position: int, system: System) -> System:
-        """Returns the system to go on from."""
+        """Run, validate and checkpoint one step, and return the system to go on from."""
         step, saved, journal = self.steps[position], self.checkpoints, self.corpus.journal
         control = self._control_for(step, system)
         state = self._state = replace(self._state, position=position + 1)

@@ -15,7 +15,7 @@ from kaldiext.training.state import TrainingState
 
 
 class MlCheckpoints(Checkpoints):
-    """Keeps the newest iteration, and the last that aligned the corpus.
+    """Keeps the checkpoints of only the newest iteration and the last that aligned the corpus.
 
     Alignments are not stored on the way, because that iteration's system gives them again.
     """
@@ -25,7 +25,7 @@ class MlCheckpoints(Checkpoints):
         self.aligning = aligning
 
     def last_aligning(self, iteration: int) -> int | None:
-        """The iteration that made the alignments with which this one starts."""
+        """Return the last iteration before this one that aligned the corpus, or None."""
         return max((each for each in self.aligning if each < iteration), default=None)
 
     def load(self, iteration: int) -> System:

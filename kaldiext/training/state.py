@@ -1,4 +1,4 @@
-"""What lasts from one step to the next, and through an interruption.
+"""The training state, which lasts from one step to the next and through an interruption.
 
 The loop owns the state. Steps and held-out control read it and return changed copies, and every
 checkpoint stores it as JSON under the key "memory".
@@ -11,32 +11,36 @@ from typing import Any
 
 @dataclass(frozen=True)
 class ControlState:
-    """The held-out speakers' phone accuracies, and what has come of the steps so far."""
+    """The held-out speakers' phone accuracies so far, and the counts of undone steps."""
 
     start: int  #: The iteration at which control began.
     best: int  #: The iteration that training goes on from.
     value: float  #: The accuracy of `best`.
     first: float  #: The accuracy of `start`.
-    peak: float  #: The highest so far.
-    peak_at: int  #: Its iteration.
+    peak: float  #: The highest accuracy so far.
+    peak_at: int  #: The iteration that reached `peak`.
     failures: Mapping[str, int] = field(default_factory=dict)  #: Undone steps, by kind.
 
     @classmethod
     def from_json(cls, values: Mapping[str, Any]) -> "ControlState":
-        """The earliest checkpoints have other figures, which control measures again."""
+        """Restore a stored state. Control measures the oldest format's figures again."""
         kept = {k: v for k, v in values.items() if k != "reestimated"}
         return cls(**{"peak_at": kept.get("best"), **kept})
 
 
 @dataclass(frozen=True)
 class PretrainingState:
-    rate: float  #: After any halving.
+    """The learning rate and validation error that network pretraining carries between epochs."""
+
+    rate: float  #: The learning rate, after any halving.
     error: float | None = None  #: On the validation shards, after the last epoch.
-    first_rate: float | None = None  #: What the user asked for.
+    first_rate: float | None = None  #: The learning rate that the user asked for.
 
 
 @dataclass(frozen=True)
 class TrainingState:
+    """All that a resumed run needs besides the system: its place in the schedule, and its rates."""
+
     position: int = 0  #: The next step of the schedule. Steps that control leaves out count too.
     #: A digest of the options that shape the steps, by which a restart tells that one changed.
     settings: str | None = None

@@ -1,4 +1,4 @@
-"""What a step of training is."""
+"""The interface between the training loop and its steps."""
 
 import enum
 from abc import ABC, abstractmethod
@@ -12,7 +12,9 @@ from kaldiext.training.state import TrainingState
 
 
 class Maximises(enum.Enum):
-    CRITERION = enum.auto()  #: A discriminative one. Only such steps are under held-out control.
+    """The kind of objective that a training step maximises."""
+
+    CRITERION = enum.auto()  #: A discriminative criterion, under held-out control.
     LIKELIHOOD = enum.auto()
     FIT = enum.auto()  #: Minus the squared error against another transform.
     POSTERIOR = enum.auto()  #: The log-posterior of each frame's aligned pdf.
@@ -20,7 +22,7 @@ class Maximises(enum.Enum):
 
 
 class StepKind(enum.Enum):
-    """What a step changes, and by which objective. The label is what metrics.jsonl holds."""
+    """The kind of a step: what it changes, and by which objective. metrics.jsonl has the label."""
 
     FEATURES = "features", Maximises.CRITERION
     MODEL = "model", Maximises.CRITERION
@@ -36,13 +38,13 @@ class StepKind(enum.Enum):
 
     @property
     def is_for_everyone(self) -> bool:
-        """Whether held-out speakers take part. Their share of an ML estimate can be subtracted."""
+        """Whether held-out speakers are included, as their ML statistics can be subtracted."""
         return self.maximises in (Maximises.LIKELIHOOD, Maximises.NOTHING)
 
 
 @dataclass(frozen=True)
 class StepContext:
-    """What the loop tells a step."""
+    """The iteration number, training state and step size that the loop gives a step."""
 
     iteration: int
     state: TrainingState = field(default_factory=TrainingState)
@@ -52,8 +54,10 @@ class StepContext:
 
 @dataclass(frozen=True)
 class StepResult:
+    """The updated system that a step returns, with its objective and predicted gain."""
+
     system: System
-    totals: Totals  #: Before the update.
+    totals: Totals  #: The objective before the update.
     #: The change in the total objective that the update predicts, without the acoustic scale.
     gain: float | None
     details: dict[str, Any] = field(default_factory=dict)  #: For metrics.jsonl.
@@ -61,7 +65,7 @@ class StepResult:
 
 
 class Step(ABC):
-    """One iteration: it runs passes over the corpus, and returns a new system."""
+    """One training iteration, which runs passes over the corpus and returns a new system."""
 
     kind: ClassVar[StepKind]
 

@@ -1,1 +1,1 @@
-"""People's text: corpora, transcripts, spelling and lexicons."""
+"""Reading users' corpora, transcripts and lexicons, and matching their spellings."""

@@ -26,18 +26,23 @@ Rows = list[list[str]]
 
 
 class Entry(NamedTuple):
+    """One pronunciation of a word, with its probability and any silence probabilities."""
+
     word: str
     phones: tuple[str, ...]
     probability: float = 1.0
     odds: SilenceOdds | None = None
 
     def line(self, numbers: int) -> str:
+        """Return the entry as a lexicon line, with so many numbers between word and phones."""
         values = [self.probability, *(self.odds or ())][:numbers]
         return " ".join([self.word, *(f"{value:.6g}" for value in values), *self.phones]) + "\n"
 
 
 @dataclass(frozen=True)
 class Dictionary:
+    """The contents of a Kaldi dict folder: phone lists, extra questions and lexicon entries."""
+
     silence: Rows  #: The phones of a line share a tree's root.
     nonsilence: Rows
     optional_silence: str
@@ -54,11 +59,14 @@ def _number(text: str) -> float:
 
 
 class _Reader:
+    """Reads the files of a dict folder, and collects their faults in `problems`."""
+
     def __init__(self, folder: Path) -> None:
         self.folder, self.problems = folder, Problems()
         self._homes: dict[str, str] = {}  # The file that lists each phone.
 
     def rows(self, name: str, needed: bool = True) -> Iterator[tuple[int, list[str]]]:
+        """Return a file's line numbers and fields. A `needed` file must exist and have some."""
         path = self.folder / name
         lines = numbered_lines(path) if path.exists() else []
         if needed and not lines:
@@ -66,6 +74,7 @@ class _Reader:
         return ((number, split_at_spaces(line)) for number, line in lines)
 
     def phones(self, name: str) -> Rows:
+        """Read and check a list of phones, and add them to those that are known."""
         rows = list(self.rows(name))
         for number, phone in ((number, phone) for number, row in rows for phone in row):
             if re.search("^#|_[BEIS]$|^<eps>$", phone):
@@ -79,7 +88,7 @@ class _Reader:
         return [row for _, row in rows]
 
     def known(self, name: str, number: int, phones: list[str]) -> list[str]:
-        """The phones, as the lists spell them."""
+        """Return the phones as the phone lists spell them, and report any that are not listed."""
         if all(map(self._homes.__contains__, phones)):
             return phones
         alike = [self._known.alike(phone) for phone in phones]
@@ -89,7 +98,7 @@ class _Reader:
         return [found[0] if found else p for p, found in zip(phones, alike, strict=True)]
 
     def entries(self, name: str) -> dict[tuple[str, tuple[str, ...]], tuple[int, Entry]]:
-        """By word and pronunciation, with their lines."""
+        """Read a lexicon file, as (line number, entry) by word and pronunciation."""
         path, count, found = self.folder / name, LEXICONS[name], {}
         for number, row in self.rows(name):
             if re.search('[,;"]', row[0]) and not all(
@@ -114,6 +123,7 @@ class _Reader:
         return found
 
     def ends(self) -> SilenceOdds:
+        """Read the silence probabilities of a sentence's start and end from silprob.txt."""
         rows = self.rows(name := "silprob.txt")
         values = {row[0]: _number(row[-1]) for _, row in rows if len(row) == 2}
         limits = {"<s>": 1, "</s>_s": math.inf, "</s>_n": math.inf}
@@ -123,7 +133,7 @@ class _Reader:
 
 
 def read_dictionary(folder: Path) -> Dictionary:
-    """Raises KaldiError with every fault, each with its file and line."""
+    """Read a dict folder. Raises KaldiError with every fault, each with its file and line."""
     if not folder.is_dir():
         raise KaldiError(f"{folder}: no such folder")
     if (folder / "nonterminals.txt").exists():
@@ -151,7 +161,7 @@ def read_dictionary(folder: Path) -> Dictionary:
 
 
 def write_dictionary(folder: Path, dictionary: Dictionary) -> None:
-    """In place of whatever the folder held."""
+    """Write a dict folder, in place of whatever the folder held."""
     discard(folder)
     folder.mkdir(parents=True, exist_ok=True)
     lists = dictionary.silence, dictionary.nonsilence, [[dictionary.optional_silence]]

@@ -1,4 +1,4 @@
-"""Finding the recordings and transcripts in people's folders."""
+"""Finding the recordings and transcripts in a corpus's folders."""
 
 import os
 import re
@@ -26,7 +26,7 @@ _DOCUMENTS = (".md", ".pdf", ".tsv", ".csv", ".json", ".xml", ".html", ".log", "
 
 
 def _walk(root: Path, without: Sequence[Path]) -> Iterator[tuple[Path, list[Path]]]:
-    """Each folder once, even through links, with its files. Hidden ones are passed over."""
+    """Yield each folder once, even through links, with its files. Hidden ones are skipped."""
     seen = {path.resolve() for path in without}
 
     def refuse(error: OSError) -> None:
@@ -42,7 +42,7 @@ def _walk(root: Path, without: Sequence[Path]) -> Iterator[tuple[Path, list[Path
 
 
 def transcripts_by_stem(files: Iterable[Path]) -> dict[str, list[Path]]:
-    """Return the transcripts among these files, in order of preference."""
+    """Return the transcripts among these files by stem, each stem's in order of preference."""
     texts: dict[str, list[Path]] = {}
     known = (path for path in files if path.suffix.lower() in _TRANSCRIPTS)
     for path in sorted(known, key=lambda path: _TRANSCRIPTS.index(path.suffix.lower())):
@@ -67,7 +67,10 @@ def _note_passed_over(files: list[Path], stems: set[str], found: RecordingSet) -
 def read_folder(
     root: Path, found: RecordingSet, with_text: bool, without: Sequence[Path]
 ) -> Iterator[tuple[Recording, list[Path]]]:
-    """Each recording, as one utterance, and the transcripts that are yet to be read."""
+    """Yield each recording under `root`, as one utterance, with its unread transcript files.
+
+    The folders in `without` are skipped. Files that cannot be used are noted in `found`.
+    """
     for folder, files in _walk(root, without):
         texts = transcripts_by_stem(files if with_text else ())
         listed: dict[str, str] = {}  # LibriSpeech has one file of transcripts for each chapter.
@@ -93,7 +96,7 @@ def read_folder(
 
 
 def with_keys(recordings: Sequence[Recording]) -> Iterator[Recording]:
-    """A key is the file's stem, with its folders and then its suffix if another has that too."""
+    """Yield the recordings with unique keys: the file's stem, plus folders and suffix if needed."""
     stems, places = Counter(t.stem.name for t in recordings), Counter(t.stem for t in recordings)
     taken: set[str] = set()
     for recording in recordings:

@@ -40,7 +40,7 @@ def _are_times(rows: list[tuple[str, str, str]]) -> bool:
 
 
 def _without_scores(labels: list[str]) -> list[str]:
-    """HTK puts a score after a label. After a word's first phone, it may also put the word."""
+    """Return HTK labels without their scores, or the words if those follow phones' scores."""
     rows = [label.split() for label in labels]
     if not all(row[1:] and re.fullmatch(_NUMBER, row[1]) for row in rows):
         return labels

@@ -1,4 +1,4 @@
-"""A lexicon file as words, numbers and phones. Its columns are decided from the whole file.
+"""Parsing a lexicon into words, numbers and phones, with columns decided from the whole file.
 
 No single line can tell them: `1` may be a probability or an X-SAMPA vowel, and what follows a tab
 may be a phone or a remark.
@@ -28,7 +28,7 @@ Cell = list[str]
 
 @dataclass
 class Row:
-    """One line. Its `cells` become its `numbers` and `phones`."""
+    """One line of a lexicon, whose `cells` are sorted into `numbers` and `phones`."""
 
     line: int
     head: list[str]  #: The words of its first cell.
@@ -38,12 +38,12 @@ class Row:
 
     @property
     def word(self) -> str:
-        """Without CMUdict's number for a variant."""
+        """The row's word, without CMUdict's variant number, as in READ(2)."""
         return re.sub(r"(?<=.)\([0-9]+\)$", "", "_".join(self.head))
 
     @property
     def weight(self) -> float | None:
-        """Its first number."""
+        """The row's first number, with a percentage as a fraction, or None if it has none."""
         if not self.numbers:
             return None
         value = float(self.numbers[0].replace(",", ".").rstrip("%"))
@@ -111,7 +111,7 @@ def _split(path: Path) -> list[Row]:
 
 
 def _drop_separators(rows: list[Row]) -> None:
-    """As in `word = phones` and `word: phones`."""
+    """Remove the mark between word and phones, as in `word = phones` and `word: phones`."""
     if _most((row.head[-1][1:].endswith(":") for row in rows), 0.9):
         for row in rows:
             row.head[-1] = row.head[-1].removesuffix(":") or ":"
@@ -124,7 +124,7 @@ def _drop_separators(rows: list[Row]) -> None:
 
 
 def _choose_cells(rows: list[Row]) -> tuple[int, str] | None:
-    """Give each row the numbers and the phones of its cells. Returns the first cell left out."""
+    """Set each row's numbers and phones. Return the line and text of the first unused cell."""
     places = [[n for n, cell in enumerate(row.cells) if _is_text(cell)] for row in rows]
     columns: dict[int, list[tuple[int, Cell]]] = {}
     for row, own in zip(rows, places, strict=True):
@@ -194,7 +194,7 @@ def _drop_brackets(rows: list[Row]) -> None:
 
 
 def _count_titles(rows: Sequence[Row]) -> int:
-    """A title's cells are words that the rest of the file does not have as phones."""
+    """Count the heading rows, whose cells are words that the other rows do not have as phones."""
     for count, row in enumerate(rows[:3]):
         tokens = [token for cell in row.cells for token in cell]
         known = {token for other in rows[count + 1 :] for token in other.phones}

@@ -1,4 +1,4 @@
-"""A lexicon in any of the usual forms, as a dictionary with lists of phones."""
+"""Reading a lexicon in any of the usual formats, and deriving a dict folder's phone lists."""
 
 import math
 import re
@@ -29,7 +29,7 @@ def _kaldi_phone(name: str) -> str:
 
 
 def plain_phone(name: str) -> str:
-    """A phone of phones.txt as the lexicon had it."""
+    """Return a phone as the lexicon spelled it, without a position suffix or escaping braces."""
     name = re.sub("(?<=.)_[BEIS]$", "", name)
     return (
         name[1:-1] if name[0] + name[-1] == "{}" and _RESERVED_PHONE.fullmatch(name[1:-1]) else name
@@ -37,7 +37,7 @@ def plain_phone(name: str) -> str:
 
 
 def _probabilities(rows: list[Row], path: Path, warn: Warn) -> list[float]:
-    """Return each row's. Counts and logarithms become shares of the word's likeliest form."""
+    """Return each row's probability. Counts and logs become shares of the word's likeliest form."""
     weights = [row.weight for row in rows]
     given = [weight for weight in weights if weight is not None] or [1.0]
     are_whole, large = all(w.is_integer() for w in given), sum(w > 1 for w in given)
@@ -56,7 +56,7 @@ def _probabilities(rows: list[Row], path: Path, warn: Warn) -> list[float]:
 
 
 def _warn_of_rare_phones(entries: list[Entry], path: Path, warn: Warn) -> None:
-    """Such a phone is often a slip or a remark, and has too little speech to be trained."""
+    """Warn of phones in very few entries: often slips or remarks, and too rare to be trained."""
     counts = Counter(phone for entry in entries for phone in set(entry.phones))
     most = 0 if len(entries) < _LEAST_FOR_RARE else 2 if len(entries) < 1000 else 3
     rare = {p: "" for p, n in counts.items() if n <= most and p.lower() not in _NOISES}
@@ -101,7 +101,10 @@ def _read_entries(path: Path, warn: Warn) -> list[Entry]:
 
 
 def _dictionary(entries: list[Entry], source: object) -> Dictionary:
-    """Phones that differ only in stress or tone share a tree's root, and questions part them."""
+    """Build a Dictionary from entries, deriving its phone lists and extra questions.
+
+    Phones that differ only in stress or tone share a tree's root, and questions separate them.
+    """
     phones = sorted({phone for entry in entries for phone in entry.phones})
     if len(phones) > MOST_SYMBOLS:
         raise KaldiError(f"{source}: it has {len(phones)} phones, and the most is {MOST_SYMBOLS}")
@@ -117,7 +120,11 @@ def _dictionary(entries: list[Entry], source: object) -> Dictionary:
 
 
 def with_unknown(dictionary: Dictionary) -> tuple[Dictionary, str]:
-    """It gets a word, of spoken noise, for all that it lacks. That must not train the silence."""
+    """Return the dictionary with an unknown word, and that word.
+
+    If it is missing, or is the optional silence, it becomes spoken noise, so as not to train
+    silence.
+    """
     own = [entry for entry in dictionary.entries if fold(entry.word) in _UNKNOWN]
     word = own[0].word if own else _UNKNOWN[0]
     if own and own[0].phones != (dictionary.optional_silence,):
@@ -133,7 +140,7 @@ def with_unknown(dictionary: Dictionary) -> tuple[Dictionary, str]:
 
 
 def read_lexicon(path: Path, warn: Warn) -> Dictionary:
-    """CMUdict's, Kaldi's or MFA's file, or a dict folder. A line at fault is left out."""
+    """Read a CMUdict, Kaldi or MFA lexicon, or a dict folder. A file's faulty lines are skipped."""
     if path.is_dir():
         return read_dictionary(path)
     if not path.exists():
@@ -142,5 +149,6 @@ def read_lexicon(path: Path, warn: Warn) -> Dictionary:
 
 
 def spelled_dictionary(words: Iterable[str], orthography: Orthography) -> Dictionary:
+    """Return a grapheme dictionary, in which each word's phones are its letters."""
     entries = [Entry(word, orthography.graphemes(word)) for word in sorted(words)]
     return _dictionary(entries, "graphemes")

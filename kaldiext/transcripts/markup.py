@@ -1,4 +1,4 @@
-"""Parting a transcript's words from its markers, such as [laughs], and its tags, such as <i>."""
+"""Separating a transcript's words from its markers, such as [laughs], and tags, such as <i>."""
 
 import html
 import re
@@ -17,14 +17,14 @@ _LONGEST_WORD = 100
 
 
 class Chunk(NamedTuple):
-    """A marker, or else text between spaces."""
+    """A piece of a transcript: a marker such as [laughs], or else text between spaces."""
 
     text: str
     is_marker: bool = False
 
 
 def _is_tag(found: str, closed: set[str]) -> bool:
-    """Tell whether it is layout or a time, which stands for no sound."""
+    """Tell whether bracketed text is layout or a time, and so stands for no sound."""
     if tag := _TAG.match(found):
         is_layout = tag[1] or found.endswith("/>") or tag[2].lower() in closed
         return bool(is_layout or RESERVED.fullmatch(found) or _TIME.fullmatch(found))

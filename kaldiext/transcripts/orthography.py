@@ -22,7 +22,7 @@ _TURKIC = re.compile("[\u0130\u0131]")
 
 
 def fold(word: str, turkic: bool = False) -> str:
-    """Return the same for words that differ only in case, or in how they are typed.
+    """Return a key that is equal for words that differ only in case, or in how they are typed.
 
     A sharp s stays, because it tells words apart. In a `turkic` text, I is the dotless i's capital.
     """
@@ -38,7 +38,7 @@ def has_turkic_i(text: str) -> bool:
 
 
 def is_turkic(words: Collection[str]) -> bool:
-    """Tell whether more than a few names have a dotless i, or a dotted capital."""
+    """Tell whether over 0.5% of the words have Turkish's dotless i or dotted capital I."""
     return 200 * sum(not word.isascii() and has_turkic_i(word) for word in words) > len(words)
 
 
@@ -90,7 +90,7 @@ def _marks_by_place(token: str) -> Iterator[tuple[str, str, int]]:
 
 @dataclass(frozen=True)
 class Orthography:
-    """How words are spelled, for a model whose phones are letters."""
+    """Splits text into words and graphemes, for a model whose phones are letters."""
 
     #: The marks that are letters within a word, at its start and at its end.
     inner: str = "'"
@@ -100,7 +100,7 @@ class Orthography:
 
     @classmethod
     def of_words(cls, words: Collection[str]) -> "Orthography":
-        """Recover it from a model's words."""
+        """Recover the orthography from a trained model's vocabulary."""
         marked = (w.translate(_TYPED) for w in words if not w.isalpha() and w[0] not in "<#")
         places: dict[str, set[str]] = {"inner": {"'"}, "first": set(), "last": set()}
         for word in marked:
@@ -112,7 +112,7 @@ class Orthography:
 
     @classmethod
     def of_texts(cls, texts: Iterable[str], letters: str | None = None) -> "Orthography":
-        """Learn it from where a corpus puts each mark. Any `letters` are the marks to take."""
+        """Learn which marks are letters from where a corpus puts them, unless `letters` says."""
         counts, words, paired, after_stop = Counter[tuple[str, str]](), set[str](), 0, 0
         for text in texts:
             tokens = [as_seen(c.text).translate(_TYPED) for c in chunks(text) if not c.is_marker]

@@ -15,10 +15,12 @@ MOST_OVERSHOOT = 0.5  #: Seconds by which an utterance may outlast its audio, as
 
 
 class Utterance(NamedTuple):
+    """One speaker's stretch of a recording, with its transcript."""
+
     key: str
     speaker: str
     text: str = ""
-    times: tuple[float, float] | None = None  #: As a Cut has them.
+    times: tuple[float, float] | None = None  #: Start and end in seconds; -1 is the audio's end.
     channel: int | None = None
     tier: int = 0  #: Its place among its recording's `tiers`.
 
@@ -37,7 +39,7 @@ class Recording:
     side: tuple[str, str] | None = None  #: Its file and channel, from reco2file_and_channel.
 
     def name(self, utterance: Utterance) -> str:
-        """By which its owner would look for it."""
+        """Return the utterance's name in messages: its file with its times or tier, or its key."""
         if isinstance(self.source, str):
             return utterance.key
         start, end = (self.origin + time for time in utterance.times or (0, -1))
@@ -49,16 +51,19 @@ class Recording:
 
 @dataclass
 class RecordingSet:
+    """The recordings of a corpus, with what was set aside or remarked on in reading it."""
+
     recordings: list[Recording] = field(default_factory=list)
-    set_aside: dict[str, str] = field(default_factory=dict)  #: Why, by name.
+    set_aside: dict[str, str] = field(default_factory=dict)  #: Each unused item's reason, by name.
     #: A data folder's features and their frame shift in seconds, if it has those and no audio.
     stored: tuple[Index, float] | None = None
-    tiers: Counter[str] = field(default_factory=Counter)  #: The TextGrids that each was read from.
+    tiers: Counter[str] = field(default_factory=Counter)  #: TextGrids read, by tier name.
     genders: dict[str, str] = field(default_factory=dict)  #: By speaker, from spk2gender.
     #: For each remark on how the corpus was read, the files that it is true of.
     remarks: dict[str, list[Name]] = field(default_factory=dict)
 
     def remark(self, text: str, name: Name) -> None:
+        """Record that the remark `text` applies to the file `name`."""
         self.remarks.setdefault(text, []).append(name)
 
     def utterances(self) -> Iterator[tuple[Recording, Utterance]]:
@@ -81,4 +86,5 @@ class RecordingSet:
 
 
 def as_key(name: str) -> str:
+    """Return a name as a Kaldi key, with underscores for whitespace and control characters."""
     return re.sub(r"[\s\x00-\x1f\x7f]", "_", as_seen(name)) or "_"

@@ -1,4 +1,4 @@
-"""From transcripts as people write them to the words of a lexicon."""
+"""Matching the words of transcripts, as people write them, to the words of a lexicon."""
 
 import re
 from collections import Counter
@@ -25,12 +25,14 @@ _HYPHENS = "-\u2010\u2011"
 
 
 class Token(NamedTuple):
+    """A word of a transcript, and whether the lexicon has it."""
+
     word: str  #: As the lexicon spells it, or else as the transcript does, less its punctuation.
     known: bool
 
 
 def _key(word: str, turkic: bool = False) -> str:
-    """As `fold`, with all that people type for an apostrophe taken as one."""
+    """Return a word's lookup key: `fold`, with every form of apostrophe made the same."""
     word = fold(word, turkic)
     return word if word.isascii() and "`" not in word else re.sub(f"[{_APOSTROPHES}]", "'", word)
 
@@ -60,7 +62,7 @@ class Spelling:
 
     @cached_property
     def _folded(self) -> dict[str, str]:
-        """Of words that differ only in case, the one in small letters is the likeliest."""
+        """The words by case-folded key. Of words that differ only in case, lower case wins."""
         return {_key(word): word for word in sorted(self._words)}
 
     @cached_property
@@ -77,7 +79,7 @@ class Spelling:
         return has_turkic_i("".join(self._words)), is_turkic(self._words)
 
     def find(self, token: str, turkic: bool = False) -> str | None:
-        """Return the word as it is known. `turkic` says that the token's sentence shows Turkish."""
+        """Return the token's known spelling, or None. `turkic` says its sentence looks Turkish."""
         if token in self._words:
             return token
         (some, many), key = self._turkic, _key(token)
@@ -92,7 +94,7 @@ class Spelling:
         return self._with_sharp_s.get(key) if token.isupper() else None
 
     def tokens(self, text: str) -> list[Token]:
-        """Return a text's words. All that may have been spoken is among them."""
+        """Split a text into words, known or not, keeping all that may have been spoken."""
         found, turkic = list[Token](), has_turkic_i(text)
         for token, is_marker in chunks(text, self.find):
             if token in self._words and (
@@ -148,7 +150,7 @@ class Spelling:
 
 
 def commonest_spellings(counts: Counter[str], turkic: bool = False) -> list[str]:
-    """One of each group of words that differ only in case."""
+    """Return the commonest spelling in each group of words that differ only in case."""
     ordered = sorted(counts, key=lambda word: (counts[word], word))
     return list({fold(word, turkic): word for word in ordered}.values())
 
@@ -158,5 +160,6 @@ def format_counts(counts: Counter[str]) -> str:
 
 
 def describe_missing(counts: Counter[str], listing: object) -> str:
+    """Return a message on the words that the lexicon lacks. `listing` is the file with them all."""
     commonest = ", ".join(f"{word} ({count})" for word, count in counts.most_common(10))
     return f"{len(counts)} words are not in the lexicon: {commonest}. {listing} has them all"

@@ -1,4 +1,4 @@
-"""Which of a TextGrid's tiers hold what was said, and where in the audio their times are."""
+"""Choosing the TextGrid tiers that hold speech, and placing their times in the audio."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -30,6 +30,8 @@ Coverage = Callable[[str], float]
 
 
 class _Candidate(NamedTuple):
+    """A tier that may hold a speaker's words, with the level and speaker that its name gives."""
+
     tier: Tier
     level: str  #: One of _LEVELS, or empty.
     owner: str

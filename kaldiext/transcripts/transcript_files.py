@@ -1,4 +1,4 @@
-"""The transcript beside a recording: which file it is, and the utterances in it."""
+"""Choosing the transcript file beside a recording, and reading its utterances."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -25,7 +25,7 @@ class TranscriptReader:
     def __init__(self, found: RecordingSet, tiers: str, coverage: Coverage | None) -> None:
         self._found, self._coverage, self._records = found, coverage, Records()
         self._wanted = [name.strip() for name in tiers.split(",")] if tiers else []
-        self.unseen = set(self._wanted)  #: Of the tiers that were asked for.
+        self.unseen = set(self._wanted)  #: Tiers that were asked for, and not yet found.
 
     def _from_text(self, recording: Recording, path: Path) -> Recording:
         whole = recording.utterances[0]._replace(text=transcript_of(read_lines(path)))
@@ -73,9 +73,9 @@ class TranscriptReader:
         )
 
     def read(self, recording: Recording, paths: list[Path]) -> Recording:
-        """Read the first of the recording's transcripts, unless that is an aligner's output.
+        """Return the recording with the utterances of its first transcript in `paths`.
 
-        The text that it was made from is then read, if that is newer or says the same.
+        If that is an aligner's output, its source text is read, if that is newer or says the same.
         """
         first, texts = paths[0], [path for path in paths if path.suffix.lower() != ".textgrid"]
         if first not in texts and texts and self._records.is_ours(first):

@@ -1,4 +1,4 @@
-"""Passes that give a corpus its alignments. An utterance that has none has ids of 0."""
+"""Passes that align a corpus. An unaligned utterance has transition-ids of 0."""
 
 import zlib
 from abc import ABC, abstractmethod
@@ -25,13 +25,15 @@ _NO_GRAPH = _core.FstArrays(-1, np.zeros(0, "f4"), np.zeros((0, 4), "i4"), np.ze
 
 @dataclass(eq=False)
 class Aligned(Additive):
-    failed: Keyed[str] = field(default_factory=Keyed)  #: With the reasons.
+    """The result of an alignment pass: the utterances that failed, and how many were retried."""
+
+    failed: Keyed[str] = field(default_factory=Keyed)  #: Each failed utterance's reason.
     retried: int = 0
 
 
 @dataclass(eq=False)
 class GraphPass(Parameters):
-    """Compiles each transcript once. The graphs have no transition costs, so they stay good."""
+    """Compiles and caches each transcript's graph. With no transition costs, it stays valid."""
 
     make_compiler: Callable[[], _core.TrainingGraphCompiler]
     transitions: _core.TransitionModel
@@ -73,12 +75,14 @@ def _graphs(batch: Batch) -> Callable[[int], _core.Fst]:
 
 
 class AlignmentPass(Parameters, ABC):
-    """Replaces each utterance's alignment."""
+    """A pass that replaces each utterance's alignment with what `aligner` gives."""
 
     @abstractmethod
     def aligner(self, batch: Batch, stats: Aligned) -> Callable[[int, slice], Ints]:
-        """A function of an utterance's place in the batch and its frames. It may raise
-        BadUtterance."""
+        """Return a function that aligns one utterance, or raises BadUtterance.
+
+        Its arguments are the utterance's index in the batch and the slice of its frames.
+        """
 
     def start(self) -> Aligned:
         return Aligned()
@@ -97,7 +101,7 @@ class AlignmentPass(Parameters, ABC):
 
 @dataclass(eq=False)
 class EqualPass(AlignmentPass):
-    """The flat start: a path that the key chooses at random, stretched evenly."""
+    """Aligns for a flat start, by evenly stretching a random path that the utterance key seeds."""
 
     transitions: _core.TransitionModel
 
@@ -114,6 +118,8 @@ class EqualPass(AlignmentPass):
 
 @dataclass(eq=False)
 class ViterbiPass(AlignmentPass):
+    """Force-aligns each utterance in its cached graph. `boosts` is added to the pdfs' scores."""
+
     system: System
     options: ViterbiOptions
     boosts: Array
@@ -131,6 +137,8 @@ class ViterbiPass(AlignmentPass):
 
 @dataclass(eq=False)
 class StoredPass(AlignmentPass):
+    """Copies stored alignments into the corpus, and checks their lengths."""
+
     alignments: Alignments
 
     def aligner(self, batch: Batch, stats: Aligned) -> Callable[[int, slice], Ints]:
@@ -145,7 +153,7 @@ class StoredPass(AlignmentPass):
 
 @dataclass(eq=False)
 class ConversionPass(AlignmentPass):
-    """From the transition-ids of one model to those of another."""
+    """Converts alignments from the transition-ids of one model to those of another."""
 
     old: _core.TransitionModel
     tree: Callable[[], _core.Tree]
@@ -167,7 +175,7 @@ class ConversionPass(AlignmentPass):
 
 @dataclass(frozen=True)
 class ContextPass:
-    """The statistics for a tree."""
+    """Accumulates the statistics of phones in context, for building a decision tree."""
 
     transitions: _core.TransitionModel
     transform: Transform | None

@@ -1,4 +1,4 @@
-"""The passes of HLDA.
+"""The passes that accumulate statistics for HLDA.
 
 The corpus holds features after CMVN alone. Deltas are linear in spliced frames, so every feature
 space here is one matrix on those.
@@ -21,6 +21,8 @@ from kaldiext.training.passes.statistics import align
 
 @dataclass(eq=False)
 class ClassStats(Additive):
+    """LDA statistics of the source features z, and their products with the system's features y."""
+
     classes: GmmStats  #: The sum of z for each Gaussian.
     total: Array  #: The sum of [z, 1] [z, 1]'.
     cross: Array  #: The sum of [z, 1] y'.
@@ -28,7 +30,7 @@ class ClassStats(Additive):
 
 @dataclass(frozen=True)
 class ClassPass:
-    """What LDA needs of the features z, with the system's Gaussians for classes."""
+    """Accumulates LDA statistics of the `source` features, with each Gaussian as a class."""
 
     system: System
     source: Spliced
@@ -52,6 +54,8 @@ class ClassPass:
 
 @dataclass(frozen=True)
 class HldaPass:
+    """Accumulates HLDA statistics of the `source` features, by the system's posteriors."""
+
     system: System
     source: Spliced
 

@@ -23,29 +23,33 @@ MLLT_SWEEPS = 200
 
 @dataclass(frozen=True)
 class Sample:
-    """Which frames to use: every `step`-th, unless its transition-id has a weight of 0."""
+    """Selects every `step`-th frame, except those whose transition-id has a weight of 0."""
 
     id_weights: Array
     step: int
 
     def pairs(self, batch: Batch, transitions: _core.TransitionModel) -> _core.Pairs:
-        """Their frames count the rows of x[::step]."""
+        """Return the selected (frame, pdf) pairs, whose frames index the rows of x[::step]."""
         ids = batch.alignment[:: self.step]
         return aligned_pairs(transitions, np.where(self.id_weights[ids], ids, 0))[0]
 
 
 @dataclass(eq=False)
 class LdaStats(Additive):
+    """The class sums and total scatter from which LDA is estimated."""
+
     classes: GmmStats  #: Each pdf's count and sum.
     scatter: Array
 
 
 @dataclass(frozen=True)
 class LdaPass:
+    """Accumulates LDA statistics of spliced frames, with the aligned pdfs as classes."""
+
     transitions: _core.TransitionModel
     sample: Sample
     splice: SpliceOptions
-    size: int  #: Of a spliced frame.
+    size: int  #: The dimension of a spliced frame.
 
     def start(self) -> LdaStats:
         pdfs = self.transitions.num_pdfs
@@ -63,7 +67,7 @@ class LdaPass:
 
 
 def estimate_lda(stats: LdaStats) -> Array:
-    """A square matrix whose rows separate the pdfs best first."""
+    """Return the square LDA matrix, with the rows that best separate the pdfs first."""
     count = stats.classes.occupancy.sum()
     if count <= len(stats.scatter):
         raise KaldiError(f"the alignments have {count:.0f} frames of speech, too few for LDA")
@@ -77,6 +81,8 @@ def estimate_lda(stats: LdaStats) -> Array:
 
 @dataclass(frozen=True)
 class _MlltPass:
+    """Accumulates MLLT statistics on a sample of the aligned frames."""
+
     system: System
     sample: Sample
 
@@ -90,7 +96,7 @@ class _MlltPass:
 
 
 def update_mllt(corpus: Corpus, system: System, sample: Sample) -> System:
-    """Turns the features, and the means with them, so that diagonal covariances fit best."""
+    """Estimate an MLLT matrix, and return the system with its features and means transformed."""
     gmm, transform = diagonal(system.gmm), system.transform
     assert isinstance(transform, Spliced)
     problem = variance_problem(gmm, corpus.run(_MlltPass(system, sample), "MLLT"))

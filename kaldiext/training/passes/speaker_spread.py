@@ -22,9 +22,11 @@ ENOUGH_FRAMES, LEAST_FRAMES = 30000, 2000  # Of one speaker.
 
 @dataclass(frozen=True)
 class _SpreadPass:
+    """Estimates each speaker's fMLLR transform from the utterances in `keys`."""
+
     model: AcousticModel
     keys: frozenset[str]
-    frames: Mapping[str, int]  #: Of each speaker, in those utterances.
+    frames: Mapping[str, int]  #: Each speaker's frames in those utterances.
 
     def start(self) -> SpeakerStats:
         return SpeakerStats(self.frames, partial(estimate_fmllr, least_count=0, sweeps=8))
@@ -51,7 +53,10 @@ class _SpreadPass:
 def estimate_perturbation(
     corpus: Corpus, model: AcousticModel, strength: float, seed: int
 ) -> Perturbation | None:
-    """None if too few speakers have enough speech for a transform."""
+    """Return a perturbation with `strength` times the spread of the speakers' fMLLR transforms.
+
+    Return None if too few speakers have enough speech for a transform.
+    """
     lengths = {
         (s, k): int(n)
         for shard in corpus.part()

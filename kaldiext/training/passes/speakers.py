@@ -1,4 +1,4 @@
-"""Statistics that are solved for each speaker's transform as they come in."""
+"""Per-speaker fMLLR statistics, which are solved as soon as they are complete."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -15,8 +15,10 @@ Solver = Callable[[TransformStats], Array | None]
 
 @dataclass(eq=False)
 class SpeakerStats:
-    """A speaker's statistics take 0.5 MB at 40 dimensions. So they are solved, and dropped, as
-    soon as all of that speaker's frames are in."""
+    """Accumulates fMLLR statistics, and solves each speaker's once all of their frames are in.
+
+    The statistics are then dropped, because a speaker's take 0.5 MB at 40 dimensions.
+    """
 
     expected: Mapping[str, int]  #: Each speaker's frames.
     solve: Solver
@@ -26,6 +28,7 @@ class SpeakerStats:
     totals: Totals = field(default_factory=Totals)
 
     def add(self, speaker: str, problem: TransformStats, frames: int) -> None:
+        """Add the statistics of `frames` more frames, and solve if the speaker is now complete."""
         if earlier := self.pending.pop(speaker, None):
             problem += earlier[0]
             frames += earlier[1]

@@ -30,6 +30,8 @@ def score(
 ) -> Scored:
     """Apply the objective to the batch under the system, and add its totals to `totals`.
 
+    `every_frame` also scores frames on which all paths agree, for use with other weights.
+
     `every_frame` is for using the scores with other weights than the objective's.
     """
     objective = objective if every_frame else objective.contested()
@@ -42,7 +44,7 @@ def score(
 def align(
     batch: Batch, system: System, realign: bool = False
 ) -> tuple[_core.Scores, Array, Expanded]:
-    """The scores along the alignments, a weight of 1 for each, and the expanded features."""
+    """Return the aligned pdfs' scores, a weight of 1 for each, and the expanded features."""
     gmm = system.without_fold(batch.shard.fold).gmm
     transitions, alignment = system.model.transitions, batch.alignment
     y = batch.features(system.transform)
@@ -56,7 +58,7 @@ def align(
 
 @dataclass(frozen=True)
 class ObjectivePass:
-    """The objective alone, with no statistics."""
+    """Computes the objective alone, with no statistics."""
 
     system: System
     objective: Objective
@@ -70,7 +72,7 @@ class ObjectivePass:
 
 @dataclass(eq=False)
 class ModelStats(Additive):
-    """What EBW and the indirect differential need. None has the acoustic scale."""
+    """The statistics that EBW and the indirect differential need, without the acoustic scale."""
 
     difference: GmmStats  #: The numerator's statistics less the denominator's.
     denominator_counts: Array | None
@@ -79,7 +81,7 @@ class ModelStats(Additive):
     totals: Totals = field(default_factory=Totals)
 
     def sides(self) -> tuple[GmmStats, GmmStats]:
-        """A numerator and a denominator, each with its own counts.
+        """Return numerator and denominator statistics, each with its own counts.
 
         EBW uses only the difference of their sums, so the numerator has all of that.
         """
@@ -93,7 +95,7 @@ class ModelStats(Additive):
 
 @dataclass(frozen=True)
 class StatsPass:
-    """The objective's statistics for each Gaussian."""
+    """Accumulates the objective's statistics for each Gaussian, and ML or MMI ones if asked."""
 
     system: System
     objective: Objective
@@ -136,13 +138,15 @@ class StatsPass:
 
 @dataclass(eq=False)
 class GradientStats(Additive):
+    """The fMPE gradient that a GradientPass accumulates, with the objective's totals."""
+
     fmpe: FmpeStats
     totals: Totals = field(default_factory=Totals)  #: Only of batches that were scored again.
 
 
 @dataclass(frozen=True)
 class GradientPass:
-    """The gradient with respect to the fMPE transform, without the acoustic scale."""
+    """Accumulates the gradient with respect to the fMPE transform, without the acoustic scale."""
 
     system: System
     objective: Objective
@@ -180,7 +184,7 @@ class GradientPass:
 
 @dataclass(frozen=True)
 class MlPass:
-    """ML statistics along the alignments."""
+    """Accumulates ML statistics along the alignments."""
 
     system: System
     #: If given, the statistics are of this transform's features, with the Gaussian posteriors that
@@ -203,7 +207,7 @@ class MlPass:
 
 @dataclass(frozen=True)
 class PdfLoglikePass:
-    """Two rows: each pdf's total log-likelihood along the alignments, and its frames."""
+    """Sums each pdf's log-likelihood (row 0) and frames (row 1) along the alignments."""
 
     system: System
 

@@ -15,6 +15,8 @@ from kaldiext.models.stats import GmmStats
 
 @dataclass(frozen=True)
 class UbmPass:
+    """Accumulates the statistics for one EM iteration of a UBM."""
+
     ubm: DiagGmm
     id_weights: Array | None = None  #: What a frame counts for, by its transition-id.
     stride: int = 1  #: Only one frame in this many of each utterance is used.
@@ -46,6 +48,9 @@ class UbmPass:
 def em_iteration(
     corpus: Corpus, ubm: DiagGmm, id_weights: Array | None = None, share: float = 1.0
 ) -> tuple[DiagGmm, float]:
-    """The new UBM, and the old one's log-likelihood per frame, from about `share` of the frames."""
+    """Run one EM iteration on about `share` of the frames.
+
+    Return the new UBM, and the old one's log-likelihood per frame.
+    """
     stats = corpus.run(UbmPass(ubm, id_weights, round(1 / share)), "ubm")
     return ml_update(ubm, stats), stats.loglike / max(stats.frames, 1e-10)

@@ -23,11 +23,11 @@ CONTEXT_SHARE = 0.125  # The paper aims at 0.0075 for the contexts, beside 0.06 
 
 @dataclass(frozen=True, kw_only=True)
 class FmpeStep(Step):
-    """One fMPE iteration, of up to three passes.
+    """Runs one fMPE iteration, in up to three passes.
 
     The first gathers statistics for the indirect differential. The second takes the direct plus the
-    indirect differential back through the transform. After the update, the third lets the model
-    follow.
+    indirect differential back through the transform. After the update, the third re-estimates the
+    model for the new features.
     """
 
     objective: Objective
@@ -70,7 +70,10 @@ class FmpeStep(Step):
     def gradient_pass(
         self, corpus: Corpus, system: System
     ) -> tuple[GradientPass, Totals | None, GmmStats | None]:
-        """With an indirect differential, a first pass also gives the totals and ML statistics."""
+        """Return the pass that computes the gradient, with the totals and the ML statistics.
+
+        Those two come from the indirect differential's first pass, and are None without it.
+        """
         wanted: Wanted = self.count if self.count_tau else "parts"
         if not (update := self.model_update):
             return GradientPass(system, self.objective, wanted=wanted), None, None
@@ -84,7 +87,7 @@ class FmpeStep(Step):
         )
 
     def _with_rate(self, state: TrainingState, stats: FmpeStats, totals: Totals) -> TrainingState:
-        """The rates are set by the first step, and again when a restart has changed an option."""
+        """Return the state with its learning rate, set at the first step or by a changed option."""
         if self.target:
             if state.learning_rate and state.target in (None, self.target):
                 return state

@@ -27,6 +27,8 @@ _ACOUSTIC_SCALE, _BEAM_MARGIN, _MAX_ACTIVE, _MAX_MEM = 0.045, 3.5, 2500, 5_000_0
 
 @dataclass(eq=False)
 class _Refreshed(Additive):
+    """The objective, lattice sizes and warnings from regenerating lattices."""
+
     totals: Totals = field(default_factory=Totals)  #: On the new lattices.
     pairs: int = 0
     troubles: list[str] = field(default_factory=list)
@@ -34,10 +36,10 @@ class _Refreshed(Additive):
 
 @dataclass(frozen=True, kw_only=True)
 class RefreshStep(Step):
-    """Aligns and decodes the training speakers' own features again. The system stays as it is.
+    """Regenerates the corpus's alignments and lattices from unperturbed features.
 
-    The corpus must keep the lattices that it was given. An utterance falls back on that, and on its
-    last alignment, if a search fails.
+    The system does not change. The corpus must keep the lattices that it was given, because an
+    utterance whose search fails falls back on its given lattice and its last alignment.
     """
 
     graphs: Graphs
@@ -58,6 +60,8 @@ class RefreshStep(Step):
 
 @dataclass(frozen=True)
 class _RefreshPass:
+    """Aligns and decodes each utterance again, for a RefreshStep."""
+
     step: RefreshStep
     system: System
     before_control: bool

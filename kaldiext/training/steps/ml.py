@@ -26,7 +26,7 @@ FIRST_FLOORS = Floors(variance=0.01, occupancy=3)
 
 
 def flat_model(sample: Array, pdfs: int) -> DiagGmm:
-    """The same Gaussian for every pdf, from some frames."""
+    """Return a flat-start model, in which every pdf has the mean and variance of `sample`."""
     means = np.tile(sample.mean(axis=0, dtype=np.float64), (pdfs, 1))
     variances = np.tile(sample.var(axis=0, dtype=np.float64), (pdfs, 1))
     floored = np.maximum(variances, FIRST_FLOORS.variance)
@@ -35,7 +35,7 @@ def flat_model(sample: Array, pdfs: int) -> DiagGmm:
 
 @dataclass(frozen=True)
 class CountingPass:
-    """ML statistics of a diagonal model along the alignments, with the transitions' counts."""
+    """Accumulates a diagonal model's ML statistics and transition counts along the alignments."""
 
     system: System
 
@@ -52,7 +52,7 @@ class CountingPass:
 
 
 def log_jacobian(corpus: Corpus, transform: Transform | None) -> float:
-    """For an average frame. With it, likelihoods before and after a change of transform compare."""
+    """Return the transform's mean log-Jacobian per frame, which makes likelihoods comparable."""
     if isinstance(transform, Spliced):
         matrix = transform.matrix.astype(np.float64)
         return float(np.linalg.slogdet(matrix @ matrix.T)[1] / 2)
@@ -65,7 +65,7 @@ def log_jacobian(corpus: Corpus, transform: Transform | None) -> float:
 
 @dataclass(frozen=True)
 class MlStep(Step):
-    """One iteration of Kaldi's ML scripts.
+    """Runs one iteration of ML training, as Kaldi's scripts do.
 
     It may first align the corpus again, and then change the features' transform. It re-estimates
     the model and the transitions, and splits Gaussians.

@@ -18,7 +18,7 @@ from kaldiext.training.step import Step, StepContext, StepKind, StepResult
 
 @dataclass(frozen=True, kw_only=True)
 class EbwStep(Step):
-    """One Extended Baum-Welch (EBW) iteration. A SPAM model keeps its covariances."""
+    """Updates the model by one Extended Baum-Welch (EBW) iteration. SPAM covariances stay fixed."""
 
     objective: Objective
     tau: float = 400.0
@@ -30,7 +30,7 @@ class EbwStep(Step):
     cancel: bool = True
     e: float = 2.0
     exact_d: bool = False
-    #: A percentile. A step that held-out control has shortened leaves it out.
+    #: The percentile to floor variances at, except in a step that held-out control has shortened.
     variance_floor: float = 0.0
     map_source: DiagGmm | None = None  #: For the "map" prior, with its `map_tau`.
     map_tau: float = 10.0
@@ -110,7 +110,7 @@ class EbwStep(Step):
 
 @dataclass(frozen=True, kw_only=True)
 class EmStep(Step):
-    """One iteration of EM along the alignments: ML, or MAP from `source` if there is one."""
+    """Runs one EM iteration along the alignments: ML, or MAP from `source` if there is one."""
 
     source: DiagGmm | None = None
     tau: float = 10.0

@@ -23,12 +23,12 @@ from kaldiext.training.state import PretrainingState
 from kaldiext.training.step import Step, StepContext, StepKind, StepResult
 
 MINIBATCH = 512  # Frames, in pretraining.
-SHUFFLED_SHARDS = 32  # Whose frames are mixed together in pretraining.
+SHUFFLED_SHARDS = 32  # Shards whose frames are mixed together in pretraining.
 
 
 @dataclass(frozen=True, kw_only=True)
 class NetworkStep(Step):
-    """A step that PyTorch takes."""
+    """A step that trains a network with PyTorch."""
 
     device: str
     seed: int
@@ -36,8 +36,10 @@ class NetworkStep(Step):
 
     @contextmanager
     def _session(self, corpus: Corpus, context: StepContext) -> Iterator[np.random.Generator]:
-        """Random numbers depend on the seed and the iteration alone, so a resumed run repeats
-        them."""
+        """Set PyTorch's threads and seed for the block, and yield a NumPy generator.
+
+        Both seeds depend only on `seed` and the iteration, so a resumed run repeats its numbers.
+        """
         threads = torch.get_num_threads()
         torch.set_num_threads(num_threads())
         try:
@@ -62,10 +64,13 @@ def _finished(module: Trainable) -> Network:
 
 @dataclass(frozen=True, kw_only=True)
 class PretrainStep(NetworkStep):
-    """One epoch of squared error against the teacher's offsets. A tenth of the shards is held out,
-    and the rate is halved whenever the error on those falls by under 1%."""
+    """Trains the network for one epoch to predict the teacher transform's offsets.
 
-    spread: Array  #: The features' deviations.
+    The loss is squared error. A tenth of the shards is held out, and the learning rate is halved
+    whenever their error falls by under 1%.
+    """
+
+    spread: Array  #: The features' standard deviations.
     teacher: Transform
     depth: int  #: Hidden layers. The network is first grown to this.
     kind = StepKind.PRETRAINING
@@ -103,7 +108,7 @@ class PretrainStep(NetworkStep):
         shards: Sequence[Shard],
         optimiser: torch.optim.Optimizer | None,
     ) -> tuple[float, int]:
-        """The mean squared error of a frame, and the number of frames."""
+        """Run an epoch, training if there is an optimiser. Return the mean error and frames."""
 
         def read(shard: Shard) -> tuple[Array, Array]:
             batch = Batch(shard, corpus.cache)
@@ -139,11 +144,11 @@ class PretrainStep(NetworkStep):
 
 @dataclass(frozen=True, kw_only=True)
 class SequenceStep(NetworkStep):
-    """One epoch of stochastic gradient on the objective. The rate falls from `start` to `end` times
-    the learning rate.
+    """Trains the network for one epoch of stochastic gradient on the sequence objective.
 
-    The derivative that gives the indirect differential is taken once, before the epoch. After it,
-    the model follows the features, as in linear fMPE.
+    The rate falls from `start` to `end` times the learning rate. With `indirect`, the derivative
+    that gives the indirect differential is taken once, before the epoch, and afterwards the model
+    is updated for the new features, as in linear fMPE.
     """
 
     spread: Array

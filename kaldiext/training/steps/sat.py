@@ -33,6 +33,8 @@ Gather = Callable[[Batch, str, slice, Totals], TransformStats]
 
 @dataclass(frozen=True)
 class _SpeakerPass:
+    """Gathers each speaker's statistics with `gather`, and finds a transform with `solve`."""
+
     expected: Mapping[str, int]
     gather: Gather
     solve: Solver
@@ -60,7 +62,7 @@ def _update(corpus: Corpus, system: System, gather: Gather, solve: Solver) -> St
 
 @dataclass(frozen=True)
 class FmllrStep(Step):
-    """fMLLR along the alignments: a transform for each speaker, on top of the present one."""
+    """Estimates each speaker's fMLLR transform along the alignments, on top of the present one."""
 
     id_weights: Array  #: What a frame counts for, by its transition-id.
     update_type: UpdateType = "full"
@@ -86,9 +88,9 @@ class FmllrStep(Step):
 
 @dataclass(frozen=True)
 class DiscriminativeFmllrStep(Step):
-    """The same update from the numerator less the denominator, plus `ml_weight` times the ML
-    statistics.
+    """Updates each speaker's fMLLR transform discriminatively.
 
+    The statistics are the numerator's less the denominator's, plus `ml_weight` times the ML ones.
     As in Extended Baum-Welch, each Gaussian adds `e` times its denominator count of frames drawn
     from itself. Those have no gradient at the present transform, and keep the problem concave.
     """

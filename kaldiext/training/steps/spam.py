@@ -23,7 +23,7 @@ from kaldiext.training.step import Step, StepContext, StepKind, StepResult
 
 @dataclass(frozen=True)
 class CovariancePass:
-    """For each Gaussian, the sums of y and of the lower triangle of y y', along the alignments."""
+    """Accumulates each Gaussian's sums of y and of y y' (lower triangle) along the alignments."""
 
     system: System
 
@@ -40,7 +40,10 @@ class CovariancePass:
 
 @dataclass(frozen=True, kw_only=True)
 class SpamStep(Step):
-    """One iteration of EM. From a model with no basis of this size, it first finds one."""
+    """Runs one EM iteration of a SPAM or full-covariance model.
+
+    A SPAM basis is found first, if the model has none of this size.
+    """
 
     seed: DiagGmm
     basis_size: int | None  #: None for full covariances.

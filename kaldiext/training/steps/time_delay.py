@@ -44,8 +44,10 @@ def _beside(system: System) -> Beside:
 
 @dataclass(frozen=True, kw_only=True)
 class _TimeDelayStep(NetworkStep):
+    """A step that trains the time-delay network whose scores are added to the GMM's."""
+
     gmm: DiagGmm  #: The model of the system that the network stands beside.
-    weight: float  #: Of the network's log-likelihoods, against that model's.
+    weight: float  #: The weight of the network's log-likelihoods, against that model's.
     log_priors: Array
     #: Where this step lies among those of its kind, from 0 to 1.
     start: float
@@ -65,6 +67,8 @@ class _TimeDelayStep(NetworkStep):
 
 
 class _Optimisers:
+    """Trains the hidden layers' weights with Muon and the rest with AdamW, after a warm-up."""
+
     def __init__(self, module: TrainableTimeDelay, weight_decay: float, batches: int) -> None:
         self._warm_up = min(WARM_UP, batches / 5)
         self._module, self._muon, self._steps = module, Muon(module.weights, weight_decay), 0
@@ -77,6 +81,7 @@ class _Optimisers:
         )
 
     def descend(self, loss: torch.Tensor, rate: float) -> None:
+        """Backpropagate the loss, and take one step with both optimisers."""
         self._steps += 1
         rate *= min(1, self._steps / self._warm_up)
         self._module.zero_grad()
@@ -89,7 +94,7 @@ class _Optimisers:
 
 @dataclass(frozen=True, kw_only=True)
 class FrameStep(_TimeDelayStep):
-    """Cross-entropy against the aligned pdfs, on about `epochs` times the corpus's frames."""
+    """Trains by cross-entropy against the aligned pdfs, on about `epochs` times the corpus."""
 
     epochs: float
     dropout: float
@@ -120,7 +125,7 @@ class FrameStep(_TimeDelayStep):
 
 
 def utterance_outputs(module: TrainableTimeDelay, network: TimeDelay, batch: Batch) -> torch.Tensor:
-    """What network.forward(batch) gives, with its gradient."""
+    """Return the same outputs as network.forward(batch), as a differentiable tensor."""
     rows, places = layout(batch.offsets, network.reach)
     groups = (batch.x / network.spread)[rows].reshape(len(rows), 1, -1)
     outputs: torch.Tensor = module(module.tensor(groups))
@@ -129,7 +134,7 @@ def utterance_outputs(module: TrainableTimeDelay, network: TimeDelay, batch: Bat
 
 @dataclass(frozen=True, kw_only=True)
 class LatticeStep(_TimeDelayStep):
-    """An epoch of the criterion, a shard at a time, with some cross-entropy beside it."""
+    """Trains for an epoch on the lattice criterion plus some cross-entropy, a shard at a time."""
 
     criterion: Criterion
     frame_weight: float
@@ -153,7 +158,10 @@ class LatticeStep(_TimeDelayStep):
     def loss(
         self, module: TrainableTimeDelay, system: System, batch: Batch, totals: Totals
     ) -> torch.Tensor:
-        """Its gradient is that of minus the objective, over kappa, plus the cross-entropy's."""
+        """Return a batch's surrogate loss, and add its objective to `totals`.
+
+        The gradient is that of minus the objective over kappa, plus the weighted cross-entropy's.
+        """
         lattices = batch.lattices
         outputs = utterance_outputs(module, _beside(system).network, batch)
         pdfs, priors = system.model.transitions.pdfs, module.tensor(self.log_priors)
