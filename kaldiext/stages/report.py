@@ -1,4 +1,4 @@
-"""One HTML page on how training went."""
+"""The report command, which writes one HTML page on how training and decoding went."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +17,7 @@ class ReportOptions(Options):
 
 
 def _systems(folder: Path) -> list[Path]:
-    """The folder itself, or else the systems inside it or its exp/, in the order of training."""
+    """Return the systems' folders in `folder` or its exp/, in training order, or else `folder`."""
     files = [*folder.glob("*/metrics.jsonl"), *folder.glob("exp/*/metrics.jsonl")]
     if not files or (folder / "final.mdl").exists() or (folder / "metrics.jsonl").exists():
         return [folder]

@@ -1,4 +1,4 @@
-"""Kaldi's align_fmllr.sh."""
+"""Kaldi's align_fmllr.sh: forced alignment with an fMLLR transform for each speaker."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Kaldi's align_si.sh."""
+"""Kaldi's align_si.sh: forced alignment that estimates no speaker transforms."""
 
 from dataclasses import dataclass
 from pathlib import Path

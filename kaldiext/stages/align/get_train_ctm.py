@@ -1,4 +1,4 @@
-"""Kaldi's get_train_ctm.sh."""
+"""Kaldi's get_train_ctm.sh: a CTM file of word times from the training alignments."""
 
 from dataclasses import dataclass
 from pathlib import Path

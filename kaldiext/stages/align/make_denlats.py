@@ -1,4 +1,4 @@
-"""Kaldi's make_denlats.sh."""
+"""Kaldi's make_denlats.sh: denominator lattices for discriminative training."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Kaldi's utils/combine_data.sh."""
+"""Kaldi's utils/combine_data.sh: one data folder with the utterances of several."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -21,7 +21,7 @@ class CombineDataOptions(Options):
 
 
 def _whole_segments(data: DataTables) -> Table:
-    """Each recording as one segment."""
+    """Return a segments table in which each recording is one segment."""
     sources, lengths = data.tables.get("wav.scp", {}), data.tables.get("utt2dur", {})
     if not sources and not lengths:
         raise KaldiError(f"{data.folder}: it needs segments, as the others have, or wav.scp")

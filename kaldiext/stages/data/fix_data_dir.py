@@ -1,4 +1,4 @@
-"""Kaldi's utils/fix_data_dir.sh."""
+"""Kaldi's utils/fix_data_dir.sh: sorting and filtering a data folder's files so that they agree."""
 
 from dataclasses import dataclass
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Kaldi's utils/split_data.sh."""
+"""Kaldi's utils/split_data.sh: a data folder in parts, for parallel jobs."""
 
 from dataclasses import dataclass
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Kaldi's utils/subset_data_dir.sh."""
+"""Kaldi's utils/subset_data_dir.sh: a data folder with some of another's utterances."""
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
@@ -35,7 +35,7 @@ class SubsetDataDirOptions(Options):
 
 
 def _spread(keys: list[str], count: int) -> list[str]:
-    """Evenly, by halves."""
+    """Return `count` of the keys, spread evenly by taking half from each half of the list."""
     if count in (0, len(keys)):
         return keys[:count]
     half = len(keys) // 2
@@ -43,7 +43,7 @@ def _spread(keys: list[str], count: int) -> list[str]:
 
 
 def _draws() -> Iterator[str]:
-    """The numbers of drand48 from a seed of 0, as text. Kaldi's script shuffles by those."""
+    """Yield the numbers of drand48 from a seed of 0, as text. Kaldi's script shuffles by them."""
     state = 0x330E
     while True:
         state = (state * 0x5DEECE66D + 11) % 2**48
@@ -63,6 +63,7 @@ def _by_length(data: DataTables) -> list[str]:
 
 
 def _counted(data: DataTables, count: int, options: SubsetDataDirOptions) -> list[str]:
+    """Return the keys of the utterances that the options select, with `count` as <num-utt>."""
     keys, groups = kaldi_order(data.speakers), data.by_speaker().values()
     if not 0 < count <= len(keys):
         raise KaldiError(
@@ -81,6 +82,7 @@ def _counted(data: DataTables, count: int, options: SubsetDataDirOptions) -> lis
 
 
 def _listed(data: DataTables, path: Path, kind: str) -> list[str]:
+    """Return the keys of the utterances selected by a list of `kind`: speakers or utterances."""
     known, names = data.keys(kind), [row[0] for row in read_fields(path)]
     wanted = set(Vocabulary(known, data.folder / "utt2spk").match(names, path).values())
     if absent := wanted - known:

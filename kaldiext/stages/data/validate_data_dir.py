@@ -1,4 +1,4 @@
-"""Kaldi's utils/validate_data_dir.sh."""
+"""Kaldi's utils/validate_data_dir.sh: checks that a data folder's files are sound and agree."""
 
 import re
 from collections.abc import Callable
@@ -70,6 +70,8 @@ _CHECKS: dict[str, Callable[[str], object]] = {
 
 
 class _Validator:
+    """Reads a data folder's files, and collects every fault in `problems`."""
+
     def __init__(self, folder: Path, options: ValidateDataDirOptions) -> None:
         self.folder, self.problems = folder, Problems()
         self.tables: dict[str, Table] = {}
@@ -79,10 +81,11 @@ class _Validator:
         )
 
     def add(self, name: str, key: str, cause: str) -> None:
+        """Record a fault on the line of `key` in the file `name`."""
         self.problems.add(self.folder / name, self._lines[name][key], cause, quote(key))
 
     def _check_bytes(self, path: Path) -> None:
-        """Our stages take these forms, but Kaldi's scripts do not."""
+        """Record the encodings and line ends that our stages accept, but Kaldi's scripts do not."""
         data, text = path.read_bytes(), read_text(path)
         if b"\r" in data and b"\0" not in data:
             self.problems.add(path, data.count(b"\n", 0, data.index(b"\r")) + 1, "lines end in CR")
@@ -95,6 +98,7 @@ class _Validator:
             self.problems.add(path, number, "the line is empty")
 
     def read(self, name: str) -> None:
+        """Read the file `name` into `tables`, checking each line and the order of the keys."""
         path, last = self.folder / name, b""
         try:
             rows = list(keyed_lines(path))
@@ -116,7 +120,10 @@ class _Validator:
                 self.add(name, key, str(error))
 
     def compare(self, name: str, kind: str) -> None:
-        """The file must have a line for each utterance, speaker or recording, and no more."""
+        """Check that the file `name` has a line for each key of its `kind`, and no others.
+
+        The kind is utterance, speaker or recording.
+        """
         table, home = self.tables[name], "utt2spk"
         owners = DataTables(self.folder, self.tables).owners(kind)
         if kind == "recording" and "segments" in self.tables:
@@ -133,6 +140,7 @@ class _Validator:
             )
 
     def compare_speakers(self) -> None:
+        """Check that spk2utt gives each speaker the utterances that utt2spk does, in order."""
         groups = DataTables(self.folder, self.tables).by_speaker()
         for speaker, rest in self.tables["spk2utt"].items():
             if speaker in groups and split_line(rest) != groups[speaker]:

@@ -1,4 +1,4 @@
-"""Kaldi's decode.sh, for every system that our stages train."""
+"""Kaldi's decode.sh: lattice generation and scoring, for every system that our stages train."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -57,7 +57,7 @@ class DecodeOptions(ScoredOptions, AdaptOptions):
 
 
 def _search(space: Workspace, graph: Path, data: Path, options: DecodeOptions) -> None:
-    """Decode, and with --adapt, adapt to each speaker on those lattices and decode again."""
+    """Write the lattices. With --adapt, adapt to each speaker on a first pass and decode again."""
     if options.model:
         ignore(options, "--model is given", "iter")
     model = options.load_model(model_dir_of(space.folder), graph=graph, final_model=options.model)

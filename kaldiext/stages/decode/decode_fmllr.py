@@ -1,4 +1,4 @@
-"""Kaldi's decode_fmllr.sh."""
+"""Kaldi's decode_fmllr.sh: decoding in several passes, with an fMLLR transform for each speaker."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -59,7 +59,10 @@ def _first_pass(
     space: Workspace, job: TableJob, shares: list[Share], path: Path, graph: Path,
     options: DecodeFmllrOptions,
 ) -> StoredLattices:  # fmt: skip
-    """Run `job` into <decode-dir>.si with the model at `path`, or take lattices that exist."""
+    """Return the speaker-independent lattices, decoding them unless they are to be reused.
+
+    `job` decodes into <decode-dir>.si. `path` is the file of its model.
+    """
     folder, features = Path(options.si_dir or f"{space.folder}.si"), job.features
     assert features is not None
     if not options.si_dir and options.stage <= 0:
@@ -83,6 +86,7 @@ def _first_pass(
 def _search(
     space: Workspace, graph: Path, data: Path, final: Path, options: DecodeFmllrOptions
 ) -> None:
+    """Run all passes, and write the lattices and transforms. `final` is the last pass's model."""
     experiment = Experiment(
         model_dir_of(space.folder), final_model=options.final_model, graph=graph,
         unadapted_model=options.alignment_model, adaptation_model=options.adapt_model,

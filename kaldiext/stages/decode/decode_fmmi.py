@@ -1,4 +1,4 @@
-"""Kaldi's decode_fmmi.sh."""
+"""Kaldi's decode_fmmi.sh: decoding with an fMMI or fMPE feature transform."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""Kaldi's get_ctm.sh."""
+"""Kaldi's get_ctm.sh: CTM files of word times from a decode's lattices."""
 
 from dataclasses import dataclass
 from pathlib import Path

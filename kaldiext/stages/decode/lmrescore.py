@@ -1,4 +1,4 @@
-"""Kaldi's lmrescore.sh."""
+"""Kaldi's lmrescore.sh: lattice rescoring with another language model's G.fst."""
 
 from dataclasses import dataclass
 from pathlib import Path

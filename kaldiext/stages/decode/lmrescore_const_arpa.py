@@ -1,4 +1,4 @@
-"""Kaldi's lmrescore_const_arpa.sh."""
+"""Kaldi's lmrescore_const_arpa.sh: lattice rescoring with a language model's G.carpa."""
 
 from dataclasses import dataclass
 from pathlib import Path

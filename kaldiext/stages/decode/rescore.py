@@ -1,4 +1,4 @@
-"""Rescoring a decode's lattices with another model."""
+"""The rescore command, which rescores a decode's lattices with another acoustic model."""
 
 from dataclasses import dataclass
 from pathlib import Path

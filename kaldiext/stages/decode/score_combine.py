@@ -1,4 +1,4 @@
-"""Combining several systems' lattices."""
+"""The score_combine command, which combines several systems' lattices by minimum Bayes risk."""
 
 from dataclasses import dataclass
 from pathlib import Path

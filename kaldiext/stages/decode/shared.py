@@ -1,4 +1,4 @@
-"""The options that several of these stages share, and the passes that those stand for."""
+"""The adaptation and LM rescoring options of the decoding stages, and the passes they select."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Kaldi's compute_cmvn_stats.sh."""
+"""Kaldi's compute_cmvn_stats.sh: each speaker's statistics for mean and variance normalisation."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,7 +19,7 @@ from kaldiext.runtime.options import BARE, Options
 from kaldiext.runtime.parallel import batches, stream
 from kaldiext.runtime.skips import SkipLog, describe
 
-#: A key, and what its features count toward.
+#: Maps an utterance's key to the speaker whose statistics it counts toward.
 Owners = dict[str, str]
 
 
@@ -38,7 +38,10 @@ class ComputeCmvnStatsOptions(Options):
 
 
 def _other_sides(data: Path, keys: Owners) -> dict[str, str]:
-    """For each side of a call, the other. Each side is one utterance, and its own speaker."""
+    """Map each side of a telephone call to the other side.
+
+    Each side must be one utterance, and its own speaker.
+    """
     path, calls = data / "reco2file_and_channel", dict[str, list[str]]()
     sides = read_rows(path, 2)
     for key, speaker in keys.items():
@@ -54,6 +57,8 @@ def _other_sides(data: Path, keys: Owners) -> dict[str, str]:
 def _sum_by_speaker(
     table: Index, speakers: Owners, others: dict[str, str], source: Path, skips: SkipLog
 ) -> dict[str, Array]:
+    """Return each speaker's CMVN statistics. `others` maps a call's side to its other side."""
+
     def one(key: str) -> Array:
         if (x := table.find(key)) is None:
             raise BadUtterance("it has no features")

@@ -1,4 +1,4 @@
-"""A warp factor for each speaker, by likelihood."""
+"""The estimate_vtln command, which finds each speaker's VTLN warp factor by maximum likelihood."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -43,6 +43,7 @@ class EstimateVtlnOptions(StageOptions):
             raise KaldiError("--min-warp is above --max-warp")
 
     def warps(self) -> list[float]:
+        """Return the warp factors to try, from --min-warp to --max-warp."""
         count = int((self.max_warp - self.min_warp) / self.warp_step + 1e-6) + 1
         return [round(self.min_warp + i * self.warp_step, 6) for i in range(count)]
 
@@ -61,6 +62,7 @@ def _front_end(data: Path) -> SpectralFrontEnd:
 
 
 def _first_paths(paths: BestPaths, speakers: Mapping[str, str], most: int) -> dict[str, Ints]:
+    """Return the transition-ids of each speaker's first utterances, until it has `most` frames."""
     found, frames = {}, dict.fromkeys(speakers.values(), 0)
     for key, ids, _ in (each for path in paths.files for each in paths.read(path)):
         if key in speakers and frames[speakers[key]] < most:
@@ -70,6 +72,8 @@ def _first_paths(paths: BestPaths, speakers: Mapping[str, str], most: int) -> di
 
 
 class _Search:
+    """Searches a grid of warp factors for the one that makes a speaker's speech most likely."""
+
     def __init__(self, data: Path, lang: Name, model_dir: Path, warps: list[float]) -> None:
         if (path := model_dir / "final.fmpe").exists():
             raise KaldiError(f"{path}: warp factors need a system without fMPE")
@@ -84,7 +88,10 @@ class _Search:
         return np.concatenate([self._pipeline.apply(x, scaling) for x in stored])
 
     def best(self, cuts: list[Cut], paths: Mapping[str, Ints]) -> float | None:
-        """For one speaker."""
+        """Return the best warp factor for a speaker's cuts, or None if they have too little speech.
+
+        `paths` has the transition-ids of each cut, by its key.
+        """
         found, alignment, extractor = [], [], self._extractor
         for cut, recording in with_audio(cuts):
             with self.skips.utterance(cut.source, cut.key):

@@ -1,4 +1,4 @@
-"""Kaldi's make_fbank.sh."""
+"""Kaldi's make_fbank.sh: mel filter bank features for a data folder."""
 
 from dataclasses import dataclass
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Kaldi's make_mfcc.sh."""
+"""Kaldi's make_mfcc.sh: MFCC features for a data folder."""
 
 from dataclasses import dataclass
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Kaldi's make_plp.sh."""
+"""Kaldi's make_plp.sh: PLP features for a data folder."""
 
 from dataclasses import dataclass
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Finding the speech in long recordings."""
+"""The segment command, which finds the speech in long recordings."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -51,7 +51,7 @@ class SegmentOptions(SegmentationOptions, StageOptions):
 
 @dataclass(frozen=True, eq=False)
 class _Track:
-    """One channel of a recording, and the stretches of it that are wanted."""
+    """One channel of a recording, and the cuts of it in which to look for speech."""
 
     source: str
     channel: int | None
@@ -60,6 +60,8 @@ class _Track:
 
 @dataclass(frozen=True)
 class _Segmenter:
+    """Finds the speech in recordings, reading their audio one window at a time."""
+
     space: Workspace
     detector: SpeechDetector
     front_end: FrontEnd
@@ -73,7 +75,11 @@ class _Segmenter:
                 yield track, error
 
     def run(self, cuts: list[Cut]) -> tuple[Segments, float]:
-        """Also returns the seconds that were searched."""
+        """Return each cut's speech segments, and the seconds of audio that were searched.
+
+        A segment is a start and an end in the recording, in units of 1
+        RATE seconds.
+        """
         tracks: dict[tuple[str, int | None], _Track] = {}
         for cut in cuts:
             tracks.setdefault(
@@ -121,6 +127,7 @@ class _Segmenter:
 
 
 def _tables(old: DataTables, found: Segments) -> DataTables:
+    """Return the tables of a data folder whose utterances are the segments in `found`."""
     recordings, text = old.owners("recording"), old.tables.get("text", {})
     speakers, segments, said = Table(), Table(), dict[str, list[str]]()
     for cut in sorted(found, key=lambda cut: cut.times or (0, 0)):

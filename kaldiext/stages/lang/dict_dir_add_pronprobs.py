@@ -1,4 +1,4 @@
-"""Kaldi's utils/dict_dir_add_pronprobs.sh."""
+"""Kaldi's utils/dict_dir_add_pronprobs.sh: a lexicon with pronunciation probabilities."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -27,7 +27,7 @@ def _name(entry: Entry) -> str:
 
 
 def _read_counts(path: Path, columns: int) -> list[tuple[list[int], str]]:
-    """Each line's counts, and the rest of it."""
+    """Return the first `columns` counts of each line, paired with the rest of the line."""
     rows = []
     for number, line in numbered_lines(path):
         *counts, rest = line.split(None, columns)
@@ -40,7 +40,10 @@ def _read_counts(path: Path, columns: int) -> list[tuple[list[int], str]]:
 
 
 def _with_probabilities(entries: list[Entry], path: Path, by_largest: bool) -> list[Entry]:
-    """Each pronunciation's count, plus 1, as a share of its word's."""
+    """Return the entries with probabilities from the pronunciation counts in `path`.
+
+    Each is a count plus 1, over the sum of these for its word, or with `by_largest` their maximum.
+    """
     counts = Counter(map(_name, entries))
     for (count,), rest in _read_counts(path, 1):
         name = " ".join(split_line(rest))
@@ -64,10 +67,11 @@ def _rounded(value: float, most: float = 1e9) -> float:
 def _silence_odds(
     names: list[str], contexts_file: Path, pairs_file: Path
 ) -> dict[str, SilenceOdds]:
-    """For each pronunciation, for <s> and </s>, and under "" for one that was never seen.
+    """Estimate the odds of silence around each pronunciation, <s> and </s>.
 
-    A factor is how often the pronunciation did come after silence, or speech, over how often the
-    words before it would suggest.
+    The key "" stands for a pronunciation that was never seen. A factor is how often the
+    pronunciation did come after silence, or speech, over how often the words before it would
+    suggest.
     """
     contexts = {" ".join(split_line(rest)): row for row, rest in _read_counts(contexts_file, 4)}
     after_silence, after_speech = (sum(row[i] for row in contexts.values()) for i in (0, 1))

@@ -1,4 +1,4 @@
-"""Kaldi's utils/format_lm.sh."""
+"""Kaldi's utils/format_lm.sh: a lang folder with an ARPA model as its G.fst."""
 
 import os
 from dataclasses import dataclass

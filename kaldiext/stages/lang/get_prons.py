@@ -1,4 +1,4 @@
-"""Kaldi's get_prons.sh."""
+"""Kaldi's get_prons.sh: counts of pronunciations and silences in alignments or best paths."""
 
 import re
 from collections import Counter
@@ -37,7 +37,7 @@ class GetPronsOptions(StageOptions):
 def _spoken(
     transitions: _core.TransitionModel, lexicon: _core.Lexicon, ids: Ints, words: Ints
 ) -> list[tuple[int, int, Spoken]]:
-    """Each word and silence, after its first frame and its length."""
+    """Return the first frame, the length and the pronunciation of each word and silence."""
     rows = with_silences(transitions, ids, _core.word_times(transitions, lexicon, ids, words))
     times = _core.phone_times(transitions, ids)
     phones, places = times[:, 0].tolist(), np.searchsorted(times[:, 1], rows[:, 1:]).tolist()
@@ -48,7 +48,10 @@ def _spoken(
 
 
 def _write_sequences(folder: Path, utterances: dict[str, list[str]]) -> None:
-    """The counts of neighbours. Each item is a word and its phones, between <s> and </s>."""
+    """Write each utterance's pronunciations, and the counts of bigrams and adjacent silences.
+
+    An utterance is a list of items between <s> and </s>, each of them a word and its phones.
+    """
     lines = ("\t".join([key, *items]) + "\n" for key, items in utterances.items())
     write_text(folder / "pron_perutt_nowb.txt", "".join(lines))
     pairs: Counter[tuple[str, str]] = Counter()

@@ -1,4 +1,4 @@
-"""Kaldi's utils/prepare_lang.sh."""
+"""Kaldi's utils/prepare_lang.sh: a lang folder from a lexicon and lists of phones."""
 
 import math
 import re
@@ -47,7 +47,7 @@ class PrepareLangOptions(Options):
 
 
 def _grammar_symbols(path: str) -> list[str]:
-    """Those that pass from the grammar through the lexicon."""
+    """Return the grammar's disambiguation symbols, #0 and any in `path`, which L passes through."""
     extra = read_lines(Path(path)) if path else []
     for symbol in extra:
         if not re.fullmatch(r"#(?!-?[0-9]+$)\S+", symbol) or extra.count(symbol) > 1:
@@ -71,7 +71,7 @@ def _phone_ids(phones: list[str], disambiguators: list[str], table: str) -> Symb
 
 
 def _read_phone_fst(path: Path, ids: Symbols) -> Fst:
-    """OpenFst's text form, with phones by name. Its outputs do not matter."""
+    """Read an FST in OpenFst's text form, with phones by name. Output labels are ignored."""
     rows, arcs, weights, ends = read_fields(path), [], [], {}
     states: dict[int, int] = {}
     for row in rows:
@@ -97,7 +97,7 @@ def _read_phone_fst(path: Path, ids: Symbols) -> Fst:
 
 
 def _entries(dictionary: Dictionary, unknown: str, options: PrepareLangOptions) -> list[Entry]:
-    """With the phones that the models see."""
+    """Return the lexicon's entries with word-position marks and --unk-fst's path, as asked for."""
     entries = dictionary.entries
     if options.position_dependent_phones:
         entries = [entry._replace(phones=with_places(entry.phones)) for entry in entries]
@@ -109,7 +109,7 @@ def _entries(dictionary: Dictionary, unknown: str, options: PrepareLangOptions) 
 
 
 class _Lexicon:
-    """The pronunciations as the models see them, and the symbols that they need."""
+    """The pronunciations in the acoustic model's phones, with their symbol tables and FSTs."""
 
     def __init__(self, dictionary: Dictionary, unknown: str, options: PrepareLangOptions) -> None:
         self._dictionary, self._options, self.unknown = dictionary, options, unknown
@@ -134,7 +134,7 @@ class _Lexicon:
         self.words = {name: i for i, name in enumerate(names)}
 
     def fst(self, for_graphs: bool) -> Fst:
-        """L_disambig.fst, or L.fst."""
+        """Build the lexicon FST: L_disambig.fst if `for_graphs`, and otherwise L.fst."""
         phones, words, options = self.phones, self.words, self._options
         paths = [
             lexicon.Path(words[e.word], [phones[p] for p in e.phones], e.probability, e.odds)
@@ -151,6 +151,7 @@ class _Lexicon:
         return builder.finish()
 
     def write_lists(self, lang: Path) -> None:
+        """Write the lang folder's text files: symbol tables, phone lists, oov and topo."""
         phones, words, folder, inventory = self.phones, self.words, lang / "phones", self.inventory
         inventory.write(folder, phones, self._disambiguators)
         entries = [*self.entries, Entry("<eps>", (self._dictionary.optional_silence,))]
@@ -171,6 +172,7 @@ class _Lexicon:
         write_text(lang / "topo", topology.format_topology(zip(owners, hmms, strict=True)))
 
     def write_steps(self, work: Path) -> None:
+        """Write the intermediate lexicons and the phone map that Kaldi leaves in <tmp-dir>."""
         work.mkdir(parents=True, exist_ok=True)
         for name, own in (("lexiconp.txt", self.entries), ("lexiconp_disambig.txt", self.marked)):
             write_text(work / name, "".join(entry.line(1) for entry in own))
@@ -179,6 +181,7 @@ class _Lexicon:
 
 
 def _clear(lang: Path, words: Symbols) -> None:
+    """Remove an old lang folder's files, and back up a grammar that is not for `words`."""
     lang.mkdir(parents=True, exist_ok=True)
     stale = [name for name in ("G.fst", "G.carpa") if (lang / name).exists()]
     if stale and not ((lang / "words.txt").exists() and read_symbols(lang / "words.txt") == words):

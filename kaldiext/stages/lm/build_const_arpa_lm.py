@@ -1,4 +1,4 @@
-"""Kaldi's utils/build_const_arpa_lm.sh."""
+"""Kaldi's utils/build_const_arpa_lm.sh: an ARPA model as G.carpa, for lattice rescoring."""
 
 import os
 import re

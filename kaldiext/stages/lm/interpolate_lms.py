@@ -1,4 +1,4 @@
-"""Several n-gram models as one."""
+"""The interpolate_lms command, which mixes several n-gram models into one."""
 
 from dataclasses import dataclass
 from typing import Annotated

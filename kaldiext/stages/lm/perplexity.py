@@ -1,4 +1,4 @@
-"""How well language models predict a text."""
+"""The perplexity command, which measures how well language models predict a text."""
 
 import os
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""What the stages that write language models share."""
+"""The options and output helpers that the language-model stages share."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -27,6 +27,8 @@ Prune = Annotated[
 
 @dataclass(frozen=True, kw_only=True)
 class CountingOptions(Options):
+    """The options of n-gram counting, in train_lm and train_class_lm."""
+
     order: Order = 3
     vocab: Annotated[
         str, "a word list, a lexicon or words.txt; other words become <unk>. By default, all count"
@@ -48,7 +50,7 @@ class CountingOptions(Options):
         self.cutoff_list()
 
     def cutoff_list(self) -> list[int]:
-        """The last that is given serves the higher orders too."""
+        """Return the count cutoff of each order. The last one given serves higher orders too."""
         counts = [to_int(word, "--cutoffs") for word in self.cutoffs.replace(",", " ").split()]
         if not 0 < len(counts) <= self.order:
             raise KaldiError(f"--cutoffs must have from 1 to {self.order} counts, as --order is")
@@ -58,6 +60,10 @@ class CountingOptions(Options):
 
 
 def split_last(names: Sequence[Name], wanted: str, least: int = 1) -> tuple[list[Name], Name]:
+    """Return all arguments but the last, and the last.
+
+    If fewer than `least` precede the last, the error asks the user to give `wanted`.
+    """
     if len(names) <= least:
         raise KaldiError(f"give {wanted}")
     return list(names[:-1]), names[-1]
@@ -67,7 +73,10 @@ def split_last(names: Sequence[Name], wanted: str, least: int = 1) -> tuple[list
 def writing_model(
     command: str, sources: Sequence[Name], target: Name, options: Options
 ) -> Iterator[None]:
-    """Guard the inputs, and whatever is at `target` unless it was made from these sources."""
+    """Guard against overwriting files while `command` writes a language model to `target`.
+
+    The inputs are protected, and so is whatever is at `target`, unless it was made from `sources`.
+    """
     texts = [Path(source, "text") for source in sources if os.path.isdir(source)]
     inputs = [*sources, *texts, *named_files(options)]
     folder = target if os.path.isdir(target) else None
@@ -81,6 +90,7 @@ remark = Journal().remark  # On stderr, because the model may go to stdout.
 
 
 def prune_and_write(model: _core.Ngrams, threshold: float, target: Name) -> None:
+    """Prune the model in place, unless `threshold` is 0, and write it in ARPA format."""
     if threshold:
         remark(f"Before pruning: {describe(model)}")
         model.prune(threshold)

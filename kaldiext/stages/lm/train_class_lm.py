@@ -1,4 +1,4 @@
-"""A class n-gram model from text."""
+"""The train_class_lm command, which trains a class n-gram model on text."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""An n-gram model from text."""
+"""The train_lm command, which trains an n-gram model on text."""
 
 from dataclasses import dataclass
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Starting an ML stage's run, with the other system that --aligner-dir may name."""
+"""The start of an ML training stage's run, including alignment by the system of --aligner-dir."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -1,4 +1,4 @@
-"""Kaldi's train_deltas.sh."""
+"""Kaldi's train_deltas.sh: triphone training on features with deltas."""
 
 from dataclasses import dataclass
 

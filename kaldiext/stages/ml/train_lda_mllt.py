@@ -1,4 +1,4 @@
-"""Kaldi's train_lda_mllt.sh."""
+"""Kaldi's train_lda_mllt.sh: triphone training on spliced frames, projected by LDA and MLLT."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -52,6 +52,7 @@ def _sample(id_weights: Array, options: TrainLdaMlltOptions) -> Sample:
 
 
 def _first_projection(run: MlRun, width: int, options: TrainLdaMlltOptions) -> Spliced:
+    """Estimate the LDA projection, or read --use-lda-mat. `width` is the unspliced dimension."""
     splice = read_options(run.staged / "splice_opts", SpliceOptions)
     size = width * (splice.left_context + 1 + splice.right_context)
     if options.use_lda_mat:

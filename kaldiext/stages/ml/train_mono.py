@@ -1,4 +1,4 @@
-"""Kaldi's train_mono.sh."""
+"""Kaldi's train_mono.sh: monophone training from a flat start."""
 
 from dataclasses import dataclass
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""Kaldi's train_sat.sh."""
+"""Kaldi's train_sat.sh: speaker-adaptive training of triphones, with fMLLR."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -28,11 +28,15 @@ from kaldiext.training.steps.sat import FmllrStep
 
 @dataclass(frozen=True, kw_only=True)
 class _TreeStats(Options):
+    """The options of Kaldi's acc-tree-stats that --tree-stats-opts may give."""
+
     var_floor: Annotated[float, "", POSITIVE] = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
 class _ClusterPhones(Options):
+    """The options of Kaldi's cluster-phones that --cluster-phones-opts may give."""
+
     pdf_class_list: Annotated[str, ""] = "1"
 
 

@@ -1,1 +1,1 @@
-"""Stages that write data folders."""
+"""Stages that prepare input for others: graphs, transformed features and selected data."""

@@ -1,4 +1,4 @@
-"""Kaldi's nnet/make_fmmi_feats.sh."""
+"""Kaldi's nnet/make_fmmi_feats.sh: a data folder whose features have had an fMMI transform."""
 
 from dataclasses import astuple, dataclass
 from pathlib import Path

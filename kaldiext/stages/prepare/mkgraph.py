@@ -1,4 +1,4 @@
-"""Kaldi's utils/mkgraph.sh."""
+"""Kaldi's utils/mkgraph.sh: the decoding graph, HCLG.fst."""
 
 from dataclasses import dataclass
 from pathlib import Path

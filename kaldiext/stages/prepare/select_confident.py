@@ -1,4 +1,4 @@
-"""Turning a decode of untranscribed speech into training data."""
+"""The select_confident command, which turns a decode of untranscribed speech into training data."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -47,7 +47,7 @@ class SelectConfidentOptions(StageOptions):
 
 
 def _merge(own: Path, kind: KindName, added: str, keys: list[str], target: Path) -> None:
-    """One archive in the order of `keys`, from ours and those of the folder `added`, if any."""
+    """Write one archive in the order of `keys`, from `own` and those in any folder `added`."""
     files = [*(job_files(Path(added), own.name.replace("1", "{}")) if added else []), own]
     regroup({path: keys_of(path, kind_named(kind)) for path in files}, kind, [keys], [target])
 

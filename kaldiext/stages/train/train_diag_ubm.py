@@ -1,4 +1,4 @@
-"""Kaldi's train_diag_ubm.sh."""
+"""Kaldi's train_diag_ubm.sh: a diagonal universal background model (UBM), as fMMI needs."""
 
 from dataclasses import dataclass
 from pathlib import Path

@@ -51,6 +51,7 @@ class TrainDiscMapOptions(ObjectiveOptions, SourceOptions, TrainingOptions):
 def _adapt(
     inputs: Inputs, folder: Path, options: TrainDiscMapOptions, gender: str = ""
 ) -> TrainingResult:
+    """Adapt the model into `folder`, on the speakers of `gender`, or by default on all."""
     source = diagonal(inputs.model.gmm)
     criterion = (
         None if options.criterion == "ml" else options.make_criterion(inputs, options.criterion)

@@ -1,4 +1,4 @@
-"""Discriminative speaker-adaptive training."""
+"""The train_dsat command, which does discriminative speaker-adaptive training."""
 
 from dataclasses import dataclass
 from typing import Annotated, Literal
@@ -66,6 +66,7 @@ class TrainDsatOptions(ObjectiveOptions, TrainingOptions):
 
 
 def _first_transforms(inputs: Inputs) -> SpeakerTransforms:
+    """Return the fMLLR transforms to start from: those of <ali-dir>, if it has any."""
     found = read_speaker_transforms(inputs.ali_dir) if inputs.adapted else {}
     speakers, dim = set(inputs.speakers.values()), inputs.model.gmm.dim
     if found and speakers.isdisjoint(found):
@@ -84,7 +85,7 @@ def _first_transforms(inputs: Inputs) -> SpeakerTransforms:
 
 
 def _write_for_decoding(run: DiscriminativeRun, system: System) -> None:
-    """final.alimdl, for features that are not yet adapted, and trans.N."""
+    """Write final.alimdl, the model for unadapted features, and the transforms as trans.N."""
     transforms, folder = system.transform, run.space.folder
     assert isinstance(transforms, SpeakerTransforms)
     adapted = run.corpus.run(MlPass(system), "statistics")

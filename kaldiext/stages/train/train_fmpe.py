@@ -1,4 +1,4 @@
-"""fMPE and MPE."""
+"""The train_fmpe command, which trains an fMPE transform and the model on top of it, by MPE."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -62,21 +62,21 @@ from kaldiext.training.steps.fmpe import FmpeStep
 
 @dataclass(frozen=True)
 class Preset:
-    """Settings that go together. The first five are the defaults of the options of those names."""
+    """The settings that one --preset selects. The first five are defaults of those options."""
 
     schedule: str
     accuracy: AccuracyName
     boost: float
     frame_smoothing: float
-    folds: int  #: Used only where the model has so little data that it remembers its speakers.
+    folds: int  #: Used only where the model has so little data that it overfits its speakers.
     frame_scale: float  #: The acoustic scale of frame smoothing.
-    lm_weight: float | None  #: About the best for the result, if that is not the usual one.
+    lm_weight: float | None  #: About the best LM weight for decoding, if not the usual one.
     #: Whether the UBM and the perturbation come from all speakers, so that held-out control
     #: changes nothing but the steps' data.
     sets_up_on_all: bool
-    #: On a large corpus, frame smoothing takes one frame in so many as leave it an hour, up to
-    #: the first number. Control decodes one utterance in the second. A draw of new speakers lasts
-    #: for the third number of feature steps.
+    #: Savings on a large corpus: the largest frame stride of frame smoothing, which keeps at least
+    #: an hour; the utterance stride of held-out decoding; and the number of feature steps that one
+    #: draw of perturbed speakers lasts.
     strides: tuple[int, int, int]
 
 
@@ -210,7 +210,7 @@ class TrainFmpeOptions(
 
     @property
     def preset_name(self) -> str:
-        """--preset, or else the one that the other options stand for."""
+        """The preset in use: --preset, or else the one that --schedule and --folds imply."""
         return self.preset or ("plain" if self.is_plain else "cross-validated")
 
     def idle(self) -> list[str]:
@@ -219,12 +219,14 @@ class TrainFmpeOptions(
         return [*unused, "folds"] if self.folds is None else unused
 
     def count_folds(self, gaussians: int, frames: int) -> int:
+        """Return the number of cross-validation folds for a model and a corpus of these sizes."""
         return self.folds or (
             PRESETS[self.preset_name].folds if remembers(gaussians, frames) else 1
         )
 
     @property
     def context_expansion(self) -> str:
+        """The value of --contexts as fmpe-init takes it, with a name such as nine spelled out."""
         return NAMED_CONTEXTS.get(self.contexts, self.contexts)
 
 

@@ -1,4 +1,4 @@
-"""HLDA and MLLT."""
+"""The train_hlda command, which estimates an HLDA or MLLT projection and its model."""
 
 from dataclasses import dataclass
 from typing import Annotated, Literal
@@ -46,7 +46,10 @@ class TrainHldaOptions(StageOptions):
 def _spaces(
     pipeline: FeaturePipeline, width: int, options: TrainHldaOptions
 ) -> tuple[Spliced, Spliced]:
-    """The model's own features, and those to be projected. `width` is the stored dimension."""
+    """Return the transforms that give the model's own features, and those to be projected.
+
+    `width` is the dimension of the stored features.
+    """
     left, right, lda = pipeline.splice.left_context, pipeline.splice.right_context, pipeline.lda
     own = Spliced.of(pipeline, width)
     chosen = options.input if options.input != "auto" else "deltas" if lda is None else "spliced"
@@ -61,7 +64,7 @@ def _spaces(
 
 
 def _retrain(corpus: Corpus, system: System, transform: Spliced) -> System:
-    """The model for other features, from this one's Gaussian posteriors."""
+    """Re-estimate the system on the features of `transform`, by single-pass retraining."""
     stats = corpus.run(MlPass(system, transform), "statistics")
     # A Gaussian with too little data of its own gets its mixture's mean and the global variance.
     pooled = stats.pooled()
@@ -74,7 +77,10 @@ def _retrain(corpus: Corpus, system: System, transform: Spliced) -> System:
 
 
 def _first_matrix(corpus: Corpus, system: System, source: Spliced, dim: int) -> tuple[Array, Array]:
-    """The system's own projection if `source` holds it, and else LDA. Also the total covariance."""
+    """Return the matrix that HLDA starts from, and the total covariance of `source`'s features.
+
+    It extends the system's own projection if `source` can reproduce that, and is otherwise LDA.
+    """
     stats = corpus.run(ClassPass(system, source), "statistics")
     total = hlda.covariance(stats.total)
     if np.linalg.cond(total / np.outer(*[np.sqrt(np.diag(total) + 1e-30)] * 2)) > 1e10:

@@ -1,4 +1,4 @@
-"""ML training with a chosen number of Gaussians in each state."""
+"""The train_mixtures command: ML training with a chosen number of Gaussians in each state."""
 
 from dataclasses import dataclass
 from typing import Annotated, Literal

@@ -1,4 +1,4 @@
-"""Kaldi's train_mmi.sh."""
+"""Kaldi's train_mmi.sh: MMI or boosted MMI training of the model."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""Kaldi's train_mmi_fmmi.sh."""
+"""Kaldi's train_mmi_fmmi.sh: feature-space MMI by the direct differential, and then MMI."""
 
 from dataclasses import dataclass
 from pathlib import Path

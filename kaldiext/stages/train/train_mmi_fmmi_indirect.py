@@ -1,4 +1,4 @@
-"""Kaldi's train_mmi_fmmi_indirect.sh."""
+"""Kaldi's train_mmi_fmmi_indirect.sh: feature-space MMI with the indirect differential."""
 
 from dataclasses import dataclass
 from pathlib import Path

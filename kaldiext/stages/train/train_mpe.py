@@ -1,4 +1,4 @@
-"""Kaldi's train_mpe.sh."""
+"""Kaldi's train_mpe.sh: minimum phone error training of the model."""
 
 from dataclasses import dataclass
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""Neural feature transforms."""
+"""The train_nn_fmmi command, which trains a neural feature transform on a sequence criterion."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -77,7 +77,10 @@ class TrainNnFmmiOptions(ObjectiveOptions, PerturbOptions, TrainingOptions):
 
 
 def hidden_dim_for(frames: int) -> int:
-    """256 units for four hours, growing as the root of the data, from 64 to 1,024."""
+    """Return the default width of a hidden layer for this number of training frames.
+
+    It is 256 units for four hours, and grows as the square root of the data, from 64 to 1,024.
+    """
     return int(np.clip(round(4 * (frames / 1.5e6) ** 0.5) * 64, 64, 1024))
 
 
@@ -87,6 +90,7 @@ def _plan(
     teacher: Transform | None,
     objective: Objective,
 ) -> tuple[Network, list[Step]]:
+    """Return a random network and its training steps. Pretraining imitates `teacher`, if any."""
     from kaldiext.training.steps.neural import PretrainStep, SequenceStep
 
     spread = np.linalg.norm(feature_cholesky(diagonal(run.inputs.model.gmm)), axis=1)

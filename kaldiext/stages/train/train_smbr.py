@@ -1,4 +1,4 @@
-"""Kaldi's train_smbr.sh."""
+"""Kaldi's train_smbr.sh: state-level minimum Bayes risk training of the model."""
 
 from dataclasses import dataclass
 from typing import Annotated

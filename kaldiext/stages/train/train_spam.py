@@ -1,4 +1,4 @@
-"""SPAM and full-covariance models."""
+"""The train_spam command, which trains SPAM (subspace precision) and full-covariance models."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -50,6 +50,7 @@ class TrainSpamOptions(ObjectiveOptions, SourceOptions, TrainingOptions):
             ignore(self, "full covariances have no basis", "refine_basis")
 
     def basis_dimension(self, dim: int) -> int | None:
+        """Return the number of basis matrices for `dim` features, or None for full covariances."""
         if self.basis_size == "full":
             return None
         text, most = self.basis_size, dim * (dim + 1) // 2

@@ -1,4 +1,4 @@
-"""A time-delay network beside a system."""
+"""The train_tdnn command, which appends a time-delay network's outputs to a system's features."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -68,18 +68,22 @@ class TrainTdnnOptions(PerturbOptions, TrainingOptions):
 
 
 def width_for(frames: int) -> int:
-    """256 units for four hours, growing as the cube root of the data, from 96 to 1,024."""
+    """Return the default width of a hidden layer for this number of training frames.
+
+    It is 256 units for four hours, and grows as the cube root of the data, from 96 to 1,024.
+    """
     return int(np.clip(round(8 * (frames / 1.5e6) ** (1 / 3)) * 32, 96, 1024))
 
 
 def _plain_model(inputs: Inputs) -> AcousticModel:
-    """The best at hand for features that have had no fMPE."""
+    """Return a model for features without fMPE: <ali-dir>'s if it suits, or else <src-dir>'s."""
     folder = inputs.ali_dir
     fits = (folder / "final.mdl").exists() and not (folder / "final.fmpe").exists()
     return AcousticModel.read(folder / "final.mdl") if fits else inputs.model
 
 
 def _start(run: DiscriminativeRun, options: TrainTdnnOptions, base: Transform | None) -> System:
+    """Return the untrained system, with a random network beside the `base` transform."""
     gmm, random = diagonal(run.inputs.model.gmm), np.random.default_rng(options.seed)
     spread = np.linalg.norm(feature_cholesky(gmm), axis=1)
     width = options.hidden_dim or width_for(run.corpus.frames())
@@ -90,6 +94,7 @@ def _start(run: DiscriminativeRun, options: TrainTdnnOptions, base: Transform | 
 
 
 def _steps(run: DiscriminativeRun, options: TrainTdnnOptions) -> list[Step]:
+    """Return the steps of training on frames, followed by any on lattices."""
     from kaldiext.training.steps.time_delay import BATCH_FRAMES, FrameStep, LatticeStep
 
     def spans(count: int) -> list[dict[str, Any]]:
@@ -116,6 +121,7 @@ def _steps(run: DiscriminativeRun, options: TrainTdnnOptions) -> list[Step]:
 
 
 def _design(transform: Transform) -> dict[str, object]:
+    """Return the properties of the transform that a resumed run must not change."""
     assert isinstance(transform, Beside)
     network = transform.network
     shape = len(network.hidden), len(network.output), network.outputs

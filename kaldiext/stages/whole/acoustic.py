@@ -32,6 +32,8 @@ ML_SETTINGS: dict[str, Any] = {"variance_tau": 30.0}
 
 @dataclass(frozen=True, kw_only=True)
 class AcousticOptions(StageOptions):
+    """The options of `train` that choose the acoustic stages and their number of jobs."""
+
     fmpe: Annotated[
         bool, "false stops at SAT, in a third of the time; that is enough for align"
     ] = True
@@ -42,14 +44,20 @@ class AcousticOptions(StageOptions):
 
 
 def sizes_for(hours: float, roots: int) -> tuple[int, int]:
-    """Leaves and Gaussians. Past a few hours they grow more slowly, as in Kaldi's recipes."""
+    """Return the numbers of tree leaves and of Gaussians for so many hours and tree roots.
+
+    Past a few hours they grow more slowly, as in Kaldi's recipes.
+    """
     share = hours / 4.3
     leaves = max(round(1800 * share ** (0.75 if share < 1 else 0.28)), 4 * roots)
     return leaves, max(round(12000 * share ** (0.9 if share < 1 else 0.5)), 2 * leaves)
 
 
 class AcousticRecipe:
-    """It works in an experiment that has data/lang, and data/all with features."""
+    """Trains the acoustic models of `train`, from monophones on, as a chain of tasks.
+
+    The experiment folder `work` must have data/lang, and data/all with features.
+    """
 
     def __init__(self, work: Path, options: AcousticOptions, front_end: FrontEnd) -> None:
         self._front_end = front_end
@@ -63,7 +71,7 @@ class AcousticRecipe:
             "max_skipped": 1.0,
         }
         self._ml = self._running | ML_SETTINGS | {"max_memory": options.max_memory}
-        #: Titles by folder, in order.
+        #: The title of each system, by its folder in exp/, in the order of training.
         self.systems = {
             "mono": "Monophones",
             "tri1": "Triphones",
@@ -74,7 +82,7 @@ class AcousticRecipe:
         self.systems |= {"tdnn": "Network"} if options.neural else {}
 
     def jobs(self, data: Path) -> dict[str, Any]:
-        """The options of a stage that splits the data by speaker."""
+        """Return the options for a stage that splits `data` by speaker: at most a job for each."""
         return self._running | {"nj": min(self._options.nj, len(set(read_speakers(data).values())))}
 
     def _sizes(self, most_hours: float) -> tuple[int, int]:
@@ -89,7 +97,10 @@ class AcousticRecipe:
         return write_subset(self._train, keys, self._data / f"train_{hours:g}h")
 
     def _aligned(self, system: str, data: Path) -> Path:
-        """A system that was trained on all the data already has its alignments."""
+        """Return a folder with the alignments of `data` by `system`, aligning if need be.
+
+        A system that was trained on all the data already has its alignments.
+        """
         source = self._exp / system
         if system != "mono" and self.hours <= DELTAS_HOURS:
             return source
@@ -97,7 +108,7 @@ class AcousticRecipe:
         return align_si(data, self._lang, source, self._exp / f"{system}_ali", options)
 
     def _mono(self) -> None:
-        """A flat start learns best from short utterances."""
+        """Train monophones on short utterances, from which a flat start learns best."""
         seconds = {key: s for key, s in self._seconds.items() if s <= screening.LONGEST}
         plenty = sum(seconds.values()) > 3 * 3600 * MONO_HOURS
         longest = median(seconds.values()) if plenty else screening.LONGEST
@@ -112,6 +123,7 @@ class AcousticRecipe:
         )
 
     def _screen(self) -> None:
+        """Cut long utterances, and write those whose transcripts fit the audio as data/train."""
         data, pieces = self._data / "all", Pieces()
         if max(self._seconds.values()) > screening.LONGEST:
             ali_dir = self._aligned("mono", data)

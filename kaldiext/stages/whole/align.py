@@ -1,4 +1,4 @@
-"""From audio and transcripts to the times of words and phones."""
+"""The align command, which finds the times of words and phones from audio and transcripts."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -35,9 +35,11 @@ class AlignOptions(ModelOptions, CorpusOptions):
 
 
 class _Fit(NamedTuple):
+    """How well an utterance's transcript fits its audio, and where it fits worst."""
+
     fit: float
     name: str
-    time: float  #: Of the words that fit worst.
+    time: float  #: When the words that fit worst start, in seconds.
     words: str
 
 
@@ -68,7 +70,7 @@ def _grid_in(folder: Path, recording: Recording) -> Path:
 
 
 def _stage_results(recordings: Iterable[RecordingResult], staged: Path) -> list[_Fit]:
-    """Write the TextGrids, the CTM files and fit.tsv. Returns the fits, the worst first."""
+    """Write the TextGrids, the CTM files and fit.tsv. Return the fits, the worst first."""
     fits: list[_Fit] = []
     with TemporaryFile(dir=staged) as spool:
         ctms = {level: formats.Ctm(spool, level) for level in ("words", "phones")}

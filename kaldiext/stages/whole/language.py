@@ -34,6 +34,8 @@ _COUNTING_MEMORY = "1.75G"  # What --max-memory auto means for the language mode
 
 @dataclass(frozen=True, kw_only=True)
 class LanguageOptions(StageOptions):
+    """The options of `train` for the language model, and for a grapheme lexicon."""
+
     lm: Annotated[str, "a language model: an ARPA file, or a lang folder with G.fst"] = ""
     lm_text: Annotated[
         str, "a text with a sentence on each line, to train one on beside the transcripts"
@@ -58,13 +60,14 @@ class LanguageOptions(StageOptions):
             raise KaldiError("--letters cannot have # or brackets, which are for markers")
 
     def lm_files(self) -> list[Path]:
+        """Return the input files that --lm or --lm-text names."""
         if self.lm and Path(self.lm).is_dir():
             return [Path(self.lm, "G.fst"), Path(self.lm, "words.txt")]
         return [Path(name) for name in (self.lm, self.lm_text) if name]
 
 
 def _lm_words(options: LanguageOptions, orthography: Orthography) -> Iterator[str]:
-    """Those that can be spelled."""
+    """Yield the words of --lm-text, or the words of --lm that the orthography can spell."""
     if options.lm_text:
         for line in stream_lines(Path(options.lm_text)):
             yield from orthography.words(line)
@@ -76,7 +79,7 @@ def _lm_words(options: LanguageOptions, orthography: Orthography) -> Iterator[st
 
 
 def _learn_orthography(transcripts: list[str], letters: str, journal: Journal) -> Orthography:
-    """Decide which marks are letters, and tell the user, who alone can know."""
+    """Decide which marks count as letters, and report that, as only the user can check it."""
     given = "".join(letters.split()).replace("none", "") if letters else None
     found = Orthography.of_texts(transcripts, given)
     words = {word for text in transcripts for word in found.words(text) if not word.isalpha()}
@@ -92,7 +95,7 @@ def _learn_orthography(transcripts: list[str], letters: str, journal: Journal) -
 def _spelled(
     transcripts: list[str], orthography: Orthography, options: LanguageOptions
 ) -> Dictionary:
-    """Spell the transcripts' words, and those of the language model that have no new letter."""
+    """Return a grapheme lexicon of the transcripts' words, and the LM's that add no new letter."""
     counts = Counter(word for text in transcripts for word in orthography.words(text))
     if not counts:
         raise KaldiError("no transcript has a word with a letter")
@@ -103,7 +106,10 @@ def _spelled(
 
 
 class Language:
-    """The lexicon and the language model. Only graphemes need the `transcripts`."""
+    """Builds the lang folders of `train` from its lexicon and language model.
+
+    `lexicon` is a path, or the word graphemes, which alone needs the `transcripts`.
+    """
 
     def __init__(
         self, lexicon: Name, transcripts: list[str], options: LanguageOptions, journal: Journal
@@ -123,13 +129,16 @@ class Language:
         self.spelling = Spelling(self.words, orthography)
 
     def prepare(self, data: Path) -> None:
-        """data/lang."""
+        """Write the lexicon as the dict folder data/local/dict, and make data/lang from it."""
         discard(data / "lang")
         write_dictionary(data / "local/dict", self.dictionary)
         prepare_lang(data / "local/dict", self.unknown, data / "local/lang", data / "lang")
 
     def add_grammar(self, data: Path, transcripts: Iterable[Sequence[str]]) -> None:
-        """data/lang_test. It has a G.carpa if its G.fst had to be pruned."""
+        """Write data/lang_test, with the language model as its G.fst.
+
+        If the model had to be pruned for that, the whole model is there too, as G.carpa.
+        """
         options, lang, target, local = (
             self._options,
             data / "lang",
@@ -156,6 +165,7 @@ class Language:
             build_const_arpa_lm(whole, target, target)
 
     def _train(self, local: Path, transcripts: Iterable[Sequence[str]]) -> Path:
+        """Train an n-gram model on the transcripts and any --lm-text. Return its ARPA file."""
         options, known, seen = self._options, set(self.words), set[str]()
 
         def lines(sentences: Iterable[Sequence[str]]) -> Iterator[bytes]:
@@ -187,7 +197,7 @@ class Language:
         return target
 
     def _respelled(self, words: list[str], source: Path) -> list[str]:
-        """As the lexicon has them, where only their case differs."""
+        """Return an LM's words, in the lexicon's spelling where only their case differs."""
         taken, found = set(words), []
         for word in words:
             ours = None if word in BOUNDS else self.spelling.find(word)
@@ -198,6 +208,7 @@ class Language:
         return found
 
     def _relabelled(self, source: Path, lang: Path) -> _core.Fst:
+        """Return the G.fst of `source` with the word ids of `lang`, less arcs of unknown words."""
         theirs, ours = read_symbols(source / "words.txt"), read_symbols(lang / "words.txt")
         names = self._respelled([*theirs], source / "words.txt")
         start, finals, arcs, weights = read_fst(source / "G.fst").arrays()

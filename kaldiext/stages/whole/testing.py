@@ -24,7 +24,10 @@ from kaldiext.transcripts.spelling import Spelling
 
 
 def make_graph(work: Path, system: str) -> Path:
-    """Nothing is recognised as the unknown word, whose model may have had no training."""
+    """Build the decoding graph of the system in exp/<system>, and return its folder.
+
+    The graph leaves out the unknown word, whose model may have had no training.
+    """
     folder = work / "exp" / system
     return mkgraph(
         work / "data/lang_test", folder, folder / "graph", MkgraphOptions(remove_oov=True)
@@ -32,6 +35,8 @@ def make_graph(work: Path, system: str) -> Path:
 
 
 class Tester:
+    """Measures the WER on a test set of each stage of `train`, and of the finished model."""
+
     def __init__(self, work: Path, test: DataSet, recipe: AcousticRecipe, model: Path) -> None:
         self._work, self._test, self._recipe, self._model = work, test, recipe, model
 
@@ -80,12 +85,13 @@ class Tester:
             yield Task(f"test {name}", work, self._path(name), needs, title=title, cost=cost)
 
     def errors(self) -> Iterator[tuple[str, Errors, float]]:
-        """Each stage's, with its LM weight."""
+        """Yield each stage's title, its error counts on the test set, and its LM weight."""
         for name, title in (self._recipe.systems | {"model": "transcribe"}).items():
             weight, counts = json.loads(read_text(self._path(name)))
             yield title, Errors(**counts), weight
 
     def table(self) -> str:
+        """Return the table of WER by stage, as text for the user."""
         lines = [
             f"WER on {self._test.source}. A stage has its best LM weight; transcribe, its own.",
             f"{'Stage':<14}{'WER %':>8}{'Errors':>8}{'Words':>8}{'LM weight':>11}",

@@ -1,4 +1,4 @@
-"""From audio, transcripts and a lexicon to a model."""
+"""The train command, which makes a model from audio, transcripts and a lexicon."""
 
 import os
 import time
@@ -48,7 +48,7 @@ class TrainOptions(LanguageOptions, AcousticOptions, CorpusOptions):
 
 
 def _check_folders(model: Path, work: Path) -> None:
-    """A folder that holds anything of someone else's is never written over."""
+    """Refuse model and work folders that overlap, or that hold files which train did not make."""
     if work.resolve().is_relative_to(model.resolve()) or model.resolve().is_relative_to(
         work.resolve()
     ):
@@ -76,9 +76,10 @@ def _check_inputs(inputs: list[Name], model: Path, work: Path) -> None:
 
 
 def _publish(space: Workspace, system: str, model: Path, conf: Path, graphemes: bool) -> None:
-    """model.json goes first and comes last, so that no half-made model can be opened.
+    """Pack `system`, its graph and the language model into the folder `model`.
 
-    A model with other acoustics is backed up whole, even though it is ours.
+    model.json is removed first and written last, so that no half-made model can be opened. A model
+    with other acoustics is backed up whole, even though train wrote it.
     """
     work = space.folder
     sources = work / "exp" / system, work / "data/lang_test", work / "exp/tri3/graph"
@@ -96,7 +97,10 @@ def _publish(space: Workspace, system: str, model: Path, conf: Path, graphemes: 
 
 
 def _describe(space: Workspace, data: DataSet, missing: str) -> dict[str, str]:
-    """Returns what has been set aside. `missing` names the list of missing words."""
+    """Report a data set's size and lexicon coverage. Return why each item was set aside.
+
+    The words that the lexicon lacks are written to the file named `missing`.
+    """
     seconds, journal, found = seconds_of(data.folder), space.journal, data.found
     speakers, silence = len(set(read_speakers(data.folder).values())), data.seconds_of_silence()
     total = sum(seconds.values()) + (silence or 0)
@@ -130,7 +134,10 @@ def _describe(space: Workspace, data: DataSet, missing: str) -> dict[str, str]:
 
 
 def _check_coverage(data: DataSet, lexicon: Name, listing: Path) -> None:
-    """Refuse to train if most words would be noise. Markers such as [laughs] are that anyway."""
+    """Refuse to train if the lexicon lacks most of the words, which would be trained as noise.
+
+    Markers such as [laughs] do not count, because they are noise anyway.
+    """
     markers = sum(count for word, count in data.missing.items() if word[0] in "[<{")
     missing, total = data.missing.total() - markers, data.num_words - markers
     if 2 * missing > total:
@@ -144,7 +151,7 @@ def _check_coverage(data: DataSet, lexicon: Name, listing: Path) -> None:
 
 
 class _Training:
-    """It reads and checks its inputs when it is made."""
+    """One run of `train`. Constructing it reads and checks the inputs."""
 
     def __init__(
         self, space: Workspace, corpus: Path, lexicon: Name, model: Path, options: TrainOptions
@@ -206,7 +213,7 @@ class _Training:
         check_skipped(self._data.source, self._reasons, total, self._options.max_skipped)
 
     def prepare(self) -> None:
-        """All that can fail on the user's files comes before any training."""
+        """Make the features and lang folders, so that bad input fails before any training."""
         space, data, language, options = self._space, self._data, self._language, self._options
         self._features(data, "features")
         self._set_aside(_describe(space, data, "missing_words.txt"))
@@ -235,6 +242,7 @@ class _Training:
         self._take(Task("grammar", work, result, needs, inputs, warns=True))
 
     def train(self) -> None:
+        """Train the acoustic models, build the graph, publish the model, and run any test."""
         space, options, work, model = self._space, self._options, self._space.folder, self._model
         recipe = AcousticRecipe(work, options, read_front_end(options.front_end, self._conf))
         done, graphemes = self._tasks, self._language.graphemes

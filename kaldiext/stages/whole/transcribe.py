@@ -1,4 +1,4 @@
-"""From audio to text."""
+"""The transcribe command, which turns audio into text."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -28,7 +28,7 @@ from kaldiext.transcripts.recordings import RecordingSet
 
 _SUFFIXES = {"text": "txt", "ctm": "ctm", "srt": "srt", "textgrid": "TextGrid", "json": "json"}
 _OTHERS = "transcribe did not write, or that have changed since"
-#: Their programs could not open what we write.
+#: Suffixes of formats that we do not write, whose programs could not open our output.
 _NOT_WRITTEN = re.compile(r"\.(eaf|vtt|ass|ssa|sbv|trs|cha|exb|xml|docx?|odt|pdf|xlsx?|ods)")
 _OTHER_TEXT = (".csv", ".tsv", ".jsonl", ".stm", ".html", ".rtf")
 
@@ -66,6 +66,7 @@ def _format_of(options: TranscribeOptions) -> str:
 
 
 def _formatted(recordings: Iterable[RecordingResult], form: str) -> Iterator[str]:
+    """Yield the results as consecutive pieces of text in the output format `form`."""
     if form == "ctm":
         with TemporaryFile() as spool:
             ctm = formats.Ctm(spool)

@@ -1,1 +1,1 @@
-"""What the training stages have in common."""
+"""The options and helpers that the discriminative training stages share."""

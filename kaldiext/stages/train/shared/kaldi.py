@@ -32,6 +32,8 @@ Ngselect = Annotated[
 
 @dataclass(frozen=True, kw_only=True)
 class KaldiOptions(TrainingOptions):
+    """The options that all of Kaldi's discriminative training scripts have."""
+
     acwt: Annotated[float, "acoustic scale", POSITIVE] = 0.1
     boost: Annotated[float, "boost of a path for each frame whose phone is wrong"] = 0.0
     cancel: Annotated[
@@ -41,6 +43,8 @@ class KaldiOptions(TrainingOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class MinimumErrorOptions(KaldiOptions):
+    """The options that train_mpe and train_smbr share."""
+
     cancel: Annotated[bool, "", NoEffect("minimum-error weights are signed already")] = True
     num_iters: Iterations = 4
     tau: Tau = 400.0
@@ -54,6 +58,8 @@ class MinimumErrorOptions(KaldiOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class FmmiOptions(KaldiOptions):
+    """The options that train_mmi_fmmi and train_mmi_fmmi_indirect share."""
+
     drop_frames: DropFrames = False
     ngselect: Ngselect = 2
     schedule: Schedule = "fmmi fmmi fmmi fmmi mmi mmi mmi mmi"
@@ -62,6 +68,8 @@ class FmmiOptions(KaldiOptions):
 
 
 def model_log(label: str, acwt: float) -> LogFormat:
+    """Return the log format of Kaldi's model-space scripts. `label` names the criterion."""
+
     def describe(iteration: int, kind: StepKind, result: StepResult) -> ObjectiveLog:
         objective = result.totals.mean
         change = acwt * (result.gain or 0) / max(result.totals.units, 1)
@@ -74,7 +82,11 @@ def model_log(label: str, acwt: float) -> LogFormat:
 
 
 def _fmmi_log(with_weights: bool) -> LogFormat:
-    """These scripts report the signed posteriors times the log-likelihoods, with no scale."""
+    """Return the log format of Kaldi's fMMI scripts.
+
+    Their objective is the signed posteriors times the log-likelihoods, with no acoustic scale.
+    `with_weights` counts the gain from the mixture weights in the auxiliary function's improvement.
+    """
 
     def describe(iteration: int, kind: StepKind, result: StepResult) -> ObjectiveLog:
         gain = (result.gain or 0) - (0 if with_weights else result.details.get("weight_gain", 0))
@@ -92,6 +104,7 @@ def _fmmi_log(with_weights: bool) -> LogFormat:
 
 
 def mmi_criterion(inputs: Inputs, options: KaldiOptions, drop_frames: bool) -> Criterion:
+    """Return the MMI criterion, which is boosted MMI if --boost is not 0."""
     return Criterion(
         accuracy=None,
         acoustic_scale=options.acwt,
@@ -104,6 +117,7 @@ def mmi_criterion(inputs: Inputs, options: KaldiOptions, drop_frames: bool) -> C
 def train_minimum_error(
     label: str, inputs: Inputs, exp_dir: Name, options: MinimumErrorOptions, criterion: Criterion
 ) -> TrainingResult:
+    """Train the model by Extended Baum-Welch on `criterion`. `label` is "MPE" or "sMBR"."""
     prior: Literal["model", "ml"] = "model" if options.smooth_to_model else "ml"
     step = EbwStep(
         objective=Objective(criterion),
@@ -124,6 +138,10 @@ def train_fmmi(
     weight_tau: float,
     indirect: bool,
 ) -> TrainingResult:
+    """Train an fMMI transform and the model, in the order of --schedule.
+
+    `indirect` adds the indirect differential, and lets the model follow the features.
+    """
     criterion = mmi_criterion(inputs, options, options.drop_frames)
     kinds: dict[str, Step] = {
         "fmmi": FmpeStep(

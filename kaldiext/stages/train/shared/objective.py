@@ -33,6 +33,8 @@ MODEL_STEP_OPTIONS = ("tau", "smooth_to", "weight_tau", "ebw_e", "exact_d", "var
 
 @dataclass(frozen=True, kw_only=True)
 class ObjectiveOptions(Options):
+    """The options that define a discriminative objective and the model's EBW update."""
+
     accuracy: Annotated[
         AccuracyName, "what minimum error counts; phone is the papers' MPE, and word is MWE"
     ] = "state-frame"
@@ -71,6 +73,7 @@ class ObjectiveOptions(Options):
             ignore(self, "--lmwts takes its place", "lmwt")
 
     def _scales(self) -> tuple[tuple[float, float], ...]:
+        """Return every pair of an acoustic and an LM scale that the objective is averaged over."""
         lists = (
             [
                 Option(name, float, 0, "", limits=POSITIVE).parse(word)
@@ -85,6 +88,7 @@ class ObjectiveOptions(Options):
         return tuple(product(*lists))
 
     def make_criterion(self, inputs: Inputs, name: str) -> Criterion:
+        """Return minimum error by --accuracy if `name` is "mpe", and otherwise MMI."""
         if name != "mpe":
             ignore(self, "the criterion is MMI", "accuracy")
         return Criterion(
@@ -105,6 +109,10 @@ class ObjectiveOptions(Options):
         frame_scale: float = FRAME_SCALE,
         stride: int = 1,
     ) -> Objective:
+        """Return the objective for `criterion`, and prepare the corpus for any frame smoothing.
+
+        Frame smoothing has the acoustic scale `frame_scale`, and takes one frame in `stride`.
+        """
         inputs = run.inputs
         competitors = (
             FrameCompetitors.of(inputs.model, inputs.pdf_counts(), frame_scale, stride)
@@ -125,6 +133,7 @@ class ObjectiveOptions(Options):
         )
 
     def make_model_step(self, objective: Objective) -> EbwStep:
+        """Return the step that updates the model by Extended Baum-Welch on `objective`."""
         size = _SIZE[objective.criterion.accuracy]
         return EbwStep(
             objective=objective,
@@ -140,7 +149,11 @@ class ObjectiveOptions(Options):
 def check_schedule(
     options: ObjectiveOptions, schedule: str, *feature_options: str, **others: Sequence[str]
 ) -> None:
-    """For a schedule of feature and model steps. `others` are more letters, with their options."""
+    """Refuse unknown letters in --schedule, and mark the options of absent steps as ignored.
+
+    The letter f is a feature step, which takes `feature_options`, and m is a model step. `others`
+    are more letters, each with the names of its options.
+    """
     letters = {"f": feature_options, "m": MODEL_STEP_OPTIONS, **others}
     if set(schedule) - {" ", *letters}:
         *most, last = letters
@@ -153,12 +166,14 @@ def check_schedule(
 
 
 def without_lattices(options: ObjectiveOptions, reason: str, *more: str) -> None:
-    """For a run that only maximises the likelihood."""
+    """Mark the discriminative options, and `more`, as ignored in a maximum-likelihood run."""
     ignore(options, reason, *names_of(ObjectiveOptions), *CONTROL_OPTIONS, *more)
 
 
 @dataclass(frozen=True, kw_only=True)
 class PerturbOptions(Options):
+    """The options of speaker perturbation, which moves each utterance toward a random speaker."""
+
     perturb: Annotated[
         float | None,
         "how far each utterance is moved toward a random speaker; 1 is as far as the speakers "
@@ -169,12 +184,16 @@ class PerturbOptions(Options):
     seed: Annotated[int, "of the random numbers", NOT_NEGATIVE] = 0
 
     def usual_perturbation(self, speakers: int) -> float:
+        """Return the default of --perturb for a corpus with this number of speakers."""
         return 1.3 * min(1, 100 / speakers)
 
     def make_perturbation(
         self, run: DiscriminativeRun, model: AcousticModel | None = None
     ) -> Perturbation | None:
-        """`model` is for the corpus's features, if the starting model is not."""
+        """Estimate the speaker perturbation. Return None if it is off or has too few speakers.
+
+        Give a `model` that suits the corpus's features if the starting model does not.
+        """
         speakers = len({speaker for shard in run.corpus.part() for speaker in shard.speakers})
         strength = self.usual_perturbation(speakers) if self.perturb is None else self.perturb
         if strength < (0.1 if self.perturb is None else 1e-9):

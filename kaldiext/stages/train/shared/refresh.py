@@ -1,4 +1,4 @@
-"""The options of the step that makes fresh lattices."""
+"""The options of the training step that generates fresh denominator lattices."""
 
 from dataclasses import dataclass
 from typing import Annotated
@@ -15,13 +15,18 @@ DENSE = 2.5  # Pdfs on a frame. Denser lattices have gained nothing from fresh o
 
 @dataclass(frozen=True, kw_only=True)
 class RefreshOptions(Options):
+    """The options for generating fresh denominator lattices during training."""
+
     lattice_beam: Annotated[float, "of fresh lattices", POSITIVE] = 6.5
     merge_lattices: Annotated[bool, "keep the paths of <denlat-dir> beside the fresh ones"] = True
 
     def make_refresh_step(
         self, run: DiscriminativeRun, criterion: Criterion, optional: bool = False
     ) -> RefreshStep | None:
-        """An `optional` step is left out if the lattices are dense, or if it cannot be made."""
+        """Return the step that generates fresh denominator lattices.
+
+        If it is `optional`, return None when the lattices are dense or the step cannot be made.
+        """
         if not optional:
             return self._step(run, criterion)
         shards, journal = run.corpus.part(), run.space.journal
