@@ -47,9 +47,9 @@ def align_fmllr(
             Fmllr(model, single_estimate(options.fmllr_update_type), model.lang),
             replace(align, role="adaptation"),
         ]
-        job = TableJob(
-            passes[2:] if options.stage == 3 else passes, features, space.staging(), "alignment"
-        )
+        if options.stage == 3:
+            passes = passes[2:]
+        job = TableJob(passes, features, space.staging(), "alignment")
         done, keys = search_table(space, job, shares), [share.keys for share in shares]
         # Training needs a transform even for a speaker none of whose utterances could be aligned.
         done.transforms = Keyed(dict.fromkeys(features.speakers.values()) | done.transforms)

@@ -24,7 +24,8 @@ def align_si(
 ) -> Path:
     """Align the data with its transcripts, by the system in <src-dir>."""
     options = options or AlignSiOptions()
-    source, transform_dirs = Path(src_dir), [Path(each) for each in [options.transform_dir] if each]
+    source = Path(src_dir)
+    transform_dirs = [Path(options.transform_dir)] if options.transform_dir else []
     model, features = Experiment(source, lang=lang).load(), Features(data, source, *transform_dirs)
     model.systems.final()
     warn_genders_unused(model)
@@ -36,9 +37,8 @@ def align_si(
                 "transforms. Use align_fmllr or --transform-dir"
             )
         align, shares = options.prepare(space, model, Path(data), split(features, options.nj))
-        search_table(
-            space, TableJob([align], features, staged := space.staging(), "alignment"), shares
-        )
+        staged = space.staging()
+        search_table(space, TableJob([align], features, staged, "alignment"), shares)
         keys = [share.keys for share in shares]
         publish_alignments(space, staged, Path(lang), features, keys, features.transforms)
         return space.folder

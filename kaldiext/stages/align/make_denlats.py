@@ -35,9 +35,7 @@ class MakeDenlatsOptions(SystemOptions):
     min_active: MinActive = 200
     max_mem: MaxMem = 20_000_000
     sub_split: Annotated[
-        int,
-        "",
-        NoEffect("a larger --nj does the same", lambda o: o.sub_split > 1),
+        int, "", NoEffect("a larger --nj does the same", lambda o: o.sub_split > 1)
     ] = 1
     parallel_opts: ParallelOpts = ""
     keeps_caches = False
@@ -55,13 +53,8 @@ def make_denlats(
     warn_genders_unused(model)
     shares, copy = split(features, options.nj), Path(lang).resolve().name
     copy = "lang" if copy in ("log", "dengraph") else copy
-    beams = SearchOptions(
-        acoustic_scale=options.acwt,
-        **{
-            n: getattr(options, n)
-            for n in ("beam", "lattice_beam", "max_active", "min_active", "max_mem")
-        },
-    )
+    names = "beam", "lattice_beam", "max_active", "min_active", "max_mem"
+    beams = SearchOptions(acoustic_scale=options.acwt, **{n: getattr(options, n) for n in names})
     inputs = [data, Path(lang), source, *filter(None, [options.transform_path])]
     outputs.check_apart(Path(denlat_dir, copy), inputs)
     with workspace("make_denlats", denlat_dir, options, inputs) as space:

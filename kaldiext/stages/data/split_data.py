@@ -24,11 +24,10 @@ def split_data(data: Name, num_split: int, options: SplitDataOptions | None = No
         raise KaldiError(
             f"<num-split> must be from 1 to the {most} {kind}s of {data}, not {num_split}"
         )
-    parts = (
-        splits.equal_parts(list(whole.speakers), num_split)
-        if options.per_utt
-        else splits.split_data(whole.speakers, num_split)
-    )
+    if options.per_utt:
+        parts = splits.equal_parts(list(whole.speakers), num_split)
+    else:
+        parts = splits.split_data(whole.speakers, num_split)
     folder = Path(data, f"split{num_split}{'utt' * options.per_utt}")
     with replacing(data):
         for number, keys in enumerate(parts, 1):

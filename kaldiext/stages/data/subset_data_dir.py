@@ -52,9 +52,8 @@ def _draws() -> Iterator[str]:
 
 def _by_length(data: DataTables) -> list[str]:
     if (counts := data.tables.get("utt2num_frames")) is not None:
-        frames = {
-            k: to_int(n, f"{data.folder / 'utt2num_frames'}, key {k!r}") for k, n in counts.items()
-        }
+        path = data.folder / "utt2num_frames"
+        frames = {k: to_int(n, f"{path}, key {k!r}") for k, n in counts.items()}
     elif "feats.scp" in data.tables:
         frames = {key: len(x) for key, x in entries(data.folder / "feats.scp", Kind.MATRIX)}
     else:

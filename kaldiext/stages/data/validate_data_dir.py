@@ -41,9 +41,8 @@ def _expect(test: Callable[[str], object], wanted: str) -> Callable[[str], None]
 
 
 def _check_words(rest: str, control_characters: bool) -> None:
-    if found := re.search(
-        f"[{SPACES}]" + "|[\0-\x08\x0b-\x1f\x7f-\x9f]" * (not control_characters), rest
-    ):
+    forbidden = f"[{SPACES}]" + "|[\0-\x08\x0b-\x1f\x7f-\x9f]" * (not control_characters)
+    if found := re.search(forbidden, rest):
         raise KaldiError(f"it holds {code_point(found[0])}")
     if reserved := {"<s>", "</s>", "#0"}.intersection(split_line(rest)):
         raise KaldiError(f"{min(reserved)} cannot be a word")
@@ -134,10 +133,8 @@ class _Validator:
         for key in (key for key in table if key not in firsts and name != "reco2text"):
             self.add(name, key, f"this {kind} is not in {home}")
         for owner in (owner for owner in reversed(firsts) if owner not in table):
-            line = self._lines[home][firsts[owner]]
-            self.problems.add(
-                self.folder / home, line, f"this {kind} is not in {name}", quote(owner)
-            )
+            line, cause = self._lines[home][firsts[owner]], f"this {kind} is not in {name}"
+            self.problems.add(self.folder / home, line, cause, quote(owner))
 
     def compare_speakers(self) -> None:
         """Check that spk2utt gives each speaker the utterances that utt2spk does, in order."""

@@ -66,9 +66,8 @@ def _search(space: Workspace, graph: Path, data: Path, options: DecodeOptions) -
         features, first = options.open_for_adaptation(data, model)
     else:
         features = Features(data, model.folder, options.transform_path)
-        if model.needs_transforms and not (
-            options.transform_dir or options.model.endswith(".alimdl")
-        ):
+        is_alimdl = options.model.endswith(".alimdl")
+        if model.needs_transforms and not (options.transform_dir or is_alimdl):
             space.journal.warn(
                 f"{model.folder}: the model is speaker-adaptively trained (SAT), but is decoding "
                 "without transforms. Use decode_fmllr, --adapt fmllr or --transform-dir"
@@ -84,9 +83,8 @@ def _search(space: Workspace, graph: Path, data: Path, options: DecodeOptions) -
     job = TableJob(passes, features, space.staging(), compact=beams.determinize_lattice)
     shares = split(features, options.nj, whole_speakers=bool(adapt))
     options.write_transforms(job, shares, search_table(space, job, shares))
-    space.publish(
-        outputs.decode_names(space.folder, options.transform_path), job.target, len(shares)
-    )
+    owned = outputs.decode_names(space.folder, options.transform_path)
+    space.publish(owned, job.target, len(shares))
 
 
 def decode(

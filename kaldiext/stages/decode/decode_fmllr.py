@@ -116,10 +116,8 @@ def _search(
         *(gender_passes(model, features) if has_genders else []),
         Decode(model, wide, "final"),
     ]
-    shares, job = (
-        split(features, options.nj, whole_speakers=True),
-        TableJob([first], features, space.staging()),
-    )
+    shares = split(features, options.nj, whole_speakers=True)
+    job = TableJob([first], features, space.staging())
     lattices = _first_pass(space, job, shares, experiment.unadapted_file, graph, options)
     done = search_table(space, replace(job, passes=passes, lattices=lattices), shares)
     matrices, keys = done.matrices(model.systems.unadapted().dim), [share.keys for share in shares]

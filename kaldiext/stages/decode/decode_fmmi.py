@@ -88,12 +88,10 @@ def decode_fmmi(
     ):
         scorer = DecodeScorer(space, graph, data, options)
         if options.stage <= 2:
-            features, staged = options.open_features(data, model), space.staging()
-            job, shares = (
-                TableJob([Decode(model, beams)], features, staged),
-                split(features, options.nj),
-            )
+            features = options.open_features(data, model)
+            job = TableJob([Decode(model, beams)], features, space.staging())
+            shares = split(features, options.nj)
             search_table(space, job, shares, partial(_decode_and_select, job))
             owned = outputs.decode_names(space.folder, options.transform_path)
-            space.publish(owned, staged, len(shares))
+            space.publish(owned, job.target, len(shares))
         return scorer.score(model_dir / f"{options.iter}.mdl")

@@ -39,11 +39,8 @@ def rescore(
     options = options or RescoreOptions()
     data, source_dir, model_dir = Path(data), Path(source_dir), model_dir_of(Path(decode_dir))
     files, model = job_files(source_dir, "lat.{}.gz"), options.load_model(model_dir, lang=lang)
-    language, transitions, path = (
-        model.lang(),
-        model.transitions(),
-        model_dir / f"{options.iter}.mdl",
-    )
+    language, transitions = model.lang(), model.transitions()
+    path = model_dir / f"{options.iter}.mdl"
     language.check(transitions, path, model_dir_of(source_dir))
     if (source_model := model_dir_of(source_dir) / "final.mdl").exists():
         check_same_tree(transitions, path, source_model)

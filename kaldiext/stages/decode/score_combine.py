@@ -33,11 +33,9 @@ def score_combine(
         raise KaldiError("give at least two decoding folders, and then the output folder")
     *folders, target = map(Path, decode_dirs)
     weight = Option("lat_weights", float, 1.0, "", limits=POSITIVE)
-    weights = (
-        [weight.parse(text) for text in options.lat_weights.split(":")]
-        if options.lat_weights
-        else [1.0] * len(folders)
-    )
+    weights = [1.0] * len(folders)
+    if options.lat_weights:
+        weights = [weight.parse(text) for text in options.lat_weights.split(":")]
     if len(weights) != len(folders):
         raise KaldiError(f"--lat-weights has {len(weights)} weights for {len(folders)} systems")
     words, lexicon = Words(Path(lang)), Lang(Path(lang)).lexicon() if options.ctm else None

@@ -108,9 +108,8 @@ class AdaptOptions(SystemOptions):
         """
         features, system = job.features, job.passes[0].model.systems.final()
         if features is not None and "fmllr" in self.adapt.split("+"):
-            matrices = done.matrices(
-                system.dim, {} if system.transform else features.transforms or {}
-            )
+            earlier = {} if system.transform else features.transforms or {}
+            matrices = done.matrices(system.dim, earlier)
             pattern, keys = "post_" * bool(system.transform) + "trans.{}", [s.keys for s in shares]
             write_speaker_transforms(job.target, pattern, matrices, features.speakers, keys)
 
@@ -138,12 +137,10 @@ class LmRescoringOptions(ScoredOptions):
         shares = [Share(job + 1, []) for job in range(len(job_files(source, "lat.{}.gz")))]
         with workspace(name, target, self, [rescorer.old_lang, new_lang, data, source]) as space:
             scorer = DecodeScorer(space, new_lang, data, self)
-            rescore = RescoreLm(
-                Experiment(model_dir_of(source)).load(), Deferred(rescorer.load().load)
-            )
-            job = TableJob(
-                [rescore], None, space.staging(), lattices=StoredLattices(source, source)
-            )
+            model = Experiment(model_dir_of(source)).load()
+            rescore = RescoreLm(model, Deferred(rescorer.load().load))
+            lattices = StoredLattices(source, source)
+            job = TableJob([rescore], None, space.staging(), lattices=lattices)
             done = run_jobs(space, job, shares)
             if not (total := len(done.used) + len(done.skipped)):
                 raise KaldiError(f"{source}: it has no lattices")

@@ -91,10 +91,8 @@ def compute_cmvn_stats(
     """Sum each speaker's features for normalisation, and write the data folder's cmvn.scp."""
     options, data = options or ComputeCmvnStatsOptions(), Path(data)
     require_files(source := data / "feats.scp", data / "utt2spk")
-    logs, store = (
-        Path(log_dir or data / "log").absolute(),
-        Path(cmvn_dir or data / "data").absolute(),
-    )
+    logs = Path(log_dir or data / "log").absolute()
+    store = Path(cmvn_dir or data / "data").absolute()
     table, skips = Index(source, Kind.MATRIX), SkipLog(warn=None)
     speakers = Vocabulary(table.keys(), "feats.scp").rekey(read_map(data / "utt2spk"), "utt2spk")
     others = _other_sides(data, speakers) if options.two_channel else {}
@@ -104,14 +102,12 @@ def compute_cmvn_stats(
         if not totals:
             raise KaldiError(f"{source}: no utterance of {data / 'utt2spk'} has usable features")
         dim = next(iter(totals.values())).shape[1] - 1
-        faked = list(
-            range(dim) if options.fake else parse_id_list(options.fake_dims, "--fake-dims")
-        )
+        faked = range(dim) if options.fake else parse_id_list(options.fake_dims, "--fake-dims")
         if max(faked, default=0) >= dim:
             raise KaldiError(f"--fake-dims: the features have only {dim} dimensions")
         for stats in totals.values():
             stats /= stats[0, -1] if options.fake else 1
-            stats[:, faked] = [[0], [stats[0, -1]]]
+            stats[:, list(faked)] = [[0], [stats[0, -1]]]
         write_cmvn_stats(data, store, totals)
         space.journal.say(f"Wrote {data / 'cmvn.scp'}: {len(totals)} speakers")
     return data

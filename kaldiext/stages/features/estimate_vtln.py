@@ -120,10 +120,8 @@ def estimate_vtln(
     on the copy for its warped features.
     """
     options, data = options or EstimateVtlnOptions(), Path(data)
-    tables, source = (
-        DataTables.read(data),
-        BestPaths(Path(ali_or_decode_dir), options.lmwt, options),
-    )
+    tables = DataTables.read(data)
+    source = BestPaths(Path(ali_or_decode_dir), options.lmwt, options)
     search = _Search(data, lang, source.model_dir, options.warps())
     inputs = [data, Path(lang), Path(ali_or_decode_dir)]
     with workspace("estimate_vtln", out_data, options, inputs) as space:

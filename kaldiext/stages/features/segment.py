@@ -82,9 +82,8 @@ class _Segmenter:
         """
         tracks: dict[tuple[str, int | None], _Track] = {}
         for cut in cuts:
-            tracks.setdefault(
-                (cut.source, cut.channel), _Track(cut.source, cut.channel, [])
-            ).cuts.append(cut)
+            key = cut.source, cut.channel
+            tracks.setdefault(key, _Track(*key, [])).cuts.append(cut)
         found, skipped, warnings, searched = Segments(), dict[str, str](), set[str](), 0
 
         def score(item: tuple[_Track, Audio | BadUtterance]) -> tuple[_Track, Array | BadUtterance]:
@@ -106,9 +105,7 @@ class _Segmenter:
                 if faults := [str(part) for part in parts if isinstance(part, BadUtterance)]:
                     skipped |= {cut.key: faults[0] for cut in track.cuts}
                     continue
-                evidence = np.concatenate(
-                    [part for part in parts if not isinstance(part, BadUtterance)]
-                )
+                evidence = np.concatenate([p for p in parts if not isinstance(p, BadUtterance)])
                 for cut in track.cuts:
                     try:
                         first, last = (round(RATE * t) for t in cut.within(len(evidence) / RATE))
@@ -141,13 +138,11 @@ def _tables(old: DataTables, found: Segments) -> DataTables:
             segments[key] = f"{recording} {start / RATE:.2f} {end / RATE:.2f}{channel}"
     kept = ("wav.scp", "reco2dur", "reco2file_and_channel", "spk2gender", "spk2warp")
     tables = {name: old.tables[name] for name in kept if name in old.tables}
-    new = DataTables(old.folder, tables | {"utt2spk": speakers, "segments": segments}).subset(
-        speakers
-    )
+    tables |= {"utt2spk": speakers, "segments": segments}
+    new = DataTables(old.folder, tables).subset(speakers)
     # A recording with no segment keeps its transcript, so that its words count as deleted.
-    if whole := {key: " ".join(parts) for key, parts in said.items()} or old.tables.get(
-        "reco2text"
-    ):
+    joined = {key: " ".join(parts) for key, parts in said.items()}
+    if whole := joined or old.tables.get("reco2text"):
         new.tables["reco2text"] = whole
     return new
 

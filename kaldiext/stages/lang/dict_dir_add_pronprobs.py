@@ -92,9 +92,9 @@ def _silence_odds(
     odds = {}
     for name, row in counts.items():
         factors = [(row[i] + SMOOTHING) / (expected[name][i] + SMOOTHING) for i in (0, 1)]
-        odds[name] = SilenceOdds(
-            followed[name], *(factors if name == "</s>" else map(_rounded, factors))
-        )
+        if name != "</s>":
+            factors = [_rounded(factor) for factor in factors]
+        odds[name] = SilenceOdds(followed[name], *factors)
     return odds
 
 

@@ -22,7 +22,7 @@ from kaldiext.runtime.options import NoEffect
 from kaldiext.runtime.parallel import each
 from kaldiext.runtime.skips import SkipLog
 from kaldiext.search.times import with_silences
-from kaldiext.system.lang import Lang, Words
+from kaldiext.system.lang import Lang
 
 Spoken = tuple[int, ...]  # A word, or 0 for an optional silence, and then its phones.
 
@@ -72,12 +72,10 @@ def _write_sequences(folder: Path, utterances: dict[str, list[str]]) -> None:
 def get_prons(data: Name, lang: Name, dir: Name, options: GetPronsOptions | None = None) -> Path:
     """Count the pronunciations, and the silences beside them, in alignments or best paths."""
     options = options or GetPronsOptions()
-    data, language, words = Path(data), Lang(Path(lang)), Words(Path(lang))
-    paths = BestPaths(Path(dir), options.lmwt, options)
-    transitions, lexicon = (
-        read_transitions(model := paths.model_dir / "final.mdl"),
-        language.lexicon(),
-    )
+    data, language = Path(data), Lang(Path(lang))
+    words, paths = language.words, BestPaths(Path(dir), options.lmwt, options)
+    model = paths.model_dir / "final.mdl"
+    transitions, lexicon = read_transitions(model), language.lexicon()
     language.check(transitions, model, paths.model_dir)
     transcripts, skips = language.transcripts(data) if paths.aligned else {}, SkipLog(warn=None)
     with workspace("get_prons", dir, options, [data, Path(lang)]) as space:
@@ -109,9 +107,8 @@ def get_prons(data: Name, lang: Name, dir: Name, options: GetPronsOptions | None
         write_rows(staged / "pron_counts.int", ([n, *item] for item, n in counts))
         write_rows(staged / "pron_counts.txt", ([n, *full[item]] for item, n in counts))
         write_rows(staged / "pron_counts_nowb.txt", ([n, plain[item]] for item, n in counts))
-        _write_sequences(
-            staged, {k: ["<s>", *(plain[s] for s in v), "</s>"] for k, v in spoken.items()}
-        )
+        sequences = {k: ["<s>", *(plain[s] for s in v), "</s>"] for k, v in spoken.items()}
+        _write_sequences(staged, sequences)
         space.publish(outputs.PRONUNCIATIONS, staged)
         space.journal.say(
             f"Wrote {space.folder / 'pron_counts_nowb.txt'}: {len(counts)} pronunciations"

@@ -221,15 +221,12 @@ def prepare_lang(
     with replacing(lang, [source, *named_files(options)]):
         _clear(lang, made.words)
         made.write_lists(lang)
-        if (
-            not options.position_dependent_phones
-            and (path := source / "word_boundary.txt").exists()
-        ):
-            places = [(p, place) for p, place in read_map(path).items() if p in made.phones]
+        boundaries = source / "word_boundary.txt"
+        if not options.position_dependent_phones and boundaries.exists():
+            places = [(p, place) for p, place in read_map(boundaries).items() if p in made.phones]
             write_rows(lang / "phones/word_boundary.txt", places)
-            write_rows(
-                lang / "phones/word_boundary.int", ((made.phones[p], at) for p, at in places)
-            )
+            numbered = ((made.phones[p], place) for p, place in places)
+            write_rows(lang / "phones/word_boundary.int", numbered)
         for name, fst in fsts.items():
             fst.write(lang / name, constant=False)
         made.write_steps(work)

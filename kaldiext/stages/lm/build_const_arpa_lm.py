@@ -33,9 +33,8 @@ def build_const_arpa_lm(
     model = read_arpa(Path(arpa_lm), log.warning)
     labels = find_labels(model.words(), arpa_lm, symbols, words_txt, log.warning)
     known = set(labels.tolist())
-    if lacking := [
-        w for w, n in symbols.items() if n and n not in known and not re.match("#[0-9]", w)
-    ]:
+    lacking = [w for w, n in symbols.items() if n and n not in known and not re.match("#[0-9]", w)]
+    if lacking:
         fate = "are scored as the unknown word" if unknown in known else "will leave the lattices"
         log.warning(
             f"{arpa_lm}: it lacks {len(lacking)} words of {words_txt}, which {fate}. The first is "

@@ -29,12 +29,10 @@ def _align_by_other(
     same = {name: getattr(options, name) for name in names}
     settings = AlignStageOptions(beam=options.beam_for(options.num_iters + 1), **same)
     with space.journal.phase("align"):
-        align, shares = settings.prepare(
-            space, model, inputs.data, split(features, len(inputs.shares))
-        )
-        search_table(
-            space, job := TableJob([align], features, space.staging(), "alignment"), shares
-        )
+        shares = split(features, len(inputs.shares))
+        align, shares = settings.prepare(space, model, inputs.data, shares)
+        job = TableJob([align], features, space.staging(), "alignment")
+        search_table(space, job, shares)
     return space.alignments(job.target, "aligned"), model.transitions()
 
 

@@ -67,9 +67,8 @@ def _first_projection(run: MlRun, width: int, options: TrainLdaMlltOptions) -> S
         )
     else:
         assert run.inputs.transitions
-        work = LdaPass(
-            run.inputs.transitions, _sample(run.inputs.id_weights(0), options), splice, size
-        )
+        sample = _sample(run.inputs.id_weights(0), options)
+        work = LdaPass(run.inputs.transitions, sample, splice, size)
         matrix = estimate_lda(run.corpus.run(work, "LDA"))
         write_object(run.staged / "full.mat", matrix)
         matrix = matrix[: options.dim]
@@ -92,9 +91,7 @@ def train_lda_mllt(
             speech = inputs.lang.id_weights(system.model.transitions, 0)
             return update_mllt(run.corpus, system, _sample(speech, options))
 
-        first, when = (
-            partial(_first_projection, run, width, options),
-            iterations(options.mllt_iters, ""),
-        )
+        first = partial(_first_projection, run, width, options)
+        when = iterations(options.mllt_iters, "")
         run.files += [Path(options.use_lda_mat)] if options.use_lda_mat else []
         return run.train(MlPlan(tot_gauss, tree, num_leaves, first, mllt, when))

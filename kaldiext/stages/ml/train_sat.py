@@ -68,13 +68,9 @@ class TrainSatOptions(TreeOptions):
         cluster = parse_option_text(
             _ClusterPhones, self.cluster_phones_opts, "--cluster-phones-opts"
         )
-        return replace(
-            super().tree_settings(leaves),
-            variance_floor=_TreeStats(**stats).var_floor,
-            question_classes=parse_id_list(
-                _ClusterPhones(**cluster).pdf_class_list, "--pdf-class-list"
-            ),
-        )
+        settings, floor = super().tree_settings(leaves), _TreeStats(**stats).var_floor
+        classes = parse_id_list(_ClusterPhones(**cluster).pdf_class_list, "--pdf-class-list")
+        return replace(settings, variance_floor=floor, question_classes=classes)
 
 
 def _stored_transforms(folder: Path, inputs: MlInputs, dim: int) -> SpeakerTransforms:
@@ -117,9 +113,8 @@ def train_sat(
             return stored or estimate(start, inputs.id_weights(options.silence_weight)).transform
 
         def again(system: System) -> System:
-            return estimate(
-                system, inputs.lang.id_weights(system.model.transitions, options.silence_weight)
-            )
+            weights = inputs.lang.id_weights(system.model.transitions, options.silence_weight)
+            return estimate(system, weights)
 
         when, steps = iterations(options.fmllr_iters, ""), 1 if options.exit_stage == 0 else None
         return run.train(MlPlan(tot_gauss, tree, num_leaves, first, again, when, steps=steps))

@@ -26,6 +26,8 @@ from kaldiext.runtime.skips import SkipLog
 from kaldiext.scoring.confusion import decode_words
 from kaldiext.system.lang import Words
 
+_Entry = tuple[Path, str, _core.Lattice]  # An archive, a key in it, and that key's lattice.
+
 
 @dataclass(frozen=True, kw_only=True)
 class SelectConfidentOptions(StageOptions):
@@ -70,17 +72,15 @@ def select_confident(
     added = [Path(name) for name in (options.add_data, options.add_ali, options.add_lats) if name]
     if new_data.resolve() in (folder.resolve() for folder in (data, *added)):
         raise KaldiError(f"{new_data}: the output folder is also an input; choose another")
-    with workspace(
-        "select_confident", new_ali_dir, options, [data, Path(lang), decode_dir, model_dir, *added]
-    ) as space:
+    inputs = [data, Path(lang), decode_dir, model_dir, *added]
+    with workspace("select_confident", new_ali_dir, options, inputs) as space:
         skips, text, confidences = SkipLog(space.journal.warn), {}, {}
 
-        def judge(entry: tuple[Path, str, _core.Lattice]) -> tuple[str, _core.Lattice, Ints] | None:
+        def if_confident(entry: _Entry) -> tuple[str, _core.Lattice, Ints] | None:
             path, key, lattice = entry
             with skips.utterance(path, key):
-                found = decode_words(
-                    [(_core.WordLattice(lattice, None, None), 1.0)], options.lmwt, minimise=False
-                )
+                word_lattice = _core.WordLattice(lattice, None, None)
+                found = decode_words([(word_lattice, 1.0)], options.lmwt, minimise=False)
                 confidences[key] = sum(word.confidence for word in found) / max(len(found), 1)
                 if found and confidences[key] >= options.threshold:
                     best, ids, *_ = lattice.best_path(1, 1 / options.lmwt)
@@ -88,14 +88,12 @@ def select_confident(
                     return key, lattice, ids
             return None
 
-        own: Iterator[tuple[Path, str, _core.Lattice]] = (
-            e for e in read_lattices(decode_dir) if e[1] in known
-        )
+        own: Iterator[_Entry] = (e for e in read_lattices(decode_dir) if e[1] in known)
         with (
             TableWriter(space.work / "ali.1.gz", "alignment") as alignments,
             TableWriter(space.work / "lat.1.gz", "lattice") as lattices,
         ):
-            for key, lattice, ids in filter(None, stream(judge, own)):
+            for key, lattice, ids in filter(None, stream(if_confident, own)):
                 alignments.write_core(key, ids)
                 lattices.write_core(key, lattice)
         check_skipped(decode_dir, skips.reasons, len(confidences) + len(skips), options.max_skipped)
@@ -116,16 +114,10 @@ def select_confident(
         adapted = [folder for folder in (decode_dir, *added[1:2]) if (folder / "trans.1").exists()]
         if len(adapted) == len(parts):
             with TableWriter(staged / "trans.1") as writer:
-                writer.write_all(
-                    sorted(
-                        {
-                            k: m
-                            for folder in adapted
-                            for k, m in read_speaker_transforms(folder).items()
-                        }.items(),
-                        key=lambda item: item[0],
-                    )
-                )
+                merged = {
+                    k: m for each in adapted for k, m in read_speaker_transforms(each).items()
+                }
+                writer.write_all({key: merged[key] for key in sorted(merged)})
         write_subsets(new_data, parts, text)
         scores = {key: [f"{confidences[key]:.4f}"] for key in sorted(confidences)}
         write_lists(staged / "confidences", scores)

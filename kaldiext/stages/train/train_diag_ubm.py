@@ -43,8 +43,8 @@ def train_diag_ubm(
     inputs = Inputs(data, lang, ali_dir, aligned=options.silence_weight is not None)
     id_weights = None
     if options.silence_weight is not None:
-        silent = np.isin(inputs.model.transitions.phones, inputs.lang.silence)
-        id_weights = np.where(silent, options.silence_weight, 1).astype(np.float32)
+        weights = inputs.lang.id_weights(inputs.model.transitions, options.silence_weight)
+        id_weights = weights.astype(np.float32)
     with workspace("train_diag_ubm", exp_dir, options, inputs.folders) as space:
         first, folder = max(options.stage, 0), Path(exp_dir)
         if options.stage > -2:

@@ -59,11 +59,8 @@ def _adapt(
     with training("train_disc_map", inputs, folder, options, criterion, gender=gender) as run:
         step: Step = EmStep(source=source, tau=options.map_tau, update_flags=options.update_flags)
         if criterion:
-            step = replace(
-                options.make_model_step(options.make_objective(run, criterion)),
-                map_source=source,
-                map_tau=options.map_tau,
-            )
+            ebw = options.make_model_step(options.make_objective(run, criterion))
+            step = replace(ebw, map_source=source, map_tau=options.map_tau)
         count = (4 if criterion else 1) if options.num_iters is None else options.num_iters
         return run.train(Plan(System(inputs.model), [step] * count, plain_log(options.acwt)))
 

@@ -1,6 +1,7 @@
 """The train_dsat command, which does discriminative speaker-adaptive training."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated, Literal
 
 import numpy as np
@@ -79,9 +80,8 @@ def _first_transforms(inputs: Inputs) -> SpeakerTransforms:
                 f"{inputs.ali_dir}/trans.*, key {speaker!r}: the transform is {matrix.shape}, "
                 f"but the model has dimension {dim}"
             )
-    return SpeakerTransforms(
-        {speaker: compose(matrix, None) for speaker, matrix in found.items()}, dim
-    )
+    matrices = {speaker: compose(matrix, None) for speaker, matrix in found.items()}
+    return SpeakerTransforms(matrices, dim)
 
 
 def _write_for_decoding(run: DiscriminativeRun, system: System) -> None:
@@ -90,9 +90,8 @@ def _write_for_decoding(run: DiscriminativeRun, system: System) -> None:
     assert isinstance(transforms, SpeakerTransforms)
     adapted = run.corpus.run(MlPass(system), "statistics")
     plain = run.corpus.run(MlPass(system, SpeakerTransforms({}, transforms.dim)), "statistics")
-    system.with_gmm(rescale(diagonal(system.gmm), adapted, plain)).model.write(
-        folder / UNADAPTED_MODEL
-    )
+    unadapted = system.with_gmm(rescale(diagonal(system.gmm), adapted, plain))
+    unadapted.model.write(folder / UNADAPTED_MODEL)
     speakers = run.inputs.speakers
     matrices = {speaker: transforms.of(speaker) for speaker in speakers.values()}
     write_speaker_transforms(folder, "trans.{}", matrices, speakers, run.inputs.shares())
@@ -106,13 +105,11 @@ def train_dsat(
     options = options or TrainDsatOptions()
     inputs = Inputs(data, lang, ali_dir, [] if options.criterion == "ml" else [denlat_dir])
     system = System(inputs.model, _first_transforms(inputs))
-    criterion = (
-        None
-        if options.criterion == "ml"
-        else options.make_criterion(inputs, "mpe" if options.criterion == "mpe" else "mmi")
-    )
-    silent = np.isin(inputs.model.transitions.phones, inputs.lang.silence)
-    weights = np.where(silent, options.silence_weight, 1).astype(np.float32)
+    criterion = None
+    if options.criterion != "ml":
+        criterion = options.make_criterion(inputs, "mpe" if options.criterion == "mpe" else "mmi")
+    weights = inputs.lang.id_weights(inputs.model.transitions, options.silence_weight)
+    weights = weights.astype(np.float32)
     steps: list[Step] = [FmllrStep(weights), EmStep(), EmStep()] * options.ml_iters
     with training(
         "train_dsat", inputs, exp_dir, options, criterion, transform_dir=None, by_speaker=True
@@ -124,12 +121,5 @@ def train_dsat(
             transforms = DiscriminativeFmllrStep(objective, weights, ml_weight, options.ebw_e)
             steps += [transforms, options.make_model_step(objective)] * options.num_iters
         inputs.adapted = True
-        return run.train(
-            Plan(
-                system,
-                steps,
-                plain_log(options.acwt),
-                alignments=True,
-                finish=lambda last: _write_for_decoding(run, last),
-            )
-        )
+        log_format, finish = plain_log(options.acwt), partial(_write_for_decoding, run)
+        return run.train(Plan(system, steps, log_format, alignments=True, finish=finish))

@@ -220,9 +220,8 @@ class TrainFmpeOptions(
 
     def count_folds(self, gaussians: int, frames: int) -> int:
         """Return the number of cross-validation folds for a model and a corpus of these sizes."""
-        return self.folds or (
-            PRESETS[self.preset_name].folds if remembers(gaussians, frames) else 1
-        )
+        usual = PRESETS[self.preset_name].folds
+        return self.folds or (usual if remembers(gaussians, frames) else 1)
 
     @property
     def context_expansion(self) -> str:
@@ -245,7 +244,9 @@ def _transform(run: DiscriminativeRun, ubm: DiagGmm | None, options: TrainFmpeOp
 
 
 def _feature_step(objective: Objective, options: TrainFmpeOptions) -> FmpeStep:
-    method = options.model_update
+    method, update = options.model_update, None
+    if method != "none":
+        update = ModelUpdate(method, method == "rescale", options.realign)
     return FmpeStep(
         objective=objective,
         learning_rate=options.learning_rate,
@@ -254,9 +255,7 @@ def _feature_step(objective: Objective, options: TrainFmpeOptions) -> FmpeStep:
         count_tau=options.count_tau,
         count=options.count_type,
         limit_sign_changes=options.limit_sign_changes,
-        model_update=None
-        if method == "none"
-        else ModelUpdate(method, method == "rescale", options.realign),
+        model_update=update,
         estimate_data_learning=options.data_learning,
     )
 
@@ -271,13 +270,8 @@ def train_fmpe(
     --source-dir that has a transform, the new one is stacked on that.
     """
     options = options or TrainFmpeOptions()
-    inputs = Inputs(
-        data,
-        lang,
-        ali_dir,
-        [denlat_dir, *split_words(options.more_denlats)],
-        source_dir=options.source_path(ali_dir),
-    )
+    lattice_dirs = [denlat_dir, *split_words(options.more_denlats)]
+    inputs = Inputs(data, lang, ali_dir, lattice_dirs, source_dir=options.source_path(ali_dir))
     folders = [] if ubm_dir == "auto" else [Path(ubm_dir)]
     if folders:
         ignore(options, "<ubm-dir> is not auto", "ubm_size")
@@ -298,9 +292,8 @@ def train_fmpe(
     ) as run:
         run.files += [folder / "final.dubm" for folder in folders]
         preset, journal = PRESETS[options.preset_name], run.space.journal
-        why = ", because --schedule has no l and there is no --folds" * (
-            options.is_plain and not options.preset
-        )
+        implied = options.is_plain and not options.preset
+        why = ", because --schedule has no l and there is no --folds" if implied else ""
         journal.remark(f"The preset is {options.preset_name}{why}")
         most_stride, search_stride, lasts = preset.strides if run.corpus.is_large else (1, 1, 1)
         with journal.phase("setup"), run.corpus.with_held_out(preset.sets_up_on_all):
@@ -322,16 +315,14 @@ def train_fmpe(
         def design(fmpe: Transform) -> dict[str, object]:
             return (ubm_design(fmpe) if ubms else {}) | fmpe_design(fmpe)
 
-        log_format = plain_log(options.acwt)
-        return run.train(
-            Plan(
-                system,
-                steps,
-                log_format,
-                options.ngselect,
-                perturbation,
-                design=design,
-                lm_weight=preset.lm_weight,
-                search_stride=search_stride,
-            )
+        plan = Plan(
+            system,
+            steps,
+            plain_log(options.acwt),
+            options.ngselect,
+            perturbation,
+            design=design,
+            lm_weight=preset.lm_weight,
+            search_stride=search_stride,
         )
+        return run.train(plan)

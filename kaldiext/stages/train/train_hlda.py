@@ -28,8 +28,7 @@ class TrainHldaOptions(StageOptions):
     input: Annotated[
         Literal["auto", "deltas", "spliced", "same"],
         "what is projected. same is the model's own features, which gives MLLT; auto is "
-        "deltas for a "
-        "system with deltas, and else spliced",
+        "deltas for a system with deltas, and else spliced",
     ] = "auto"
     dim: Annotated[int, "the dimension to project to; 0 keeps the model's", NOT_NEGATIVE] = 0
     delta_order: Annotated[int, "deltas: the highest derivative", Range(0, 8)] = 3
@@ -70,9 +69,8 @@ def _retrain(corpus: Corpus, system: System, transform: Spliced) -> System:
     pooled = stats.pooled()
     means = np.repeat(pooled.moments()[0], np.diff(stats.offsets), axis=0)
     first, second = np.split(stats.sums.sum(axis=0) / stats.occupancy.sum(), 2)
-    fallback = DiagGmm(
-        system.gmm.weights, means, np.broadcast_to(second - first**2, means.shape), stats.offsets
-    )
+    variances = np.broadcast_to(second - first**2, means.shape)
+    fallback = DiagGmm(system.gmm.weights, means, variances, stats.offsets)
     return System(AcousticModel(system.model.transitions, ml_update(fallback, stats)), transform)
 
 
@@ -118,9 +116,8 @@ def train_hlda(
         system = _retrain(corpus, system, source.then(matrix[:dim]))
         for iteration in range(options.num_iters):
             moments = corpus.run(HldaPass(system, source), "statistics")
-            loglike = moments.gaussians.loglike / moments.count + hlda.outside_loglike(
-                matrix, dim, total
-            )
+            inside = moments.gaussians.loglike / moments.count
+            loglike = inside + hlda.outside_loglike(matrix, dim, total)
             space.journal.say(
                 f"Iteration {iteration}: log-likelihood per frame in {source.dim} dimensions was "
                 f"{loglike:.4f}"

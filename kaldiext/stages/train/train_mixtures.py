@@ -52,13 +52,9 @@ def train_mixtures(
         if options.rule == "bic":
             wanted = np.minimum(most, options.max_per_state)
         else:
-            silent = np.isin(
-                np.arange(old.num_pdfs),
-                transitions.pdfs[np.isin(transitions.phones, inputs.lang.silence)],
-            )
-            shares = (
-                counts**options.power if options.rule == "power" else np.where(silent, 2.0, 1.0)
-            )
+            silence_pdfs = transitions.pdfs[np.isin(transitions.phones, inputs.lang.silence)]
+            fixed = np.where(np.isin(np.arange(old.num_pdfs), silence_pdfs), 2.0, 1.0)
+            shares = counts**options.power if options.rule == "power" else fixed
             wanted = sizing.allocate(shares, options.num_gauss or old.num_gaussians, most)
         gmm = trainer.grow(wanted, options.penalty if options.rule == "bic" else None)
         model = AcousticModel(transitions, gmm)

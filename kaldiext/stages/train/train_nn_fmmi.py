@@ -41,8 +41,8 @@ class TrainNnFmmiOptions(ObjectiveOptions, PerturbOptions, TrainingOptions):
     init: Annotated[
         Literal["pretrain", "random", "stack"],
         "pretrain learns the linear transform's offsets, and replaces it; random starts from "
-        "<ali-dir>'s model "
-        "with no transform; stack puts the network on top of the linear transform",
+        "<ali-dir>'s model with no transform; stack puts the network on top of the linear "
+        "transform",
     ] = "stack"
     context: Annotated[int, "frames on either side", Range(0, 50)] = 8
     hidden_layers: Annotated[int, "the paper has 4", Range(1, 16)] = 2
@@ -96,30 +96,21 @@ def _plan(
     spread = np.linalg.norm(feature_cholesky(diagonal(run.inputs.model.gmm)), axis=1)
     width = options.hidden_dim or hidden_dim_for(run.corpus.frames())
     depth = 1 if teacher else options.hidden_layers
-    network = Network.random(
-        spread,
-        options.context,
-        width,
-        depth,
-        options.activation,
-        np.random.default_rng(options.seed),
-    )
+    random = np.random.default_rng(options.seed)
+    network = Network.random(spread, options.context, width, depth, options.activation, random)
     steps: list[Step] = []
     shared: dict[str, Any] = {"spread": spread, "device": options.device, "seed": options.seed}
     if teacher:
         first = PretrainStep(
             learning_rate=options.pretrain_rate, teacher=teacher, depth=1, **shared
         )
-        depths = [
-            *range(1, options.hidden_layers),
-            *[options.hidden_layers] * options.pretrain_epochs,
-        ]
+        full = options.hidden_layers
+        depths = [*range(1, full), *[full] * options.pretrain_epochs]
         steps += [replace(first, depth=depth) for depth in depths]
     letters = options.schedule.replace(" ", "")
+    epochs = max(letters.count("f"), 1)
     for position, letter in enumerate(letters):
-        start, end = (
-            1 - (letters[:position].count("f") + i) / max(letters.count("f"), 1) for i in (0, 1)
-        )
+        done = letters[:position].count("f")
         epoch = SequenceStep(
             **shared,
             learning_rate=options.learning_rate,
@@ -127,8 +118,8 @@ def _plan(
             indirect=options.indirect,
             dropout=options.dropout,
             weight_decay=options.weight_decay,
-            start=start,
-            end=end,
+            start=1 - done / epochs,
+            end=1 - (done + 1) / epochs,
         )
         steps.append(epoch if letter == "f" else options.make_model_step(objective))
     return network, steps
@@ -147,13 +138,8 @@ def train_nn_fmmi(
     from kaldiext.neural.module import check_device
 
     check_device(options.device)
-    inputs = Inputs(
-        data,
-        lang,
-        ali_dir,
-        [denlat_dir],
-        source_dir=Path(ali_dir if options.init == "random" else linear_fmpe_dir),
-    )
+    source = Path(ali_dir if options.init == "random" else linear_fmpe_dir)
+    inputs = Inputs(data, lang, ali_dir, [denlat_dir], source_dir=source)
     if options.init != "random" and inputs.base is None:
         raise KaldiError(f"{inputs.model_dir / 'final.fmpe'}: no such file")
     teacher = None
@@ -174,12 +160,5 @@ def train_nn_fmmi(
             shape = {"context": stored.context, "hidden_dim": len(stored.layers[0][1])}
             return {**shape, "activation": stored.activation, **depth}
 
-        return run.train(
-            Plan(
-                System(inputs.model, network),
-                steps,
-                plain_log(options.acwt),
-                perturbation=perturbation,
-                design=design,
-            )
-        )
+        system, log_format = System(inputs.model, network), plain_log(options.acwt)
+        return run.train(Plan(system, steps, log_format, perturbation=perturbation, design=design))

@@ -40,12 +40,8 @@ class TrainSpamOptions(ObjectiveOptions, SourceOptions, TrainingOptions):
         elif not self.mpe_iters:
             without_lattices(self, "--mpe-iters is 0", "criterion")
         else:
-            ignore(
-                self,
-                "discriminative steps leave the covariances alone",
-                "variance_floor",
-                "exact_d",
-            )
+            reason = "discriminative steps leave the covariances alone"
+            ignore(self, reason, "variance_floor", "exact_d")
         if self.basis_size == "full":
             ignore(self, "full covariances have no basis", "refine_basis")
 
@@ -54,11 +50,10 @@ class TrainSpamOptions(ObjectiveOptions, SourceOptions, TrainingOptions):
         if self.basis_size == "full":
             return None
         text, most = self.basis_size, dim * (dim + 1) // 2
-        size = (
-            min(to_int(text[:-1] or "1", "--basis-size") * dim, most)
-            if text.endswith("d")
-            else to_int(text, "--basis-size")
-        )
+        if text.endswith("d"):
+            size = min(to_int(text[:-1] or "1", "--basis-size") * dim, most)
+        else:
+            size = to_int(text, "--basis-size")
         if not 1 <= size <= most:
             raise KaldiError(
                 f"--basis-size must be from 1 to {most} for dimension {dim}, not {size}"
@@ -89,6 +84,5 @@ def train_spam(
         if criterion:
             ebw = options.make_model_step(options.make_objective(run, criterion))
             steps += [replace(ebw, variance_floor=0)] * options.mpe_iters
-        return run.train(
-            Plan(System(inputs.model), steps, plain_log(options.acwt), alignments=True)
-        )
+        plan = Plan(System(inputs.model), steps, plain_log(options.acwt), alignments=True)
+        return run.train(plan)

@@ -156,28 +156,22 @@ def train_tdnn(
         silence_phones=inputs.lang.silence,
         phone_map=inputs.lang.base_phones(),
     )
+    sequence = criterion if lattices else None
     with training(
-        "train_tdnn",
-        inputs,
-        exp_dir,
-        options,
-        criterion if lattices else None,
-        local=True,
-        shard_frames=SHARD_FRAMES,
+        "train_tdnn", inputs, exp_dir, options, sequence, local=True, shard_frames=SHARD_FRAMES
     ) as run:
         with run.space.journal.phase("setup"):
             plain = _plain_model(inputs)
             run.files.append(inputs.ali_dir / "final.mdl")
             perturbation = options.make_perturbation(run, plain)
             system, steps = _start(run, options, base), _steps(run, options)
-        return run.train(
-            Plan(
-                system,
-                steps,
-                plain_log(ACOUSTIC_SCALE),
-                perturbation=perturbation,
-                finish=lambda _: plain.write(run.space.folder / PLAIN_MODEL),
-                design=_design,
-                lm_weight=defaults.transformed_lm_weight + 8 * options.network_weight,
-            )
+        plan = Plan(
+            system,
+            steps,
+            plain_log(ACOUSTIC_SCALE),
+            perturbation=perturbation,
+            finish=lambda _: plain.write(run.space.folder / PLAIN_MODEL),
+            design=_design,
+            lm_weight=defaults.transformed_lm_weight + 8 * options.network_weight,
         )
+        return run.train(plan)

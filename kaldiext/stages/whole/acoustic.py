@@ -86,9 +86,8 @@ class AcousticRecipe:
         return self._running | {"nj": min(self._options.nj, len(set(read_speakers(data).values())))}
 
     def _sizes(self, most_hours: float) -> tuple[int, int]:
-        return sizes_for(
-            min(self.hours, most_hours), len(read_fields(self._lang / "phones/sets.int"))
-        )
+        roots = len(read_fields(self._lang / "phones/sets.int"))
+        return sizes_for(min(self.hours, most_hours), roots)
 
     def _subset(self, hours: float) -> Path:
         if self.hours <= hours:
@@ -115,12 +114,8 @@ class AcousticRecipe:
         keys = spread({key: s for key, s in seconds.items() if s <= longest}, MONO_HOURS)
         data = write_subset(self._data / "all", keys, self._data / "short")
         size = min(self._sizes(sum(seconds[key] for key in keys) / 3600)[1], 1000)
-        train_mono(
-            data,
-            self._lang,
-            self._exp / "mono",
-            TrainMonoOptions(totgauss=size, **self._ml | self.jobs(data)),
-        )
+        options = TrainMonoOptions(totgauss=size, **self._ml | self.jobs(data))
+        train_mono(data, self._lang, self._exp / "mono", options)
 
     def _screen(self) -> None:
         """Cut long utterances, and write those whose transcripts fit the audio as data/train."""

@@ -46,9 +46,8 @@ class _Fit(NamedTuple):
 def _fits(result: RecordingResult) -> Iterator[_Fit]:
     for utterance, transcript in result.transcripts.items():
         words = transcript.words
-        sums = np.convolve(
-            [w.confidence for w in words], np.ones(min(_STRETCH, len(words))), "valid"
-        )
+        confidences = [word.confidence for word in words]
+        sums = np.convolve(confidences, np.ones(min(_STRETCH, len(words))), "valid")
         worst = words[sums.argmin() :][:_STRETCH]
         name, text = result.recording.name(utterance), " ".join(word.text for word in worst)
         yield _Fit(transcript.fit or 0, name, result.recording.origin + worst[0].start, text)
@@ -99,26 +98,19 @@ def align(model: Name, corpus: Name, out_dir: Name, options: AlignOptions | None
     pipeline = aligner(spell, options.adapt, found.genders)
     tokens = (token for _, each in found.utterances() for token in spell.tokens(each.text))
     missing = Counter(word for word, known in tokens if not known)
-    files = [
-        path
-        for recording in found.recordings
-        for path in (recording.source, recording.transcript)
-        if path
-    ]
+    files = [path for each in found.recordings for path in (each.source, each.transcript) if path]
     threads = StageOptions(num_threads=options.num_threads)
     with workspace("align", target, threads, folders, files=files) as space:
         for recording in found.recordings:
             replacing.check(_grid_in(target, recording))
-        fits = _stage_results(
-            process_recordings(found, pipeline, "align"), staged := space.staging()
-        )
+        results = process_recordings(found, pipeline, "align")
+        fits = _stage_results(results, staged := space.staging())
         write_text(staged / "missing_words.txt", format_counts(missing))
         # Our TextGrid from an earlier run would now mislead. One that was corrected stays.
         records = Records()
-        for recording in (
-            recording for recording in found.recordings if not _grid_in(staged, recording).exists()
-        ):
-            if records.is_ours(grid := _grid_in(target, recording)):
+        for recording in found.recordings:
+            grid = _grid_in(target, recording)
+            if not _grid_in(staged, recording).exists() and records.is_ours(grid):
                 replacing.discard(grid, keep=True)
         space.publish([r"fit\.tsv"], staged)
         list_set_aside(found.set_aside, target / "set_aside.txt")

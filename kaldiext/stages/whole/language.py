@@ -139,12 +139,8 @@ class Language:
 
         If the model had to be pruned for that, the whole model is there too, as G.carpa.
         """
-        options, lang, target, local = (
-            self._options,
-            data / "lang",
-            data / "lang_test",
-            data / "local",
-        )
+        options = self._options
+        lang, target, local = data / "lang", data / "lang_test", data / "local"
         discard(target)
         if options.lm and Path(options.lm).is_dir():
             copy_lang(lang, target)
@@ -178,17 +174,13 @@ class Language:
         if options.lm_text:
             texts.append(local / "lm_text.txt")
             tokens = map(self.spelling.tokens, stream_lines(Path(options.lm_text)))
-            _core.write_pieces(
-                texts[1],
-                lines([word for word, _ in own] for own in tokens if any(k for _, k in own)),
-            )
+            sentences = ([word for word, _ in own] for own in tokens if any(k for _, k in own))
+            _core.write_pieces(texts[1], lines(sentences))
             if not texts[1].stat().st_size:
                 raise KaldiError(f"{options.lm_text}: the lexicon has none of its words")
         words = [w for w in self.words if w in seen or len(known) <= MOST_UNSEEN_WORDS]
-        write_text(
-            vocabulary := local / "vocabulary.txt",
-            "".join(w + "\n" for w in words if w != self.unknown),
-        )
+        vocabulary = local / "vocabulary.txt"
+        write_text(vocabulary, "".join(w + "\n" for w in words if w != self.unknown))
         memory = _COUNTING_MEMORY if options.max_memory == "auto" else options.max_memory
         resources = {"num_threads": options.num_threads, "max_memory": memory}
         settings = TrainLmOptions(vocab=str(vocabulary), keys="false", **resources)  # type: ignore[arg-type]

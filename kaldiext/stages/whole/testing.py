@@ -29,9 +29,8 @@ def make_graph(work: Path, system: str) -> Path:
     The graph leaves out the unknown word, whose model may have had no training.
     """
     folder = work / "exp" / system
-    return mkgraph(
-        work / "data/lang_test", folder, folder / "graph", MkgraphOptions(remove_oov=True)
-    )
+    options = MkgraphOptions(remove_oov=True)
+    return mkgraph(work / "data/lang_test", folder, folder / "graph", options)
 
 
 class Tester:
@@ -44,8 +43,7 @@ class Tester:
         return self._test.folder / f"errors_{name}.json"
 
     def _store(self, name: str, errors: Errors, weight: float) -> None:
-        text = json.dumps([weight, asdict(errors)])
-        write_text(self._path(name), text + "\n")
+        write_text(self._path(name), json.dumps([weight, asdict(errors)]) + "\n")
 
     def _decode(self, system: str) -> None:
         data, folder, sat = self._test.folder, self._work / "exp" / system, self._work / "exp/tri3"
@@ -66,9 +64,8 @@ class Tester:
         model = load_model(self._model, options)
         with threads(num_threads):
             for result in process_recordings(self._test.found, transcriber(model, options), "test"):
-                for (
-                    utterance
-                ) in result.recording.utterances:  # One that failed has lost all its words.
+                # An utterance that failed has lost all its words.
+                for utterance in result.recording.utterances:
                     reference = [fold(word) for word, _ in spelling.tokens(utterance.text)]
                     words = result.transcripts.get(utterance, Transcript([])).words
                     counts.append(count_errors(reference, [fold(word.text) for word in words]))

@@ -49,9 +49,8 @@ class TrainOptions(LanguageOptions, AcousticOptions, CorpusOptions):
 
 def _check_folders(model: Path, work: Path) -> None:
     """Refuse model and work folders that overlap, or that hold files which train did not make."""
-    if work.resolve().is_relative_to(model.resolve()) or model.resolve().is_relative_to(
-        work.resolve()
-    ):
+    real_work, real_model = work.resolve(), model.resolve()
+    if real_work.is_relative_to(real_model) or real_model.is_relative_to(real_work):
         raise KaldiError(f"{work}: --work-dir and the model must each lie outside the other")
     our_model = (model / _UNFINISHED).exists() or has_manifest(model)
     for folder, ours in ((model, our_model), (work, has_record(work))):
@@ -66,7 +65,7 @@ def _check_folders(model: Path, work: Path) -> None:
 def _check_inputs(inputs: list[Name], model: Path, work: Path) -> None:
     """Refuse an input that is missing, or that the run would replace."""
     made = [*(work / name for name in ("data", "exp", "conf")), *owned_files(model)]
-    for path in (each for each in inputs if each):
+    for path in filter(None, inputs):
         if not os.path.exists(path):
             raise KaldiError(f"{path}: no such file or folder")
         if any(Path(path).resolve().is_relative_to(each.resolve()) for each in made):
@@ -118,9 +117,8 @@ def _describe(space: Workspace, data: DataSet, missing: str) -> dict[str, str]:
         journal.say(f"  {duration(silence)} of that is silence that is left out")
     journal.warn_some(data.audio_warnings())
     if found.tiers:
-        journal.say(
-            f"  TextGrid tiers: {', '.join(name for name, _ in found.tiers.most_common(10))}"
-        )
+        tiers = ", ".join(name for name, _ in found.tiers.most_common(10))
+        journal.say(f"  TextGrid tiers: {tiers}")
     if speakers > 1 and all(each.key == each.speaker for _, each in found.utterances()):
         journal.say(
             "  Each is taken for another speaker. Subfolders or --speakers one would group them"
@@ -161,26 +159,19 @@ class _Training:
         self._schedule, work = Schedule(space.folder, space.journal), space.folder
         tests = [Path(options.test)] if options.test else []
         without = [work, model, *tests]
-        spelled = (
-            find_recordings([corpus], options, without)
-            if lexicon == "graphemes"
-            else RecordingSet()
-        )
+        spelled = RecordingSet()
+        if lexicon == "graphemes":
+            spelled = find_recordings([corpus], options, without)
         texts = [each.text for _, each in spelled.utterances()]
         self._language = Language(lexicon, texts, options, space.journal)
         spelling = self._language.spelling
         found = spelled if texts else find_recordings([corpus], options, without, spelling.coverage)
         self._data = DataSet(found, corpus, work / "data/all", spelling)
         _check_coverage(self._data, lexicon, work / "missing_words.txt")
-        self._tests = [
-            DataSet(
-                find_recordings([each], options, [work], spelling.coverage),
-                each,
-                work / "data/test",
-                spelling,
-            )
-            for each in tests
-        ]
+        self._tests: list[DataSet] = []
+        for test in tests:
+            recordings = find_recordings([test], options, [work], spelling.coverage)
+            self._tests.append(DataSet(recordings, test, work / "data/test", spelling))
         self._config = feature_config(options.front_end, found, space.work)
         self._conf = work / f"conf/{options.front_end}.conf"
         self._tasks: dict[str, Task] = {}  # Those of the preparation, by name.

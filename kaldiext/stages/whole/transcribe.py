@@ -104,26 +104,18 @@ def transcribe(
     """
     options = options or TranscribeOptions()
     form, output, paths = _format_of(options), Path(options.output), [audio, *more_audio]
-    trained, found = (
-        load_model(Path(model), options, options.graph),
-        find_recordings(paths, options),
-    )
+    trained = load_model(Path(model), options, options.graph)
+    found = find_recordings(paths, options)
     apart = bool(options.output) and (options.output.endswith("/") or output.is_dir())
     if form in ("srt", "textgrid") and found.recordings[1:]:
         if not options.output or output.is_file():
             raise KaldiError(f"--format {form} of several recordings needs an --output folder")
         apart = True
-    files = {
-        recording.key: output / f"{recording.stem}.{_SUFFIXES[form]}"
-        for recording in found.recordings
-    }
+    files = {each.key: output / f"{each.stem}.{_SUFFIXES[form]}" for each in found.recordings}
     if apart and form in ("text", "textgrid"):
         _refuse_transcripts(files, found)
-    inputs = [
-        *(recording.source for recording in found.recordings),
-        *named_files(options),
-        *owned_files(trained.folder),
-    ]
+    sources = [recording.source for recording in found.recordings]
+    inputs = [*sources, *named_files(options), *owned_files(trained.folder)]
     inputs += (Path(audio, name) for name in KEYS if is_data_folder(Path(audio)))
     (output if apart else output.parent).mkdir(parents=True, exist_ok=True)
     with (

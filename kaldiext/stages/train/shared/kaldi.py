@@ -90,9 +90,8 @@ def _fmmi_log(with_weights: bool) -> LogFormat:
 
     def describe(iteration: int, kind: StepKind, result: StepResult) -> ObjectiveLog:
         gain = (result.gain or 0) - (0 if with_weights else result.details.get("weight_gain", 0))
-        objective, change = (
-            total / result.totals.frames for total in (result.totals.weighted_loglike, gain)
-        )
+        objective = result.totals.weighted_loglike / result.totals.frames
+        change = gain / result.totals.frames
         origin = " from fMMI" if kind is StepKind.FEATURES else ""
         line = (
             f"On iter {iteration}, objf was {objective:.7g}, auxf improvement{origin} was "
@@ -120,10 +119,7 @@ def train_minimum_error(
     """Train the model by Extended Baum-Welch on `criterion`. `label` is "MPE" or "sMBR"."""
     prior: Literal["model", "ml"] = "model" if options.smooth_to_model else "ml"
     step = EbwStep(
-        objective=Objective(criterion),
-        tau=options.tau,
-        prior=prior,
-        weight_tau=options.weight_tau,
+        objective=Objective(criterion), tau=options.tau, prior=prior, weight_tau=options.weight_tau
     )
     steps, log_format = [step] * options.num_iters, model_log(label, options.acwt)
     with training(f"train_{label.lower()}", inputs, exp_dir, options, criterion) as run:

@@ -74,18 +74,14 @@ class ObjectiveOptions(Options):
 
     def _scales(self) -> tuple[tuple[float, float], ...]:
         """Return every pair of an acoustic and an LM scale that the objective is averaged over."""
-        lists = (
-            [
-                Option(name, float, 0, "", limits=POSITIVE).parse(word)
-                for word in text.replace(":", " ").split()
-            ]
-            or [single]
-            for name, text, single in (
-                ("acwts", self.acwts, self.acwt),
-                ("lmwts", self.lmwts, self.lmwt),
-            )
-        )
-        return tuple(product(*lists))
+
+        def parse(name: str, text: str) -> list[float]:
+            option = Option(name, float, 0, "", limits=POSITIVE)
+            return [option.parse(word) for word in text.replace(":", " ").split()]
+
+        acwts = parse("acwts", self.acwts) or [self.acwt]
+        lmwts = parse("lmwts", self.lmwts) or [self.lmwt]
+        return tuple(product(acwts, lmwts))
 
     def make_criterion(self, inputs: Inputs, name: str) -> Criterion:
         """Return minimum error by --accuracy if `name` is "mpe", and otherwise MMI."""
@@ -113,24 +109,14 @@ class ObjectiveOptions(Options):
 
         Frame smoothing has the acoustic scale `frame_scale`, and takes one frame in `stride`.
         """
-        inputs = run.inputs
-        competitors = (
-            FrameCompetitors.of(inputs.model, inputs.pdf_counts(), frame_scale, stride)
-            if self.frame_smoothing
-            else None
-        )
-        if competitors:
+        inputs, competitors = run.inputs, None
+        if self.frame_smoothing:
+            counts = inputs.pdf_counts()
+            competitors = FrameCompetitors.of(inputs.model, counts, frame_scale, stride)
             run.corpus.run(competitors, "setup")
         weight = self.frame_smoothing * _SIZE[criterion.accuracy]
-        return Objective(
-            criterion,
-            self._scales(),
-            1 / len(inputs.lattice_dirs),
-            self.prune,
-            self.rebalance,
-            competitors,
-            weight,
-        )
+        scales, share = self._scales(), 1 / len(inputs.lattice_dirs)
+        return Objective(criterion, scales, share, self.prune, self.rebalance, competitors, weight)
 
     def make_model_step(self, objective: Objective) -> EbwStep:
         """Return the step that updates the model by Extended Baum-Welch on `objective`."""
@@ -177,8 +163,7 @@ class PerturbOptions(Options):
     perturb: Annotated[
         float | None,
         "how far each utterance is moved toward a random speaker; 1 is as far as the speakers "
-        "differ. "
-        "By default 1.3, fading past 100 speakers",
+        "differ. By default 1.3, fading past 100 speakers",
         NOT_NEGATIVE,
     ] = None
     seed: Annotated[int, "of the random numbers", NOT_NEGATIVE] = 0
