@@ -41,6 +41,7 @@ log = logging.getLogger("kaldiext")
 
 
 def check_name(name: Name) -> Name:
+    """Return `name`, or raise TypeError if it is neither a str nor a path."""
     if not isinstance(name, str | os.PathLike):
         raise TypeError(f"a file or table is named by a str or a path, not {type(name).__name__}")
     return name
@@ -56,7 +57,10 @@ def about(subject: object) -> Iterator[None]:
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike, zeroed: bool = False) -> Array:
-    """A new array that starts on a cache line. In NumPy's own, every wide vector spans two."""
+    """Return a new array that starts on a cache line.
+
+    In an array that NumPy aligns, every wide SIMD vector spans two cache lines.
+    """
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = (np.zeros if zeroed else np.empty)(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
@@ -64,14 +68,14 @@ def aligned(shape: tuple[int, ...], dtype: DTypeLike, zeroed: bool = False) -> A
 
 
 def offsets_of(lengths: Any) -> Ints:
-    """Where each of several runs starts when they are laid end to end, and then the total."""
+    """Return the start of each of several sequences laid end to end, and then the total length."""
     offsets = np.zeros(len(lengths) + 1, np.int32)
     np.cumsum(lengths, out=offsets[1:])
     return offsets
 
 
 class Parameters:
-    """Pickles without its cached properties, some of which are the core's own objects."""
+    """A base class that pickles without its cached properties, which may hold C++ objects."""
 
     def __getstate__(self) -> dict[str, Any]:
         cached = (n for n in vars(self) if isinstance(getattr(type(self), n, 0), cached_property))
@@ -82,7 +86,7 @@ class Parameters:
 
 
 class Deferred(Generic[T]):
-    """A value that is computed when it is first called for, and once however many threads call.
+    """A value that is computed on the first call, and only once however many threads call.
 
     Its pickle holds the function and not the value, so each process computes its own.
     """

@@ -29,7 +29,7 @@ __all__ = ["LatticeBatch", "gmm_loss", "loglike_loss"]
 
 
 class LatticeBatch:
-    """Lattices and their reference alignments, compiled once for a criterion.
+    """A batch of lattices and their reference alignments, compiled once for a criterion.
 
     Criterion(accuracy=None) is MMI, and boosted MMI with a `boost`. The accuracies "phone",
     "phone-frame" and "state-frame" give MPE, MPFE and sMBR.
@@ -58,12 +58,12 @@ class LatticeBatch:
 
     @property
     def lengths(self) -> list[int]:
-        """Each utterance's frames."""
+        """The number of frames in each utterance."""
         return np.diff(self.core.frame_offsets).tolist()
 
     @property
     def units(self) -> int:
-        """What the loss is usually divided by: reference phones for MPE, and else frames."""
+        """The loss's usual divisor: the number of reference phones for MPE, else of frames."""
         return int(self.core.units.sum())
 
     def __getstate__(self) -> dict[str, Any]:
@@ -75,6 +75,10 @@ class LatticeBatch:
     def join(
         self, values: torch.Tensor | Sequence[torch.Tensor], width: int, what: str
     ) -> torch.Tensor:
+        """Return per-frame values as one (all frames, `width`) tensor, checking their shape.
+
+        They may come joined, padded or as one tensor per utterance. `what` names them in errors.
+        """
         lengths = self.lengths
         if not isinstance(values, torch.Tensor):
             if [len(each) for each in values] != lengths:
@@ -96,7 +100,7 @@ class LatticeBatch:
 
 
 class _Loss(torch.autograd.Function):
-    """Minus an objective that NumPy code gives together with its gradient."""
+    """An autograd function that negates an objective which NumPy code gives with its gradient."""
 
     @staticmethod
     def forward(
@@ -126,6 +130,8 @@ def _apply(values: torch.Tensor, compute: Callable[[Array], tuple[float, Array]]
 
 
 def _pair_loss(pair_loglikes: torch.Tensor, batch: LatticeBatch) -> torch.Tensor:
+    """Return the loss, given the log-likelihood of each (frame, pdf) pair in the lattices."""
+
     def compute(loglikes: Array) -> tuple[float, Array]:
         weights = apply_criterion(batch.criterion, batch.core, loglikes)
         return float(weights.objectives.sum()), batch.criterion.acoustic_scale * weights.signed
@@ -136,7 +142,7 @@ def _pair_loss(pair_loglikes: torch.Tensor, batch: LatticeBatch) -> torch.Tensor
 def loglike_loss(
     loglikes: torch.Tensor | Sequence[torch.Tensor], batch: LatticeBatch
 ) -> torch.Tensor:
-    """Minus the batch's total objective, for any acoustic model.
+    """Return minus the batch's total objective, given any acoustic model's log-likelihoods.
 
     `loglikes` holds each pdf's unscaled log-likelihood, such as log-posterior less log-prior. It is
     (all frames, pdfs), or padded as (utterances, frames, pdfs), or a tensor for each utterance.
@@ -152,7 +158,10 @@ def loglike_loss(
 def _double_loglikes(
     y: torch.Tensor, gmm: DiagGmm, batch: LatticeBatch, origin: torch.Tensor | None
 ) -> torch.Tensor:
-    """Each pair's log-likelihood, in operations that PyTorch differentiates."""
+    """Return each (frame, pdf) pair's log-likelihood, by operations that PyTorch differentiates.
+
+    With `origin`, the Gaussians first follow the change of features from `origin` to `y`.
+    """
     weights, means, variances = (y.new_tensor(a.copy()) for a in (gmm.weights, *gmm.moments()))
     sizes = np.diff(gmm.offsets).tolist()
 
@@ -184,7 +193,7 @@ def gmm_loss(
     *,
     indirect_from: torch.Tensor | Sequence[torch.Tensor] | None = None,
 ) -> torch.Tensor:
-    """Minus the batch's total objective under a GMM. `features` is shaped as for loglike_loss.
+    """Return minus the batch's total objective under a GMM. Shape `features` as for loglike_loss.
 
     With `indirect_from`, the features that the model fits now, the model follows the features:
     each Gaussian with over ten frames in the batch shifts and scales as its ML estimate does

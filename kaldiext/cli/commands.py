@@ -12,16 +12,19 @@ _ELSEWHERE = {
 
 
 class Command(NamedTuple):
+    """A command's name, the module that implements it, and example arguments for its --help."""
+
     name: str
-    module: str  #: Under kaldiext. It has a function of the command's name, with underscores.
+    module: str  #: The module under kaldiext with a function of this name, with underscores.
     example: str
 
     @property
     def is_stage(self) -> bool:
+        """Whether this is a stage (like Kaldi's scripts) and not a tool (like its programs)."""
         return self.module.startswith("stages.")
 
     def is_at(self, folder: str) -> bool:
-        """Tell whether a script of its name in this folder is the one that it stands for.
+        """Tell whether this command stands for the Kaldi script of the same name in `folder`.
 
         Kaldi has many a decode.sh, and only the one in steps/ is ours.
         """

@@ -18,16 +18,18 @@ from kaldiext.runtime.options import Option, options_of, warn_of_inert
 
 
 class UsageError(KaldiError):
-    """The command line itself is wrong."""
+    """An error in the command line itself, which is shown with the command's usage."""
 
 
 class Interface:
+    """Parses a command's arguments and writes its help, both from its function's signature."""
+
     def __init__(self, command: Command) -> None:
         self.command = command
         module = importlib.import_module(f"kaldiext.{command.module}")
         self._function: Callable[..., Any] = getattr(module, command.name.replace("-", "_"))
         parameters = dict(inspect.signature(self._function).parameters)
-        #: The dataclass of its options. A tool may declare them as its own parameters instead.
+        #: The dataclass of the command's options, or None if they are the function's parameters.
         self._class = None
         if "options" in parameters:
             declared = parameters.pop("options").annotation
@@ -37,6 +39,7 @@ class Interface:
 
     @property
     def summary(self) -> str:
+        """The first line of the command's help."""
         return (inspect.getdoc(self._function) or "").splitlines()[0]
 
     def usage(self) -> str:
@@ -73,7 +76,7 @@ class Interface:
         return [head, *textwrap.wrap(text, 100, initial_indent=" " * 6, subsequent_indent=" " * 6)]
 
     def prepare(self, words: list[str]) -> Callable[[], Any]:
-        """The call that the words ask for."""
+        """Parse the command's arguments, and return a function that runs the command with them."""
         try:
             script = self.command.name if self.command.is_stage else ""
             values, positional = parse_words(self._options, words, script)
@@ -95,6 +98,7 @@ class Interface:
         return call
 
     def _keywords(self, given: dict[str, Any], arguments: list[Any]) -> dict[str, Any]:
+        """Return the keyword arguments for the command, and warn of options with no effect."""
         options = [*([] if self._class else self._options), *STANDARD]
         values = {option.name: option.default for option in options} | given
         values |= {p.name: p.default for p in self._arguments}

@@ -15,7 +15,10 @@ from kaldiext.version import __version__
 
 
 class _Console(logging.Handler):
-    """A stage talks on stdout, as Kaldi's scripts do. A tool keeps stdout for its data."""
+    """Prints log messages: a stage's on stdout, as Kaldi's scripts do, and a tool's on stderr.
+
+    A tool keeps stdout for its data. Warnings and errors always go to stderr.
+    """
 
     def __init__(self, command: Command) -> None:
         super().__init__()
@@ -76,7 +79,7 @@ def _source_path_sh(logger: logging.Logger) -> None:
 
 
 def _import_numpy() -> None:
-    """Without the thread for each core that its BLAS would start, and that we would not use."""
+    """Import NumPy without letting its BLAS start a thread for each core, which would go unused."""
     name = "OPENBLAS_NUM_THREADS"
     if name not in os.environ:
         os.environ[name] = "1"
@@ -170,7 +173,7 @@ def _die_by(number: int) -> NoReturn:
 
 
 def run() -> NoReturn:
-    """The program's entry point."""
+    """Run the command in sys.argv and exit with its status. This is the program's entry point."""
     for stream in (sys.stdout, sys.stderr):  # Keys pass through byte for byte.
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(encoding="utf-8", errors="surrogateescape")

@@ -66,7 +66,7 @@ _TOPIC_OF = {name: title for title, names in TOPICS.items() for name in names.sp
 
 
 def grouped(command: str, options: Sequence[Option]) -> dict[str, list[Option]]:
-    """Options by heading. A short list has one heading."""
+    """Group a command's options under their --help headings. A short list has one heading."""
     names, common = {option.name for option in options}, COMMON.get(command, "").split()
     if len(options) <= _MOST_IN_A_ROW:
         return {"Options": sorted(options, key=lambda o: _TOPIC_OF.get(o.name) == _RUNNING)}

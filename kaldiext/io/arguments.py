@@ -21,7 +21,7 @@ from kaldiext.runtime.options import (
 CONFIG = Option(
     "config", str, "", "read options from this file, or several; the command line overrides them"
 )
-#: Every Kaldi program takes these.
+#: The options that every Kaldi program takes.
 STANDARD = [
     Option(
         "print_args",
@@ -39,7 +39,7 @@ STANDARD = [
 def parse_words(
     options: list[Option], words: list[str], script: str = ""
 ) -> tuple[dict[str, Any], list[str]]:
-    """The values of the options that are given, and the positional arguments.
+    """Parse a command line into the values of the options given, and the positional arguments.
 
     A program takes --name=value. A script, whose name is `script`, also takes --name value.
     Later config files override earlier ones, and the words override them all.
@@ -78,7 +78,7 @@ def parse_words(
 def parse_option_text(
     kind: type[Options], text: str, source: object, script: str = ""
 ) -> dict[str, Any]:
-    """The values that a string such as cmvn_opts or --scale-opts gives to the options of `kind`."""
+    """Parse a string such as cmvn_opts or --scale-opts into values for the options of `kind`."""
     with about(source):
         values, rest = parse_words(options_of(kind), split_words(text), script)
         if rest:
@@ -88,15 +88,16 @@ def parse_option_text(
 
 
 def read_config(kind: type[Options], path: Path) -> dict[str, Any]:
-    """The values that a program's config file gives to the options of `kind`."""
+    """Read a program's config file, and return the values that it gives the options of `kind`."""
     values = _read_config([*options_of(kind), *STANDARD], str(path), "")
     return {name: values[name] for name in names_of(kind) if name in values}
 
 
 def _flags(line: str) -> list[str]:
-    """A program's config has one option a line, whose value may hold spaces, quotes and the like.
+    """Return the --name=value flags on one line of a program's config file.
 
-    A line that a shell would split into nothing but options is taken that way.
+    Such a file has one option a line, whose value may hold spaces, quotes and the like. But a line
+    that a shell would split into nothing but options is split that way.
     """
     try:
         words = [word.rstrip(";") for word in split_words(line)]
@@ -107,7 +108,7 @@ def _flags(line: str) -> list[str]:
 
 
 def _read_config(options: list[Option], name: str, script: str) -> dict[str, Any]:
-    """Lines of --name=value, as programs take them, or of name=value, as scripts do."""
+    """Read option values from a file of --name=value (for programs) or name=value (for scripts)."""
     values: dict[str, Any] = {}
     pending, lines = "", read_text(Path(name)).split("\n")
     with about(name):
@@ -122,6 +123,7 @@ def _read_config(options: list[Option], name: str, script: str) -> dict[str, Any
 
 
 def _assignments(options: list[Option], text: str, source: str, script: str) -> list[str]:
+    """Convert a config's shell assignments to flags. A script warns of and skips unknown ones."""
     flags = []
     for word in (word.rstrip(";") for word in split_words(text)):
         variable, equals, _ = word.partition("=")

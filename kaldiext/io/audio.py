@@ -23,9 +23,11 @@ _FLAC = re.compile(r"flac((?: +-[cds]+)+) +((?:[\w/.,+=@%-]|\\ )+|'[^']+') *\|")
 
 @dataclass(frozen=True, eq=False)
 class Audio:
+    """A waveform with its sample rate, its source, and any warning from decoding it."""
+
     samples: Array  #: (samples, channels), on the scale of 16-bit integers.
     rate: int
-    source: str  #: For messages.
+    source: str  #: The audio's name in messages.
     warning: str = ""
 
     @property
@@ -34,7 +36,7 @@ class Audio:
 
 
 def _plain_wav(data: bytes, source: str) -> Audio | None:
-    """Read the commonest kind of file with no copy: 16 bits, under a true header of 44 bytes."""
+    """Read a 16-bit WAV file with a correct 44-byte header without copying, or return None."""
     if data[:4] + data[8:22] + data[34:40] != b"RIFFWAVEfmt \x10\0\0\0\1\0\x10\0data":
         return None
     channels, rate, _, width, _, size = struct.unpack("<HIIH6sI", data[22:44].ljust(22, b"\0"))
@@ -45,7 +47,7 @@ def _plain_wav(data: bytes, source: str) -> Audio | None:
 
 
 def decode_audio(data: bytes, source: str) -> Audio:
-    """Raises BadUtterance, which names the source, if the bytes are not audio."""
+    """Decode an audio file's bytes, or raise a BadUtterance that names `source`."""
     if audio := _plain_wav(data, source):
         return audio
     with about(source):
@@ -55,6 +57,7 @@ def decode_audio(data: bytes, source: str) -> Audio:
 
 
 def _next_wav(reader: _core.ByteReader) -> Iterator[bytes]:
+    """Yield the bytes of the next WAV file in an archive, in blocks."""
     head = reader.read(8).tobytes()
     if head[:4] != b"RIFF":
         raise KaldiError("expected WAV audio, which starts with RIFF")
@@ -67,7 +70,10 @@ def _next_wav(reader: _core.ByteReader) -> Iterator[bytes]:
 
 
 def without_flac(name: Name) -> Name:
-    """The usual command that only decodes a FLAC file need not run, nor even be installed."""
+    """Return the FLAC file that a command such as "flac -cds a.flac |" decodes, or else `name`.
+
+    The command then need not run, and flac need not even be installed.
+    """
     if isinstance(name, str) and (match := _FLAC.fullmatch(name)) and {"c", "d"} <= set(match[1]):
         path = Path(shlex.split(match[2])[0])
         return path if path.is_file() else name
@@ -75,7 +81,7 @@ def without_flac(name: Name) -> Name:
 
 
 def audio_bytes(name: Name) -> Iterator[bytes]:
-    """From what a line of wav.scp gives: a file, a command and a |, or a place in an archive."""
+    """Yield the bytes of a wav.scp entry: a file, a command ending in |, or an archive offset."""
     try:
         reader = _core.ByteReader(without_flac(name))
         in_archive = re.search(":[0-9]+$", os.fspath(name)) and not os.path.exists(name)
@@ -85,13 +91,14 @@ def audio_bytes(name: Name) -> Iterator[bytes]:
 
 
 def read_audio(name: Name) -> Audio:
+    """Read and decode all the audio of a wav.scp entry."""
     with about(source := str(without_flac(name))):
         data = b"".join(audio_bytes(name))
     return decode_audio(data, source)
 
 
 def audio_table(specifier: str) -> Iterator[tuple[str, Callable[[], Audio]]]:
-    """Each key, with a function that any thread may call for its audio."""
+    """Yield each key of an audio table, with a function that any thread may call for its audio."""
     if not is_table(specifier):
         raise KaldiError(f"{specifier}: expected a table, such as scp:wav.scp")
     options, _, name = specifier.partition(":")

@@ -22,7 +22,7 @@ _NEEDS_FFMPEG = re.compile(
 
 
 def counted_warnings(warnings: list[str]) -> list[str]:
-    """Return the warnings, with those of harmless headers as one line."""
+    """Return the warnings, merging those about harmless header errors into one line."""
     harmless = [each for each in warnings if is_harmless(each)]
     if not harmless[1:]:
         return warnings
@@ -32,6 +32,7 @@ def counted_warnings(warnings: list[str]) -> list[str]:
 
 
 def is_harmless(warning: str) -> bool:
+    """Tell whether a warning is only of a wrong length in a header, with no audio lost."""
     return warning.endswith(_HARMLESS)
 
 
@@ -52,7 +53,7 @@ def _opened(data: FileBytes, stream: Stream) -> Iterator[Any]:
 
 
 class AudioFile:
-    """A seekable file of audio. `warning` says what is wrong with it, and decoding may add more."""
+    """Decodes a seekable audio file. `warning` lists its faults, and decoding may add to them."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self._data = FileBytes(file)
@@ -62,6 +63,7 @@ class AudioFile:
         self.warning = self._find_faults() if suspect else ""
 
     def _find_faults(self) -> str:
+        """Return a warning on the file's damage and truncation, and note the gaps to fill."""
         faults, time = list[str](), 0.0
         for number, stream in enumerate(self._streams):
             with _opened(self._data, stream) as file:
@@ -106,9 +108,10 @@ class AudioFile:
                 self.warning = "; ".join([*{self.warning} - {"", _HARMLESS}, fault])
 
     def blocks(self, seconds: int = 0) -> Iterator[tuple[Array, int]]:
-        """Yield (samples, channels) on the scale of 16 bits, and the rate. None is over `seconds`.
+        """Yield blocks of (samples, channels) on the 16-bit scale, each with its sample rate.
 
-        Of files that were joined, all must have the first one's rate and channels.
+        No block is longer than `seconds`, if that is given. Of files that were joined, all must
+        have the first one's rate and channels.
         """
         form, done = None, 0
         for stream, gap in zip(self._streams, self._gaps, strict=True):

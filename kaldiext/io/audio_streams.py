@@ -1,4 +1,4 @@
-"""Long audio, a piece at a time."""
+"""Reading long audio a window at a time, so that it need not fit in memory."""
 
 import os
 from collections.abc import Generator, Iterable, Iterator
@@ -29,7 +29,7 @@ def _seekable(name: Name, folder: Path, files: ExitStack) -> IO[bytes]:
 
 
 def windows(blocks: Iterable[tuple[Array, int]], seconds: int, source: str) -> Iterator[Audio]:
-    """From samples and their rate. A block of under half `seconds` joins its neighbour."""
+    """Regroup (samples, rate) blocks as Audio windows, joining those under half of `seconds`."""
     held: list[Array] = []
     count = rate = 0
     for samples, rate in blocks:
@@ -45,7 +45,7 @@ def windows(blocks: Iterable[tuple[Array, int]], seconds: int, source: str) -> I
 
 
 def stream_audio(name: Name, seconds: int, folder: Path) -> Generator[Audio, None, None]:
-    """As read_audio, in `windows` of `seconds`."""
+    """Read a wav.scp entry in windows of about `seconds`. Temporary files go in `folder`."""
     with about(name), ExitStack() as files:
         file = AudioFile(_seekable(name, folder, files))
         for window in windows(file.blocks(seconds), seconds, str(name)):

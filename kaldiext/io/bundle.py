@@ -1,4 +1,4 @@
-"""Our own files: a line of JSON, and then plain arrays. Nothing in them is ever executed.
+"""kaldiext's own file format: a line of JSON, then plain arrays. Nothing in it is ever executed.
 
 KALDIEXT\\n
 {"kind", "version", "header", "arrays": [[name, dtype, shape], ...], "crc32"}\\n
@@ -24,6 +24,8 @@ _DTYPES = ("<f4", "<f8", "<i4", "|u1")
 
 @dataclass(frozen=True)
 class Bundle:
+    """The contents of a file in kaldiext's own format: a JSON header and named arrays."""
+
     kind: str
     version: int
     header: dict[str, Any]
@@ -39,7 +41,7 @@ class Bundle:
 
     @classmethod
     def parse(cls, data: bytes, kind: str, newest: int) -> "Bundle":
-        """Checks the kind, and that the version is not past `newest`."""
+        """Parse a file's bytes, checking its kind, checksum, and version (at most `newest`)."""
         start = data.find(b"\n", len(MAGIC)) + 1
         try:
             head = json.loads(data[len(MAGIC) : start])
@@ -71,7 +73,7 @@ class Bundle:
 
 @contextmanager
 def contents(source: Name) -> Iterator[None]:
-    """While a bundle is turned into an object, a missing or odd field is the file's fault."""
+    """Report a missing or odd field as damage to `source`, while the block unpacks its bundle."""
     with about(source):
         try:
             yield

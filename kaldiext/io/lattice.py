@@ -21,6 +21,8 @@ class Arc(NamedTuple):
 
 
 class BestPath(NamedTuple):
+    """A lattice's best path: its word ids, its alignment and its costs."""
+
     words: Ints
     transition_ids: Ints
     graph_cost: float
@@ -37,6 +39,7 @@ class Lattice:
 
     @classmethod
     def wrap(cls, lattice: _core.Lattice) -> "Lattice":
+        """Make a Lattice around one of the core's lattices, without copying it."""
         self = cls.__new__(cls)
         self.core = lattice
         return self
@@ -60,7 +63,7 @@ class Lattice:
         return [Arc(*fields[:5], tuple(fields[5])) for fields in self.core.arcs()]
 
     def best_path(self, acoustic_scale: float = 1.0, lm_scale: float = 1.0) -> BestPath:
-        """The path of least lm_scale * graph cost + acoustic_scale * acoustic cost."""
+        """Return the path of least lm_scale * graph cost + acoustic_scale * acoustic cost."""
         return BestPath(*self.core.copy().best_path(lm_scale, acoustic_scale))
 
     def __reduce__(self) -> tuple[type["Lattice"], tuple[list[Arc], int]]:
@@ -70,5 +73,5 @@ class Lattice:
         return f"<Lattice: {self.num_states} states, {self.core.num_arcs} arcs and final weights>"
 
 
-#: Given to forward-backward in place of log-likelihoods, it selects the lattice's own costs.
+#: Pass this to forward-backward in place of log-likelihoods to use the lattice's own costs.
 OWN_COSTS: Array = np.zeros(0, np.float32)

@@ -19,7 +19,7 @@ from kaldiext.io.values import KindName, from_core, kind_named, to_core
 
 
 def is_table(name: str) -> bool:
-    """Whether it is a specifier, and not the name of one file."""
+    """Tell whether `name` is a table specifier, such as "ark:...", and not the name of one file."""
     return bool(re.match(r"([a-z]+,)*(ark|scp)(,[a-z]+)*:", name))
 
 
@@ -29,7 +29,7 @@ def _report(table: _core.TableReader | _core.TableIndex) -> None:
 
 
 def entries(source: Name, kind: Kind, allow_pipes: bool = True) -> Iterator[tuple[str, Any]]:
-    """The table's entries as the core's own objects. The table is opened at once."""
+    """Open a table at once, and return an iterator over its keys and the core's own objects."""
     reader = _core.TableReader(check_name(source), kind, allow_pipes)
 
     def generate() -> Iterator[tuple[str, Any]]:
@@ -44,7 +44,7 @@ def entries(source: Name, kind: Kind, allow_pipes: bool = True) -> Iterator[tupl
 
 
 class KeyTypeError(TypeError, KeyError):
-    """A key is not a str. It is a KeyError too, because no table has such a key."""
+    """The error for a key that is not a str. It is a KeyError too, as no table has such a key."""
 
     __str__ = TypeError.__str__
 
@@ -55,7 +55,10 @@ def check_key(key: object) -> None:
 
 
 class Index:
-    """The core's own objects by key. Threads share it; another process opens the table again."""
+    """Looks up a table's entries by key, as the core's own objects.
+
+    Threads may share it. Another process opens the table again.
+    """
 
     def __init__(self, source: Name, kind: Kind, allow_pipes: bool = True) -> None:
         self._arguments = check_name(source), kind, allow_pipes
@@ -63,7 +66,7 @@ class Index:
         self._open()
 
     def _open(self) -> _core.TableIndex:
-        """After a fork, the parent's index shares its place in an archive with the parent."""
+        """Return this process's index. A forked child opens its own, not to share a file offset."""
         process = os.getpid()
         if process not in self._by_process:
             if self._by_process:
@@ -77,7 +80,7 @@ class Index:
             raise KaldiError(f"{source}: standard input cannot be read again by another process")
 
     def find(self, key: str) -> Any:
-        """The object, or None."""
+        """Return the object stored under `key`, or None if there is none."""
         value = self._open().find(key)
         if value is None:
             _report(self._open())
@@ -92,7 +95,7 @@ class Index:
         return keys
 
     def finish(self) -> None:
-        """Read an archive to its end, which shows a failed pipe or a broken promise of order."""
+        """Read an archive to its end, to detect a failed pipe or keys wrongly declared sorted."""
         self._open().finish()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -194,6 +197,7 @@ class TableWriter:
             self.write(key, value)
 
     def write_core(self, key: str, value: Any) -> None:
+        """Write a value that is already one of the core's own objects, without conversion."""
         with self._lock:
             if self._writer is None:
                 raise KaldiError(f"{self._target}: the table is closed")

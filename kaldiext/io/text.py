@@ -18,7 +18,7 @@ _SYMBOL = re.compile("^([^ \t\v\f\n\0]+) ([0-9]{1,9})$", re.M)
 
 
 def read_text(name: Name) -> str:
-    """The whole file, with newlines for line endings. Bytes outside UTF-8 pass through.
+    """Read a whole text file, with line endings as newlines. Bytes outside UTF-8 pass through.
 
     Files that were joined end to end have byte-order marks and DOS end marks between their lines.
     Those are dropped.
@@ -28,7 +28,7 @@ def read_text(name: Name) -> str:
 
 
 def stream_lines(name: Name) -> Iterator[str]:
-    """The lines of a file of any size, gzipped or not, in UTF-8 or in marked UTF-16."""
+    """Yield the lines of a file of any size, gzipped or not, in UTF-8 or in UTF-16 with a BOM."""
     with about(name):
         blocks = iter(_core.ByteReader(name).some, b"")
         first, rest = next(blocks, b""), ""
@@ -52,7 +52,7 @@ def write_text(name: Name, text: str) -> None:
 
 
 def numbered_lines(name: Name) -> list[tuple[int, str]]:
-    """The lines that show anything, each after its number."""
+    """Return the line number and stripped text of each line that has anything visible."""
     text = read_text(name)
     if "\0" in text:
         raise KaldiError(f"{name}: it holds U+0000, so it is not text in UTF-8 or UTF-16")
@@ -61,16 +61,17 @@ def numbered_lines(name: Name) -> list[tuple[int, str]]:
 
 
 def read_lines(name: Name) -> list[str]:
+    """Return the stripped lines of a file, without the blank ones."""
     return [line for _, line in numbered_lines(name)]
 
 
 def split_line(line: str) -> list[str]:
-    """Only ASCII space separates words, as in Kaldi, because a key may hold any other."""
+    """Split a line into words at ASCII spaces only, as Kaldi does, since a key may hold others."""
     return _WORD.findall(line)
 
 
 def spreadsheet_words(line: str) -> list[str]:
-    """The words of a line that a spreadsheet saved, with its separators and quotes taken off."""
+    """Split a line that a spreadsheet saved into words, without its separators and quotes."""
     separator = "\t" if "\t" in line else next(iter(re.findall("[,;]", line)), " ")
     try:
         cells = next(csv.reader([line], delimiter=separator))
@@ -80,11 +81,12 @@ def spreadsheet_words(line: str) -> list[str]:
 
 
 def read_fields(name: Name) -> list[list[str]]:
-    """The words of each line that has any."""
+    """Return the words of each line that has any."""
     return [split_line(line) for line in read_lines(name)]
 
 
 def by_first_word(rows: Iterable[list[str]], source: object) -> dict[str, list[str]]:
+    """Map each row's first word to its other words, refusing a first word that appears twice."""
     table: dict[str, list[str]] = {}
     for key, *words in rows:
         if key in table:
@@ -94,14 +96,14 @@ def by_first_word(rows: Iterable[list[str]], source: object) -> dict[str, list[s
 
 
 def read_lists(name: Name) -> dict[str, list[str]]:
-    """Each line's first word, mapped to its other words."""
+    """Read a file such as spk2utt, mapping each line's first word to its other words."""
     return by_first_word(read_fields(name), name)
 
 
 def read_rows(name: Name, width: int, optional: int = 0) -> dict[str, list[str]]:
-    """As read_lists, for a file with `width` values after each key, and up to `optional` more.
+    """Read a file that maps each key to `width` values, and up to `optional` more.
 
-    A line with another number is tried with Unicode spaces, and then as a spreadsheet's.
+    A line with another number is split again at Unicode spaces, and then as a spreadsheet's row.
     """
 
     sizes = range(width + 1, width + optional + 2)
@@ -127,11 +129,12 @@ def read_rows(name: Name, width: int, optional: int = 0) -> dict[str, list[str]]
 
 
 def read_map(name: Name) -> dict[str, str]:
-    """A file with two words a line, such as utt2spk."""
+    """Read a file with a key and one value on each line, such as utt2spk."""
     return {key: value for key, (value,) in read_rows(name, 1).items()}
 
 
 def to_int(text: str, source: object) -> int:
+    """Parse a whole number of up to nine digits, or raise a KaldiError that names `source`."""
     digits = text if text.isalnum() else as_seen(text).strip()
     if not re.fullmatch(r"[0-9]{1,9}", digits):
         raise KaldiError(f"{source}: expected a whole number, found {quote(text[:40])}")
@@ -139,6 +142,7 @@ def to_int(text: str, source: object) -> int:
 
 
 def to_seconds(text: str, source: object) -> float:
+    """Parse a finite time in seconds, or raise a KaldiError that names `source`."""
     try:
         if math.isfinite(seconds := float(as_seen(text))):
             return seconds
@@ -148,7 +152,7 @@ def to_seconds(text: str, source: object) -> float:
 
 
 def read_symbols(name: Name) -> dict[str, int]:
-    """A symbol table, such as words.txt."""
+    """Read a symbol table, such as words.txt, as a map from symbol to id."""
     text = read_text(name) if os.path.isfile(name) else ""  # A pipe cannot be read twice.
     table = {key: int(number) for key, number in _SYMBOL.findall(text)}
     if len(table) == text.count("\n") and text.endswith("\n"):  # As a program wrote it.
@@ -157,13 +161,13 @@ def read_symbols(name: Name) -> dict[str, int]:
 
 
 def parse_id_list(text: str, source: object) -> tuple[int, ...]:
-    """Numbers between colons, as in silence.csl."""
+    """Parse a list of ids separated by colons, as in silence.csl."""
     text = text.strip()
     return tuple(to_int(word, source) for word in text.split(":")) if text else ()
 
 
 def job_files(folder: Path, pattern: str) -> list[Path]:
-    """Every job's file, for a pattern such as "lat.{}.gz". All of them must exist."""
+    """Return every job's file for a pattern such as "lat.{}.gz". All of them must exist."""
     if (folder / "num_jobs").exists():
         count = to_int(read_text(folder / "num_jobs").strip(), folder / "num_jobs")
     else:
@@ -180,12 +184,13 @@ def job_files(folder: Path, pattern: str) -> list[Path]:
 
 
 def read_lines_by_key(name: Name) -> dict[str, str]:
-    """Each line's first word, mapped to the rest of the line."""
+    """Read a file such as wav.scp, mapping each line's first word to the rest of the line."""
     lines = (re.split("[ \t]+", line, maxsplit=1) for line in read_lines(name))
     return {key: "".join(rest) for key, *rest in lines}
 
 
 def format_lists(table: Mapping[str, Sequence[str]]) -> str:
+    """Return a table as text, with a key and its words on each line."""
     return "".join(" ".join([key, *words]) + "\n" for key, words in table.items())
 
 
@@ -194,7 +199,7 @@ def write_lists(name: Name, table: Mapping[str, Sequence[str]]) -> None:
 
 
 def keyed_lines(path: Path) -> Iterator[tuple[int, str, str]]:
-    """Each line's number, its key and the rest, as Kaldi would part them."""
+    """Yield each line's number, its key and the rest of the line, split as Kaldi would."""
     for number, line in numbered_lines(path):
         key, *rest = re.split("[ \t]+", line, maxsplit=1)
         yield number, key, "".join(rest)

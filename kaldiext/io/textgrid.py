@@ -19,24 +19,30 @@ _TOKEN = re.compile(r'"[^"]*(?:""[^"]*)*"|![^\n]*|\[[^\]\n"]*\]|[^\s"=\[]+')
 
 
 class Interval(NamedTuple):
+    """A labelled stretch of time in a tier, in seconds."""
+
     start: float
     end: float
     label: str
 
 
 class Tier(NamedTuple):
+    """A named sequence of intervals in a TextGrid, such as the words or the phones."""
+
     name: str
-    intervals: Sequence[Interval]  #: Those with a label, in order and with no overlap.
+    intervals: Sequence[Interval]  #: The labelled intervals, in order and with no overlap.
 
 
 class Grid(NamedTuple):
+    """A TextGrid's extent in seconds, and its interval tiers."""
+
     start: float
     end: float
-    tiers: list[Tier]  #: Those of intervals, and not of points.
+    tiers: list[Tier]  #: The interval tiers. Point tiers are left out.
 
 
 class _Text:
-    """The values of a text form, one at a time."""
+    """Reads the values of a TextGrid in one of the text forms, one at a time."""
 
     def __init__(self, text: str) -> None:
         tokens = (match[0] for match in _TOKEN.finditer(text))
@@ -68,7 +74,7 @@ class _Text:
 
 
 class _Binary:
-    """The values of the binary form, one at a time."""
+    """Reads the values of a TextGrid in the binary form, one at a time."""
 
     def __init__(self, data: bytes) -> None:
         self._data, self._place = data, len(_BINARY)
@@ -85,7 +91,7 @@ class _Binary:
         return self._take(f"{self._take('B')}s").decode("latin-1")
 
     def label(self) -> str:
-        """A label that is not ASCII is in UTF-16, and its length counts characters."""
+        """Read a label. One that is not ASCII is in UTF-16, and its length counts characters."""
         if (size := self._take(">H")) != 0xFFFF:
             return self._take(f"{size}s").decode("latin-1")
         start = self._place
@@ -107,13 +113,13 @@ class _Binary:
 
 
 def _tier_head(values: _Text | _Binary) -> tuple[bool, str]:
-    """Return whether the next tier is of intervals, and its name."""
+    """Read a tier's header, and return whether it is an interval tier, and its name."""
     kind, name, _, _ = values.kind(), values.label(), values.time(), values.time()
     return kind == "IntervalTier", name
 
 
 def _item(values: _Text | _Binary, is_interval: bool) -> list[Interval]:
-    """Return the next interval or point, unless it has no label."""
+    """Read the next interval or point, and return it in a list that is empty if it has no label."""
     start, end = values.time(), values.time() if is_interval else 0
     return [Interval(start, end, label)] if (label := values.label()).strip() else []
 
@@ -142,6 +148,7 @@ def _read_by_time(values: _Text) -> Grid:
 
 
 def read_grid(path: Path) -> Grid:
+    """Read a TextGrid file in any of Praat's forms."""
     with path.open("rb") as file:
         data = _BINARY + file.read() if file.read(len(_BINARY)) == _BINARY else b""
     text = _Text("" if data else read_text(path))
@@ -156,7 +163,7 @@ def read_grid(path: Path) -> Grid:
 
 
 def read_textgrid(path: Path) -> list[Tier]:
-    """Read the interval tiers."""
+    """Read the interval tiers of a TextGrid file."""
     return read_grid(path).tiers
 
 
@@ -165,7 +172,10 @@ def _quoted(label: str) -> str:
 
 
 def _without_gaps(intervals: Sequence[Interval], end: float) -> Iterator[Interval]:
-    """Praat needs a tier to cover its whole time, and loses an interval that has no length."""
+    """Yield the intervals, with unlabelled ones filling the gaps up to `end`, and none empty.
+
+    Praat needs a tier to cover its whole time, and loses an interval that has no length.
+    """
     time = 0.0
     for each in intervals:
         start = max(round(each.start, 6), time)
@@ -178,7 +188,7 @@ def _without_gaps(intervals: Sequence[Interval], end: float) -> Iterator[Interva
 
 
 def format_textgrid(tiers: Sequence[Tier], duration: float, origin: float = 0.0) -> str:
-    """Write the long form. `origin` is added to every time."""
+    """Return the text of a TextGrid in Praat's long form. `origin` is added to every time."""
     ends = (each.end for tier in tiers for each in _without_gaps(tier.intervals, 0))
     end = max(round(duration, 6), 1e-4, *ends)
     lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', ""]

@@ -12,7 +12,7 @@ _BLANK = re.compile(f"[{SPACES}]|{INVISIBLE.pattern}")
 
 
 def part_key(row: list[str], keys: Collection[str]) -> list[str]:
-    """The row, with a known key parted from a word that only a Unicode blank stands between."""
+    """Return the row, splitting a known key from a word that only a Unicode blank joins to it."""
     if row[0] not in keys:
         start = 0
         for blank in _BLANK.finditer(row[0] + SPACES[0]):
@@ -24,6 +24,7 @@ def part_key(row: list[str], keys: Collection[str]) -> list[str]:
 
 
 def _row(line: str, keys: Collection[str], words: Vocabulary) -> list[str]:
+    """Split a line into its key and words, as a spreadsheet's row if it seems to be one."""
     row = part_key(split_line(line), keys)
     quoted = re.search('\t"', line) and line.endswith('"') and not all(w in words for w in row[1:])
     if row[0] not in keys or quoted:
@@ -33,7 +34,10 @@ def _row(line: str, keys: Collection[str], words: Vocabulary) -> list[str]:
 
 
 def _rows(line: str, keys: Collection[str], words: Vocabulary) -> Iterator[list[str]]:
-    """A Unicode line break ends the transcript if a key follows it, and is otherwise a space."""
+    """Yield the transcripts on one line, each as its key and then its words.
+
+    A Unicode line break ends a transcript if a key follows it, and is otherwise a space.
+    """
     start = 0
     for found in LINE_BREAK.finditer(line):
         after = split_line(line[found.end() : found.end() + 1000])
@@ -44,7 +48,7 @@ def _rows(line: str, keys: Collection[str], words: Vocabulary) -> Iterator[list[
 
 
 def read_transcripts(path: Path, keys: Collection[str], words: Vocabulary) -> dict[str, list[str]]:
-    """Each utterance's words, with keys spelled as in `keys` and words as in `words`."""
+    """Read each utterance's words, with keys spelled as in `keys` and words as in `words`."""
     rows = (row for line in read_lines(path) for row in _rows(line, keys, words))
     table = Vocabulary(keys, "the data").rekey(by_first_word(rows, path), path)
     return words.clean(table, path)

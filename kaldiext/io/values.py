@@ -1,4 +1,4 @@
-"""Between the core's table objects and the values that users see."""
+"""Conversions between the core's table objects and the values that users see."""
 
 from typing import Any, Literal, TypeAlias
 
@@ -38,6 +38,7 @@ _KINDS = {
 
 
 def kind_named(name: str | Kind) -> Kind:
+    """Return the core's Kind for the name of a type of table, such as "matrix"."""
     if isinstance(name, Kind):  # Some kinds are only for our own use, and have no name.
         return name
     if name not in _KINDS:
@@ -46,7 +47,7 @@ def kind_named(name: str | Kind) -> Kind:
 
 
 def pad_rows(offsets: Ints, values: Ints) -> Ints:
-    """Ragged rows as a matrix, with -1 after the end of a short row."""
+    """Return the ragged rows of a Gaussian selection as a matrix, padding short rows with -1."""
     lengths = np.diff(offsets)
     width = int(lengths.max(initial=0))
     if (values < 0).any():
@@ -59,12 +60,13 @@ def pad_rows(offsets: Ints, values: Ints) -> Ints:
 
 
 def unpad_rows(matrix: Ints) -> tuple[Ints, Ints]:
+    """Return the row offsets and the values of a matrix whose short rows are padded with -1."""
     used = matrix >= 0
     return offsets_of(used.sum(axis=1)), matrix[used]
 
 
 def sparse_posterior(offsets: Ints, ids: Ints, weights: Array, width: int = 0) -> Any:
-    """A SciPy CSR array with a row for each frame and a column for each id."""
+    """Return posteriors as a SciPy CSR array, with a row per frame and a column per id."""
     from scipy.sparse import csr_array
 
     if (ids < 0).any():
@@ -74,6 +76,7 @@ def sparse_posterior(offsets: Ints, ids: Ints, weights: Array, width: int = 0) -
 
 
 def from_core(value: Any, kind: Kind) -> Any:
+    """Convert one of the core's table objects to the value that users see."""
     if kind == Kind.LATTICE:
         return Lattice.wrap(value)
     if kind == Kind.POSTERIOR:
@@ -82,7 +85,7 @@ def from_core(value: Any, kind: Kind) -> Any:
 
 
 def as_array(value: Any, rank: int, integers: bool = False) -> Array:
-    """Anything with the NumPy array protocol, refused if conversion would lose values."""
+    """Convert a value to a numeric array of `rank` dimensions, refusing to lose values."""
     try:
         array = np.asarray(value)
     except (TypeError, ValueError) as error:
@@ -111,6 +114,7 @@ def _posterior_parts(value: Any) -> tuple[Ints, Ints, Array]:
 
 
 def to_core(value: Any, kind: Kind) -> Any:
+    """Check a user's value, and convert it to the core's table object of that kind."""
     if kind == Kind.LATTICE:
         if not isinstance(value, Lattice):
             raise KaldiError(f"expected a Lattice, found {type(value).__name__}")

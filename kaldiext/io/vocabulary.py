@@ -1,4 +1,4 @@
-"""Finding, in a list of known words or keys, what a person's file means to say.
+"""Matching the words and keys in a user's file to known ones that look the same.
 
 A known word is always taken as it stands, whatever it holds. Only an unknown one is looked at more
 closely, so that nothing changes for files that already agree.
@@ -15,7 +15,7 @@ from kaldiext.runtime.characters import INVISIBLE, RAW_BYTE, as_seen, oddity, qu
 
 V = TypeVar("V")
 
-#: What an editor may mean by "ANSI". One is used only if it turns most odd words into known ones.
+#: Encodings that an editor may call "ANSI". One is used only if it makes most odd words known.
 ENCODINGS = (
     *("cp1252", "latin-1", "iso8859-15", "cp1250", "iso8859-2", "cp1251", "koi8-r", "cp1253"),
     *("cp1254", "cp1255", "cp1256", "cp1257", "cp874", "mac-roman"),
@@ -32,7 +32,10 @@ def _decode(word: str, encoding: str) -> str:
 
 
 class Vocabulary:
-    """Known words. `name` says where they are from, and `encoding` what they are written in."""
+    """A set of known words, to which look-alike spellings and other encodings are matched.
+
+    `name` is the words' source, for messages, and `encoding` is theirs if it is not UTF-8.
+    """
 
     def __init__(self, words: Iterable[str], name: object, encoding: str = "") -> None:
         self._words, self._name, self._encoding = set(words), name, encoding
@@ -54,13 +57,17 @@ class Vocabulary:
         return table
 
     def alike(self, word: str) -> list[str]:
+        """Return the known words that look like `word`, or only `word` itself if it is known."""
         if word in self._words:
             return [word]
         look = as_seen(word)
         return [look] if look in self._words else self._by_look.get(look, [])
 
     def _readings(self, word: str) -> set[tuple[str, ...]]:
-        """The sequences of known words that it may be. An invisible character may be a space."""
+        """Return the sequences of known words that `word` may stand for.
+
+        Each invisible character in it may be a space.
+        """
         pieces = [piece for piece in INVISIBLE.split(word) if piece]
         if word in self._words or not 1 < len(pieces) <= MOST_BREAKS + 1:
             return {(known,) for known in self.alike(word)}
@@ -71,7 +78,7 @@ class Vocabulary:
         return found
 
     def resolve(self, token: str) -> list[str]:
-        """The words that a token stands for, spelled as the known ones are."""
+        """Return the words that a token stands for, spelled as the known ones are."""
         words: list[str] = []
         for word in [token] if self.alike(token) else split_at_spaces(token):
             readings = sorted(self._readings(word))
@@ -82,7 +89,7 @@ class Vocabulary:
         return words
 
     def _recode(self, tokens: Counter[str]) -> tuple[str, dict[str, list[str]]]:
-        """The one encoding under which the tokens are known, and the words that they then are."""
+        """Return the one encoding that makes most tokens known, and the words that each then is."""
         ours_are_raw = any(map(RAW_BYTE.search, self._words))
         if ours_are_raw == any(map(RAW_BYTE.search, tokens)):
             return "", {}
@@ -104,7 +111,7 @@ class Vocabulary:
         raise KaldiError(f"its encoding cannot be told from {self._name}; save it as UTF-8")
 
     def clean(self, table: Mapping[str, list[str]], source: object) -> dict[str, list[str]]:
-        """The table from the file `source`, with its words spelled as the known ones are.
+        """Return the table from the file `source`, with its words spelled as the known ones are.
 
         It warns once of what it changed, and raises KaldiError where there are two readings.
         """
@@ -142,7 +149,7 @@ class Vocabulary:
         }
 
     def match(self, names: Collection[str], source: object) -> dict[str, str]:
-        """Each name, mapped to the known one that it looks like, or else to itself."""
+        """Map each name to the one known name that it looks like, or else to itself."""
         found = {}
         for name in (name for name in names if name not in self._words):
             words = split_at_spaces(name)
@@ -157,7 +164,7 @@ class Vocabulary:
         return {name: found.get(name, name) for name in names}
 
     def rekey(self, table: Mapping[str, V], source: object) -> dict[str, V]:
-        """The table from the file `source`, with its keys spelled as the known ones are."""
+        """Return the table from the file `source`, with its keys spelled as the known ones are."""
         result: dict[str, V] = {}
         for key, known in self.match(table, source).items():
             if known in result:

@@ -86,7 +86,7 @@ def _wer(axes: Axes, decodes: Sequence[ScoredDecode]) -> None:
 
 
 def charts(records: Records, decodes: Sequence[ScoredDecode]) -> Iterator[tuple[str, str, str]]:
-    """The title, a note and the SVG of each chart that has something to show."""
+    """Yield the title, a note and the SVG of each chart that has something to show."""
     aims = {kind.label: kind.maximises for kind in StepKind}
     pretraining, frames, likelihood, rest = (
         [r for r in records if aims.get(r["kind"], Maximises.CRITERION) is aim]

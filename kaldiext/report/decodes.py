@@ -14,9 +14,11 @@ from kaldiext.scoring.wer import bootstrap
 
 @dataclass(frozen=True)
 class ScoredDecode:
+    """A decoding folder's WER in percent, with its bootstrap interval from `low` to `high`."""
+
     name: str
     data: str
-    kind: str  #: The stage that made it, its adaptation and its graph.
+    kind: str  #: The stage that made the decode, and the adaptation and graph that it used.
     iteration: int | None
     wer: float
     low: float
@@ -24,7 +26,7 @@ class ScoredDecode:
 
 
 def read_decodes(folder: Path) -> list[ScoredDecode]:
-    """The scored decoding folders inside an experiment."""
+    """Read the scores of every scored decoding folder inside an experiment's folder."""
     found = []
     for path in sorted(folder.glob("*/scoring/per_utt")):
         decode = path.parent.parent

@@ -25,7 +25,7 @@ table { border-collapse: collapse; margin: 1em 0 } th, td { padding: .2em .8em;
 
 
 def _table(head: list[str], rows: list[list[Any]], names: int = 1) -> str:
-    """The first `names` columns are text, and the rest numbers."""
+    """Return an HTML table whose first `names` columns are text, and the rest numbers."""
 
     def cell(value: Any) -> str:
         return html.escape(
@@ -40,7 +40,7 @@ def _table(head: list[str], rows: list[list[Any]], names: int = 1) -> str:
 
 
 def _summary(decodes: dict[Path, list[ScoredDecode]]) -> str:
-    """Each system's last decoded model, for each set of data and type of decode."""
+    """Return an HTML table of the WER of each system's last decoded model, by data and type."""
     rows: dict[tuple[str, Path, str], list[Any]] = {}
     for folder, own in decodes.items():
         for d in sorted(own, key=lambda d: -1 if d.iteration is None else d.iteration):
@@ -107,6 +107,7 @@ def _section(folder: Path, decodes: list[ScoredDecode]) -> str:
 
 
 def page(folders: list[Path]) -> str:
+    """Return the whole HTML report on the experiments in `folders`."""
     head = (
         '<!doctype html>\n<html lang="en"><meta charset="utf-8"><meta name="viewport" '
         f'content="width=device-width"><title>kaldiext report</title><style>{_STYLE}</style>'

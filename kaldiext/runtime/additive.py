@@ -1,4 +1,4 @@
-"""What passes return: results that add, so that threads and jobs can each make a part."""
+"""Results that can be added with +=, so that threads and jobs can each compute a part."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
@@ -12,7 +12,7 @@ A = TypeVar("A", bound="Additive")
 
 @dataclass(eq=False)
 class Additive:
-    """Statistics that add field by field. A field of None is not being gathered."""
+    """A dataclass of statistics that add field by field. A field that is None is skipped."""
 
     def __iadd__(self: A, other: A) -> A:
         for name in (each.name for each in fields(self)):
@@ -24,7 +24,7 @@ class Additive:
 
 
 class Keyed(dict[str, V]):
-    """A table by utterance or speaker. Parts add by joining, and no key may be in two of them."""
+    """A table by utterance or speaker that += merges with another. No key may be in both."""
 
     def __iadd__(self, other: "Keyed[V]") -> "Keyed[V]":
         if both := other.keys() & self.keys():
@@ -34,7 +34,7 @@ class Keyed(dict[str, V]):
 
 
 def add_up(parts: Iterable[Any]) -> Any:
-    """The first part is changed."""
+    """Return the sum of `parts`, accumulated in place in the first of them."""
     total = next(parts := iter(parts))
     for part in parts:
         total += part

@@ -24,25 +24,26 @@ RAW_BYTE = re.compile("[\udc80-\udcff]")
 
 
 def split_at_spaces(text: str) -> list[str]:
-    """The words between spaces of any kind, less those that show nothing."""
+    """Split text at spaces of any kind, and drop the words that are wholly invisible."""
     if text.isascii() and text.isprintable():
         return text.split()
     return [word for word in _SPACE.split(text) if word and not INVISIBLE.fullmatch(word)]
 
 
 def as_seen(word: str) -> str:
-    """Two words that look the same give the same: composed (NFC), with nothing invisible."""
+    """Return the word in NFC without invisible characters, so that look-alikes compare equal."""
     return unicodedata.normalize("NFC", INVISIBLE.sub("", word))
 
 
 def code_point(character: str) -> str:
+    """Describe a character for a message, by its code point and name or as a non-UTF-8 byte."""
     if RAW_BYTE.match(character):
         return f"the byte 0x{ord(character) - 0xDC00:02X}, which is not UTF-8"
     return f"U+{ord(character):04X} {unicodedata.name(character, '')}".strip()
 
 
 def oddity(word: str) -> str:
-    """The code point that most likely makes the word differ from what it looks like, or ""."""
+    """Name the character that most likely makes a word differ from how it looks, or return ""."""
     if found := RAW_BYTE.search(word) or _HIDDEN.search(word):
         return code_point(found[0])
     composed = unicodedata.normalize("NFC", word)
@@ -50,7 +51,7 @@ def oddity(word: str) -> str:
 
 
 def quote(word: str) -> str:
-    """The word as a message shows it."""
+    """Quote a word for a message, naming any character in it that a reader would miss."""
     return f"{word!r} (with {odd})" if (odd := oddity(word)) else repr(word)
 
 
@@ -61,4 +62,5 @@ def on_one_line(text: str) -> str:
 
 
 def reveal(message: str) -> str:
+    """Return the message with each invisible character or unusual space written as <U+XXXX>."""
     return _HIDDEN.sub(lambda found: f"<U+{ord(found[0]):04X}>", message)

@@ -6,10 +6,11 @@ from kaldiext.base import KaldiError
 
 
 class MissingExtra(KaldiError, ImportError):
-    """Something needs a package that is not installed."""
+    """The error raised when a feature needs an optional package that cannot be imported."""
 
 
 def require(module: str, extra: str, user: str) -> None:
+    """Import `module`, or raise MissingExtra to say that the feature `user` needs pip's `extra`."""
     try:
         importlib.import_module(module)
     except ImportError as error:

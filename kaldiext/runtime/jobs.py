@@ -1,4 +1,4 @@
-"""A Python task as a JOB=1:N array, with further tries for the jobs that fail."""
+"""Running a Python task as a JOB=1:N array, and retrying the jobs that fail."""
 
 import os
 import shlex
@@ -22,7 +22,7 @@ A = TypeVar("A")
 R = TypeVar("R")
 
 TRIES = 3
-#: The launcher adds up this many results, or any number that have only so many bytes together.
+#: The launcher sums at most MOST_RESULTS results itself, or any number within FEW_BYTES in all.
 MOST_RESULTS, FEW_BYTES = 4, 1 << 18
 FAN_IN = 8  # The most results that a job adds up.
 
@@ -38,7 +38,7 @@ run_job(*sys.argv[1:])"""
 
 
 def _script(array: ArrayFolder, jobs: Sequence[int]) -> bytes:
-    """Its argument counts from 1 through `jobs`."""
+    """Return a bash script that runs the nth of `jobs`, where n is its argument and starts at 1."""
     path = [os.path.abspath(entry) for entry in sys.path if os.path.realpath(entry) != os.getcwd()]
     package = sys.modules["kaldiext"].__file__
     start = _START.format(path=path, package=package, module=worker.__name__)
@@ -62,6 +62,8 @@ def _sum(results: Sequence[Path], draft: Path | None = None) -> Any:
 
 @dataclass(frozen=True)
 class JobArray:
+    """Runs Python tasks as arrays of jobs through `cmd`, such as run.pl or queue.pl."""
+
     cmd: str
     work: Path
     logs: Path
@@ -69,7 +71,10 @@ class JobArray:
     threads: int = 1
 
     def map(self, name: str, task: Callable[[A], R], arguments: Sequence[A]) -> Iterator[R]:
-        """task(argument) for each, one result in memory at a time. A task may be run again."""
+        """Run task(argument) as one job per argument, and return an iterator over the results.
+
+        One result is in memory at a time. A task may be run more than once.
+        """
         array, results = self._run(name, partial(_without_draft, task), arguments)
 
         def read() -> Iterator[R]:
@@ -79,9 +84,10 @@ class JobArray:
         return read()
 
     def total(self, name: str, task: Callable[[A, Path], R], arguments: Sequence[A]) -> R:
-        """The sum of task(argument, draft), in order. Further arrays do most of the adding.
+        """Run task(argument, draft) as one job per argument, and sum the results in order.
 
-        The files that a task leaves in the folder `draft` go to the work folder, all or none.
+        Further job arrays do most of the adding. The files that a task leaves in the folder `draft`
+        go to the work folder, all or none.
         """
         (array, results), level = self._run(name, task, arguments), 0
         while len(results) > MOST_RESULTS and sum(r.stat().st_size for r in results) > FEW_BYTES:
@@ -101,6 +107,7 @@ class JobArray:
     def _run(
         self, name: str, task: Callable[[A, Path], Any], arguments: Sequence[A]
     ) -> tuple[ArrayFolder, list[Path]]:
+        """Run the jobs, retrying failures, and return the array's folder and its result files."""
         array = ArrayFolder(self.work.resolve() / f"array.{os.urandom(6).hex()}")
         array.path.mkdir()
         worker.dump((task, self.threads), array.task)
@@ -124,6 +131,7 @@ class JobArray:
         return array, [array.result(job) for job in jobs]
 
     def _cause(self, name: str, failed: list[int]) -> str:
+        """Return a message that names a failed job's log and quotes the error in it."""
         logs = [self.logs / f"{name}.{job}.log" for job in (*failed, "launcher")]
         path = next(log for log in logs if log.exists())
         lines = [

@@ -16,7 +16,7 @@ from kaldiext.runtime.parallel import check_cancelled, each, threads
 
 
 def is_local(cmd: str) -> bool:
-    """Whether `cmd` asks for nothing more than this machine's cores."""
+    """Tell whether `cmd` is empty or is run.pl with no job limit, so that we can run the jobs."""
     words = split_words(cmd)
     limited = "--max-jobs-run" in words or "-tc" in words
     return not words or (Path(words[0]).name == "run.pl" and not limited)
@@ -24,7 +24,7 @@ def is_local(cmd: str) -> bool:
 
 @contextlib.contextmanager
 def plain_name(folder: Path) -> Iterator[str]:
-    """A name for `folder` that Kaldi's scripts cannot misread.
+    """Yield a name for `folder` that Kaldi's scripts cannot misread.
 
     They paste names into shell commands unquoted, and replace JOB wherever it stands. So an unusual
     name gets a link in the working directory, which a cluster's jobs share.
@@ -42,7 +42,10 @@ def plain_name(folder: Path) -> Iterator[str]:
 
 
 def run_command(words: list[str], log: Path) -> int:
-    """Its exit status. If the caller is interrupted, the command and its children are ended."""
+    """Run a command with its output going to `log`, and return its exit status.
+
+    If the caller is interrupted, the command and its children are terminated.
+    """
     with log.open("wb") as output:
         try:
             process = subprocess.Popen(

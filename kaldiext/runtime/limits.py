@@ -20,7 +20,7 @@ def _read(path: Path) -> str:
 
 
 def _groups(controller: str) -> Iterator[Path]:
-    """The folders of our control group and of those above it, in cgroup v1 or v2."""
+    """Yield the folders of this process's control group and its ancestors, in cgroup v1 or v2."""
     paths = {}
     for line in _read(PROC / "cgroup").splitlines():
         _, controllers, path = line.split(":", 2)
@@ -35,11 +35,12 @@ def _groups(controller: str) -> Iterator[Path]:
 
 
 def _numbers(*texts: str) -> list[int]:
-    """Words such as "max" and "-1", which mean no limit, are left out."""
+    """Return the positive integers in the texts, skipping "max" and "-1", which mean no limit."""
     return [int(word) for text in texts for word in text.split() if word.isdecimal() and int(word)]
 
 
 def available_cores() -> int:
+    """Return how many cores this process may use, given its affinity, Slurm and cgroups."""
     has_affinity = hasattr(os, "sched_getaffinity")
     limits = [len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1]
     limits += _numbers(os.getenv("SLURM_CPUS_PER_TASK") or os.getenv("SLURM_CPUS_ON_NODE") or "")
@@ -52,7 +53,7 @@ def available_cores() -> int:
 
 
 def available_memory() -> int:
-    """In bytes."""
+    """Return the bytes of memory this process may use, given the machine, Slurm and cgroups."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     limits += [size << 20 for size in _numbers(os.getenv("SLURM_MEM_PER_NODE", ""))]
     for size in _numbers(os.getenv("SLURM_MEM_PER_CPU", "")):

@@ -1,6 +1,7 @@
-"""--max-memory. Caches take what the rest of the process leaves, and give it back when it grows.
+"""The --max-memory limit, which is kept by moving caches to disk as the process grows.
 
-What the rest needs depends on the stage, the model and the allocator. So it is measured.
+Caches take the memory that the rest of the process leaves. What the rest needs depends on the
+stage, the model and the allocator, so it is measured.
 """
 
 import os
@@ -21,8 +22,8 @@ from kaldiext.base import KaldiError
 from kaldiext.runtime.limits import available_memory
 from kaldiext.runtime.parallel import num_threads
 
-#: What auto allows, beyond what the process has when the stage starts. The system caches files too,
-#: so more would gain little.
+#: The bytes that auto allows, once and per thread, beyond what the process has when the stage
+#: starts. The system caches files too, so more would gain little.
 _AUTO, _AUTO_FOR_THREAD = 200 << 20, 256 << 20
 _LEAST = 256 << 20  # No stage fits in less. Such a limit only moves the caches to disk.
 _FULL = 0.95  # Of the limit. The rest is for what is allocated while the caches are written out.
@@ -32,7 +33,7 @@ _SECONDS = 0.01  # Between measurements.
 
 
 def parse_size(text: str) -> int:
-    """Bytes, from "500M" or "1.5G". "auto" is a quarter of what we may use, at most 8G."""
+    """Convert a size such as "500M" to bytes. "auto" is a quarter of available memory, up to 8G."""
     if text == "auto":
         return min(available_memory() // 4, 8 << 30)
     match = re.fullmatch(r"([0-9]+\.?[0-9]*)([KMGT])(?:I?B)?|0", text.upper())
@@ -42,7 +43,7 @@ def parse_size(text: str) -> int:
 
 
 def resident() -> int:
-    """The bytes that this process has in memory, or 0 where the system has no /proc to say."""
+    """Return this process's resident memory in bytes, or 0 on a system without /proc."""
     try:
         with open("/proc/self/statm", "rb", buffering=0) as file:
             return int(file.read(100).split()[1]) * os.sysconf("SC_PAGE_SIZE")
@@ -51,18 +52,22 @@ def resident() -> int:
 
 
 def size_of(value: object) -> int:
-    """The bytes of an array, or of those in a dataclass."""
+    """Return the size in bytes of an array, or of all the arrays in a dataclass."""
     if is_dataclass(value):
         return sum(size_of(getattr(value, field.name)) for field in fields(value))
     return value.nbytes if isinstance(value, np.ndarray) else 0
 
 
 class Spills(Protocol):
+    """A cache that can move its contents from memory to disk."""
+
     def spill(self, size: int) -> int:
-        """Move at least `size` bytes to disk, or all that there are, and say how many."""
+        """Move at least `size` bytes to disk, or all that there are, and return how many moved."""
 
 
 class MemoryLimit:
+    """Keeps the process under --max-memory, by spilling caches to disk and limiting threads."""
+
     def __init__(self, text: str = "auto", warn: Callable[[str], None] = lambda _: None) -> None:
         self._text, self._warn = text, warn
         self._size = parse_size(text)
@@ -77,19 +82,19 @@ class MemoryLimit:
         self._trimmed = 0.0
 
     def room(self) -> int:
-        """In bytes. It is negative if the process has too much."""
+        """Return the bytes still free under the limit, or a negative number if it is exceeded."""
         used = resident()
         self._peak = max(self._peak, used)
         return int(_FULL * self._size) - used
 
     def watch(self, cache: Spills) -> None:
-        """From now on, the cache spills whenever the process nears the limit."""
+        """Register a cache, to be spilled to disk whenever the process nears the limit."""
         with self._lock:
             self._caches.add(cache)
         self.measure()
 
     def measure(self) -> None:
-        """From now on, and until `close`."""
+        """Start a thread that measures memory and spills caches until `close` is called."""
         with self._lock:
             if self._watcher is None:
                 self._watcher = threading.Thread(target=self._watch, daemon=True)
@@ -100,7 +105,10 @@ class MemoryLimit:
             self.make_room()
 
     def make_room(self, size: int = 0) -> None:
-        """Before an allocation that would outrun the measurements."""
+        """Spill caches until `size` more bytes fit under the limit.
+
+        Call this before an allocation that would outrun the periodic measurements.
+        """
         with self._lock:
             if (wanted := size - self.room()) <= 0 or not self._caches:
                 return
@@ -114,12 +122,15 @@ class MemoryLimit:
                 self._trimmed = time.monotonic()
 
     def set_aside(self, size: int) -> None:
-        """For what the threads share, such as models. That may leave room for fewer of them."""
+        """Reserve `size` bytes for shared data such as models. Fewer threads may then fit."""
         if self._binds:
             self._for_threads = min(self._for_threads, self._size - _LEAST - size)
 
     def threads_for(self, each: int, wanted: int) -> int:
-        """How many threads fit, at `each` bytes. Nothing is measured, so that a run repeats."""
+        """Return how many of the `wanted` threads fit in memory, if each needs `each` bytes.
+
+        The answer does not depend on measured memory, so that a run is repeatable.
+        """
         count = max(1, min(wanted, int(self._for_threads // max(each, 1))))
         if count < min(wanted, self._fewest):
             self._fewest = count
@@ -136,6 +147,7 @@ class MemoryLimit:
             self._watcher.join()
 
     def report(self) -> None:
+        """Warn if the peak memory was more than a tenth over an explicit --max-memory."""
         self.room()
         if self._text != "auto" and 0 < 1.1 * self._size < self._peak:
             self._warn(
@@ -148,13 +160,16 @@ _limit: ContextVar[MemoryLimit | None] = ContextVar("limit", default=None)
 
 
 def memory() -> MemoryLimit:
-    """The limit of the stage or the job that is running."""
+    """Return the memory limit of the running stage or job, or else a new automatic one."""
     return _limit.get() or MemoryLimit()
 
 
 @contextmanager
 def memory_limit(text: str, warn: Callable[[str], None]) -> Iterator[None]:
-    """Inside `threads`, because auto follows their number."""
+    """Apply the --max-memory value `text` to the block, and warn afterwards if it was exceeded.
+
+    Enter this inside `threads`, because "auto" depends on the number of threads.
+    """
     token = _limit.set(limit := MemoryLimit(text, warn))
     try:
         if text != "auto":

@@ -21,7 +21,7 @@ T = TypeVar("T", bound="Options")
 
 @dataclass(frozen=True)
 class Range:
-    """Limits on a number. `low` itself is allowed unless `strict`."""
+    """The limits on a numeric option. `low` itself is allowed unless `strict`."""
 
     low: float
     high: float = math.inf
@@ -37,14 +37,14 @@ class Range:
 
 @dataclass(frozen=True)
 class Alias:
-    """Another spelling on the command line."""
+    """An annotation that gives an option another name on the command line."""
 
     name: str
 
 
 @dataclass(frozen=True)
 class NoEffect:
-    """The option is accepted so that Kaldi's command lines work, and giving it draws a warning.
+    """Marks an option that is accepted, with a warning, only so that Kaldi's command lines work.
 
     With `when`, that holds only if `when` is true of the command's options and arguments.
     """
@@ -65,6 +65,8 @@ _BOOLEANS = {"true": True, "t": True, "1": True, "false": False, "f": False, "0"
 
 @dataclass(frozen=True)
 class Option:
+    """One option's name, type, default, help and limits, as read from its declaration."""
+
     name: str
     kind: Any  # bool, int, float or str
     default: Any
@@ -78,9 +80,11 @@ class Option:
 
     @property
     def flag(self) -> str:
+        """The option's spelling on the command line, such as --num-threads."""
         return "--" + self.name.replace("_", "-")
 
     def parse(self, text: str) -> Any:
+        """Convert command-line text to a checked value of this option."""
         if self.kind is not str or self.choices:
             text = as_seen(text).strip()
         if self.optional and not text:
@@ -94,6 +98,7 @@ class Option:
         return value
 
     def check(self, value: Any) -> None:
+        """Raise KaldiError unless the value has this option's type and is within its limits."""
         if value is None and self.optional:
             return
         if self.choices and value not in self.choices:
@@ -109,7 +114,7 @@ class Option:
 
 
 def options_of(declaration: Callable[..., Any]) -> list[Option]:
-    """The options that a dataclass or a function declares."""
+    """Return the options that a dataclass or a function declares."""
     found = []
     for parameter in inspect.signature(declaration).parameters.values():
         if get_origin(parameter.annotation) is not Annotated:
@@ -130,12 +135,13 @@ def options_of(declaration: Callable[..., Any]) -> list[Option]:
 
 
 def lookup(options: list[Option], name: str) -> Option | None:
-    """The option that `name` spells, with - or _ and in either case."""
+    """Return the option called `name`, or None. Case is ignored, and - is the same as _."""
     key = as_seen(name).lstrip("-").replace("-", "_").lower()
     return next((o for o in options if key == o.name.lower() or key in o.aliases), None)
 
 
 def unknown_option(options: list[Option], name: str) -> KaldiError:
+    """Return the error for an unknown option, which suggests a known one if any is close."""
     import difflib
 
     flags = [option.flag for option in options]
@@ -144,7 +150,7 @@ def unknown_option(options: list[Option], name: str) -> KaldiError:
 
 
 def split_words(text: str) -> list[str]:
-    """Words as a shell would split them, without comments. Unicode spaces part them too."""
+    """Split text into words as a shell would, dropping comments. Unicode spaces also split."""
     lexer = shlex.shlex(text, posix=True)
     lexer.whitespace, lexer.whitespace_split = lexer.whitespace + SPACES, True
     try:
@@ -154,7 +160,7 @@ def split_words(text: str) -> list[str]:
 
 
 def parse_flag(options: list[Option], word: str) -> tuple[str, Any]:
-    """One --name=value, as Kaldi's programs take it. A bare --name turns a switch on."""
+    """Parse one --name=value into the option's name and value. A bare --name turns a switch on."""
     name, equals, text = word.partition("=")
     option = lookup(options, name) if as_seen(name).startswith("--") else None
     if option is None:
@@ -169,7 +175,7 @@ def warn_no_effect(name: str, reason: str) -> None:
 
 
 def warn_of_inert(options: list[Option], given: Collection[str], values: object) -> None:
-    """Warn of each option in `given` that is declared to have no effect beside these values."""
+    """Warn of each option in `given` that is declared to have no effect, given all the `values`."""
     for option in options:
         inert = option.no_effect
         if inert and option.name in given and (inert.when is None or inert.when(values)):
@@ -178,7 +184,7 @@ def warn_of_inert(options: list[Option], given: Collection[str], values: object)
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """A dataclass of options, checked when it is made."""
+    """A base class for dataclasses of options, which checks their values on construction."""
 
     def __new__(cls: type[T], **named: Any) -> T:
         self = object.__new__(cls)
@@ -194,7 +200,7 @@ class Options:
 
 
 def given(options: Options) -> set[str]:
-    """The options that the user chose, by naming them or by changing them from their defaults."""
+    """Return the names of the options that the user passed, or changed from their defaults."""
     changed = {f.name for f in fields(options) if getattr(options, f.name) != f.default}
     return (changed | vars(options).get("_named", frozenset())) - vars(options).get(
         "_filled", set()
@@ -202,13 +208,13 @@ def given(options: Options) -> set[str]:
 
 
 def fill_in(options: Options, **values: Any) -> None:
-    """Give values to those of these options that are None. They do not count as given."""
+    """Set each named option that is still None, without counting it as given by the user."""
     missing = {name: value for name, value in values.items() if getattr(options, name) is None}
     vars(options).update(missing, _filled=set(missing))
 
 
 def ignore(options: Options, reason: str, *names: str) -> None:
-    """Warn of those of `names` that were given, because in this run they have no effect."""
+    """Warn that each of the options `names` that the user gave has no effect, for `reason`."""
     for name in sorted(given(options).intersection(names)):
         warn_no_effect(name, reason)
 

@@ -21,12 +21,14 @@ R = TypeVar("R")
 
 @dataclass(frozen=True)
 class _Pool:
+    """A thread pool and its number of threads."""
+
     executor: ThreadPoolExecutor
     size: int
 
 
 class _Abandoned(Exception):
-    """Another task failed, or the user interrupted."""
+    """The exception that ends a task after another task has failed or the user has interrupted."""
 
 
 # Worker threads do not inherit it, so work that they start runs in place and cannot deadlock.
@@ -46,7 +48,10 @@ def _executor(size: int, name: str, closing: threading.Event | None = None) -> T
 
 
 def one_blas_thread() -> AbstractContextManager[object]:
-    """Limit the BLAS libraries that are loaded by now. Their threads would compete with ours."""
+    """Return a context that limits the BLAS libraries loaded so far to one thread.
+
+    Their own threads would compete with the pool's.
+    """
     return threadpool_limits(1, user_api="blas")
 
 
@@ -67,6 +72,7 @@ def threads(count: int) -> Iterator[None]:
 
 
 def num_threads() -> int:
+    """Return the size of the current thread pool, or 1 if the calling thread has none."""
     pool = _pool.get()
     return pool.size if pool else 1
 
@@ -79,7 +85,10 @@ def check_cancelled() -> None:
 
 
 def each(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """`function` of every item, in order. The first failure stops the rest."""
+    """Apply `function` to every item on the thread pool, and return the results in order.
+
+    The first failure stops the rest.
+    """
     pool = _pool.get()
     if pool is None:
         return [function(item) for item in items]
@@ -117,12 +126,15 @@ def each(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
 
 
 def blocks(function: Callable[[slice], R], size: int, step: int) -> list[R]:
-    """`function` of consecutive slices of range(size). Small blocks keep NumPy in the cache."""
+    """Apply `function` on the thread pool to each slice of `step` indices in range(size).
+
+    The results are in order. Small blocks keep NumPy's work in the CPU cache.
+    """
     return each(function, (slice(i, min(i + step, size)) for i in range(0, size, step)))
 
 
 def stream(function: Callable[[T], R], items: Iterable[T], ahead: int = 1) -> Iterator[R]:
-    """`function` of every item, in order. It reads `ahead` items for each thread in advance."""
+    """Yield `function` of each item in order, computed on the pool `ahead` items a thread early."""
     pool = _pool.get()
     if pool is None or pool.size == 1:
         yield from map(function, items)
@@ -137,29 +149,30 @@ def stream(function: Callable[[T], R], items: Iterable[T], ahead: int = 1) -> It
 
 
 class Background:
-    """One task at a time on a thread of its own, beside the pool: mostly waiting, or writing."""
+    """Runs one task at a time on a thread outside the pool, for work that waits or writes."""
 
     def __init__(self) -> None:
         self._executor = _executor(1, "kaldiext-background")
         self._pending: Future[None] | None = None
 
     def start(self, task: Callable[[], None]) -> None:
+        """Wait for the previous task, and then start this one."""
         self.wait()
         self._pending = self._executor.submit(task)
 
     def wait(self) -> None:
-        """For the last task, whose error is raised here."""
+        """Wait for the last task to finish, and raise its error if it failed."""
         pending, self._pending = self._pending, None
         if pending:
             pending.result()
 
     def close(self) -> None:
-        """The last task runs to its end, whatever else has failed."""
+        """Stop the thread. The last task runs to its end first, whatever else has failed."""
         self._executor.shutdown()
 
 
 def batches(items: Iterable[T], size: Callable[[T], int], limit: int) -> Iterator[list[T]]:
-    """Consecutive items, grouped until their sizes reach `limit`."""
+    """Yield lists of consecutive items, ending each list when its total size reaches `limit`."""
     batch: list[T] = []
     total = 0
     for item in items:

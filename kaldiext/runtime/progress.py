@@ -10,7 +10,7 @@ enabled = False
 
 @contextmanager
 def progress(title: str, total: int, unit: str = "frames") -> Iterator[Callable[[int], None]]:
-    """Yields a function, safe on any thread, that advances the bar. The bar is erased after."""
+    """Show a progress bar during the block, and yield a thread-safe function that advances it."""
     if not enabled:
         yield lambda done: None
         return
@@ -30,7 +30,10 @@ def progress(title: str, total: int, unit: str = "frames") -> Iterator[Callable[
 
 @contextmanager
 def overall(state: Callable[[], tuple[float, str]]) -> Iterator[None]:
-    """A bar above the others. Twice a second, `state` gives its share done and a remark."""
+    """Show an overall progress bar above the others during the block.
+
+    `state` is called twice a second, and returns the fraction done and a remark.
+    """
     if not enabled:
         yield
         return
@@ -54,7 +57,7 @@ def overall(state: Callable[[], tuple[float, str]]) -> Iterator[None]:
 
 
 def write_line(text: str, to_stdout: bool) -> None:
-    """Print a line without tearing a bar."""
+    """Print a line without garbling any progress bar."""
     stream = sys.stdout if to_stdout else sys.stderr
     if enabled:
         from tqdm import tqdm

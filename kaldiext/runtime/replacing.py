@@ -30,7 +30,7 @@ from kaldiext.runtime.written import RECORD, FileRecord, Records, add_entry, com
 BACKUP = ".backup"
 #: A run's own folder for files that do not outlive it.
 SCRATCH = re.compile(r"/\.work/[0-9a-f]{12}(/|$)")
-#: A file while it is being written.
+#: The temporary name of a file that is being written.
 PARTIAL = re.compile(r"\..+\.[0-9]+(-[0-9]+)?\.partial", re.S)
 _NOT_OURS = "kaldiext did not write, that have changed since, or that have no new version"
 _OTHER_JOB = "this command did not make from the same inputs, or that have changed since"
@@ -38,9 +38,11 @@ _UNFINISHED = "this unfinished run has replaced"
 
 
 class _Moved(NamedTuple):
+    """An old file and its backup, which is `expendable` if success may delete it."""
+
     path: Path
     backup: Path
-    root: Path  #: The folder whose .backup has it.
+    root: Path  #: The folder whose .backup holds the backup.
     expendable: bool
 
 
@@ -75,7 +77,7 @@ def _make_dated_folder(root: Path) -> Path:
 
 
 class Replacement:
-    """What one command has written and moved aside so far. Threads may share it."""
+    """Tracks the files that one command has written and moved aside. Threads may share it."""
 
     def __init__(self, folder: Name | None, label: str, others: str) -> None:
         self._folder, self._label, self._others = folder, label, others
@@ -105,6 +107,7 @@ class Replacement:
             raise KaldiError(f"{path}: the output {cause}; choose another")
 
     def _backup_for(self, path: Path, beside: Path) -> tuple[Path, Path]:
+        """Return the path for a file's backup, and the folder whose .backup will hold it."""
         root = self._root if self._root and path.is_relative_to(self._root) else beside
         root = root.parent if root.name == BACKUP else root
         if root not in self._backups:
@@ -114,7 +117,7 @@ class Replacement:
         return backup, root
 
     def _move_aside(self, path: Path, beside: Path, stays: bool, keep: bool = False) -> None:
-        """Back up the file that was there before this command. If it `stays`, it gets a link."""
+        """Back up the file that was there before this command, by a hard link if it `stays`."""
         if path in self._written or path in self._moved or not os.path.lexists(path):
             return
         ours = path in self._copied or self.records.is_ours(path, self._label)
@@ -126,6 +129,7 @@ class Replacement:
         shutil.move(path, moved.backup)
 
     def install(self, new: Path, target: Path) -> None:
+        """Rename `new` to `target`, after backing up the old file and recording the new one."""
         self.check(target)
         path, entry = _located(target), FileRecord(stamp_of(new), self._label)
         with self._lock:
@@ -135,6 +139,7 @@ class Replacement:
             os.replace(new, path)
 
     def discard(self, target: Path, beside: Path, keep: bool) -> None:
+        """Remove a file, after backing it up. With `keep`, even kaldiext's own stays backed up."""
         self.check(target)
         with self._lock:
             self._move_aside(path := _located(target), beside, stays=False, keep=keep)
@@ -142,13 +147,13 @@ class Replacement:
             path.unlink(missing_ok=True)
 
     def claim(self, path: Path, ours: bool) -> None:
-        """Say whether a file that this command made is to count as kaldiext's from now on."""
+        """Set whether a file that this command made is to count as kaldiext's from now on."""
         path = _located(path)
         with self._lock:
             self._written[path] = FileRecord(stamp_of(path), self._label) if ours else None
 
     def note_copy(self, path: Path, copy: Path) -> bool:
-        """Note that the file needs no backup but `copy`, and tell whether it is ours."""
+        """Note that `copy` is all the backup that a file needs. Tell whether kaldiext wrote it."""
         self._copied.add(path := _located(path))
         ours = self._written.get(path) is not None or self.records.is_ours(path)
         self.claim(copy, ours)
@@ -180,7 +185,7 @@ class Replacement:
             compact(folder, entries)
 
     def commit(self) -> None:
-        """Accept all that has been written so far."""
+        """Accept all that has been written so far, and delete the backups that are not needed."""
         with self._lock:
             kept = [moved for moved in self._moved.values() if not moved.expendable]
             changed = [moved for moved in kept if _is_lost(moved)]
@@ -196,7 +201,7 @@ class Replacement:
         self._begin()
 
     def abandon(self) -> None:
-        """After a failure, put the old files back, or else say where they are."""
+        """Put the old files back after a failure, or else warn where their backups are."""
         with self._lock:
             moved = [each for each in self._moved.values() if os.path.lexists(each.backup)]
             if self.resumable or not moved:
@@ -212,7 +217,7 @@ class Replacement:
             self._finish([each for each in moved if os.path.lexists(each.backup)], _UNFINISHED)
 
 
-#: The threads of a pool are given the value that its maker had.
+#: The running command's Replacement. A pool's threads get that of the thread that made the pool.
 current: ContextVar[Replacement | None] = ContextVar("replacement", default=None)
 
 
@@ -220,7 +225,7 @@ current: ContextVar[Replacement | None] = ContextVar("replacement", default=None
 def replacing(
     folder: Name | None = None, inputs: Iterable[Name] = (), label: str = "", others: str = ""
 ) -> Iterator[Replacement]:
-    """Apply the rule to all that the block writes and removes.
+    """Back up the files that the block replaces or removes, and refuse to touch its `inputs`.
 
     Backups go under `folder`, or else beside each file. With a `label`, only files that were
     written under the same label count as ours. `others` then describes the rest, in the warning.
@@ -244,20 +249,22 @@ def replacing(
 
 
 def label_for(command: str, inputs: Iterable[Name]) -> str:
-    """Return a label for a command whose output, if left out, is taken from its list of inputs.
+    """Return a label that identifies a command together with its set of inputs.
 
-    The file that it then replaces may well be ours, but is not from these inputs.
+    It is for commands that take the first of their inputs as the output if the user leaves the
+    output out. The file that is then replaced may well be kaldiext's, but is not from these inputs.
     """
     names = b"\0".join(sorted(os.fsencode(os.path.normpath(each)) for each in inputs))
     return f"{command} {zlib.crc32(names):08x}"
 
 
 def _for(path: Path) -> Replacement | None:
+    """Return the running command's Replacement, or None if it has none or the path is scratch."""
     return None if SCRATCH.search(os.path.abspath(path)) else current.get()
 
 
 def install(new: Path, target: Path) -> None:
-    """Rename a whole new file or link to its place."""
+    """Rename a finished file or link to `target`, backing up the old one during a command."""
     if replacement := _for(target):
         replacement.install(new, target)
     else:
@@ -271,7 +278,7 @@ def check(path: Path) -> None:
 
 
 def discard(path: Path, keep: bool = False, beside: Path | None = None) -> None:
-    """Remove a file or a folder, if it exists. With `keep`, even ours stay in the backup."""
+    """Remove a file or folder, if it exists. With `keep`, back up even kaldiext's own."""
     replacement, beside = _for(path), beside or _located(path).parent
     if path.is_dir() and not path.is_symlink():
         check(path)
@@ -307,7 +314,7 @@ def commit() -> None:
 
 
 def keep_progress() -> None:
-    """From now on, a failure leaves the new files in place, because a rerun can resume them."""
+    """Make any later failure leave the new files in place, because a rerun can resume from them."""
     if replacement := current.get():
         replacement.resumable = True
 

@@ -1,4 +1,4 @@
-"""Utterances that are passed over: counted, named, and limited."""
+"""The record of skipped utterances, and the reasons for skipping them."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,6 +10,8 @@ SHOWN = 20  # A stage names this many in warnings, and all of them in its log.
 
 
 class SkipLog:
+    """Records which utterances were skipped and why, and warns of each through `warn`."""
+
     def __init__(self, warn: Callable[[str], None] | None = log.warning) -> None:
         self.reasons: dict[str, str] = {}
         self._warn = warn
@@ -24,7 +26,7 @@ class SkipLog:
 
     @contextmanager
     def utterance(self, source: object, key: str) -> Iterator[None]:
-        """Skip the rest of the block on a fault of this utterance alone, and record why.
+        """Record the utterance as skipped, and carry on, if the block raises BadUtterance.
 
         Any other error is raised, with the key and the file `source` in its message. With no
         `source`, messages stay as they are.
@@ -40,11 +42,15 @@ class SkipLog:
 
 
 def describe(key: str, reason: str) -> str:
+    """Return the warning for an utterance that is skipped."""
     return f"skipped utterance {quote(key)}: {reason}"
 
 
 def check_length(frames: int, other: int, what: str) -> None:
-    """Raises BadUtterance unless `what`, which has `other` frames, is as long as the features."""
+    """Raise BadUtterance unless the features' length `frames` equals the length `other`.
+
+    `what` introduces `other` in the message, as in "the alignment has".
+    """
     if frames != other:
         shorter, longer = sorted((frames, other))
         threefold = abs(longer - 3 * shorter) <= 3 + longer // 20

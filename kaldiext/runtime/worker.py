@@ -22,7 +22,7 @@ from kaldiext.runtime.parallel import threads
 
 
 class _Compacting(pickle.Pickler):
-    """A class's `_compact` is a `__reduce__` that may round, for results alone."""
+    """Pickles a job's result, using a class's `_compact` method: a `__reduce__` that may round."""
 
     def reducer_override(self, value: Any) -> Any:
         compact = getattr(type(value), "_compact", None)
@@ -30,6 +30,7 @@ class _Compacting(pickle.Pickler):
 
 
 def dump(value: Any, path: Path, compact: bool = False) -> None:
+    """Pickle a value to a file. With `compact`, classes that define `_compact` may be rounded."""
     try:
         with path.open("wb") as file:
             (_Compacting if compact else pickle.Pickler)(file, pickle.HIGHEST_PROTOCOL).dump(value)
@@ -44,7 +45,10 @@ def load(path: Path) -> Any:
 
 @dataclass(frozen=True)
 class ArrayFolder:
-    """What the launcher and the jobs of one array tell each other. It lies in the work folder."""
+    """Names the files through which the launcher and an array's jobs communicate.
+
+    The folder lies in the stage's work folder.
+    """
 
     path: Path
 
@@ -56,20 +60,23 @@ class ArrayFolder:
         return self.path / f"argument.{job}"
 
     def outcome(self, job: int) -> Path:
+        """Return the folder that holds a job's result and files once an attempt has succeeded."""
         return self.path / f"outcome.{job}"
 
     def result(self, job: int) -> Path:
         return self.outcome(job) / "result"
 
     def ended(self, job: int) -> Path:
+        """Return the file that marks a job as complete, with its files moved into place."""
         return self.path / f"ended.{job}"
 
     def refused(self, job: int) -> Path:
-        """Marks bad input, which another try would not mend."""
+        """Return the file that marks a job as failed on bad input, which a retry would not mend."""
         return self.path / f"refused.{job}"
 
 
 def _attempt(array: ArrayFolder, job: int) -> None:
+    """Run the job's task in a new folder, and rename that folder to be the job's outcome."""
     attempt = array.path / f"attempt.{job}.{os.urandom(6).hex()}"
     for folder in (attempt, attempt / "files"):
         folder.mkdir()
@@ -85,7 +92,7 @@ def _attempt(array: ArrayFolder, job: int) -> None:
 
 
 def run_job(folder: str, number: str) -> None:
-    """The entry point of a job's process."""
+    """Run job `number` of the array in `folder`. This is the entry point of a job's process."""
     array, job = ArrayFolder(Path(folder)), int(number)
     logging.basicConfig(format="%(levelname)s: %(message)s")
     _core.keep_freed_memory()

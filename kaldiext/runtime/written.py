@@ -21,6 +21,8 @@ _LARGEST_READ = 1 << 28  # Bytes. A larger file is known by its size and time, a
 
 
 class FileRecord(NamedTuple):
+    """A file's entry in the record: a stamp of its content, and the label of the job behind it."""
+
     stamp: str
     label: str
 
@@ -64,13 +66,16 @@ def _locked(folder: Path) -> Iterator[IO[bytes]]:
 
 
 def add_entry(path: Path, entry: FileRecord) -> None:
-    """Record a file in its folder."""
+    """Append a file's entry to the record in its folder."""
     with suppress(OSError), _locked(path.parent) as file:
         file.write(_line(path.name, entry))
 
 
 def compact(folder: Path, latest: Mapping[str, FileRecord | None]) -> None:
-    """Keep only the `latest` entry of those names, and none of a file that is gone."""
+    """Rewrite a folder's record without the entries of files that are gone.
+
+    Each file named in `latest` keeps only the entry given there, or none if that is None.
+    """
     with suppress(OSError), _locked(folder) as file:
         file.seek(0)
         entries = _parse(file) | {name: {e} if e else set() for name, e in latest.items()}

@@ -17,6 +17,8 @@ from kaldiext.runtime.options import Options, Threads, ignore
 
 @dataclass(frozen=True, kw_only=True)
 class _TableOptions(Options):
+    """The options for tables and threads that all the compute-*-feats tools share."""
+
     vtln_map: Annotated[str, "a table of warp factors, by utterance or by speaker"] = ""
     utt2spk: Annotated[str, "a table of speakers, if the warp factors are theirs"] = ""
     write_utt2dur: Annotated[str, "a table to write each utterance's seconds to"] = ""

@@ -1,4 +1,4 @@
-"""What the tools share."""
+"""The options, table handling and input checks that the tools share."""
 
 import sys
 from collections.abc import Callable, Iterable, Iterator
@@ -30,13 +30,14 @@ BATCH_FRAMES = 32768
 
 
 def chosen_scale(scale: float, inverse: float) -> float:
+    """Return the acoustic scale that --acoustic-scale or --inv-acoustic-scale gives."""
     if scale != 1 and inverse != 1:
         raise KaldiError("give --acoustic-scale or --inv-acoustic-scale, not both")
     return scale / inverse
 
 
 class WordPrinter:
-    """Shows paths on stderr, if --word-symbol-table is given."""
+    """Prints the words of each path on stderr, if --word-symbol-table is given."""
 
     def __init__(self, table: str) -> None:
         self._table = table
@@ -50,7 +51,10 @@ class WordPrinter:
 
 
 class Lookup:
-    """A table that goes with the one being read. With `utt2spk`, its keys are speakers."""
+    """Looks up utterances in a secondary table, raising BadUtterance for a missing one.
+
+    With `utt2spk`, the table's keys are speakers. `what` names its values in messages.
+    """
 
     def __init__(self, source: str, kind: Kind, what: str, utt2spk: str = "") -> None:
         self.index = Index(source, kind)
@@ -65,7 +69,7 @@ class Lookup:
 
 
 class ToolRun(ExitStack):
-    """One run of a tool over utterances. Its outputs appear only if it ends well."""
+    """A context for one run of a tool over utterances, whose outputs appear only if it succeeds."""
 
     def __init__(self, num_threads: int = 1) -> None:
         super().__init__()
@@ -76,19 +80,23 @@ class ToolRun(ExitStack):
         self._lookups: list[Lookup] = []
 
     def lookup(self, source: str, kind: Kind, what: str, utt2spk: str = "") -> Lookup:
+        """Open a secondary table for access by key. It is read to its end after the main one."""
         self._lookups.append(Lookup(source, kind, what, utt2spk))
         return self._lookups[-1]
 
     def writer(
         self, target: str, kind: KindName | Kind, **options: Any
     ) -> Callable[[str, Any], None]:
-        """Takes the core's own objects. With no target, it drops them."""
+        """Open an output table, and return a function that writes a key and a core object to it.
+
+        If `target` is empty, the function discards them.
+        """
         if not target:
             return lambda key, value: None
         return self.enter_context(TableWriter(target, kind, **options)).write_core
 
     def each(self, source: str, kind: Kind, work: Callable[[str, Any], R]) -> Iterator[R]:
-        """work(key, value) for each entry, less those that it raises BadUtterance for.
+        """Yield work(key, value) for each entry of a table, skipping any that raise BadUtterance.
 
         Fails at the end if no entry was usable, or if a table read beside this one failed.
         """
@@ -103,13 +111,16 @@ class ToolRun(ExitStack):
     def on_threads(
         self, source: str, kind: Kind, work: Callable[..., R], *beside: Lookup
     ) -> Iterator[tuple[str, R]]:
-        """As `each`, for work(value, values of the tables `beside`). The order is kept."""
+        """Yield each key of a table, in order, with work(value, *its values in `beside`).
+
+        The work runs on the thread pool. Entries are skipped, and failures raised, as in `each`.
+        """
         return self.map(source, entries(source, kind), work, *beside)
 
     def map(
         self, source: str, items: Iterable[tuple[str, Any]], work: Callable[..., R], *beside: Lookup
     ) -> Iterator[tuple[str, R]]:
-        """As `on_threads`, for items that come from `source` by another way."""
+        """Do as `on_threads` does, for (key, value) items that the caller reads from `source`."""
 
         def read() -> Iterator[tuple[str, list[Any]]]:
             for key, value in items:
@@ -140,12 +151,13 @@ class ToolRun(ExitStack):
             )
 
     def all(self, source: str, kind: Kind, work: Callable[[str, Any], object]) -> None:
+        """Call work(key, value) for each entry of a table as `each` does, for its side effects."""
         for _ in self.each(source, kind, work):
             pass
 
 
 def sum_files(read: Callable[[str], R], first: str, *others: str) -> R:
-    """The statistics of several files, added with two in memory at a time."""
+    """Return the sum of the statistics in several files, with two in memory at a time."""
     total: Any = read(first)
     for name in others:
         part = read(name)
@@ -155,6 +167,7 @@ def sum_files(read: Callable[[str], R], first: str, *others: str) -> R:
 
 
 def checked_features(x: Array, dim: int, owner: str) -> Array:
+    """Return the features, after checking their values and that they have `owner`'s dimension."""
     check_values(x)
     if x.shape[1] != dim:
         raise KaldiError(f"the features have dimension {x.shape[1]}, but {owner} has {dim}")
@@ -167,6 +180,7 @@ Posterior = tuple[Ints, Ints, Array]  # Frame offsets, transition-ids and weight
 def checked_posterior(
     posterior: Posterior, frames: int, transitions: _core.TransitionModel
 ) -> Posterior:
+    """Return the posteriors, after checking their length, weights and transition-ids."""
     offsets, ids, weights = posterior
     check_length(frames, len(offsets) - 1, "the posteriors have")
     if len(ids):
@@ -177,6 +191,7 @@ def checked_posterior(
 
 
 def aligned_posterior(ids: Ints, frames: int, transitions: _core.TransitionModel) -> Posterior:
+    """Check an alignment, and return it as posteriors with a weight of one on each frame."""
     check_length(frames, len(ids), "the alignment has")
     _core.check_transition_ids(transitions, ids)
     return np.arange(frames + 1, dtype=np.int32), ids, np.ones(frames, np.float32)
@@ -185,7 +200,10 @@ def aligned_posterior(ids: Ints, frames: int, transitions: _core.TransitionModel
 def signed_pairs(
     transitions: _core.TransitionModel, posteriors: Iterable[Posterior]
 ) -> tuple[_core.Pairs, Array, Array]:
-    """The pairs of several utterances, with the totals of their positive and negative weights."""
+    """Return the (frame, pdf) pairs of several utterances' posteriors, and two weights for each.
+
+    These are the total of a pair's positive weights, and the magnitude of its negative ones' total.
+    """
 
     offsets, ids, weights = zip(*posteriors, strict=True)
     starts = offsets_of(np.concatenate([np.diff(each) for each in offsets]))

@@ -17,6 +17,8 @@ from kaldiext.search.graphs import read_fst
 
 @dataclass(frozen=True, kw_only=True)
 class LatgenOptions(SearchOptions):
+    """The options of gmm-latgen-faster and latgen-faster-mapped."""
+
     word_symbol_table: Annotated[str, "words.txt, to print each path's words on stderr"] = ""
     num_threads: Threads = 0
 
@@ -28,6 +30,7 @@ def _generate(
     names: tuple[str, str, str, str, str],
     options: LatgenOptions,
 ) -> None:
+    """Decode each input matrix to a lattice, scoring it with the function `loglikes`."""
     graphs, matrices, lattices, words, alignments = names
     show, scale = WordPrinter(options.word_symbol_table), options.acoustic_scale
 

@@ -71,7 +71,10 @@ def copy_feats(
 
 
 def _read_both(ref_in: str, hyp_in: str) -> tuple[Transcripts, Transcripts]:
-    """There is no words.txt here, so each side's odd spellings are matched to the other's words."""
+    """Read the references and the hypotheses, matching each side's odd spellings to the other's.
+
+    There is no words.txt here to match them to.
+    """
     index, rows, hypotheses = Index(hyp_in, Kind.TOKENS), [], {}
     for key, words in entries(ref_in, Kind.TOKENS):
         # A blank that sticks to the key is told from part of it by which of the two is there.

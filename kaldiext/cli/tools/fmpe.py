@@ -44,6 +44,8 @@ from kaldiext.system.files import read_transform
 
 @dataclass(frozen=True)
 class _Utterance:
+    """An utterance's features and Gaussian selection, with whatever else the tool reads for it."""
+
     key: str
     x: Array
     selection: Ints | None
@@ -64,7 +66,10 @@ def _read_batches(
     gselect_in: str,
     extra: Callable[[str, int], Any] = lambda key, frames: None,
 ) -> Iterator[list[_Utterance]]:
-    """Only a transform in Kaldi's format takes its selection from outside."""
+    """Read utterances in batches, each with the result of extra(key, number of frames).
+
+    Only a transform in Kaldi's format takes its Gaussian selection from `gselect_in`.
+    """
     fmpe = (
         transform if isinstance(transform, Fmpe) and transform.fits_kaldi and gselect_in else None
     )
@@ -83,6 +88,7 @@ def _read_batches(
 
 
 def _join(transform: Transform, batch: list[_Utterance]) -> Frames:
+    """Join a batch's features, and make the transform use any Gaussian selection read with them."""
     frames = Frames.join([item.x for item in batch])
     selections = [item.selection for item in batch if item.selection is not None]
     if selections and isinstance(transform, Fmpe):

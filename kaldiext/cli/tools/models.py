@@ -22,7 +22,7 @@ MinOccupancy = Annotated[float, "a Gaussian with no more frames is left alone", 
 def _read(
     model_in: str, *stats_in: tuple[str, int]
 ) -> tuple[AcousticModel, DiagGmm, list[GmmStats]]:
-    """A model, and files of statistics that fit it and have the flags that go with their names."""
+    """Read a model and statistics that must fit it, each given as (file name, required flags)."""
     model = AcousticModel.read(model_in)
     with about(model_in):
         gmm = diagonal(model.gmm)

@@ -1,4 +1,4 @@
-"""Tools that take stored features to those of a model."""
+"""Tools that turn stored features into a model's input: CMVN, deltas, splicing and transforms."""
 
 from collections.abc import Callable
 from typing import Annotated
@@ -31,7 +31,7 @@ def _convert(run: ToolRun, source: str, target: str, change: Callable[[str, Arra
 def _matrices(
     run: ToolRun, source: str, kind: Kind, what: str, utt2spk: str
 ) -> Callable[[str], Array]:
-    """By utterance: from a table, or the one matrix of a file."""
+    """Return a function that gives an utterance's matrix, from a table or a one-matrix file."""
     if is_table(source):
         return run.lookup(source, kind, what, utt2spk).__getitem__
     if utt2spk:

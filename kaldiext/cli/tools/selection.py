@@ -15,6 +15,7 @@ from kaldiext.system.files import read_ubm
 
 
 def read_selection(table: Lookup, key: str, frames: int, gaussians: int) -> Ints:
+    """Return an utterance's Gaussian selection from a table, checked and padded with -1."""
     offsets, values = table[key]
     check_length(frames, len(offsets) - 1, "the Gaussian selection has")
     if values.max(initial=0) >= gaussians:

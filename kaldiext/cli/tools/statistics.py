@@ -29,7 +29,7 @@ from kaldiext.runtime.parallel import batches
 def _gather(
     run: ToolRun, model_in: str, features_in: str, table: Lookup, convert: Callable[..., Posterior]
 ) -> tuple[GmmStats, GmmStats, int]:
-    """The statistics of the positive and of the negative weights, and the number of frames."""
+    """Return the GMM statistics of the positive and the negative weights, and the frame count."""
     model = AcousticModel.read(model_in)
     gmm, transitions = diagonal(model.gmm), model.transitions
     both, frames = (GmmStats.zeros(gmm), GmmStats.zeros(gmm)), 0

@@ -1,4 +1,4 @@
-"""The streams of any audio file, in order."""
+"""Finding the audio streams in a file of any format, in order."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -11,7 +11,10 @@ from kaldiext.io.containers.streams import FileBytes, Stream
 
 
 def _flac_streams(data: FileBytes, start: int) -> tuple[list[Stream], int]:
-    """FLAC has checksums and states its length, so only a joined file has to be looked for."""
+    """Return the FLAC stream that starts at `start`, and where it ends.
+
+    FLAC has checksums and states its length, so only a joined file has to be looked for.
+    """
     end = start
     while (end := data.find(b"fLaC", end + 4)) < data.size and not starts_audio(data, end):
         pass
@@ -26,7 +29,7 @@ def holds_audio(path: Path) -> bool:
 
 
 def find_streams(data: FileBytes) -> list[Stream]:
-    """A file in a format that is not known here is one stream, for libsndfile to judge."""
+    """Return a file's audio streams. An unknown format is one stream, for libsndfile to judge."""
     if not data.size:
         raise BadUtterance("it is empty")
     read: Callable[[FileBytes, int], tuple[list[Stream], int]]

@@ -20,9 +20,11 @@ _SLACK = 9000  # The most samples that a decoder may trim, as the encoder's dela
 
 
 class _Format(NamedTuple):
+    """The properties that all the frames of one MPEG audio stream share."""
+
     layer: int
     rate: int
-    samples: int  #: In a frame.
+    samples: int  #: The number of samples in a frame.
     tag_at: int  #: Where a Xing header would be, in a frame. It depends on the channels.
 
 
@@ -42,7 +44,7 @@ def _frame(head: bytes) -> tuple[_Format, int] | None:
 
 
 def is_mpeg(data: FileBytes, place: int) -> bool:
-    """Tell whether frames start here. A chance match of one header does not count."""
+    """Tell whether MPEG frames start at `place`. A chance match of one header does not count."""
     formats = set()
     for count in range(3):
         if not (frame := _frame(data.at(place, 4))):
@@ -56,7 +58,7 @@ def is_mpeg(data: FileBytes, place: int) -> bool:
 
 
 def next_frames(data: FileBytes, place: int) -> int:
-    """Return where frames next start, or else the file's size."""
+    """Return the offset at which MPEG frames next start, or else the file's size."""
     while (place := data.find(b"\xff", place)) < data.size and not is_mpeg(data, place):
         check_cancelled()
         place += 1
@@ -64,14 +66,17 @@ def next_frames(data: FileBytes, place: int) -> int:
 
 
 def _count_at(frame: bytes, form: _Format) -> int | None:
-    """Return where a Xing or VBRI header has its count of frames, or 0 if it has none."""
+    """Return the offset of the frame count in a frame's Xing or VBRI header.
+
+    The result is 0 for a header without a count, and None for a frame without such a header.
+    """
     if frame[form.tag_at : form.tag_at + 4] in (b"Xing", b"Info") and frame[form.tag_at + 12 :]:
         return form.tag_at + 8 if frame[form.tag_at + 7] & 1 else 0
     return 50 if frame[36:40] == b"VBRI" and frame[54:] else None
 
 
 def _silent_frame(head: bytes) -> bytes:
-    """Return a frame in the same format, with no checksum, and with room for a Xing header."""
+    """Return a silent frame in `head`'s format, with no checksum and room for a Xing header."""
     head = bytes([0xFF, head[1] | 1, 0x90 | head[2] & 0x0C, head[3]])
     frame = _frame(head)
     assert frame
@@ -79,7 +84,10 @@ def _silent_frame(head: bytes) -> bytes:
 
 
 def _xing_frame(first: bytes, form: _Format, count: int, size: int) -> bytes:
-    """Return a header for so many frames and bytes. That in `first` keeps its encoder's delay."""
+    """Return a Xing header frame that states `count` frames of `size` bytes in all.
+
+    If the frame `first` is already such a header, it is reused, to keep its encoder's delay.
+    """
     if _count_at(first, form) != (at := form.tag_at + 8):
         silent = _silent_frame(first)
         first = silent[: form.tag_at] + b"Xing\0\0\0\1" + silent[at:]

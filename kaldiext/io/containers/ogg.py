@@ -17,21 +17,23 @@ _MOST_GAP = 3600  # Seconds. A page that claims to be later than this is not bel
 
 
 class _Page(NamedTuple):
+    """An Ogg page's range of bytes in the file, and the fields of its header."""
+
     place: range
     flags: int
-    granule: int  #: The samples up to its end, or -1 if no packet ends on it.
+    granule: int  #: The number of samples up to the page's end, or -1 if no packet ends on it.
     serial: int
     number: int
 
 
 def _checksum(page: bytes) -> int:
-    """Ogg's CRC is zlib's with the bits of every byte reversed, and with no inversion."""
+    """Return a page's Ogg CRC, which is zlib's with each byte's bits reversed and no inversion."""
     value = zlib_ng.crc32(page.translate(_REVERSED), 2**32 - 1) ^ (2**32 - 1)
     return int.from_bytes(value.to_bytes(4, "little").translate(_REVERSED), "big")
 
 
 def _pages(data: FileBytes, place: int) -> Iterator[_Page]:
-    """Yield the pages that are whole."""
+    """Yield the Ogg pages from `place` onward whose checksums are right."""
     while len(head := data.at(place, _HEAD.size + 255)) >= _HEAD.size:
         check_cancelled()
         mark, flags, granule, serial, number, checksum, count = _HEAD.unpack_from(head)

@@ -19,7 +19,7 @@ _ANY_START = re.compile(
 
 
 class _Chunks(NamedTuple):
-    """How a format lays out its chunks."""
+    """Reads the chunks of a RIFF-like format, given the layout of their headers."""
 
     head: str  #: The struct format of a name and a size.
     alignment: int = 2
@@ -51,14 +51,16 @@ _WAVE64, _CAF = _Chunks("<16sQ", 8, True), _Chunks(">4sQ", 1)
 
 
 class _Header(NamedTuple):
-    start: int  #: Of the samples, in the file.
-    size: int  #: Their bytes, as stated.
-    chunks: _Chunks | None  #: If more of those may follow them.
+    """What a file's header says of its samples, and a way to rewrite it for another size."""
+
+    start: int  #: The offset of the samples in the file.
+    size: int  #: The samples' size in bytes, as the header states it.
+    chunks: _Chunks | None  #: The layout of chunks, if any may follow the samples.
     rewritten: Callable[[int], bytes]  #: Gives the header for another size.
 
 
 def _patched(data: FileBytes, first: int, last: int, *changes: tuple[int, str, int]) -> bytes:
-    """Return those bytes, with a value in a struct format at each of some places in the file."""
+    """Return bytes `first` to `last`, with each (file offset, struct format, value) packed in."""
     header = bytearray(data.at(first, last - first))
     try:
         for place, form, value in changes:
@@ -153,16 +155,17 @@ def starts_audio(data: FileBytes, place: int) -> bool:
 
 
 def is_pcm(data: FileBytes, place: int) -> bool:
+    """Tell whether a file in one of this module's formats starts at `place`."""
     return data.at(place, 4) in _FORMATS and starts_audio(data, place)
 
 
 def _is_placeholder(size: int) -> bool:
-    """Programs that write to a pipe cannot know the length, and give one of these."""
+    """Tell whether a header's size is a dummy, as from a program that was writing to a pipe."""
     return not size or 0x7F000000 <= size <= 2**31 or 0xFFFF0000 <= size < 2**32 or size > 2**62
 
 
 def _end_of_file(data: FileBytes, place: int, chunks: _Chunks | None) -> int | None:
-    """Pass over the chunks and tags that follow the samples. Returns None if more samples do."""
+    """Return where the chunks and tags after the samples end, or None if more samples follow."""
 
     def ends(place: int) -> bool:
         return data.size - (after := data.after_tags(place)) < 8 or starts_audio(data, after)

@@ -1,4 +1,4 @@
-"""A stream of audio within a file, as a file of its own with a true header."""
+"""An audio stream within a file, presented as a file of its own with a correct header."""
 
 import io
 import os
@@ -9,7 +9,7 @@ from typing import IO, Any
 
 
 class FileBytes:
-    """A seekable file's bytes, read as they are asked for. A map of it would stay in memory."""
+    """Reads a seekable file's bytes on demand. A memory map would keep them resident."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self._file, self.size = file, file.seek(0, os.SEEK_END)
@@ -22,7 +22,7 @@ class FileBytes:
         return self._file.read(min(count, self.size - place))
 
     def find(self, wanted: bytes, place: int) -> int:
-        """Return where these bytes next come, or else the file's size."""
+        """Return the offset of the next `wanted` bytes from `place`, or else the file's size."""
         step = 1 << 12
         while place < self.size:
             if (found := self.at(place, step + len(wanted)).find(wanted)) >= 0:
@@ -31,7 +31,7 @@ class FileBytes:
         return self.size
 
     def after_tags(self, place: int) -> int:
-        """Pass over any ID3 and APE tags that start here."""
+        """Return the offset just past any ID3 and APE tags that start at `place`."""
         while True:
             head = self.at(place, 24)
             if head[:3] == b"ID3" and len(head) >= 10 and head[3] < 5 and max(head[6:10]) < 128:
@@ -48,22 +48,22 @@ class FileBytes:
 
 @dataclass
 class Stream:
-    """What libsndfile can decode in one go, and what is known to be wrong with it."""
+    """A stretch of audio that libsndfile can decode in one go, with its known faults."""
 
-    parts: list[bytes | range]  #: New bytes, and places in the file.
-    #: The length that its header gave over the length that it has. It is 0 for a stream that is
+    parts: list[bytes | range]  #: The content, as new bytes and as ranges of the file's bytes.
+    #: The ratio of the length in the header to the actual length. It is 0 for a stream that is
     #: cut short by an unknown amount.
     promised: float = 1.0
     #: The fewest samples that decoding may give.
     least_samples: int = 0
     #: Stretches that are read as silence, in seconds from the stream's start.
     damage: list[tuple[float, float]] = field(default_factory=list)
-    #: For a stream that follows damage: its seconds, with those that were lost before it.
+    #: For a stream that follows damage, its duration in seconds plus the time lost before it.
     spans: float = 0.0
 
 
 class StreamFile(io.RawIOBase):
-    """A stream's parts, joined as one file that can only be read."""
+    """A read-only file object that presents a stream's parts as one file."""
 
     def __init__(self, data: FileBytes, stream: Stream) -> None:
         self._data, self._parts, self._place = data, stream.parts, 0
