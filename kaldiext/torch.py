@@ -106,18 +106,13 @@ class _Loss(torch.autograd.Function):
     def forward(
         ctx: Any, values: torch.Tensor, compute: Callable[[Array], tuple[float, Array]]
     ) -> torch.Tensor:
-        exact = values.dtype == torch.float64
-        array = (
-            values.detach()
-            .to("cpu", torch.float64 if exact else torch.float32)
-            .contiguous()
-            .numpy()
-        )
+        dtype = torch.float64 if values.dtype == torch.float64 else torch.float32
+        array = values.detach().to("cpu", dtype).contiguous().numpy()
         if not np.isfinite(array).all():
             raise KaldiError("the input of the loss holds NaN or infinite values")
         objective, gradient = compute(array)
         ctx.save_for_backward(torch.from_numpy(-gradient).to(values))
-        return values.new_tensor(-objective, dtype=torch.float64 if exact else torch.float32)
+        return values.new_tensor(-objective, dtype=dtype)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
@@ -211,9 +206,8 @@ def gmm_loss(
     def compute(y: Array) -> tuple[float, Array]:
         moved, aligned, derivative = gmm, None, None
         if origin is not None:
-            before, phi = gmm.score(
-                lattices.pairs, origin.detach().to("cpu", torch.float32).numpy()
-            )
+            x = origin.detach().to("cpu", torch.float32).numpy()
+            before, phi = gmm.score(lattices.pairs, x)
             aligned = Weighted(before, lattices.reference_weights())
             old, new = GmmStats.zeros(gmm), GmmStats.zeros(gmm)
             old.add(*aligned, phi)

@@ -190,7 +190,7 @@ _EXAMPLES = {
         "cli.tools.posteriors": {
             "lattice-to-post": f"--acoustic-scale=0.1 {_LATS} ark:1.post",
             "lattice-to-mpe-post": f"--accuracy=phone {_POST}",
-            "lattice-to-smbr-post": f"{_POST}",
+            "lattice-to-smbr-post": _POST,
         },
     },
     "Tools for models": {

@@ -21,6 +21,15 @@ class UsageError(KaldiError):
     """An error in the command line itself, which is shown with the command's usage."""
 
 
+def _usage_word(parameter: inspect.Parameter) -> str:
+    word = f"<{parameter.name.replace('_', '-')}>"
+    if "-then-" in word:  # As in *text_then_arpa.
+        return word.replace("-then-", ">... <")
+    if parameter.kind == parameter.VAR_POSITIONAL:
+        return f"[{word}...]"
+    return word if parameter.default is parameter.empty else f"[{word}]"
+
+
 class Interface:
     """Parses a command's arguments and writes its help, both from its function's signature."""
 
@@ -43,19 +52,7 @@ class Interface:
         return (inspect.getdoc(self._function) or "").splitlines()[0]
 
     def usage(self) -> str:
-        words = []
-        for parameter in self._arguments:
-            word = f"<{parameter.name.replace('_', '-')}>"
-            many = parameter.kind == parameter.VAR_POSITIONAL
-            words.append(
-                word.replace("-then-", ">... <")  # As in *text_then_arpa.
-                if "-then-" in word
-                else f"[{word}...]"
-                if many
-                else word
-                if parameter.default is parameter.empty
-                else f"[{word}]"
-            )
+        words = map(_usage_word, self._arguments)
         return f"Usage: kaldiext {self.command.name} [options] {' '.join(words)}"
 
     def help(self) -> str:
@@ -115,11 +112,6 @@ class Interface:
         least += 2 * any("_then_" in p.name for p in self._arguments)
         most = len(single) if len(single) == len(self._arguments) else len(positional)
         if not least <= len(positional) <= most:
-            wanted = (
-                least
-                if least == most
-                else f"at least {least}"
-                if len(positional) < least
-                else f"at most {most}"
-            )
+            bound = f"at least {least}" if len(positional) < least else f"at most {most}"
+            wanted = least if least == most else bound
             raise KaldiError(f"expected {wanted} arguments, found {len(positional)}")

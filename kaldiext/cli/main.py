@@ -122,9 +122,8 @@ def _execute(command: Command, words: list[str], logger: logging.Logger) -> int:
     except OSError as error:
         logger.error(f"{error.filename}: {error.strerror}" if error.filename else str(error))
     except MemoryError:
-        logger.error(
-            "out of memory" + ("; lower --max-memory or --num-threads" if command.is_stage else "")
-        )
+        hint = "; lower --max-memory or --num-threads" if command.is_stage else ""
+        logger.error(f"out of memory{hint}")
     else:
         return 0
     return 1

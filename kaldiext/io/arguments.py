@@ -62,9 +62,8 @@ def parse_words(
         elif (text := next(remaining, (0, None))[1]) is None or (
             text[:2] == "--" and option.kind is not str
         ):
-            raise KaldiError(
-                f"{word} needs a value" + (", true or false" if option.kind is bool else "")
-            )
+            hint = ", true or false" if option.kind is bool else ""
+            raise KaldiError(f"{word} needs a value{hint}")
         else:
             pairs.append((option.name, option.parse(text)))
     values: dict[str, Any] = {}

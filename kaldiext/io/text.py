@@ -105,7 +105,6 @@ def read_rows(name: Name, width: int, optional: int = 0) -> dict[str, list[str]]
 
     A line with another number is split again at Unicode spaces, and then as a spreadsheet's row.
     """
-
     sizes = range(width + 1, width + optional + 2)
 
     def rows() -> Iterator[list[str]]:
@@ -185,8 +184,7 @@ def job_files(folder: Path, pattern: str) -> list[Path]:
 
 def read_lines_by_key(name: Name) -> dict[str, str]:
     """Read a file such as wav.scp, mapping each line's first word to the rest of the line."""
-    lines = (re.split("[ \t]+", line, maxsplit=1) for line in read_lines(name))
-    return {key: "".join(rest) for key, *rest in lines}
+    return {key: rest for _, key, rest in keyed_lines(name)}
 
 
 def format_lists(table: Mapping[str, Sequence[str]]) -> str:
@@ -198,7 +196,7 @@ def write_lists(name: Name, table: Mapping[str, Sequence[str]]) -> None:
     write_text(name, format_lists(table))
 
 
-def keyed_lines(path: Path) -> Iterator[tuple[int, str, str]]:
+def keyed_lines(path: Name) -> Iterator[tuple[int, str, str]]:
     """Yield each line's number, its key and the rest of the line, split as Kaldi would."""
     for number, line in numbered_lines(path):
         key, *rest = re.split("[ \t]+", line, maxsplit=1)

@@ -193,8 +193,7 @@ def format_textgrid(tiers: Sequence[Tier], duration: float, origin: float = 0.0)
     end = max(round(duration, 6), 1e-4, *ends)
     lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', ""]
     extent = [f"xmin = {origin:.6f}" if origin else "xmin = 0", f"xmax = {origin + end:.6f}"]
-    lines += [*extent, "tiers? <exists>", f"size = {len(tiers)}"]
-    lines.append("item []:")
+    lines += [*extent, "tiers? <exists>", f"size = {len(tiers)}", "item []:"]
     for number, tier in enumerate(tiers, 1):
         intervals = list(_without_gaps(tier.intervals, end))
         fields = ['class = "IntervalTier"', f"name = {_quoted(tier.name)}", *extent]

@@ -49,9 +49,7 @@ class Vocabulary:
     @cached_property
     def _by_look(self) -> dict[str, list[str]]:
         table: dict[str, list[str]] = {}
-        for word in sorted(
-            word for word in self._words if not word.isprintable() or not word.isascii()
-        ):
+        for word in sorted(w for w in self._words if not w.isprintable() or not w.isascii()):
             look = as_seen(_decode(word, self._encoding) if self._encoding else word)
             table.setdefault(look, []).append(word)
         return table

@@ -92,6 +92,7 @@ def charts(records: Records, decodes: Sequence[ScoredDecode]) -> Iterator[tuple[
         [r for r in records if aims.get(r["kind"], Maximises.CRITERION) is aim]
         for aim in (Maximises.FIT, Maximises.POSTERIOR, Maximises.LIKELIHOOD, Maximises.CRITERION)
     )
+    signs_note = "Percent of the projection; the paper finds 5 to 15 best"
     plans: list[tuple[str, str, Callable[[Axes, Any], None], Any]] = [
         ("Pretraining", "Minus the squared error on a held-out tenth", _objective, pretraining),
         ("Frame training", "Log-posterior of the aligned state", _objective, frames),
@@ -99,12 +100,7 @@ def charts(records: Records, decodes: Sequence[ScoredDecode]) -> Iterator[tuple[
         ("Training objective", "Before each iteration's update", _objective, rest),
         ("Held-out objective", "Phone accuracy, for each model", _held_out, rest),
         ("Improvement", "Actual includes any new draw of perturbed speakers", _improvement, rest),
-        (
-            "Sign changes",
-            "Percent of the projection; the paper finds 5 to 15 best",
-            _sign_changes,
-            rest,
-        ),
+        ("Sign changes", signs_note, _sign_changes, rest),
         ("Shift and scale checks", "Worst dimension; should be under 0.01", _checks, rest),
         ("Word error rate", "Percent, with 95% bootstrap intervals", _wer, decodes),
         ("Time", "Seconds, by phase", _time, records),

@@ -34,19 +34,16 @@ def read_decodes(folder: Path) -> list[ScoredDecode]:
         if not rows or {len(row) for row in rows} != {2}:
             raise KaldiError(f"{path}: expected a key, its errors and its words on each line")
         errors, words = np.array(rows).T
-        origin = (
-            read_lists(decode / "scoring/origin") if (decode / "scoring/origin").exists() else {}
-        )
-        iteration = re.fullmatch(r"([0-9]+)\.mdl", "".join(origin.get("model", [])))
-        name, model = decode.name, folder / "".join(origin.get("model", []))
-        if "checksum" in origin and origin["checksum"] != [model_checksum(model)]:
+        origin_file = decode / "scoring/origin"
+        origin = read_lists(origin_file) if origin_file.exists() else {}
+        name, model = decode.name, "".join(origin.get("model", []))
+        iteration = re.fullmatch(r"([0-9]+)\.mdl", model)
+        if "checksum" in origin and origin["checksum"] != [model_checksum(folder / model)]:
             name, iteration = f"{name} (of a model that has since been replaced)", None
         data = " ".join(origin.get("data", [decode.name]))
         wer = 100 * errors.sum() / max(words.sum(), 1)
         adapted = ["adapted"] if any(decode.glob("*trans.1")) else ["plain"]  # For an old decode.
-        kind, number = (
-            ", ".join(origin.get("type", adapted)),
-            int(iteration[1]) if iteration else None,
-        )
+        kind = ", ".join(origin.get("type", adapted))
+        number = int(iteration[1]) if iteration else None
         found.append(ScoredDecode(name, data, kind, number, wer, *bootstrap(errors, words)))
     return found

@@ -22,6 +22,11 @@ table { border-collapse: collapse; margin: 1em 0 } th, td { padding: .2em .8em;
   text-align: right; border-bottom: 1px solid #e3e5ea }
 .name { text-align: left; overflow-wrap: anywhere }
 """
+_SCORE_HEAD = ["Decode", "Type", "Data", "Model", "WER (%)", "95% interval"]
+
+
+def _score_row(d: ScoredDecode) -> list[Any]:
+    return [d.name, d.kind, d.data, d.iteration, f"{d.wer:.2f}", f"{d.low:.2f} to {d.high:.2f}"]
 
 
 def _table(head: list[str], rows: list[list[Any]], names: int = 1) -> str:
@@ -44,9 +49,8 @@ def _summary(decodes: dict[Path, list[ScoredDecode]]) -> str:
     rows: dict[tuple[str, Path, str], list[Any]] = {}
     for folder, own in decodes.items():
         for d in sorted(own, key=lambda d: -1 if d.iteration is None else d.iteration):
-            cells = [folder, d.name, d.kind, d.data, d.iteration, f"{d.wer:.2f}"]
-            rows[d.data, folder, d.kind] = [*cells, f"{d.low:.2f} to {d.high:.2f}"]
-    head = ["System", "Decode", "Type", "Data", "Model", "WER (%)", "95% interval"]
+            rows[d.data, folder, d.kind] = [folder, *_score_row(d)]
+    head = ["System", *_SCORE_HEAD]
     ordered = [rows[key] for key in sorted(rows, key=lambda key: key[0])]
     return f"<h2>WER by system</h2>{_table(head, ordered, 4)}" if rows else ""
 
@@ -81,28 +85,10 @@ def _section(folder: Path, decodes: list[ScoredDecode]) -> str:
             f"{folder / 'metrics.jsonl'}: a record is damaged ({json.dumps(str(error))})"
         ) from None
     if rows:
-        parts.append(
-            _table(
-                [
-                    "Iteration",
-                    "Updates",
-                    "Objective before",
-                    "Predicted change",
-                    "Held-out after",
-                    "Step",
-                    "Seconds",
-                ],
-                rows,
-            )
-        )
+        head = ["Iteration", "Updates", "Objective before", "Predicted change", "Held-out after"]
+        parts.append(_table([*head, "Step", "Seconds"], rows))
     if decodes:
-        scores = [
-            [d.name, d.kind, d.data, d.iteration, f"{d.wer:.2f}", f"{d.low:.2f} to {d.high:.2f}"]
-            for d in decodes
-        ]
-        parts.append(
-            _table(["Decode", "Type", "Data", "Model", "WER (%)", "95% interval"], scores, 3)
-        )
+        parts.append(_table(_SCORE_HEAD, [_score_row(d) for d in decodes], 3))
     return "\n".join(parts)
 
 

@@ -134,8 +134,7 @@ class JobArray:
         """Return a message that names a failed job's log and quotes the error in it."""
         logs = [self.logs / f"{name}.{job}.log" for job in (*failed, "launcher")]
         path = next(log for log in logs if log.exists())
-        lines = [
-            line for line in os.fsdecode(path.read_bytes()).splitlines() if line[:1] not in "#"
-        ]
+        text = os.fsdecode(path.read_bytes())
+        lines = [line for line in text.splitlines() if line[:1] not in "#"]
         cause = [line for line in lines if line.startswith(("error", "ERROR"))][:1] or lines[-1:]
         return ": ".join([f"see {path}", *cause])

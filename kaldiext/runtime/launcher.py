@@ -85,15 +85,10 @@ def launch(cmd: str, script: Path, logs: Path, name: str, jobs: int, threads_per
         with threads(max(1, available_cores() // threads_per_job)):
             each(run, range(1, jobs + 1))
         return
-    words = split_words(cmd) + (
-        ["--num-threads", str(threads_per_job)] if threads_per_job > 1 else []
-    )
+    words = split_words(cmd)
+    if threads_per_job > 1:
+        words += ["--num-threads", str(threads_per_job)]
     with plain_name(logs) as log_dir, plain_name(script.parent) as script_dir:
-        array = [
-            f"JOB=1:{jobs}",
-            f"{log_dir}/{name}.JOB.log",
-            "bash",
-            f"{script_dir}/{script.name}",
-            "JOB",
-        ]
-        run_command([*words, *array], logs / f"{name}.launcher.log")
+        array = [f"JOB=1:{jobs}", f"{log_dir}/{name}.JOB.log"]
+        command = ["bash", f"{script_dir}/{script.name}", "JOB"]
+        run_command([*words, *array, *command], logs / f"{name}.launcher.log")

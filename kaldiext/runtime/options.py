@@ -202,9 +202,8 @@ class Options:
 def given(options: Options) -> set[str]:
     """Return the names of the options that the user passed, or changed from their defaults."""
     changed = {f.name for f in fields(options) if getattr(options, f.name) != f.default}
-    return (changed | vars(options).get("_named", frozenset())) - vars(options).get(
-        "_filled", set()
-    )
+    chosen = changed | vars(options).get("_named", frozenset())
+    return chosen - vars(options).get("_filled", set())
 
 
 def fill_in(options: Options, **values: Any) -> None:

@@ -81,11 +81,9 @@ def gmm_align_compiled(
             write_score(key, -found.cost)
             if options.write_per_frame_acoustic_loglikes:
                 write_frames(key, frame_loglikes(model, x, found.ids))
-            cost, frames, retried = (
-                cost + found.cost,
-                frames + len(found.ids),
-                retried + found.retried,
-            )
+            cost += found.cost
+            frames += len(found.ids)
+            retried += found.retried
     loglike = -cost / options.acoustic_scale / frames
     log.info(f"Overall log-likelihood per frame is {loglike:g} over {frames} frames.")
     log.info(f"Retried {retried} out of {run.done + len(run.skips)} utterances.")

@@ -61,10 +61,8 @@ def _compute(source: str, target: str, front_end: SpectralFrontEnd, options: _Ta
     with ToolRun(options.num_threads) as run:
         maps = [options.vtln_map] if options.vtln_map else []
         warps = [run.lookup(each, Kind.FLOAT, "warp factor", options.utt2spk) for each in maps]
-        write, write_seconds = (
-            run.writer(target, "matrix"),
-            run.writer(options.write_utt2dur, "float"),
-        )
+        write = run.writer(target, "matrix")
+        write_seconds = run.writer(options.write_utt2dur, "float")
         items = ((item[0], item) for item in audio_table(source))
         for key, (x, seconds) in run.map(source, items, work, *warps):
             write(key, x)

@@ -25,6 +25,7 @@ AcousticScale = Annotated[float, "scale of the acoustic costs"]
 InverseScale = Annotated[float, "the inverse of --acoustic-scale, in place of it", POSITIVE]
 LmScale = Annotated[float, "scale of the graph costs"]
 SilencePhones = Annotated[str, "ids of the silence phones, as in 1:2:3"]
+WordSymbolTable = Annotated[str, "words.txt, to print each path's words on stderr"]
 
 BATCH_FRAMES = 32768
 
@@ -145,15 +146,17 @@ class ToolRun(ExitStack):
             lookup.index.finish()
         log.info(f"Done {self.done} utterances, {len(self.skips)} skipped.")
         if not self.done:
-            raise KaldiError(
-                f"{source}: "
-                + ("no utterance could be used" if self.skips else "the table is empty")
-            )
+            cause = "no utterance could be used" if self.skips else "the table is empty"
+            raise KaldiError(f"{source}: {cause}")
 
     def all(self, source: str, kind: Kind, work: Callable[[str, Any], object]) -> None:
         """Call work(key, value) for each entry of a table as `each` does, for its side effects."""
         for _ in self.each(source, kind, work):
             pass
+
+    def totals(self, source: str, kind: Kind, work: Callable[[str, Any], tuple[Any, ...]]) -> Any:
+        """Return the sum of each field of the tuples that `each` yields."""
+        return np.sum(list(self.each(source, kind, work)), axis=0)
 
 
 def sum_files(read: Callable[[str], R], first: str, *others: str) -> R:
@@ -204,7 +207,6 @@ def signed_pairs(
 
     These are the total of a pair's positive weights, and the magnitude of its negative ones' total.
     """
-
     offsets, ids, weights = zip(*posteriors, strict=True)
     starts = offsets_of(np.concatenate([np.diff(each) for each in offsets]))
     pairs, pair_of_id = _core.group_pairs(transitions, starts, np.concatenate(ids))

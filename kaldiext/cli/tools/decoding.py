@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Annotated
 
 from kaldiext import _core
 from kaldiext._core import Kind
 from kaldiext.base import Array, about, log
-from kaldiext.cli.tools.common import ToolRun, WordPrinter, checked_features
+from kaldiext.cli.tools.common import ToolRun, WordPrinter, WordSymbolTable, checked_features
 from kaldiext.io.tables import is_table
 from kaldiext.models.acoustic import AcousticModel, read_transitions
 from kaldiext.runtime.options import Threads
@@ -19,7 +18,7 @@ from kaldiext.search.graphs import read_fst
 class LatgenOptions(SearchOptions):
     """The options of gmm-latgen-faster and latgen-faster-mapped."""
 
-    word_symbol_table: Annotated[str, "words.txt, to print each path's words on stderr"] = ""
+    word_symbol_table: WordSymbolTable = ""
     num_threads: Threads = 0
 
 

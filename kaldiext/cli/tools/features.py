@@ -55,9 +55,8 @@ def copy_feats(
     if not (is_table(feats_in) or is_table(feats_out)):
         if write_num_frames:
             raise KaldiError("--write-num-frames is for tables, not single files")
-        _core.write_object(
-            feats_out, _core.read_object(feats_in, kind), Kind.MATRIX, binary, method
-        )
+        single = _core.read_object(feats_in, kind)
+        _core.write_object(feats_out, single, Kind.MATRIX, binary, method)
         return
     with ToolRun() as run:
         write = run.writer(feats_out, "matrix", compress=method)

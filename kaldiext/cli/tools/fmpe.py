@@ -70,18 +70,16 @@ def _read_batches(
 
     Only a transform in Kaldi's format takes its Gaussian selection from `gselect_in`.
     """
-    fmpe = (
-        transform if isinstance(transform, Fmpe) and transform.fits_kaldi and gselect_in else None
-    )
-    selections = fmpe and run.lookup(gselect_in, Kind.INT_ROWS, "Gaussian selection")
+    fmpe = transform if isinstance(transform, Fmpe) and transform.fits_kaldi else None
+    selections = None
+    if fmpe and gselect_in:
+        selections = run.lookup(gselect_in, Kind.INT_ROWS, "Gaussian selection")
 
     def read(key: str, x: Array) -> _Utterance:
         checked_features(x, transform.dim, "the transform")
-        selection = (
-            read_selection(selections, key, len(x), fmpe.ubm.num_gaussians)
-            if fmpe and selections
-            else None
-        )
+        selection = None
+        if fmpe and selections:
+            selection = read_selection(selections, key, len(x), fmpe.ubm.num_gaussians)
         return _Utterance(key, x, selection, extra(key, len(x)))
 
     return batches(run.each(features_in, Kind.MATRIX, read), lambda item: len(item.x), BATCH_FRAMES)
@@ -110,9 +108,8 @@ def fmpe_init(
     ] = KALDI_CONTEXTS,
 ) -> None:
     """Make an fMPE transform of zero from a UBM."""
-    Fmpe(DiagGmm.read(diag_gmm_in), contexts=context_expansion, post_scale=post_scale).write(
-        fmpe_out, binary=binary
-    )
+    fmpe = Fmpe(DiagGmm.read(diag_gmm_in), contexts=context_expansion, post_scale=post_scale)
+    fmpe.write(fmpe_out, binary=binary)
 
 
 def fmpe_apply_transform(
@@ -148,9 +145,8 @@ def fmpe_apply_transform(
 
     with ToolRun() as run, threads(num_threads):
         write = run.writer(feat_wspecifier, "matrix")
-        for done in stream(
-            apply, _read_batches(run, transform, feat_rspecifier, gselect_rspecifier)
-        ):
+        inputs = _read_batches(run, transform, feat_rspecifier, gselect_rspecifier)
+        for done in stream(apply, inputs):
             for item, y in done:
                 write(item.key, y)
 

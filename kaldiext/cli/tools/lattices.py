@@ -2,8 +2,6 @@
 
 from typing import Annotated
 
-import numpy as np
-
 from kaldiext import _core
 from kaldiext._core import Kind
 from kaldiext.base import KaldiError, log
@@ -13,6 +11,7 @@ from kaldiext.cli.tools.common import (
     SilencePhones,
     ToolRun,
     WordPrinter,
+    WordSymbolTable,
     checked_features,
 )
 from kaldiext.criteria.criterion import Criterion, accuracy_measure
@@ -56,7 +55,7 @@ def lattice_best_path(
     *,
     acoustic_scale: AcousticScale = 1.0,
     lm_scale: LmScale = 1.0,
-    word_symbol_table: Annotated[str, "words.txt, to print each path's words on stderr"] = "",
+    word_symbol_table: WordSymbolTable = "",
 ) -> None:
     """Write the words and the alignment of each lattice's best path."""
     show = WordPrinter(word_symbol_table)
@@ -71,9 +70,7 @@ def lattice_best_path(
             show(key, words)
             return lm_scale * graph, acoustic_scale * acoustic, len(ids)
 
-        graph, acoustic, frames = np.sum(
-            list(run.each(lattice_rspecifier, Kind.LATTICE, search)), axis=0
-        )
+        graph, acoustic, frames = run.totals(lattice_rspecifier, Kind.LATTICE, search)
     graph, acoustic = graph / max(frames, 1), acoustic / max(frames, 1)
     log.info(
         f"Overall cost per frame is {graph + acoustic:g} = {graph:g} [graph] + {acoustic:g} "
@@ -99,9 +96,8 @@ def lattice_boost_ali(
     """Favour each lattice's wrong paths, for boosted MMI."""
     transitions = read_transitions(model)
     silence = parse_id_list(silence_phones, "--silence-phones")
-    measure = accuracy_measure(
-        Criterion(accuracy=None, boost=b, silence_phones=silence), transitions, max_silence
-    )
+    criterion = Criterion(accuracy=None, boost=b, silence_phones=silence)
+    measure = accuracy_measure(criterion, transitions, max_silence)
     with ToolRun() as run:
         alignments = run.lookup(ali_rspecifier, Kind.INT_VECTOR, "alignment")
         write = run.writer(lats_wspecifier, "lattice")

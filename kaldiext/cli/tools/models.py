@@ -56,9 +56,8 @@ def gmm_copy(
     if copy_am and copy_tm:
         AcousticModel.read(model_in).write(model_out, binary=binary)
     elif copy_am:
-        _core.write_model(
-            model_out, None, DiagGmm.from_arrays(_core.read_pdfs(model_in)).arrays(), binary
-        )
+        gmm = DiagGmm.from_arrays(_core.read_pdfs(model_in))
+        _core.write_model(model_out, None, gmm.arrays(), binary)
     else:
         _core.write_model(model_out, read_transitions(model_in) if copy_tm else None, None, binary)
 
@@ -92,18 +91,14 @@ def gmm_est_gaussians_ebw(
         raise KaldiError("--update-flags: the variances cannot be updated without the means")
     model, gmm, (num, den) = _read(model_in, (stats_num_in, flags), (stats_den_in, 0))
     _require_data(stats_num_in, num, den)
-    if den.flags & flags not in (
-        0,
-        flags,
-    ):  # With counts alone, the numerator holds the difference.
+    if den.flags & flags not in (0, flags):  # With only counts, the numerator holds the difference.
         raise KaldiError(f"{stats_den_in}: the statistics lack the variances")
     if flags:
         update = ebw.update_gaussians(
             gmm, num, den, e=E, tau=tau, variances=bool(flags & VARIANCES)
         )
-        model = replace(
-            model, gmm=DiagGmm(gmm.weights, update.means, update.variances, gmm.offsets)
-        )
+        updated = DiagGmm(gmm.weights, update.means, update.variances, gmm.offsets)
+        model = replace(model, gmm=updated)
         count = max(den.occupancy.sum(), 1e-10)
         # Kaldi's scripts read this sentence and the weights', by the position of their words.
         log.info(
@@ -182,9 +177,8 @@ def gmm_est_rescale(
     min_gaussian_occupancy: MinOccupancy = 10.0,
 ) -> None:
     """Shift and scale a model to follow a change of features."""
-    model, gmm, (old, new) = _read(
-        model_in, (old_stats_in, MEANS | VARIANCES), (new_stats_in, MEANS | VARIANCES)
-    )
+    both = MEANS | VARIANCES
+    model, gmm, (old, new) = _read(model_in, (old_stats_in, both), (new_stats_in, both))
     _require_data(new_stats_in, new)
     floors = ml.Floors(min_variance, min_gaussian_occupancy)
     replace(model, gmm=ml.rescale(gmm, old, new, floors)).write(model_out, binary=binary)

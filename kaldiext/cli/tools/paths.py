@@ -7,12 +7,13 @@ import numpy as np
 
 from kaldiext import _core
 from kaldiext._core import Kind
-from kaldiext.base import KaldiError, log
+from kaldiext.base import Ints, KaldiError, log
 from kaldiext.cli.tools.common import (
     AcousticScale,
     InverseScale,
     ToolRun,
     WordPrinter,
+    WordSymbolTable,
     chosen_scale,
 )
 from kaldiext.io.text import parse_id_list, read_fields, read_symbols
@@ -76,15 +77,15 @@ def lattice_determinize_pruned(
         run.all(lattice_rspecifier, Kind.LATTICE, determinize)
 
 
-def _wildcards(ids: str, names: str, table: str) -> list[int]:
+def _wildcards(ids: str, names: str, table: str) -> Ints:
     if not names:
-        return list(parse_id_list(ids, "--wildcard-symbols"))
+        return np.array(parse_id_list(ids, "--wildcard-symbols"), np.int32)
     if ids or not table:
         raise KaldiError("--wildcard-symbols-list needs --word-symbol-table, and no other list")
     symbols, words = read_symbols(table), [word for line in read_fields(names) for word in line]
     if unknown := [word for word in words if word not in symbols]:
         raise KaldiError(f"{names}: {unknown[0]!r} is not in {table}")
-    return [symbols[word] for word in words]
+    return np.array([symbols[word] for word in words], np.int32)
 
 
 def lattice_oracle(
@@ -93,15 +94,13 @@ def lattice_oracle(
     transcriptions_wspecifier: str,
     edit_distance_wspecifier: str = "",
     *,
-    word_symbol_table: Annotated[str, "words.txt, to print each path's words on stderr"] = "",
+    word_symbol_table: WordSymbolTable = "",
     wildcard_symbols: Annotated[str, "ids of words that count as no error, as in 1:2"] = "",
     wildcard_symbols_list: Annotated[str, "a file of such words, as words.txt spells them"] = "",
     write_lattices: Annotated[str, "a table for the paths themselves"] = "",
 ) -> None:
     """Find each lattice's path with the fewest errors, and print the oracle WER."""
-    free = np.array(
-        _wildcards(wildcard_symbols, wildcard_symbols_list, word_symbol_table), np.int32
-    )
+    free = _wildcards(wildcard_symbols, wildcard_symbols_list, word_symbol_table)
     show = WordPrinter(word_symbol_table)
     with ToolRun() as run:
         references = run.lookup(reference_rspecifier, Kind.INT_VECTOR, "reference")
@@ -137,9 +136,7 @@ def lattice_depth(lattice_rspecifier: str, depth_wspecifier: str = "") -> None:
             write(key, lattice.num_arc_frames / frames if frames else 1.0)
             return lattice.num_arc_frames, frames
 
-        crossings, frames = np.sum(
-            list(run.each(lattice_rspecifier, Kind.LATTICE, measure)), axis=0
-        )
+        crossings, frames = run.totals(lattice_rspecifier, Kind.LATTICE, measure)
     log.info(f"Overall density is {crossings / max(frames, 1):g} over {frames} frames.")
 
 

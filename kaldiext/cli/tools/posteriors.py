@@ -2,8 +2,6 @@
 
 from typing import Annotated, Literal
 
-import numpy as np
-
 from kaldiext import _core
 from kaldiext._core import Kind
 from kaldiext.base import log
@@ -41,37 +39,11 @@ def lattice_to_post(
             write_loglike(key, float(loglike))
             return loglike, acoustic_scale * acoustic, batch.units[0]
 
-        loglike, acoustic, frames = np.sum(
-            list(run.each(lats_rspecifier, Kind.LATTICE, compute)), axis=0
-        )
+        loglike, acoustic, frames = run.totals(lats_rspecifier, Kind.LATTICE, compute)
     # Kaldi's scripts read this sentence.
     log.info(
         f"Overall average log-like/frame is {loglike / frames:g} over {frames:.0f} frames.  "
         f"Average acoustic like/frame is {acoustic / frames:g}"
-    )
-
-
-def _minimum_error(
-    model: str, alignments_in: str, lattices_in: str, target: str, criterion: Criterion
-) -> None:
-    transitions = read_transitions(model)
-    measure = accuracy_measure(criterion, transitions)
-    with ToolRun() as run:
-        alignments = run.lookup(alignments_in, Kind.INT_VECTOR, "alignment")
-        write = run.writer(target, "posterior")
-
-        def compute(key: str, lattice: _core.Lattice) -> tuple[float, int]:
-            batch = compile_one(transitions, lattice, measure, alignments[key])
-            _, (accuracy,), weights = batch.forward_backward(
-                OWN_COSTS, criterion.acoustic_scale, criterion.lm_scale
-            )
-            write(key, slot_posterior(batch, weights))
-            return accuracy, batch.units[0]
-
-        accuracy, units = np.sum(list(run.each(lattices_in, Kind.LATTICE, compute)), axis=0)
-    unit = "phone" if criterion.accuracy == "phone" else "frame"
-    log.info(
-        f"Overall average {unit}-accuracy is {accuracy / max(units, 1):g} over {units:.0f} {unit}s."
     )
 
 
@@ -105,11 +77,25 @@ def lattice_to_mpe_post(
         lm_scale=lm_scale,
         silence_phones=parse_id_list(silence_phones, "--silence-phones"),
         one_silence_class=one_silence_class,
-        phone_map={
-            to_int(phone, phone_map): to_int(to, phone_map) for phone, to in classes.items()
-        },
+        phone_map={to_int(old, phone_map): to_int(new, phone_map) for old, new in classes.items()},
     )
-    _minimum_error(model, ali_rspecifier, lats_rspecifier, posts_wspecifier, criterion)
+    transitions = read_transitions(model)
+    measure = accuracy_measure(criterion, transitions)
+    with ToolRun() as run:
+        alignments = run.lookup(ali_rspecifier, Kind.INT_VECTOR, "alignment")
+        write = run.writer(posts_wspecifier, "posterior")
+
+        def compute(key: str, lattice: _core.Lattice) -> tuple[float, int]:
+            batch = compile_one(transitions, lattice, measure, alignments[key])
+            _, (correct,), weights = batch.forward_backward(OWN_COSTS, acoustic_scale, lm_scale)
+            write(key, slot_posterior(batch, weights))
+            return correct, batch.units[0]
+
+        correct, units = run.totals(lats_rspecifier, Kind.LATTICE, compute)
+    unit = "phone" if accuracy == "phone" else "frame"
+    log.info(
+        f"Overall average {unit}-accuracy is {correct / max(units, 1):g} over {units:.0f} {unit}s."
+    )
 
 
 def lattice_to_smbr_post(

@@ -58,5 +58,5 @@ def gmm_gselect(
             write_loglike(key, loglike)
             return loglike, len(x)
 
-        loglike, frames = np.sum(list(run.each(feature_rspecifier, Kind.MATRIX, select)), axis=0)
+        loglike, frames = run.totals(feature_rspecifier, Kind.MATRIX, select)
     log.info(f"Average UBM log-likelihood is {loglike / frames:g} over {frames:.0f} frames.")

@@ -40,9 +40,8 @@ def _gather(
         checked_features(x, gmm.dim, model_in)
         return x, convert(table[key], len(x), transitions)
 
-    for batch in batches(
-        run.each(features_in, Kind.MATRIX, read), lambda item: len(item[0]), BATCH_FRAMES
-    ):
+    utterances = run.each(features_in, Kind.MATRIX, read)
+    for batch in batches(utterances, lambda item: len(item[0]), BATCH_FRAMES):
         xs, posteriors = zip(*batch, strict=True)
         pairs, *pair_weights = signed_pairs(transitions, posteriors)
         scores, phi = gmm.score(pairs, np.concatenate(xs))
@@ -120,14 +119,12 @@ def gmm_ismooth_stats(
     smooth_from_model: Annotated[bool, "<src-in> is a model, not statistics"] = False,
 ) -> None:
     """I-smooth statistics toward other statistics or toward a model."""
-    prior = (
-        model_stats(diagonal(AcousticModel.read(src_in).gmm))
-        if smooth_from_model
-        else GmmStats.read(src_in)
-    )
-    stats = (
-        prior if src_in == dst_stats_in and not smooth_from_model else GmmStats.read(dst_stats_in)
-    )
+    if smooth_from_model:
+        prior = model_stats(diagonal(AcousticModel.read(src_in).gmm))
+        stats = GmmStats.read(dst_stats_in)
+    else:
+        prior = GmmStats.read(src_in)
+        stats = prior if src_in == dst_stats_in else GmmStats.read(dst_stats_in)
     with about(src_in):
         smoothed = ismooth(stats, prior, tau)
     smoothed.write(stats_out, binary)
