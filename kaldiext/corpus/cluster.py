@@ -66,9 +66,8 @@ class ClusterCorpus(Corpus):
         self, source: CorpusSource, features: Features, name: str, shard_frames: int
     ) -> Loaded:
         total, task = Loaded(), _Load(self._jobs.work, source, name, shard_frames)
-        for job, loaded in enumerate(
-            self._jobs.map(self._name("load"), task, range(source.num_jobs))
-        ):
+        results = self._jobs.map(self._name("load"), task, range(source.num_jobs))
+        for job, loaded in enumerate(results):
             self._job_of.update((shard.name, (name, job)) for shard in loaded.shards)
             total += loaded
         return total

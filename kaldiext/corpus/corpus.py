@@ -128,9 +128,8 @@ class Corpus(ABC):
                 unused = SkippedUtterances(features, max_skipped, source.only)
                 if source.alignments:  # This much can be told before the long work.
                     reason = f"it has no alignment in {source.alignments.folder}"
-                    unused.check_share(
-                        {k: reason for k in unused.keys if not source.alignments.length(k)}
-                    )
+                    unaligned = (key for key in unused.keys if not source.alignments.length(key))
+                    unused.check_share(dict.fromkeys(unaligned, reason))
                 size = sum(map(source.length, unused.keys)) // (8 * num_threads())
                 size = shard_frames or min(max(size, SMALLEST_SHARD), largest_shard)
                 loaded = self._load(source, features, str(index), size)

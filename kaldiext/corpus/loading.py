@@ -25,7 +25,7 @@ from kaldiext.runtime.parallel import batches, check_cancelled, each, num_thread
 from kaldiext.runtime.skips import SkipLog, check_length
 
 TYPICAL_FRAMES = 800  # Of an utterance, where no alignment tells.
-JUDGED_FRAMES = 4096  # In a shard that control decodes. There are few, and every thread needs some.
+CONTROL_FRAMES = 4096  # In a shard that control decodes. They are few, and each thread needs some.
 Item = tuple[str, _core.Lattice | None]
 
 
@@ -139,9 +139,8 @@ class ShardLoader:
                 advance(len(items))
 
         each(work, range(num_threads()))
-        return Loaded(
-            sorted(shards, key=lambda shard: shard.name), Keyed(self._skips.reasons), self._foreign
-        )
+        shards.sort(key=lambda shard: shard.name)
+        return Loaded(shards, Keyed(self._skips.reasons), self._foreign)
 
     def _size(self, item: Item) -> int:
         return self._source.length(item[0])
@@ -151,10 +150,10 @@ class ShardLoader:
         for item in items:
             groups.setdefault(self._group(item[0]), []).append(item)
         for group, chosen in groups.items():
-            if group.part == TRAIN or shard_frames <= JUDGED_FRAMES:
+            if group.part == TRAIN or shard_frames <= CONTROL_FRAMES:
                 yield group, chosen
             else:
-                yield from ((group, some) for some in batches(chosen, self._size, JUDGED_FRAMES))
+                yield from ((group, some) for some in batches(chosen, self._size, CONTROL_FRAMES))
 
     def _group(self, key: str) -> _Group:
         source, speaker = self._source, self._features.speakers.get(key, "")
@@ -177,17 +176,13 @@ class ShardLoader:
                 yield key, lattice
 
     def _utterance(self, key: str) -> tuple[Array, Ints]:
-        source = self._source
+        source, features = self._source, self._features
         alignment = source.alignments.get(key) if source.alignments else NO_REFERENCE
         if alignment is None and not source.keeps_unaligned:
             raise BadUtterance(
                 f"it has no alignment in {source.alignments and source.alignments.folder}"
             )
-        x = (
-            self._features.normalised(key)
-            if source.normalised_only
-            else self._features.compute(key)
-        )
+        x = features.normalised(key) if source.normalised_only else features.compute(key)
         self._key_of_dim.setdefault(x.shape[1], key)
         if source.dim is None and len(self._key_of_dim) > 1:
             (a, first), (b, second), *_ = self._key_of_dim.copy().items()
@@ -195,8 +190,8 @@ class ShardLoader:
         if source.dim not in (None, x.shape[1]):
             raise KaldiError(
                 f"{source.data / 'feats.scp'}, key {key!r}: the features have dimension "
-                f"{x.shape[1]} "
-                f"after the steps that {source.model_dir} describes, but the model has {source.dim}"
+                f"{x.shape[1]} after the steps that {source.model_dir} describes, but the model "
+                f"has {source.dim}"
             )
         if alignment is None:
             return x, np.zeros(len(x), np.int32)
@@ -204,9 +199,8 @@ class ShardLoader:
             check_length(len(x), len(alignment), "the alignment has")
             if not 0 < alignment.min() <= alignment.max() <= source.transitions.num_ids:
                 raise KaldiError(
-                    f"{source.alignments.folder}/ali.*.gz, key {key!r}: a transition-id is "
-                    "not among "
-                    f"the model's {source.transitions.num_ids}: it comes from another system"
+                    f"{source.alignments.folder}/ali.*.gz, key {key!r}: a transition-id is not "
+                    f"among the model's {source.transitions.num_ids}: it comes from another system"
                 )
         return x, alignment
 

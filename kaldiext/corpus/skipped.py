@@ -69,11 +69,8 @@ class SkippedUtterances:
         for key, count in counts.items():
             if count > 1:
                 raise KaldiError(f"{lattice_dir}: key {key!r} appears twice among the lattices")
-        absent = (
-            f"it has no lattice in {lattice_dir}"
-            if lattice_dir
-            else f"it has no features in {self._data}"
-        )
+        missing = f"lattice in {lattice_dir}" if lattice_dir else f"features in {self._data}"
+        absent = f"it has no {missing}"
         skipped = {key: reasons.get(key, absent) for key in self.keys if key not in counts}
         if foreign:
             names = sorted(foreign)

@@ -98,9 +98,8 @@ def align_in(
 
 def frame_loglikes(model: AcousticModel, y: Array, ids: Ints) -> Array:
     """Return each frame's unscaled log-likelihood under its aligned pdf."""
-    pairs, pair_of = _core.group_pairs(
-        model.transitions, np.arange(len(y) + 1, dtype=np.int32), ids
-    )
+    offsets = np.arange(len(y) + 1, dtype=np.int32)
+    pairs, pair_of = _core.group_pairs(model.transitions, offsets, ids)
     return model.gmm.score(pairs, y)[0].loglikes[pair_of]
 
 
@@ -109,10 +108,8 @@ def frame_fits(model: AcousticModel, y: Array, ids: Ints) -> Array:
 
     Unlike the likelihood itself, that hardly depends on the speaker or the microphone.
     """
-    fits = []
-    for scores, pdfs in zip(
-        scored(model.gmm, y), in_blocks(model.transitions.pdfs[ids]), strict=True
-    ):
+    fits, aligned = [], model.transitions.pdfs[ids]
+    for scores, pdfs in zip(scored(model.gmm, y), in_blocks(aligned), strict=True):
         check_cancelled()
         fits.append(scores[np.arange(len(scores)), pdfs] - scores.max(axis=1))
     return np.concatenate(fits)

@@ -63,11 +63,8 @@ def decoding_options(defaults: SearchDefaults, system: System, **chosen: Any) ->
     """
     usual: dict[str, Any] = {"acoustic_scale": 0.083333, "beam": 13.0, "max_active": 7000}
     if system.transform:
-        usual = {
-            "acoustic_scale": 1 / defaults.lm_weight(system),
-            "beam": 15.0,
-            "max_active": 10000,
-        }
+        scale = 1 / defaults.lm_weight(system)
+        usual = {"acoustic_scale": scale, "beam": 15.0, "max_active": 10000}
     usual |= {"lattice_beam": 6.0, "allow_partial": True}
     return SearchOptions(**usual | {name: v for name, v in chosen.items() if v is not None})
 

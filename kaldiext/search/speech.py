@@ -26,10 +26,9 @@ def speech_and_silence(gmm: DiagGmm, counts: Array, silent: Array) -> DiagGmm:
     sizes, (means, variances) = np.diff(gmm.offsets), gmm.moments()
     weights, parts = gmm.weights * np.repeat(counts + 1, sizes), []
     for chosen, size in zip((silent, ~silent), SIZES, strict=True):
-        own = [each[np.repeat(chosen, sizes)] for each in (means, variances, weights)]
-        parts.append(
-            merge_clusters(own[0], own[1], own[2], cluster_labels(own[0], own[1], own[2], size))
-        )
+        own = np.repeat(chosen, sizes)
+        gaussians = means[own], variances[own], weights[own]
+        parts.append(merge_clusters(*gaussians, cluster_labels(*gaussians, size)))
     names, first = ("weights", "means", "variances"), parts[0].num_gaussians
     weights, means, variances = (np.concatenate([getattr(p, n) for p in parts]) for n in names)
     return DiagGmm(weights, means, variances, [0, first, len(weights)])

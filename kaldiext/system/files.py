@@ -27,15 +27,13 @@ def _own_format(source: Name, error: _core.OwnFormat) -> Transform:
             arrays = {
                 k.removeprefix(prefix): a for k, a in bundle.arrays.items() if k.startswith(prefix)
             }
-            if header["type"] == "beside":  # It takes the input of all that came before it.
+            kind = header["type"]
+            if kind == "beside":  # It takes the input of all that came before it.
                 parts = [Beside(stack(*parts), TimeDelay.from_layer(header, arrays))]
-            elif header["type"] in ("fmpe", "network"):
-                kind = Fmpe if header["type"] == "fmpe" else Network
-                parts.append(kind.from_layer(header, arrays))
+            elif kind in ("fmpe", "network"):
+                parts.append((Fmpe if kind == "fmpe" else Network).from_layer(header, arrays))
             else:
-                raise KaldiError(
-                    f"a layer has the unknown type {header['type']!r}: upgrade kaldiext"
-                )
+                raise KaldiError(f"a layer has the unknown type {kind!r}: upgrade kaldiext")
         return parts[0] if len(parts) == 1 else Stack(parts)
 
 

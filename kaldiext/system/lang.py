@@ -27,11 +27,8 @@ def _phones(path: Path) -> dict[str, int]:
 def check_same_phones(first: Path, second: Path) -> None:
     """Refuse two folders whose phones.txt differ."""
     ours, theirs = first / "phones.txt", second / "phones.txt"
-    if (
-        ours.exists()
-        and theirs.exists()
-        and (odd := _phones(ours).items() ^ _phones(theirs).items())
-    ):
+    both_exist = ours.exists() and theirs.exists()
+    if both_exist and (odd := _phones(ours).items() ^ _phones(theirs).items()):
         raise KaldiError(
             f"{theirs}: the phones differ from {ours}, starting with {min(odd)[0]!r}: they come "
             "from another system"
@@ -86,9 +83,8 @@ class Lang(Parameters):
         for line in map(split_at_spaces, read_lines(path)):
             if len(line) < 3:
                 raise KaldiError(f"{path}, key {line[0]!r}: expected two word ids, and then phones")
-            pronunciations.setdefault(to_int(line[0], path), []).append(
-                [to_int(phone, path) for phone in line[2:]]
-            )
+            word, *phones = (to_int(field, path) for field in (line[0], *line[2:]))
+            pronunciations.setdefault(word, []).append(phones)
         return Lexicon([], pronunciations)
 
     def id_weights(self, transitions: TransitionModel, silence_weight: float) -> Array:

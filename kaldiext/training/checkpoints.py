@@ -110,9 +110,8 @@ class Checkpoints:
         if self._ngselect and isinstance(system.transform, Fmpe):  # Our format stores its own.
             system = replace(system, transform=system.transform.selecting(self._ngselect))
         if (path := self.folder / f"{iteration}.trans").exists():
-            return System(
-                system.model, SpeakerTransforms(dict(entries(path, Kind.MATRIX)), system.gmm.dim)
-            )
+            matrices = dict(entries(path, Kind.MATRIX))
+            return System(system.model, SpeakerTransforms(matrices, system.gmm.dim))
         return system
 
     def save(
@@ -124,13 +123,11 @@ class Checkpoints:
         """
         number, old = previous or (0, None)
         whole = system.on_top_of(self._base).transform
-        parts: list[tuple[str, Any, bool]] = [
-            ("mdl", system.model, old is not None and old.model is system.model)
-        ]
+        shared = old is not None and old.model is system.model
+        parts: list[tuple[str, Any, bool]] = [("mdl", system.model, shared)]
         if whole:
-            parts.append(
-                (whole.suffix, whole, old is not None and old.transform is system.transform)
-            )
+            shared = old is not None and old.transform is system.transform
+            parts.append((whole.suffix, whole, shared))
         for suffix, part, shared in parts:
             path = self.folder / f"{iteration}.{suffix}"
             earlier = self.folder / f"{number}.{suffix}"
@@ -176,9 +173,8 @@ class Checkpoints:
 def read_metrics(folder: Path) -> list[dict[str, Any]]:
     path = folder / "metrics.jsonl"
     try:
-        records = (
-            [json.loads(line) for line in read_text(path).splitlines()] if path.exists() else []
-        )
+        lines = read_text(path).splitlines() if path.exists() else []
+        records = [json.loads(line) for line in lines]
         if any(record["version"] > VERSION or record["iteration"] < 0 for record in records):
             raise KaldiError(f"{path}: a newer kaldiext wrote it")
     except (json.JSONDecodeError, KeyError, TypeError) as error:

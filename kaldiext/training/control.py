@@ -111,7 +111,7 @@ class HeldOutControl:
         self._forgetting: Forgetting | None = None
         self.has_begun = False
 
-    def _unseen(self, system: System) -> System:
+    def _without_held_out(self, system: System) -> System:
         return system.with_gmm(self._forgetting.apply(system.gmm)) if self._forgetting else system
 
     def take(self, step: Step, system: System, context: StepContext) -> StepResult:
@@ -119,7 +119,7 @@ class HeldOutControl:
 
         On the whole model, a step would erode their contribution, which would be removed twice.
         """
-        result = step(self._corpus, unseen := self._unseen(system), context)
+        result = step(self._corpus, unseen := self._without_held_out(system), context)
         if not self._forgetting:
             return result
         if result.system.model is unseen.model:
@@ -137,7 +137,8 @@ class HeldOutControl:
             shards = sample(self._corpus.part(HELD_OUT) + self._corpus.part(VALID))
             keys = sorted({key for shard in shards for key in shard.keys})
             unsearched = frozenset(keys) - set(keys[:: self._stride])
-            work = EvidencePass(self._unseen(system), self._silence, self._graphs, unsearched)
+            unseen = self._without_held_out(system)
+            work = EvidencePass(unseen, self._silence, self._graphs, unsearched)
             found = self._corpus.run(work, "held-out", shards)
         return 1 - found.error_rate(), max(found.phones, 1)
 

@@ -50,9 +50,9 @@ class Evidence(Additive):
     def error_rate(self) -> float:
         """Return the phone error rate on the lattices, averaged with that of any decoding."""
         rate = self.of(self.frames)[1] / max(self.phones, 1)
-        return (
-            (rate + self.search_errors / self.searched_phones) / 2 if self.searched_phones else rate
-        )
+        if not self.searched_phones:
+            return rate
+        return (rate + self.search_errors / self.searched_phones) / 2
 
     def is_enough(self, speakers: Collection[str], least_errors: int = LEAST_ERRORS) -> bool:
         """Tell whether these speakers have enough frames and errors to show that a step helps."""
@@ -109,11 +109,10 @@ class EvidencePass:
             for key, reference, rows in zip(
                 batch.shard.keys, references, batch.split(y), strict=True
             ):
-                if key in self.unsearched:
-                    continue
-                found = self._decode(search, rows, batch.may_round)
-                stats.searched_phones += len(reference)
-                stats.search_errors += count_errors(reference, found).errors
+                if key not in self.unsearched:
+                    found = self._decode(search, rows, batch.may_round)
+                    stats.searched_phones += len(reference)
+                    stats.search_errors += count_errors(reference, found).errors
 
 
 def _spread(speakers: Sequence[str], count: int) -> frozenset[str]:
@@ -137,13 +136,13 @@ def choose_by_evidence(evidence: Evidence, share: float) -> frozenset[str]:
     More are taken until they have enough frames and errors to measure a step by. The result is
     empty if that would take from training over a third of the frames or of the errors.
     """
-    speakers, limits = sorted(+evidence.errors), evidence.of(evidence.frames)
+    speakers = sorted(+evidence.errors)
+    all_frames, all_errors = evidence.of(evidence.frames)
     least = min(max(1, round(share * len(evidence.frames))), len(speakers))
     for count in range(max(least, 1), min(least + 100, len(speakers)) + 1):
         chosen = _spread(speakers, count)
-        fits = all(
-            3 * part <= whole for part, whole in zip(evidence.of(chosen), limits, strict=True)
-        )
+        frames, errors = evidence.of(chosen)
+        fits = 3 * frames <= all_frames and 3 * errors <= all_errors
         if fits and evidence.is_enough(chosen, WANTED_ERRORS):
             return chosen
     return frozenset()

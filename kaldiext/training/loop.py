@@ -170,12 +170,10 @@ class Loop:
 
     def _begin_control(self, system: System) -> None:
         if self.control and not self.control.has_begun:
-            saved, earlier = self.checkpoints, self._state.control
-            begun = (
-                self.control.resume(earlier, self._load(earlier.start), system)
-                if earlier
-                else self.control.start(saved.iteration, system)
-            )
+            if earlier := self._state.control:
+                begun = self.control.resume(earlier, self._load(earlier.start), system)
+            else:
+                begun = self.control.start(self.checkpoints.iteration, system)
             self._state = replace(self._state, control=begun)
 
     def _take_step(self, position: int, system: System) -> System:
@@ -205,25 +203,24 @@ class Loop:
         kept, remark = True, ""
         if control and state.control:
             before = state.control.value
-            kept, after, judged = control.judge(
+            kept, after, updated = control.judge(
                 state.control, step.kind, iteration + 1, result.system
             )
-            state = replace(state, control=judged)
+            state = replace(state, control=updated)
             record |= {"held_out_before": before, "held_out": after, "kept": kept}
             remark = f"; held-out {after:.4f}"
             if proved and self.corpus.part(HELD_OUT):
                 record["held_out_trained"], remark = True, f"{remark}, now trained on"
             if not kept:
-                remark += f": worse, so the step is undone, back to {judged.best}.mdl"
+                remark += f": worse, so the step is undone, back to {updated.best}.mdl"
         elif step.kind is not StepKind.LATTICES:
             # Control that a restart has carried over would pass this step by.
             state = replace(state, control=None)
         with journal.phase("write"):
             self._writer.wait()
         seconds, self._state = journal.take_seconds(), state
-        saved.records.append(
-            record | result.details | {"seconds": seconds, "memory": state.to_json()}
-        )
+        record |= result.details | {"seconds": seconds, "memory": state.to_json()}
+        saved.records.append(record)
         saved.iteration = iteration + 1
 
         def write() -> None:

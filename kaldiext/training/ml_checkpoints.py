@@ -33,9 +33,8 @@ class MlCheckpoints(Checkpoints):
         if not path.exists():
             return system
         splice = read_options(self.folder / "splice_opts", SpliceOptions)
-        return replace(
-            system, transform=Spliced(read_object(path), splice.left_context, splice.right_context)
-        )
+        transform = Spliced(read_object(path), splice.left_context, splice.right_context)
+        return replace(system, transform=transform)
 
     def kept_files(self, last: int) -> list[Path]:
         numbers = {last, self.last_aligning(last)} - {None}

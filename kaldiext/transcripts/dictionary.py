@@ -101,9 +101,8 @@ class _Reader:
         """Read a lexicon file, as (line number, entry) by word and pronunciation."""
         path, count, found = self.folder / name, LEXICONS[name], {}
         for number, row in self.rows(name):
-            if re.search('[,;"]', row[0]) and not all(
-                p in self._homes for p in row[1 + count :] or "\0"
-            ):
+            has_separator = re.search('[,;"]', row[0])
+            if has_separator and not all(p in self._homes for p in row[1 + count :] or "\0"):
                 row = spreadsheet_words(" ".join(row)) or row
             word, values = row[0], [_number(text) for text in row[1 : 1 + count]]
             phones = tuple(self.known(name, number, row[1 + count :]))

@@ -56,11 +56,10 @@ def _note_passed_over(files: list[Path], stems: set[str], found: RecordingSet) -
     for path in files:  # A name such as README is no recording's.
         if (suffix := path.suffix.lower()) in AUDIO + _UNREAD + _TRANSCRIPTS + _DOCUMENTS:
             continue
-        if suffix in _OTHER_MEDIA and as_seen(path.stem) not in stems:
+        has_audio = as_seen(path.stem) in stems
+        if suffix in _OTHER_MEDIA and not has_audio:
             found.set_aside[str(path)] = "it is in a format that is not read; convert it to WAV"
-        elif suffix in _OTHER_MEDIA or (
-            as_seen(path.stem) not in stems and not path.name.isupper()
-        ):
+        elif suffix in _OTHER_MEDIA or not (has_audio or path.name.isupper()):
             found.remark("it is passed over, as its suffix is not one of audio that is read", path)
 
 
@@ -108,10 +107,8 @@ def with_keys(recordings: Sequence[Recording]) -> Iterator[Recording]:
         while key in taken:
             key = f"{first}-{(copies := copies + 1)}"
         taken.add(key)
+        if copies > 1:
+            stem = stem.with_name(f"{stem.name}-{copies}")
         whole = recording.utterances[0]
-        yield Recording(
-            key,
-            recording.source,
-            stem.with_name(f"{stem.name}-{copies}") if copies > 1 else stem,
-            [whole._replace(key=key, speaker=whole.speaker or key)],
-        )
+        whole = whole._replace(key=key, speaker=whole.speaker or key)
+        yield Recording(key, recording.source, stem, [whole])

@@ -53,12 +53,13 @@ def transcript_of(lines: list[str]) -> str:
     """Join a transcript's lines, without any times and scores that they have."""
     if any(map(_CUE.fullmatch, lines)):
         return " ".join(_subtitles(lines))
-    body = lines[2:] if lines[:1] == ["#!MLF!#"] else lines
+    is_mlf = lines[:1] == ["#!MLF!#"]
+    body = lines[2:] if is_mlf else lines
     is_xwaves = "#" in lines[:10]  # Its lines have an end, a colour and a label.
     body = lines[lines.index("#") + 1 :] if is_xwaves else [x for x in body if x != "."]
     found = [_TIMED.fullmatch(line) for line in body]
     rows = [(each[1], each[2], each[3] or "") for each in found if each]
     if not rows or len(rows) < len(body) or not (is_xwaves or _are_times(rows)):
-        return " ".join(body if lines[:1] == ["#!MLF!#"] else lines)
+        return " ".join(body if is_mlf else lines)
     labels = _without_scores([label for _, _, label in rows if label])
     return " ".join(label for label in labels if label.lower() not in PAUSES)

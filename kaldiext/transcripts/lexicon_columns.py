@@ -116,9 +116,8 @@ def _drop_separators(rows: list[Row]) -> None:
         for row in rows:
             row.head[-1] = row.head[-1].removesuffix(":") or ":"
     firsts = ["".join(row.cells[0][:1]) if row.cells else "" for row in rows]
-    if (mark := Counter(firsts).most_common(1)[0][0]) in _SEPARATORS and _most(
-        (first == mark for first in firsts), 0.9
-    ):
+    mark = Counter(firsts).most_common(1)[0][0]
+    if mark in _SEPARATORS and _most((first == mark for first in firsts), 0.9):
         for row, first in zip(rows, firsts, strict=True):
             row.cells[:1] = [row.cells[0][1:]] if first == mark else row.cells[:1]
 

@@ -31,9 +31,8 @@ def _kaldi_phone(name: str) -> str:
 def plain_phone(name: str) -> str:
     """Return a phone as the lexicon spelled it, without a position suffix or escaping braces."""
     name = re.sub("(?<=.)_[BEIS]$", "", name)
-    return (
-        name[1:-1] if name[0] + name[-1] == "{}" and _RESERVED_PHONE.fullmatch(name[1:-1]) else name
-    )
+    is_escaped = name[0] + name[-1] == "{}" and _RESERVED_PHONE.fullmatch(name[1:-1])
+    return name[1:-1] if is_escaped else name
 
 
 def _probabilities(rows: list[Row], path: Path, warn: Warn) -> list[float]:
@@ -88,16 +87,15 @@ def _read_entries(path: Path, warn: Warn) -> list[Entry]:
         raise KaldiError(f"{path}: no line has a word and then its phones")
     if with_odds:
         warn(f"{path}: the first number of each line is used, and those on silence are not")
-    joined = [
-        e for e in found.values() if len(e.phones) == 1 and len(e.phones[0]) > 3 < len(e.word)
-    ]
+    entries = list(found.values())
+    joined = [e for e in entries if len(e.phones) == 1 and len(e.phones[0]) > 3 < len(e.word)]
     if len(joined) > max(len(found) / 2, 20):
         raise KaldiError(
             f"{path}: phones need spaces between them, but {quote(joined[0].word)} and most other "
             "words have only one"
         )
-    _warn_of_rare_phones(list(found.values()), path, warn)
-    return list(found.values())
+    _warn_of_rare_phones(entries, path, warn)
+    return entries
 
 
 def _dictionary(entries: list[Entry], source: object) -> Dictionary:

@@ -57,9 +57,8 @@ def kinds_of(token: str) -> str:
     padded = ["P", *kinds, "P"]
     for place, character in enumerate(token):
         around = padded[place] + padded[place + 2]
-        if (character in ".,:" and around == "NN") or (
-            character in ".-" and (place, around) == (0, "PN")
-        ):
+        starts_number = character in ".-" and (place, around) == (0, "PN")
+        if starts_number or (character in ".,:" and around == "NN"):
             kinds[place] = "N"
         elif (character == "=" and "L" in around) or (character == "+" and around[1] == "L"):
             kinds[place] = "P"

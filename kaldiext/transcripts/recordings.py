@@ -67,11 +67,7 @@ class RecordingSet:
         self.remarks.setdefault(text, []).append(name)
 
     def utterances(self) -> Iterator[tuple[Recording, Utterance]]:
-        return (
-            (recording, utterance)
-            for recording in self.recordings
-            for utterance in recording.utterances
-        )
+        return ((each, utterance) for each in self.recordings for utterance in each.utterances)
 
     def set_aside_utterances(self, reasons: dict[str, str]) -> None:
         """Set aside the utterances whose keys have a reason."""
@@ -79,9 +75,7 @@ class RecordingSet:
             if reasons.get(utterance.key):
                 self.set_aside[recording.name(utterance)] = reasons[utterance.key]
         for recording in self.recordings:
-            recording.utterances[:] = [
-                each for each in recording.utterances if not reasons.get(each.key)
-            ]
+            recording.utterances[:] = [u for u in recording.utterances if not reasons.get(u.key)]
         self.recordings = [recording for recording in self.recordings if recording.utterances]
 
 

@@ -95,18 +95,15 @@ class Spelling:
 
     def tokens(self, text: str) -> list[Token]:
         """Split a text into words, known or not, keeping all that may have been spoken."""
-        found, turkic = list[Token](), has_turkic_i(text)
+        found, turkic, orthography = list[Token](), has_turkic_i(text), self._orthography
         for token, is_marker in chunks(text, self.find):
             if token in self._words and (
                 token.isalpha() or is_marker or kinds_of(token).strip("P")
             ):
                 found.append(Token(token, True))
-            elif is_marker or self._orthography:
+            elif is_marker or orthography:
                 token = as_seen(token)
-                parts = (
-                    self._orthography.split(token) if self._orthography and not is_marker else ()
-                )
-                for part in [token] if is_marker else parts:
+                for part in orthography.split(token) if orthography and not is_marker else [token]:
                     word = self.find(part, turkic)
                     found.append(Token(word or part, bool(word)))
             else:

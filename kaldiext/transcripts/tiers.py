@@ -87,9 +87,8 @@ def _as_spoken(candidate: _Candidate, grid: Grid) -> Tier:
     tier, level, owner, _ = candidate
     name = owner if level and tier.name.startswith(f"{owner} - ") else tier.name
     abutting = sum(b.start - a.end < _SAME_TIME for a, b in pairwise(tier.intervals))
-    if level == "words" and (
-        tier.name.lower().endswith("words") or 2 * abutting >= len(tier.intervals)
-    ):
+    is_alignment = tier.name.lower().endswith("words") or 2 * abutting >= len(tier.intervals)
+    if level == "words" and is_alignment:
         words = " ".join(x.label for x in tier.intervals if x.label.strip().lower() not in PAUSES)
         return Tier(name, [Interval(grid.start, grid.end if grid.start else -1, words)])
     return Tier(name, tier.intervals)

@@ -82,11 +82,10 @@ class TranscriptReader:
             first = texts[0]
         with about(first):
             grid = None if first in texts else read_grid(first)
-            read = (
-                self._from_grid(recording, first, grid)
-                if grid
-                else self._from_text(recording, first)
-            )
+            if grid:
+                read = self._from_grid(recording, first, grid)
+            else:
+                read = self._from_text(recording, first)
         for other in [path for path in texts if path != first][:1]:
             with suppress(KaldiError, OSError):
                 plain = self._from_text(recording, other)

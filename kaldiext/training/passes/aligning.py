@@ -57,9 +57,8 @@ class GraphPass(Parameters):
                 graphs.append(_NO_GRAPH)
         starts, finals, arcs, weights = zip(*graphs, strict=True)
         ends = (offsets_of([len(each) for each in parts]) for parts in (finals, arcs))
-        batch.keep(
-            "graphs", (np.array(starts), *ends, *map(np.concatenate, (finals, arcs, weights)))
-        )
+        joined = map(np.concatenate, (finals, arcs, weights))
+        batch.keep("graphs", (np.array(starts), *ends, *joined))
 
 
 def _graphs(batch: Batch) -> Callable[[int], _core.Fst]:

@@ -105,6 +105,5 @@ def update_mllt(corpus: Corpus, system: System, sample: Sample) -> System:
         return system
     with corpus.journal.phase("update"):
         matrix = problem.solve(sweeps=MLLT_SWEEPS)
-        return System(
-            system.with_gmm(gmm.with_means(gmm.means @ matrix.T)).model, transform.then(matrix)
-        )
+        model = system.with_gmm(gmm.with_means(gmm.means @ matrix.T)).model
+        return System(model, transform.then(matrix))

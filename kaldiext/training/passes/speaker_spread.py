@@ -33,16 +33,10 @@ class _SpreadPass:
 
     def add(self, batch: Batch, stats: SpeakerStats) -> None:
         gmm = diagonal(self.model.gmm)
-        utterances = zip(
-            batch.shard.keys,
-            batch.speakers,
-            batch.split(batch.x),
-            batch.split(batch.alignment),
-            strict=True,
-        )
-        for speaker, run in groupby(
-            (u for u in utterances if u[0] in self.keys), lambda utterance: utterance[1]
-        ):
+        xs, alignments = batch.split(batch.x), batch.split(batch.alignment)
+        utterances = zip(batch.shard.keys, batch.speakers, xs, alignments, strict=True)
+        chosen = (utterance for utterance in utterances if utterance[0] in self.keys)
+        for speaker, run in groupby(chosen, lambda utterance: utterance[1]):
             x, alignment = map(np.concatenate, list(zip(*run, strict=True))[2:])
             pairs, ones = aligned_pairs(self.model.transitions, alignment)
             moments = Moments.zeros(gmm)

@@ -170,15 +170,9 @@ class GradientPass:
         y = batch.features(self.fmpe, keep=False)  # The transform is about to change.
         gradient = batch.rows("direct", self.kept_direct, direct) if self.kept_direct else direct()
         if self.derivative is not None:
-            aligned = align(batch, self.system, self.realign)
-            gradient = whole_differential(
-                self.system.gmm,
-                y,
-                gradient,
-                Weighted(*aligned[:2]),
-                self.derivative,
-                (y, stats.fmpe.checks),
-            )
+            aligned = Weighted(*align(batch, self.system, self.realign)[:2])
+            gmm, checks = self.system.gmm, (y, stats.fmpe.checks)
+            gradient = whole_differential(gmm, y, gradient, aligned, self.derivative, checks)
         self.fmpe.accumulate_gradient(batch, gradient, stats.fmpe)
 
 

@@ -26,11 +26,10 @@ class UbmPass:
 
     def add(self, batch: Batch, stats: GmmStats) -> None:
         x = batch.x
-        weights = (
-            np.ones(len(x), np.float32)
-            if self.id_weights is None
-            else self.id_weights[batch.alignment]
-        )
+        if self.id_weights is None:
+            weights: Array = np.ones(len(x), np.float32)
+        else:
+            weights = self.id_weights[batch.alignment]
         if self.stride > 1:
             x, weights = (
                 np.concatenate([u[:: self.stride] for u in batch.split(each)])

@@ -77,14 +77,10 @@ class FmpeStep(Step):
         wanted: Wanted = self.count if self.count_tau else "parts"
         if not (update := self.model_update):
             return GradientPass(system, self.objective, wanted=wanted), None, None
-        derivative, ml, totals = update.derivative(
-            corpus, system, self.objective, token := new_token()
-        )
-        return (
-            GradientPass(system, self.objective, derivative, wanted, update.realign, token),
-            totals,
-            ml,
-        )
+        token = new_token()
+        derivative, ml, totals = update.derivative(corpus, system, self.objective, token)
+        work = GradientPass(system, self.objective, derivative, wanted, update.realign, token)
+        return work, totals, ml
 
     def _with_rate(self, state: TrainingState, stats: FmpeStats, totals: Totals) -> TrainingState:
         """Return the state with its learning rate, set at the first step or by a changed option."""
@@ -121,10 +117,8 @@ class FmpeStep(Step):
         state = replace(state, feature_steps=done, first_gain=first_gain, context_rate=context_rate)
         details = {"learning_rate": rate, "sign_changes": change.sign_changes}
         if checks := stats.invariances():
-            details |= {
-                "shift_check": float(abs(checks[0]).max()),
-                "scale_check": float(abs(checks[1]).max()),
-            }
+            details["shift_check"] = float(abs(checks[0]).max())
+            details["scale_check"] = float(abs(checks[1]).max())
         return fmpe.replaced(projection=change.new, context_weights=weights), gain, details, state
 
     def _data_learning(self, corpus: Corpus, work: GradientPass, whole: FmpeStats) -> float:

@@ -93,8 +93,8 @@ class _RefreshPass:
         compiler, alignments = _core.BatchCompiler(transitions, measure), []
         features, old = map(batch.split, (batch.features(self.system.transform), batch.alignment))
         # Control compares its figures over the whole run, so its lattices change only before that.
-        judged = batch.shard.part != TRAIN and self.before_control
-        gmm = self.system.without_fold(batch.shard.fold if judged else None).gmm
+        for_control = batch.shard.part != TRAIN and self.before_control
+        gmm = self.system.without_fold(batch.shard.fold if for_control else None).gmm
         plain = _core.BatchCompiler(transitions, None)
         for key, y, ids, given in zip(
             batch.shard.keys, features, old, batch.given_lattices(), strict=True
@@ -102,7 +102,7 @@ class _RefreshPass:
             check_cancelled()
             words = step.graphs.transcripts.get(key, NO_REFERENCE)
             try:
-                new = self._align(key, y) if judged or batch.shard.part == TRAIN else ids
+                new = self._align(key, y) if for_control or batch.shard.part == TRAIN else ids
                 decoded = search.run(scored(gmm, y))
                 if not decoded.reached_final:
                     stats.troubles.append(f"utterance {key!r}: {PARTIAL}")
@@ -111,11 +111,11 @@ class _RefreshPass:
             except BadUtterance as error:
                 stats.troubles.append(f"utterance {key!r} keeps its given lattice, because {error}")
                 compiler.add(lattice := given, new := ids, words, len(y))
-            if judged:
+            if for_control:
                 plain.add(lattice, NO_REFERENCE, NO_REFERENCE, len(y))
             alignments.append(new)
         batch.replace(np.concatenate(alignments), compiler.finish())
-        if judged:
+        if for_control:
             batch.keep_plain(plain.finish())
         score(batch, self.system, Objective(step.criterion), stats.totals)
         stats.pairs += len(batch.lattices.pairs)

@@ -87,14 +87,10 @@ class MlStep(Step):
         if not stats.frames:
             raise KaldiError("no utterance has an alignment")
         with corpus.journal.phase("update"):
-            gmm = reestimate(
-                diagonal(system.gmm), stats, self.floors, self.growth, self.variance_tau
-            )
+            old = diagonal(system.gmm)
+            gmm = reestimate(old, stats, self.floors, self.growth, self.variance_tau)
             transitions = update_transitions(system.model.transitions, stats.transition_counts)
         loglike = stats.loglike + stats.frames * log_jacobian(corpus, system.transform)
-        return StepResult(
-            replace(system, model=AcousticModel(transitions, gmm)),
-            Totals(loglike, stats.frames, stats.frames),
-            None,
-            {"gaussians": gmm.num_gaussians},
-        )
+        totals = Totals(loglike, stats.frames, stats.frames)
+        new = replace(system, model=AcousticModel(transitions, gmm))
+        return StepResult(new, totals, None, {"gaussians": gmm.num_gaussians})

@@ -38,9 +38,8 @@ class EbwStep(Step):
 
     def __call__(self, corpus: Corpus, system: System, context: StepContext) -> StepResult:
         ml, mmi = self.prior in ("ml", "mmi", "map"), self.prior == "mmi"
-        stats = corpus.run(
-            StatsPass(system, self.objective, True, ml, mmi, self.cancel), "statistics"
-        )
+        work = StatsPass(system, self.objective, True, ml, mmi, self.cancel)
+        stats = corpus.run(work, "statistics")
         numerator, denominator = stats.sides()
         gmm, counts = system.gmm, (numerator.occupancy, denominator.occupancy)
         corpus.journal.note(
@@ -53,28 +52,19 @@ class EbwStep(Step):
             new: Mixtures
             if isinstance(gmm, DiagGmm):
                 update = self._update_gaussians(gmm, numerator, denominator, stats, context.size)
-                variances = (
-                    ebw.floor_variances(update.variances, self.variance_floor)
-                    if self.variance_floor and context.size == 1
-                    else update.variances
-                )
+                variances = update.variances
+                if self.variance_floor and context.size == 1:
+                    variances = ebw.floor_variances(variances, self.variance_floor)
                 new = DiagGmm(weights, update.means, variances, gmm.offsets)
                 gain = update.improvement
                 corpus.journal.note(
                     f"D was raised for {update.raised} of {gmm.num_gaussians} Gaussians"
                 )
             else:
-                new, gain = ebw.update_means(
-                    gmm,
-                    weights,
-                    numerator,
-                    denominator,
-                    self.e / context.size,
-                    self.tau / context.size,
-                )
-        return StepResult(
-            system.with_gmm(new), stats.totals, gain + weight_gain, {"weight_gain": weight_gain}
-        )
+                e, tau = self.e / context.size, self.tau / context.size
+                new, gain = ebw.update_means(gmm, weights, numerator, denominator, e, tau)
+        details = {"weight_gain": weight_gain}
+        return StepResult(system.with_gmm(new), stats.totals, gain + weight_gain, details)
 
     def _update_gaussians(
         self,
@@ -86,17 +76,14 @@ class EbwStep(Step):
     ) -> ebw.GaussianUpdate:
         prior = stats.ml
         if prior and stats.mmi_denominator:
-            estimate = ebw.update_gaussians(
+            mmi = ebw.update_gaussians(
                 gmm, ebw.ismooth(prior, prior, 100), stats.mmi_denominator, e=self.e
             )
-            prior = ebw.model_stats(
-                DiagGmm(gmm.weights, estimate.means, estimate.variances, gmm.offsets)
-            )
+            prior = ebw.model_stats(DiagGmm(gmm.weights, mmi.means, mmi.variances, gmm.offsets))
         elif prior and self.map_source:
             prior = prior.plus(self.map_tau, ebw.model_stats(self.map_source))
-        extra = self.tau * (
-            1 / size - 1
-        )  # A shorter step stays nearer the model, whatever the prior.
+        # A shorter step stays nearer the model, whatever the prior.
+        extra = self.tau * (1 / size - 1)
         return ebw.update_gaussians(
             gmm,
             ebw.ismooth(numerator, prior, self.tau) if prior else numerator,
@@ -121,11 +108,9 @@ class EmStep(Step):
         stats = corpus.run(MlPass(system), "statistics")
         with corpus.journal.phase("update"):
             gmm = diagonal(system.gmm)
-            new = (
-                map_update(self.source, stats, self.tau, self.update_flags)
-                if self.source
-                else ml_update(gmm, stats)
-            )
-        return StepResult(
-            system.with_gmm(new), Totals(stats.loglike, stats.frames, stats.frames), None
-        )
+            if self.source:
+                new = map_update(self.source, stats, self.tau, self.update_flags)
+            else:
+                new = ml_update(gmm, stats)
+        totals = Totals(stats.loglike, stats.frames, stats.frames)
+        return StepResult(system.with_gmm(new), totals, None)

@@ -87,9 +87,8 @@ class PretrainStep(NetworkStep):
             module = Trainable(network, self.spread, 0.0, self.device)
             optimiser = torch.optim.Adam(module.parameters(), state.rate, fused=True)
             order = random.permutation(len(shards))
-            self._epoch(
-                corpus, module, [shards[i] for i in order if i % 10 or not valid], optimiser
-            )
+            train = [shards[i] for i in order if i % 10 or not valid]
+            self._epoch(corpus, module, train, optimiser)
             error, frames = self._epoch(corpus, module, valid or shards, None)
         stalled = state.error is not None and error > 0.99 * state.error
         state = PretrainingState(state.rate / (2 if stalled else 1), error, self.learning_rate)
@@ -125,9 +124,7 @@ class PretrainStep(NetworkStep):
         ):
             for first in range(0, len(shards), SHUFFLED_SHARDS):
                 group = shards[first : first + SHUFFLED_SHARDS]
-                xs, targets = (
-                    np.concatenate(part) for part in zip(*each(read, group), strict=True)
-                )
+                xs, targets = map(np.concatenate, zip(*each(read, group), strict=True))
                 lengths = np.concatenate([np.diff(shard.offsets) for shard in group])
                 x, windows = module.inputs(Frames(xs, offsets_of(lengths)))
                 wanted = module.tensor(targets)
@@ -168,12 +165,9 @@ class SequenceStep(NetworkStep):
             module = Trainable(_network(system), self.spread, self.dropout, self.device)
             totals = self._epoch(corpus, system, module, derivative, random, context.size)
         network = _finished(module)
-        new = (
-            ModelUpdate().follow(corpus, system, network, old_ml)
-            if old_ml
-            else replace(system, transform=network)
-        )
-        return StepResult(new, totals, None)
+        if old_ml:
+            return StepResult(ModelUpdate().follow(corpus, system, network, old_ml), totals, None)
+        return StepResult(replace(system, transform=network), totals, None)
 
     def _epoch(
         self,
@@ -202,17 +196,12 @@ class SequenceStep(NetworkStep):
         with progress("sequence training", corpus.frames()) as advance:
             for step, group in enumerate(groups):
                 share = self.start + (self.end - self.start) * step / len(groups)
-                optimiser.param_groups[0]["lr"] = (
-                    self.learning_rate * size * share * min(1, (step + 1) / 10)
-                )
+                warm_up = min(1, (step + 1) / 10)
+                optimiser.param_groups[0]["lr"] = self.learning_rate * size * share * warm_up
                 batches = [Batch(shard, corpus.cache, corpus.perturbation) for shard in group]
                 outputs = [module(*module.inputs(batch)) for batch in batches]
-                results = each(
-                    gradient_of,
-                    zip(
-                        batches, (output.detach().cpu().numpy() for output in outputs), strict=True
-                    ),
-                )
+                offsets = (output.detach().cpu().numpy() for output in outputs)
+                results = each(gradient_of, zip(batches, offsets, strict=True))
                 optimiser.zero_grad()
                 torch.autograd.backward(
                     outputs, [module.tensor(-gradient) for gradient, _ in results]

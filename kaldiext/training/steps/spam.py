@@ -59,11 +59,8 @@ class SpamStep(Step):
             targets = CovarianceStats.from_stats(stats, self.seed, self.smoothing)
             del stats
             targets = targets.around(self.seed) if self.keeps_seed else targets
-            gmm = (
-                targets.full_model()
-                if self.basis_size is None
-                else self._fit(targets, system, self.basis_size)
-            )
+            size = self.basis_size
+            gmm = targets.full_model() if size is None else self._fit(targets, system, size)
         return StepResult(system.with_gmm(gmm), totals, None)
 
     def _fit(self, targets: CovarianceStats, system: System, size: int) -> SpamGmm:

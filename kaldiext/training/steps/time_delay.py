@@ -62,7 +62,7 @@ class _TimeDelayStep(NetworkStep):
         model = system.with_gmm(with_centres(self.gmm, centres, self.weight)).model
         return System(model, Beside(_beside(system).base, network))
 
-    def _left(self, batch: int, batches: int) -> float:
+    def _share_left(self, batch: int, batches: int) -> float:
         return 1 - self.start - (self.end - self.start) * batch / batches
 
 
@@ -117,7 +117,7 @@ class FrameStep(_TimeDelayStep):
                 targets = pdfs[ids[:, edge : ids.shape[1] - edge]].reshape(CHUNKS, -1, GROUP)
                 logits = module.loglikes(module(module.tensor(groups.swapaxes(0, 1))), priors)
                 loss = cross_entropy(logits, module.tensor(targets.swapaxes(0, 1)).flatten())
-                share = min(1, self._left(index, count) / DECAYING)
+                share = min(1, self._share_left(index, count) / DECAYING)
                 optimisers.descend(loss, self.learning_rate * share)
                 totals += Totals(-size * loss.item(), size, size)
                 advance(size)
@@ -151,7 +151,7 @@ class LatticeStep(_TimeDelayStep):
             for index, chosen in enumerate(random.permutation(len(shards))):
                 batch = Batch(shards[chosen], corpus.cache, corpus.perturbation)
                 loss = self.loss(module, system, batch, totals)
-                optimisers.descend(loss, rate * self._left(index, len(shards)))
+                optimisers.descend(loss, rate * self._share_left(index, len(shards)))
                 advance(len(batch.x))
         return StepResult(self._close(system, module), totals, None)
 
