@@ -19,9 +19,8 @@ def read_front_end(kind: str, config: Path) -> FrontEnd:
     values = read_config(FRONT_ENDS[kind], config)
     with about(config):
         front_end = FRONT_ENDS[kind](**values)
-        _ = (
-            isinstance(front_end, SpectralFrontEnd) and front_end.extractor
-        )  # It checks the filters.
+        if isinstance(front_end, SpectralFrontEnd):
+            _ = front_end.extractor  # It checks the filters.
     return front_end
 
 

@@ -185,8 +185,8 @@ class Experiment:
         return lang
 
     def _lang(self, transitions: Deferred[TransitionModel]) -> Lang:
-        found = (root for root in self._recipe_folders() if (root / "data/lang/L.fst").exists())
-        if not (folder := self.lang or next((root / "data/lang" for root in found), "")):
+        usual = (root / "data/lang" for root in self._recipe_folders())
+        if not (folder := self.lang or next((f for f in usual if (f / "L.fst").exists()), "")):
             raise KaldiError(f"{self.folder}: its recipe has no data/lang; give --lang")
         return self._checked(Path(folder), transitions)
 
@@ -222,9 +222,8 @@ class Experiment:
         require_files(Path(self.lang, "G.fst"))
         with TemporaryDirectory() as scratch:
             (graph := Path(scratch, "graph")).mkdir()
-            write_graph(
-                graph, lang(), self.folder / "tree", transitions(), Path(scratch), log.warning
-            )
+            tree = self.folder / "tree"
+            write_graph(graph, lang(), tree, transitions(), Path(scratch), log.warning)
             return open_graph(graph, transitions(), self.model_file)
 
     def _graph_lang(self, folder: Deferred[Path], transitions: Deferred[TransitionModel]) -> Lang:

@@ -48,15 +48,8 @@ def check_same_tree(transitions: _core.TransitionModel, path: Path, other: Path)
 
 def copy_description(source: Path, target: Path, *more: str) -> None:
     """Copy what decoders expect beside a model, and then the files `more`, where they exist."""
-    for name in (
-        "tree",
-        "final.occs",
-        UNADAPTED_MODEL,
-        "ngselect",
-        LM_WEIGHT,
-        *FEATURE_FILES,
-        *more,
-    ):
+    names = "tree", "final.occs", UNADAPTED_MODEL, "ngselect", LM_WEIGHT, *FEATURE_FILES, *more
+    for name in names:
         copy_file(source / name, target / name)
 
 

@@ -4,7 +4,6 @@ import importlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import cast
 
 import numpy as np
 
@@ -57,9 +56,11 @@ def gender_passes(
     model: TrainedModel, known: Mapping[str, str] | Features
 ) -> list[RecognitionPass]:
     """Return a ChooseGender pass, if the model needs one. A data folder must have spk2gender."""
-    if model.by_gender and isinstance(known, Features):
+    if not model.by_gender:
+        return []
+    if isinstance(known, Features):
         known = read_genders(known.data, known.speakers.values(), model.by_gender)
-    return [ChooseGender(model, cast(Mapping[str, str], known))] if model.by_gender else []
+    return [ChooseGender(model, known)]
 
 
 def _supervision(batch: SpeakerBatch) -> Blocks:
@@ -109,10 +110,8 @@ class _AdaptationPass(SpeakerPass):
         """
         weights = self.lang().id_weights(target.model.transitions, self.settings.silence_weight)
         made = Deferred(Adapter, target.gmm, batch.system.gmm, target.dim, weights, self.settings)
-        adapter, blocks = (
-            self._adapters.setdefault((target, batch.system), made)(),
-            _supervision(batch),
-        )
+        adapter = self._adapters.setdefault((target, batch.system), made)()
+        blocks = _supervision(batch)
         found = adapter.estimate(blocks) if blocks else SpeakerAdaptation()
         if blocks and found.features is None and found.means is None:
             warning = (

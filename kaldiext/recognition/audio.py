@@ -43,10 +43,6 @@ class LoadedRecording(NamedTuple):
     pieces: list[Piece]
 
 
-def _count_frames(pieces: Iterable[Piece]) -> int:
-    return sum(len(piece.x) for piece in pieces)
-
-
 def _speaker_runs(recordings: Iterable[LoadedRecording]) -> Iterator[list[LoadedRecording]]:
     """Group consecutive recordings that share a speaker. A long run is split evenly."""
     run, speakers, ends = list[LoadedRecording](), set[str](), [0]
@@ -57,7 +53,7 @@ def _speaker_runs(recordings: Iterable[LoadedRecording]) -> Iterator[list[Loaded
             run, speakers, ends = [], set(), [0]
         run.append(loaded)
         speakers |= own
-        ends.append(ends[-1] + _count_frames(loaded.pieces))
+        ends.append(ends[-1] + sum(len(piece.x) for piece in loaded.pieces))
         if ends[-1] > 1.5 * MOST_FRAMES:
             cut = int(np.searchsorted(ends, 0.75 * MOST_FRAMES))
             yield run[:cut]
@@ -126,9 +122,8 @@ class AudioPipeline:
             try:
                 pieces += self._read_channel(result, own, audio)
             except BadUtterance as error:
-                result.failures |= dict.fromkeys(
-                    own, str(error).removeprefix(f"{recording.source}: ")
-                )
+                reason = str(error).removeprefix(f"{recording.source}: ")
+                result.failures |= dict.fromkeys(own, reason)
         return LoadedRecording(result, pieces)
 
     def _read_channel(
@@ -149,16 +144,17 @@ class AudioPipeline:
                 first, last = (max(round((time - offset) / shift), 0) for time in times)
                 if self._cuts_speech:
                     found = reader.pieces(spectrogram, first, last, self._detector)
-                elif not (found := [*filter(None, [reader.speech(spectrogram, first, last)])]):
+                elif whole := reader.speech(spectrogram, first, last):
+                    found = [whole]
+                else:
                     raise BadUtterance(NO_SPEECH)
             except BadUtterance as error:
                 result.failures[utterance] = str(error)
                 continue
             if not found and not utterance.times:
                 result.warnings.append(f"{result.recording.name(utterance)}: {NO_SPEECH}")
-            yield from (
-                Piece(utterance, s.x, Timing(s.frames, shift, offset, s.loud)) for s in found
-            )
+            for speech in found:
+                yield Piece(utterance, speech.x, Timing(speech.frames, shift, offset, speech.loud))
 
     def _batch(self, named: tuple[str, list[Piece]]) -> SpeakerBatch:
         """Return a batch of one speaker's pieces, after CMVN and the projection.
@@ -209,9 +205,8 @@ def read_stored(table: Index, shift: float, recording: Recording) -> LoadedRecor
         result.failures[utterance] = str(error)
         return LoadedRecording(result, [])
     result.seconds = len(x) * shift
-    return LoadedRecording(
-        result, [Piece(utterance, x, Timing(np.arange(len(x), dtype=np.int32), shift))]
-    )
+    timing = Timing(np.arange(len(x), dtype=np.int32), shift)
+    return LoadedRecording(result, [Piece(utterance, x, timing)])
 
 
 def _mean_estimator(model: TrainedModel) -> MeanEstimator | None:

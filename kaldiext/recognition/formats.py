@@ -33,11 +33,9 @@ class Ctm:
 
     def add(self, result: RecordingResult) -> None:
         """Store the lines of one recording's words, or of its phones if that is the `level`."""
+        recording = result.recording
         for utterance, transcript in result.transcripts.items():
-            side = result.recording.side or (
-                result.recording.key,
-                str(1 + (utterance.channel or 0)),
-            )
+            side = recording.side or (recording.key, str(1 + (utterance.channel or 0)))
             lines = "".join(
                 f"{' '.join(side)} {start:.2f} {round(end, 2) - round(start, 2):.2f} "
                 f"{word} {confidence:.3f}\n"

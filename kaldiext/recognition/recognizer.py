@@ -68,7 +68,7 @@ class Recognizer:
     def _run(
         self, pipeline: AudioPipeline, audio: Any, rate: float | None, text: str
     ) -> Transcript:
-        model, utterance = self._model, Utterance("the array", "speaker", text)
+        utterance = Utterance("the array", "speaker", text)
         windows: Iterator[Any] | None = None
         if isinstance(audio, str | os.PathLike):
             if rate is not None:
@@ -76,9 +76,8 @@ class Recognizer:
             recording = Recording("", Path(audio), Path(), [utterance])
         else:
             recording = Recording("", "the array", Path(), [utterance])
-            windows = array_windows(
-                audio, model.front_end().sample_frequency if rate is None else rate
-            )
+            rate = self._model.front_end().sample_frequency if rate is None else rate
+            windows = array_windows(audio, rate)
         with threads(self._options.num_threads):
             (result,) = pipeline.run([pipeline.read(recording, windows)])
         for warning in result.warnings:

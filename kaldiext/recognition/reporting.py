@@ -26,9 +26,7 @@ def process_recordings(
     first: dict[str, int] = {}
     for recording in found.recordings:
         first.setdefault(recording.utterances[0].speaker, len(first))
-    recordings = sorted(
-        found.recordings, key=lambda recording: first[recording.utterances[0].speaker]
-    )
+    recordings = sorted(found.recordings, key=lambda each: first[each.utterances[0].speaker])
     read = partial(read_stored, *found.stored) if found.stored else pipeline.read
     loaded, any_done = stream(read, recordings, ahead=2), False
     headers: list[str] = []
@@ -44,9 +42,8 @@ def process_recordings(
         log.warning(warning)
     if not any_done:
         name, why = [*found.set_aside.items()][-1]
-        raise KaldiError(
-            f"{name}: {why}" + (", and no other could be used" if recordings[1:] else "")
-        )
+        others = ", and no other could be used" if recordings[1:] else ""
+        raise KaldiError(f"{name}: {why}{others}")
 
 
 def list_set_aside(
@@ -60,8 +57,7 @@ def list_set_aside(
         log.warning(f"set aside {name}: {new[name]}")
     if path:
         reasons = {**earlier, **new}
-        write_text(
-            path, "".join(on_one_line(f"{name}: {why}") + "\n" for name, why in reasons.items())
-        )
+        lines = (on_one_line(f"{name}: {why}") + "\n" for name, why in reasons.items())
+        write_text(path, "".join(lines))
         if new:
             log.warning(f"{path} lists all that is set aside, {len(reasons)} so far")

@@ -16,12 +16,7 @@ from kaldiext.io.lattice import Arc, Lattice
 from kaldiext.io.values import as_array
 from kaldiext.models.mixtures import Mixtures
 from kaldiext.recognition.adapting import likeliest_gender
-from kaldiext.search.aligning import (
-    align_in,
-    frame_loglikes,
-    search_graph,
-    usual_scales,
-)
+from kaldiext.search.aligning import align_in, frame_loglikes, search_graph, usual_scales
 from kaldiext.search.decoding import Search, decoding_options, in_blocks, scored
 from kaldiext.search.times import word_times
 from kaldiext.system.model import TrainedModel
@@ -46,11 +41,8 @@ class _Searcher(Parameters):
 
     def __init__(self, folder: Name, model_dir: Name, frame_shift: float, gender: str) -> None:
         model = Experiment(Path(model_dir), lang=folder).load()
-        self._model_dir, self._frame_shift, self._system = (
-            model.folder,
-            frame_shift,
-            model.systems.final(),
-        )
+        self._model_dir, self._frame_shift = model.folder, frame_shift
+        self._system = model.systems.final()
         self._lang, self._transitions = model.lang(), self._system.model.transitions
         self._words, self._lexicon, self._gender = self._lang.words, self._lang.lexicon(), gender
         if gender and gender not in model.by_gender:
@@ -171,7 +163,6 @@ class Aligner(_Searcher):
         ends = _core.word_times(self._transitions, self._lexicon, ids, words)[:, 2]
         *parts, rest = (part.tolist() for part in np.split(ids, ends))
         arcs = [Arc(i, i + 1, int(words[i]), 0, 0, part) for i, part in enumerate(parts)]
-        arcs.append(
-            Arc(len(arcs), None, 0, cost - options.acoustic_scale * acoustic, acoustic, rest)
-        )
+        graph_cost = cost - options.acoustic_scale * acoustic
+        arcs.append(Arc(len(arcs), None, 0, graph_cost, acoustic, rest))
         return self._hypothesis(words, ids, Lattice(arcs), True)

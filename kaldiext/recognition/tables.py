@@ -91,12 +91,8 @@ class StoredLattices:
             raise KaldiError(f"{origin}: key {twice[0]!r} appears twice among the lattices")
         targets = job_paths(folder, "lat.{}.gz", len(shares))
         regroup(sources, "lattice", [share.keys for share in shares], targets)
-        return cls(
-            folder,
-            origin,
-            [key for key in counts if key not in wanted],
-            len(wanted & counts.keys()),
-        )
+        foreign = [key for key in counts if key not in wanted]
+        return cls(folder, origin, foreign, len(wanted & counts.keys()))
 
     def attach(self, share: Share, segments: Iterable[Segment]) -> Iterator[Segment]:
         """Give each of a share's segments its lattice, or else a failure."""
@@ -138,10 +134,8 @@ class TableJob:
         return (Segment(key, partial(np.zeros, 0), path, lattice=own) for key, own in stored)
 
     def _batches(self, shares: Sequence[Share], whole: bool) -> Iterator[SpeakerBatch]:
-        speakers, systems = (
-            self.features.speakers if self.features else {},
-            self.passes[0].model.systems,
-        )
+        speakers = self.features.speakers if self.features else {}
+        systems = self.passes[0].model.systems
         most = memory().room() // (_UTTERANCE_BYTES * (num_threads() + 1))
         for share in shares:
             for speaker, own in groupby(self._segments(share), lambda s: speakers.get(s.key, "")):
@@ -155,9 +149,8 @@ class TableJob:
         done, kind = Searched(), self.output
         whole = any(one.needs_whole_speakers for one in self.passes)
         results = run_passes(self.passes, self._batches(shares, whole))
-        with progress(
-            kind + "s", sum(len(share.keys) for share in shares), "utterances"
-        ) as advance:
+        total = sum(len(share.keys) for share in shares)
+        with progress(kind + "s", total, "utterances") as advance:
             batch = next(results, None)
             for share in shares:
                 path = self.target / f"{kind[:3]}.{share.number}.gz"

@@ -82,9 +82,8 @@ def _passes(model: TrainedModel, options: RecognizerOptions) -> Iterator[Recogni
 
     def wide(role: Role, when: Callable[[SpeakerBatch], bool] | None = None) -> Decode:
         system = getattr(model.systems, role)()
-        return Decode(
-            model, decoding_options(model.defaults, system, beam=options.beam), role, when=when
-        )
+        search = decoding_options(model.defaults, system, beam=options.beam)
+        return Decode(model, search, role, when=when)
 
     def can_adapt(batch: SpeakerBatch) -> bool:
         return has_enough_speech(batch) and batch.system is batch.systems.final()

@@ -37,9 +37,7 @@ def array_windows(samples: Any, rate: float) -> Iterator[Audio]:
     peak = max(-float(x.min()), float(x.max()))
     scale = 32768 if x.dtype.kind == "f" and peak <= 8 else 1 / 65536 if peak > 2**23 else 1
     size = WINDOW * int(rate)
-    blocks = (
-        x[first : first + size].astype(np.float32) * scale for first in range(0, len(x), size)
-    )
+    blocks = (x[i : i + size].astype(np.float32) * scale for i in range(0, len(x), size))
     return windows(((block, int(rate)) for block in blocks), WINDOW, "the array")
 
 

@@ -112,9 +112,8 @@ def find_recordings(
         else:
             raise KaldiError(f"{path}: no such file or folder")
     reader = TranscriptReader(found, tiers or "", coverage)
-    for recording, (_, beside) in zip(
-        with_keys([recording for recording, _ in loose]), loose, strict=True
-    ):
+    keyed = with_keys([recording for recording, _ in loose])
+    for recording, (_, beside) in zip(keyed, loose, strict=True):
         try:
             found.recordings.append(reader.read(recording, beside) if beside else recording)
         except (KaldiError, OSError) as error:

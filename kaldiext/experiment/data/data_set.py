@@ -35,10 +35,8 @@ def feature_config(kind: str, found: RecordingSet, scratch: Path) -> str:
     for recording in found.recordings[:: max(len(found.recordings) // _PROBED, 1)]:
         with suppress(BadUtterance), closing(stream_audio(recording.source, 1, scratch)) as audio:
             rates.append(next(audio).rate)
-    lines = [
-        *FRONT_ENDS[kind].training_options,
-        f"sample-frequency={min(median_low(rates or [16000]), 16000)}",
-    ]
+    rate = min(median_low(rates or [16000]), 16000)
+    lines = [*FRONT_ENDS[kind].training_options, f"sample-frequency={rate}"]
     lines += ["allow-downsample=true", "allow-upsample=true"]
     return "".join(f"--{line}\n" for line in lines)
 
@@ -65,12 +63,8 @@ class DataSet:
             if {"\n", "\r"} & set(str(recording.source)):
                 reasons[each.key] = "its name has a line break"
         found.set_aside_utterances(reasons)
-        self.found, self.source, self.folder, self._names = (
-            found,
-            source,
-            folder,
-            _kaldi_names(found),
-        )
+        self.found, self.source, self.folder = found, source, folder
+        self._names = _kaldi_names(found)
         self.words = {key: [t.word for t in tokens[k]] for k, (key, _) in self._names.items()}
         self.missing = Counter(w for k in self._names for w, known in tokens[k] if not known)
         self.num_words = sum(map(len, self.words.values()))
@@ -84,12 +78,9 @@ class DataSet:
         tables["text"] = {key: " ".join(words) for key, words in self.words.items()}
         for recording, each in self.found.utterances():
             key, (start, end) = self._names[each.key][0], each.times or (0, -1)
-            source = (
-                recording.source
-                if isinstance(recording.source, str)
-                else os.path.abspath(recording.source)
-            )
-            tables["wav.scp"][recording.key if timed else key] = source
+            source = recording.source
+            entry = source if isinstance(source, str) else os.path.abspath(source)
+            tables["wav.scp"][recording.key if timed else key] = entry
             if timed:
                 channel = "" if each.channel is None else f" {each.channel}"
                 tables.setdefault("segments", {})[key] = f"{recording.key} {start} {end}{channel}"

@@ -156,10 +156,8 @@ def extract(
             _Share(store / f"{stem}.{n}.ark", own, {c.key: warps[c.key] for c in own if warps})
             for n, own in enumerate(equal_parts(cuts, min(options.nj, len(cuts))), 1)
         ]
-        job, written = (
-            job_type(front_end, options.compress),
-            partial(outputs.matching, store, archives),
-        )
+        job = job_type(front_end, options.compress)
+        written = partial(outputs.matching, store, archives)
         done = run_jobs(space, job, shares, f"make_{kind}_{name}", written)
         space.journal.warn_some(counted_warnings(sorted(set(done.warnings))))
         skipped = {cut.key: done.skipped[cut.key] for cut in cuts if cut.key in done.skipped}

@@ -9,13 +9,7 @@ from kaldiext.experiment import outputs
 from kaldiext.experiment.data.writing import kaldi_order, write_sorted
 from kaldiext.experiment.front_ends import FRONT_ENDS
 from kaldiext.experiment.workspace import require_files
-from kaldiext.io.text import (
-    keyed_lines,
-    read_lines,
-    split_line,
-    spreadsheet_words,
-    write_text,
-)
+from kaldiext.io.text import keyed_lines, read_lines, split_line, spreadsheet_words, write_text
 from kaldiext.io.transcripts import part_key
 from kaldiext.io.vocabulary import Vocabulary
 from kaldiext.runtime.characters import quote, split_at_spaces
@@ -46,10 +40,8 @@ def _mended(key: str, rest: str, known: Collection[str] | None) -> tuple[str, st
         key, *words = next((row for row in ways if len(row) == 2), ways[0])
         return key, " ".join(words)
     if key not in known:
-        for first, *words in (
-            part_key([key, rest], known),
-            spreadsheet_words(f"{key} {rest}") or [""],
-        ):
+        ways = [part_key([key, rest], known), spreadsheet_words(f"{key} {rest}") or [""]]
+        for first, *words in ways:
             if first in known:
                 return first, " ".join(words).strip()
     return key, rest
@@ -63,9 +55,9 @@ def _read(path: Path, known: Collection[str] | None, on_clash: Callable[[str], N
             raise KaldiError(f"{path}:{number}: key {quote(key)}: expected one speaker")
         if table.setdefault(key, rest) != rest:
             on_clash(f"{path}:{number}: key {quote(key)} appears again, with another value")
-    return (
-        table if known is None else Vocabulary(known, "the folder's other files").rekey(table, path)
-    )
+    if known is None:
+        return table
+    return Vocabulary(known, "the folder's other files").rekey(table, path)
 
 
 def _refuse(message: str) -> None:
@@ -125,9 +117,8 @@ class DataTables:
 
     def subset(self, utterances: Iterable[str]) -> "DataTables":
         """Return the tables for these utterances alone, in time proportional to their number."""
-        part = replace(
-            self, tables=self.tables | {"utt2spk": {k: self.speakers[k] for k in utterances}}
-        )
+        speakers = {key: self.speakers[key] for key in utterances}
+        part = replace(self, tables=self.tables | {"utt2spk": speakers})
         keys = {kind: part.keys(kind) for kind in set(self.kinds.values())}
         tables = {
             name: {key: table[key] for key in keys[self.kinds[name]] if key in table}

@@ -33,34 +33,26 @@ def write_subsets(target: Path, parts: list[tuple[Path, set[str]]], text: dict[s
 
     Each of `parts` is a data folder and the keys to take from it.
     """
-
-    def write(name: str, lines: dict[str, str]) -> None:
-        write_sorted(target / name, lines)
-
     target.mkdir(parents=True, exist_ok=True)
     outputs.remove(target, outputs.DATA)
     owners = [
         {key: speaker for key, speaker in read_speakers(folder).items() if key in keys}
         for folder, keys in parts
     ]
-    speakers = [set(each.values()) for each in owners]
-    write("utt2spk", {key: speaker for each in owners for key, speaker in each.items()})
+    write_sorted(target / "utt2spk", {key: s for own in owners for key, s in own.items()})
     for name in (*_BY_UTTERANCE, *_BY_SPEAKER):
         if all((folder / name).exists() for folder, _ in parts):
             lines: dict[str, str] = {}
-            for (folder, keys), own in zip(parts, speakers, strict=True):
-                wanted = own if name in _BY_SPEAKER else keys
-                lines |= {
-                    key: line
-                    for key, line in read_lines_by_key(folder / name).items()
-                    if key in wanted
-                }
-            write(name, lines)
-    write("text", text)
+            for (folder, keys), own in zip(parts, owners, strict=True):
+                wanted = set(own.values()) if name in _BY_SPEAKER else keys
+                table = read_lines_by_key(folder / name)
+                lines |= {key: line for key, line in table.items() if key in wanted}
+            write_sorted(target / name, lines)
+    write_sorted(target / "text", text)
     by_speaker: dict[str, list[str]] = {}
     for key, speaker in read_map(target / "utt2spk").items():
         by_speaker.setdefault(speaker, []).append(key)
-    write("spk2utt", {speaker: " ".join(keys) for speaker, keys in by_speaker.items()})
+    write_sorted(target / "spk2utt", {s: " ".join(keys) for s, keys in by_speaker.items()})
 
 
 def write_with_features(target: Path, source: Path, scripts: Iterable[Path]) -> None:

@@ -67,11 +67,8 @@ class CtmWriter:
         def lines(key: str) -> tuple[Place, list[Word], list[str]]:
             with about(f"key {key!r}"):
                 words = [Word(word, start, end, 1.0) for word, start, end in times[key].tolist()]
-                return (
-                    places.get(key, Place(key, "1", 0)),
-                    words,
-                    self._words.spell(times[key][:, 0]),
-                )
+                place = places.get(key, Place(key, "1", 0))
+                return place, words, self._words.spell(times[key][:, 0])
 
         path.parent.mkdir(exist_ok=True)
         write_text(path, format_ctm(map(lines, times), self._shift, confidences=False))

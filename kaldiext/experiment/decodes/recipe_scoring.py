@@ -64,16 +64,9 @@ class ScoredOptions(StageOptions):
 
     def only_scores(self, stage: int, *kept: str) -> None:
         """Warn of given options that are unused because --stage skips decoding, except `kept`."""
-        used = {
-            "stage",
-            "cmd",
-            "num_threads",
-            "skip_scoring",
-            "scoring_opts",
-            "parallel_opts",
-            *kept,
-        }
-        ignore(self, f"--stage {stage} does not decode", *set(names_of(type(self))) - used)
+        used = {"stage", "cmd", "num_threads", "skip_scoring", "scoring_opts", "parallel_opts"}
+        unused = set(names_of(type(self))) - used - set(kept)
+        ignore(self, f"--stage {stage} does not decode", *unused)
 
 
 class DecodeScorer:

@@ -143,10 +143,8 @@ class Scorer:
     ) -> ScoringResult:
         """Write every score file. `before_writing` is shown the keys that have a hypothesis."""
         options = self._options
-        highest, usual = (
-            options.max_lmwt,
-            round(search_defaults(model_dir_of(folder)).transformed_lm_weight),
-        )
+        highest = options.max_lmwt
+        usual = round(search_defaults(model_dir_of(folder)).transformed_lm_weight)
         if usual > highest and "max_lmwt" not in given(options):
             highest = usual + 8
         weights = list(range(options.min_lmwt, highest + 1))
@@ -178,12 +176,10 @@ class Scorer:
             )
         _write(folder / "scoring_kaldi/test_filt.txt", format_lists(self._references))
         for name, sweep in sweeps.items():
-            best = self._write_kaldis(folder, name, sweep, weights, filtered)
+            best, line = self._write_kaldis(folder, name, sweep, weights, filtered)
             result = self._write_ours(folder, name, sweep, weights)
-            if best[0].penalty != self._penalties[0]:
-                self._journal.remark(
-                    f"With a word insertion penalty of {best[0].penalty}: {best[1]}"
-                )
+            if best.penalty != self._penalties[0]:
+                self._journal.remark(f"With a word insertion penalty of {best.penalty}: {line}")
         return result
 
     def _settings(self, weights: Sequence[int]) -> list[Setting]:
@@ -204,9 +200,7 @@ class Scorer:
     def _joined(self, table: Transcripts) -> Transcripts:
         if not self._recordings:
             return table
-        parts = {
-            key: self._recordings.get(key, ()) for key in self._references or ()
-        } | self._recordings
+        parts = {key: list[str]() for key in self._references or ()} | self._recordings
         return {key: [w for part in own for w in table.get(part, ())] for key, own in parts.items()}
 
     def _check_keys(self, references: Transcripts, hypotheses: Transcripts) -> None:
@@ -284,9 +278,8 @@ class Scorer:
         units = {key: sweep.units(words) for key, words in hypotheses[best].items()}
         files = details(sweep.references, units, self._speakers)
         files[f"{name}_bootci"] = files.pop("bootci")
-        for file, text in (
-            files | {"lmwt": f"{best.weight}\n", "wip": f"{best.penalty}\n"}
-        ).items():
+        files |= {"lmwt": f"{best.weight}\n", "wip": f"{best.penalty}\n"}
+        for file, text in files.items():
             _write(folder / f"scoring_kaldi/{name}_details" / file, text)
         line = f"{errors[best]} {paths[best]}"
         write_text(folder / f"scoring_kaldi/best_{name}", line + "\n")

@@ -120,11 +120,9 @@ class DiscriminativeRun(TrainingRun[Plan, Checkpoints]):
         return HeldOutControl(self.corpus, self.inputs.lang.silence, graphs, search_stride)
 
     def _checkpoints(self, plan: Plan, checksums: list[int], features: int) -> Checkpoints:
-        space, lang = self.space, self.inputs.lang
-        if self.first > len(plan.steps):
-            raise KaldiError(
-                f"--stage is {self.first}, but there are only {len(plan.steps)} iterations"
-            )
+        space, lang, steps = self.space, self.inputs.lang, len(plan.steps)
+        if self.first > steps:
+            raise KaldiError(f"--stage is {self.first}, but there are only {steps} iterations")
         main = digest(
             _METHODS, space.name, space.settings(), checksums, features, (self.criterion,)
         )
@@ -157,16 +155,15 @@ class DiscriminativeRun(TrainingRun[Plan, Checkpoints]):
     ) -> None:
         if stored is None or type(stored) is not type(wanted):
             raise KaldiError(f"{path}: it is not the kind of transform that this run trains")
-        found, chosen = design(stored), given(self.options)
+        built = design(stored)
         for name, value in design(wanted).items():
+            found = built[name]
             if isinstance(value, np.ndarray):
-                if value.shape != found[name].shape or not np.allclose(
-                    found[name], value, 1e-3, 1e-3
-                ):
+                if value.shape != found.shape or not np.allclose(found, value, 1e-3, 1e-3):
                     raise KaldiError(f"{path}: it has another {name}, which --stage cannot change")
-            elif found[name] != value:
-                what = f"{path}: it was made with --{name.replace('_', '-')} {found[name]}"
-                if name in chosen:
+            elif found != value:
+                what = f"{path}: it was made with --{name.replace('_', '-')} {found}"
+                if name in given(self.options):
                     raise KaldiError(f"{what}, which --stage cannot change to {value}")
                 self.space.journal.warn(f"{what}, and keeps that")
 
@@ -191,11 +188,8 @@ def training(
     cluster jobs are sent. With a `gender`, only speakers of that gender are trained on or held out.
     `folds` gives the number of cross-validation folds, from the number of frames.
     """
-    valid = [
-        Path(name)
-        for name in (options.valid_data, options.valid_ali, options.valid_lats)
-        if name and criterion
-    ]
+    valid_names = options.valid_data, options.valid_ali, options.valid_lats
+    valid = [Path(each) for each in valid_names if each and criterion]
     files = [*job_files(valid[1], "ali.{}.gz"), *job_files(valid[2], "lat.{}.gz")] if valid else []
     with workspace(name, exp_dir, options, [*inputs.folders, *folders, *valid]) as space:
         if options.stage > 0:
@@ -211,7 +205,7 @@ def training(
         def load(sources: Sequence[CorpusSource]) -> None:
             corpus.load(sources, options.max_skipped, shard_frames)
 
-        if criterion and valid:
+        if valid:
             load_with_validation(space, inputs, corpus, load, sources, valid, gender)
         elif criterion and options.held_out:
             load_with_held_out(inputs, corpus, load, sources, options.held_out)

@@ -110,12 +110,11 @@ def load_with_held_out(
         )
     elif serves(chosen):
         return
-    elif (others := choose_by_evidence(_evidence(inputs, corpus, corpus.shards), share)) and serves(
-        others
-    ):
-        journal.warn(f"the speakers {' '.join(sorted(others))} are held out in their place")
-        return
     else:
+        others = choose_by_evidence(_evidence(inputs, corpus, corpus.shards), share)
+        if others and serves(others):
+            journal.warn(f"the speakers {' '.join(sorted(others))} are held out in their place")
+            return
         journal.warn(
             f"no others will do either. All are trained on, {_UNGUARDED}; see --valid-data"
         )

@@ -68,7 +68,8 @@ class Inputs:
         self.model_dir = source_dir or self.ali_dir
         self.lattice_dirs = [Path(folder) for folder in lattice_dirs]
         self.folders = [self.data, Path(lang), self.ali_dir, self.model_dir, *self.lattice_dirs]
-        require_files(self.data / "feats.scp", self.data / "utt2spk", self.model_dir / "final.mdl")
+        path = self.model_dir / "final.mdl"
+        require_files(self.data / "feats.scp", self.data / "utt2spk", path)
         self.lang = Lang(Path(lang))
         self.ali_files = job_files(self.ali_dir, "ali.{}.gz") if aligned else []
         self.lattice_files = [tuple(job_files(folder, "lat.{}.gz")) for folder in self.lattice_dirs]
@@ -84,11 +85,9 @@ class Inputs:
                 "from the one that it was trained beside"
             )
         self.model, self.base = system.model, system.transform
-        self.lang.check(self.model.transitions, self.model_dir / "final.mdl", *self.folders[2:])
+        self.lang.check(self.model.transitions, path, *self.folders[2:])
         if self.model_dir != self.ali_dir and (self.ali_dir / "final.mdl").exists():
-            check_same_tree(
-                self.model.transitions, self.model_dir / "final.mdl", self.ali_dir / "final.mdl"
-            )
+            check_same_tree(self.model.transitions, path, self.ali_dir / "final.mdl")
         self.adapted = any(self.ali_dir.glob("trans.[0-9]*"))
         if trained.needs_transforms and not self.adapted:
             raise KaldiError(
@@ -98,12 +97,9 @@ class Inputs:
 
     def ubm(self, folder: Path) -> DiagGmm:
         """Read a folder's final.dubm, and refuse it unless it has the model's dimension."""
-        ubm = DiagGmm.read(folder / "final.dubm")
-        if ubm.dim != self.model.gmm.dim:
-            raise KaldiError(
-                f"{folder / 'final.dubm'}: the UBM has dimension {ubm.dim}, but the model has "
-                f"{self.model.gmm.dim}"
-            )
+        ubm, dim = DiagGmm.read(path := folder / "final.dubm"), self.model.gmm.dim
+        if ubm.dim != dim:
+            raise KaldiError(f"{path}: the UBM has dimension {ubm.dim}, but the model has {dim}")
         return ubm
 
     def pdf_counts(self) -> Array:
@@ -136,23 +132,18 @@ class Inputs:
             base=self.base,
         )
         source = replace(source, **changes)
-        return (
-            [replace(source, lattice_files=files) for files in self.lattice_files]
-            if criterion
-            else [source]
-        )
+        if not criterion:
+            return [source]
+        return [replace(source, lattice_files=files) for files in self.lattice_files]
 
     def files(self) -> list[Path]:
         """Return the input files that a result depends on, other than through the features."""
+        system = "final.mdl", "final.fmpe", "final.occs", "ngselect"
+        words = "words.txt", "phones/word_boundary.int", "phones/align_lexicon.int"
+        paths = [self.model_dir / name for name in system]
+        paths += (self.lang.folder / name for name in words)
         lattices = [path for files in self.lattice_files for path in files]
-        system = [
-            self.model_dir / name for name in ("final.mdl", "final.fmpe", "final.occs", "ngselect")
-        ]
-        words = [
-            self.lang.folder / name
-            for name in ("words.txt", "phones/word_boundary.int", "phones/align_lexicon.int")
-        ]
-        return [*system, *words, self.data / "text", *self.ali_files, *lattices]
+        return [*paths, self.data / "text", *self.ali_files, *lattices]
 
     @cached_property
     def speakers(self) -> dict[str, str]:

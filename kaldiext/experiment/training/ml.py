@@ -38,9 +38,8 @@ from kaldiext.training.passes import aligning
 from kaldiext.training.passes.statistics import MlPass
 from kaldiext.training.steps.ml import FIRST_FLOORS, MlStep, flat_model
 
-_LARGEST_SHARD = (
-    100_000  # Each pdf then has enough frames in one to pay for fetching its Gaussians.
-)
+# Each pdf then has enough frames in one shard to pay for fetching its Gaussians.
+_LARGEST_SHARD = 100_000
 
 
 @dataclass(frozen=True)
@@ -205,11 +204,8 @@ class MlRun(TrainingRun[MlPlan, MlCheckpoints]):
         self.files += [plan.tree] if isinstance(plan.tree, Path) else []
         if self.options.aligner_dir:
             other = Path(self.options.aligner_dir)
-            self.files += [
-                other / "final.mdl",
-                other / "final.fmpe",
-                *sorted(other.glob("trans.*")),
-            ]
+            self.files += [other / "final.mdl", other / "final.fmpe"]
+            self.files += sorted(other.glob("trans.*"))
         return super().train(plan)
 
     def _checkpoints(self, plan: MlPlan, checksums: list[int], features: int) -> MlCheckpoints:
@@ -217,10 +213,8 @@ class MlRun(TrainingRun[MlPlan, MlCheckpoints]):
         if not options.aligner_dir:
             when = iterations(options.realign_iters, "") | (set() if self.inputs.ali_dir else {0})
         sizes, steps = (plan.gaussians, plan.first_gaussians), plan.steps or options.num_iters
-        fingerprint = Fingerprint(
-            digest(space.name, space.settings(), sizes, features, checksums), ""
-        )
-        return MlCheckpoints(space.folder, fingerprint, {i for i in when if i < steps})
+        main = digest(space.name, space.settings(), sizes, features, checksums)
+        return MlCheckpoints(space.folder, Fingerprint(main, ""), {i for i in when if i < steps})
 
     def _prepare(
         self, plan: MlPlan, saved: MlCheckpoints, start: int, stored: System | None
@@ -262,9 +256,8 @@ class MlRun(TrainingRun[MlPlan, MlCheckpoints]):
         lost = {key: self._failed[key] for key in keys if key not in aligned}
         report_skipped(space.journal, self.inputs.data, lost, len(keys), self.options.max_skipped)
         if unseen := np.count_nonzero(counts == 0):
-            phones = set(transitions.phones[1:]) - set(
-                transitions.phones[1:][counts[transitions.pdfs[1:]] > 0]
-            )
+            seen = counts[transitions.pdfs[1:]] > 0
+            phones = set(transitions.phones[1:]) - set(transitions.phones[1:][seen])
             names = [name for name, phone in self.inputs.lang.phones.items() if phone in phones]
             whole = f", among them all of {len(names)} phones, such as {names[0]}" if names else ""
             space.journal.warn(f"{unseen} pdfs have no frames{whole}")
@@ -276,9 +269,8 @@ class MlRun(TrainingRun[MlPlan, MlCheckpoints]):
             speakers = self.inputs.speakers
             matrices = {speaker: transform.of(speaker) for speaker in speakers.values()}
             write_speaker_transforms(staged, "trans.{}", matrices, speakers, shares)
-            stats = self.corpus.run(
-                MlPass(system, SpeakerTransforms({}, transform.dim)), "statistics"
-            )
+            identity = SpeakerTransforms({}, transform.dim)
+            stats = self.corpus.run(MlPass(system, identity), "statistics")
             unadapted = system.with_gmm(ml_update(diagonal(system.gmm), stats))
             unadapted.model.write(staged / outputs.UNADAPTED_MODEL)
         space.publish((r"(ali|fsts)\.N\.gz", *outputs.SPEAKER_TRANSFORMS), staged, len(shares))

@@ -50,23 +50,16 @@ class MlInputs:
         require_files(model := self.ali_dir / "final.mdl")
         self.transitions, archives = read_transitions(model), job_files(self.ali_dir, "ali.{}.gz")
         if phone_map:
-            mapped = {
-                p
-                for p in np.flatnonzero(self.phone_map)
-                if self.phone_map[p] in self.lang.phones.values()
-            }
+            known = self.lang.phones.values()
+            mapped = {p for p in np.flatnonzero(self.phone_map) if self.phone_map[p] in known}
             if absent := set(self.transitions.phones[1:]) - mapped:
                 raise KaldiError(f"{phone_map}: it leads phone {min(absent)} to none of {lang}")
             self.files.append(Path(phone_map))
         else:
             self.lang.check(self.transitions, model, self.ali_dir)
         self.folders.append(self.ali_dir)
-        self.files += [
-            model,
-            *archives,
-            self.ali_dir / "tree",
-            *sorted(self.ali_dir.glob("trans.*")),
-        ]
+        self.files += [model, *archives, self.ali_dir / "tree"]
+        self.files += sorted(self.ali_dir.glob("trans.*"))
         self.shares = split_data(self.speakers, len(archives))
 
     def id_weights(self, silence_weight: float) -> Array:
