@@ -44,13 +44,14 @@ class MeanEstimator:
         return response
 
     def _posteriors(self, y: Array) -> Array:
-        """Return those of the Gaussians for speech, as (frames, Gaussians)."""
+        """Return the posteriors of the speech Gaussians, as (frames, Gaussians)."""
         y = y.astype(np.float32)
         scores = np.hstack([y, y * y]) @ self._gmm.parameters.T + self._gmm.gconsts
         scores = np.exp(np.maximum(scores - scores.max(axis=1, keepdims=True), -40))
         return (scores / scores.sum(axis=1, keepdims=True))[:, self._speech]
 
     def _offset(self, y: Array, response: Array) -> Array:
+        """Return the shift of the cepstra that makes the speech in y likeliest, by EM."""
         offset = np.zeros(len(response))
         posteriors = np.broadcast_to(self._gmm.weights[self._speech], (len(y), len(self._means)))
         for iteration in range(_ITERATIONS + 1):

@@ -17,9 +17,10 @@ FmllrUpdateType = Annotated[UpdateType, "which part of the transform is estimate
 
 @dataclass(eq=False)
 class TransformStats:
-    """Q(W) = count log |det A| + sum over rows i of w_i . linear[i] - w_i' quadratic[i] w_i / 2.
+    """The statistics of the auxiliary function Q that a feature transform W maximises.
 
-    W is A, or A with one more column for an offset.
+    Q(W) = count log |det A| + sum over rows i of w_i . linear[i] - w_i' quadratic[i] w_i / 2,
+    where W is A, or A with one more column for an offset.
     """
 
     count: float
@@ -33,13 +34,13 @@ class TransformStats:
         return self
 
     def value(self, matrix: Array) -> float:
-        """Q at W = `matrix`: a total log-likelihood, up to a constant, which is to be maximised."""
+        """Return Q at W = `matrix`: a total log-likelihood, up to a constant."""
         logdet = np.linalg.slogdet(matrix[:, : len(matrix)])[1]
         square = np.einsum("ij,ijk,ik->", matrix, self.quadratic, matrix)
         return float(self.count * logdet + (matrix * self.linear).sum() - square / 2)
 
     def is_well_posed(self) -> bool:
-        """Whether there is data, and every row's quadratic term is safely positive definite."""
+        """Return whether there is data, and each quadratic term is safely positive definite."""
         margins = 1e-9 * np.einsum("ijj->i", self.quadratic)[:, None, None]
         try:  # A quicker and stricter test, which nearly all pass.
             factors = np.linalg.cholesky(self.quadratic - margins * np.eye(self.quadratic.shape[1]))
@@ -49,7 +50,7 @@ class TransformStats:
             return self.count > 0 and bool((values[:, 0] > 1e-9 * values[:, -1]).all())
 
     def solve(self, start: Array | None = None, sweeps: int = 20) -> Array:
-        """The W, shaped as `linear`, that maximises Q, from `start` or else the identity.
+        """Return the W, shaped as `linear`, that maximises Q, from `start` or else the identity.
 
         Each row's update is exact given the others, so Q never falls.
         """
@@ -64,7 +65,7 @@ class TransformStats:
 
 
 def fmllr_problem(gmm: DiagGmm, moments: Moments) -> TransformStats:
-    """The fMLLR statistics for y = A x + b, from frames x with their Gaussians' posteriors gamma.
+    """Return the fMLLR statistics for y = A x + b, from frames x with Gaussian posteriors gamma.
 
         linear[i] = sum of gamma mean[i] / variance[i] [x, 1]
 
@@ -102,7 +103,10 @@ def estimate_fmllr(
 
 
 def model_problem(gmm: DiagGmm, counts: Array) -> TransformStats:
-    """The problem for counts[g] frames drawn exactly from each Gaussian. The identity solves it."""
+    """Return the expected fMLLR statistics of counts[g] frames drawn from each Gaussian g.
+
+    The identity transform maximises them.
+    """
     seen = np.flatnonzero(counts)
     means, variances = (each[seen] for each in gmm.moments())
     weights = counts[seen, None] / variances
@@ -113,7 +117,7 @@ def model_problem(gmm: DiagGmm, counts: Array) -> TransformStats:
 
 
 def variance_problem(gmm: DiagGmm, moments: Moments) -> TransformStats:
-    """For the full-variance transform: the covariance becomes inv(A) Sigma inv(A)'.
+    """Return the statistics for MLLR's full-variance transform, Sigma -> inv(A) Sigma inv(A)'.
 
     That is the same as multiplying both the features and the means by A.
     """

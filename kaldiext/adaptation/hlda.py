@@ -14,14 +14,16 @@ from kaldiext.models.stats import GmmStats
 
 
 def covariance(scatter: Array) -> Array:
-    """From the sum of [z, 1] [z, 1]'."""
+    """Return the covariance of z, from the sum of [z, 1] [z, 1]'."""
     mean = scatter[-1, :-1] / scatter[-1, -1]
     return scatter[:-1, :-1] / scatter[-1, -1] - np.outer(mean, mean)
 
 
 def lda(classes: GmmStats, total: Array) -> Array:
-    """A square matrix whose rows separate the classes best first, with unit variance within
-    them."""
+    """Return the square LDA matrix, from the classes' statistics and the `total` covariance.
+
+    The rows that separate the classes best come first. Each has unit variance within the classes.
+    """
     seen = classes.occupancy > 0
     counts, sums = classes.occupancy[seen], classes.sums[seen]
     centred = sums / counts[:, None] - sums.sum(axis=0) / counts.sum()
@@ -31,12 +33,18 @@ def lda(classes: GmmStats, total: Array) -> Array:
 
 
 def complete(rows: Array, total: Array) -> Array:
-    """`rows`, and below them nuisance rows whose outputs are uncorrelated with theirs."""
+    """Make `rows` square, by adding nuisance rows whose outputs are uncorrelated with theirs.
+
+    `total` is the covariance of all the data.
+    """
     return np.vstack([rows, np.linalg.svd(rows @ total)[2][len(rows) :]])
 
 
 def hlda_problem(matrix: Array, gmm: DiagGmm, moments: Moments, total: Array) -> TransformStats:
-    """The EM bound in A, with the model's variances held, and its means free to follow."""
+    """Return the statistics for re-estimating the HLDA matrix A, which is now `matrix`.
+
+    They give the EM bound in A, with the model's variances held, and its means free to follow.
+    """
     counts, size = moments.gaussians.occupancy, len(matrix)
     seen = counts > 1e-6
     means = moments.gaussians.sums[seen] / counts[seen, None]
@@ -51,6 +59,6 @@ def hlda_problem(matrix: Array, gmm: DiagGmm, moments: Moments, total: Array) ->
 
 
 def outside_loglike(matrix: Array, dim: int, total: Array) -> float:
-    """What the Jacobian and the nuisance dimensions add to a frame's log-likelihood."""
+    """Return what the Jacobian and the nuisance dimensions add to a frame's log-likelihood."""
     nuisance = np.einsum("ij,jk,ik->i", matrix[dim:], total, matrix[dim:])
     return float(np.linalg.slogdet(matrix)[1] - (np.log(2 * np.pi * nuisance) + 1).sum() / 2)

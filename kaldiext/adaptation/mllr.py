@@ -13,12 +13,14 @@ from kaldiext.models.stats import GmmStats
 
 @dataclass(frozen=True)
 class RegressionTree:
-    parents: list[int]  #: Of each node, which comes after its parent. The root's is -1.
+    """A binary tree over a model's Gaussians, whose nodes are MLLR's regression classes."""
+
+    parents: list[int]  #: Each node's parent, which comes before it. The root's is -1.
     leaves: Ints  #: The node of each Gaussian.
 
     @classmethod
     def build(cls, gmm: DiagGmm, classes: int) -> "RegressionTree":
-        """Split the largest class in two by likelihood, until there are enough."""
+        """Build a tree of `classes` leaves, by splitting the largest in two again and again."""
         means, variances = gmm.moments()
         parents, leaves = [-1], np.zeros(gmm.num_gaussians, np.int32)
         for _ in range(min(classes, gmm.num_gaussians) - 1):
@@ -31,7 +33,7 @@ class RegressionTree:
         return cls(parents, leaves)
 
     def apply(self, transforms: Array, means: Array) -> Array:
-        """`transforms` has a [B c] for each node."""
+        """Return each mean under its leaf's transform. `transforms` has a [B c] for each node."""
         result = np.empty_like(means)
         for node in np.unique(self.leaves):
             members = self.leaves == node
@@ -42,10 +44,11 @@ class RegressionTree:
 def estimate_mllr(
     gmm: DiagGmm, stats: GmmStats, tree: RegressionTree, min_count: float, prior_frames: float = 0.0
 ) -> Array:
-    """A transform for each node: (nodes, dim, dim + 1). `stats` starts with the sums of y.
+    """Return an MLLR transform for each node of the tree: (nodes, dim, dim + 1).
 
-    A node with under `min_count` frames takes its parent's transform, and the root the identity.
-    `prior_frames`, spread as the parent's data is, hold every node toward that transform.
+    `stats` starts with the sums of y. A node with under `min_count` frames takes its parent's
+    transform, and the root the identity. `prior_frames`, spread as the parent's data is, hold every
+    node toward that transform.
     """
     means, variances = gmm.moments()
     nodes, dim = len(tree.parents), gmm.dim

@@ -19,7 +19,7 @@ _NO_WEIGHTS = np.zeros((0, 0), np.float32)
 
 @cache
 def _places(dim: int) -> Array:
-    """Where each element of [x, 1] [x, 1]' stands in [x, lower triangle of x x', 1]."""
+    """Return where each element of [x, 1] [x, 1]' stands in [x, lower triangle of x x', 1]."""
     places = np.empty((dim + 1, dim + 1), np.intp)
     rows, columns = np.tril_indices(dim)
     places[rows, columns] = places[columns, rows] = dim + np.arange(len(rows))
@@ -29,7 +29,7 @@ def _places(dim: int) -> Array:
 
 
 def weighted_scatters(x: Array, weights: Array) -> Array:
-    """For each column k of `weights`, the sum over rows of weights[k] [x, 1] [x, 1]'."""
+    """Return, for each column k of `weights`, the sum over rows of weights[k] [x, 1] [x, 1]'."""
     dim = x.shape[1]
     packed = np.zeros((weights.shape[1], dim + dim * (dim + 1) // 2 + 1))
     step = max(256, (1 << 19) // packed.shape[1])
@@ -43,23 +43,25 @@ def weighted_scatters(x: Array, weights: Array) -> Array:
 
 
 def with_ones(x: Array) -> Array:
+    """Return x with a column of ones appended."""
     return np.hstack([x, np.ones((len(x), 1), x.dtype)])
 
 
 def coefficients(gmm: Mixtures) -> Array:
-    """(Gaussians, basis size)."""
+    """Return each Gaussian's coefficients of the precision basis S_k: (Gaussians, basis size)."""
     return -2 * gmm.parameters[:, gmm.dim :]
 
 
 @dataclass(eq=False)
 class Moments:
-    """Of weighted frames x under a model."""
+    """The statistics of weighted frames x under a model, for estimating affine transforms."""
 
     scatters: Array  #: For each k, the sum of gamma coefficient[k] [x, 1] [x, 1]'.
     gaussians: GmmStats  #: For each Gaussian, the count and the sum of x.
 
     @classmethod
     def zeros(cls, gmm: Mixtures, dim: int | None = None) -> "Moments":
+        """Return empty statistics for frames of dimension `dim`, by default the model's."""
         dim = dim or gmm.dim
         return cls(
             np.zeros((gmm.parameters.shape[1] - gmm.dim, dim + 1, dim + 1)),
@@ -68,10 +70,14 @@ class Moments:
 
     @property
     def count(self) -> float:
+        """The total weight of the frames."""
         return float(self.gaussians.occupancy.sum())
 
     def add(self, gmm: Mixtures, scores: _core.Scores, weights: Array, x: Array) -> None:
-        """`scores` give the Gaussian posteriors, and need not be of x or of this model."""
+        """Accumulate the frames x, with a weight for each (frame, pdf) pair of `scores`.
+
+        `scores` give the Gaussian posteriors, and need not be of x or of this model.
+        """
         rows = coefficients(gmm)
         per_frame = scores.backpropagate(
             weights, rows, (np.empty((len(x), rows.shape[1]), np.float32), PLAIN)
@@ -86,12 +92,14 @@ class Moments:
         return self
 
     def sums(self) -> Array:
-        """For each Gaussian, the sum of [x, 1]."""
+        """Return each Gaussian's weighted sum of [x, 1]."""
         return np.column_stack([self.gaussians.sums, self.gaussians.occupancy])
 
     def joint(self, gmm: Mixtures, means: Array) -> Array:
-        """For each k, the sum of gamma coefficient[k] z z', where z = [x, 1, the Gaussian's
-        mean]."""
+        """Return the joint scatter of frames and Gaussian means, for each basis matrix k.
+
+        That is the sum of gamma coefficient[k] z z', where z = [x, 1, the Gaussian's mean].
+        """
         seen = np.flatnonzero(self.gaussians.occupancy)
         sums = self.sums()[seen]
         means = means[seen]

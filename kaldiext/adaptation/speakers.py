@@ -20,7 +20,7 @@ def compose(outer: Array, inner: Array | None) -> Array:
 
 
 class SpeakerTransforms(Transform):
-    """y = A x + b, with [A b] for each speaker. A speaker who has none is left alone."""
+    """Applies each speaker's own y = A x + b, given as [A b]. Other speakers are left alone."""
 
     suffix = "trans"
 
@@ -37,12 +37,15 @@ class SpeakerTransforms(Transform):
 
     @cached_property
     def log_determinants(self) -> dict[str, float]:
+        """Each speaker's log |det A|, which the Jacobian adds to a frame's log-likelihood."""
         return {s: float(np.linalg.slogdet(m[:, : self.dim])[1]) for s, m in self.matrices.items()}
 
     def of(self, speaker: str) -> Array:
+        """Return the speaker's [A b], or the identity if the speaker has none."""
         return self.matrices.get(speaker, np.eye(self.dim, self.dim + 1, dtype=np.float32))
 
     def then(self, updates: Mapping[str, Array]) -> "SpeakerTransforms":
+        """Return transforms that apply each speaker's present matrix, and then the update."""
         changed = {
             speaker: compose(update, self.of(speaker)) for speaker, update in updates.items()
         }

@@ -12,20 +12,24 @@ from kaldiext.base import Array
 
 @dataclass(frozen=True)
 class JointProblem:
-    """The EM bound for x -> A x + c and mean -> B mean, with V = [A, c, -B]:
+    """The auxiliary function for estimating fMLLR and MLLR together under a SPAM model.
+
+    It is the EM bound for x -> A x + c and mean -> B mean, with V = [A, c, -B]:
 
     Q(V) = count log |det A| - sum over k of trace(S_k V Z_k V') / 2
     """
 
     count: float
-    basis: Array  #: The S_k.
-    scatters: Array  #: The Z_k, from Moments.joint.
+    basis: Array  #: The basis matrices S_k of the precisions.
+    scatters: Array  #: The joint scatters Z_k, from Moments.joint.
 
     def identity(self) -> Array:
+        """Return the V that changes neither the features nor the means."""
         dim = self.basis.shape[1]
         return np.hstack([np.eye(dim, dim + 1), -np.eye(dim)])
 
     def value_and_gradient(self, matrix: Array) -> tuple[float, Array]:
+        """Return Q and dQ/dV at V = `matrix`."""
         dim = len(matrix)
         pulled = np.tensordot(self.basis, matrix @ self.scatters, ([0, 2], [0, 1]))
         value = self.count * np.linalg.slogdet(matrix[:, :dim])[1] - (pulled * matrix).sum() / 2
@@ -33,7 +37,7 @@ class JointProblem:
         return float(value), -pulled
 
     def solve(self, features: bool, means: bool, iterations: int = 100) -> Array:
-        """The best V, where A stays the identity unless `features`, and B unless `means`."""
+        """Return the V that maximises Q. A changes only if `features`, and B only if `means`."""
         from scipy.optimize import minimize
 
         start = self.identity()

@@ -38,17 +38,17 @@ Stats = TypeVar("Stats")
 
 @dataclass(frozen=True, kw_only=True)
 class AdaptationSettings:
-    """Which transforms to estimate for a speaker, and how."""
+    """The settings that say which transforms to estimate for a speaker, and how."""
 
     fmllr: bool = True
     update_type: UpdateType = "full"
-    sweeps: int = 20  #: Over the rows of an fMLLR transform.
+    sweeps: int = 20  #: Passes over the rows of an fMLLR transform, in each estimate.
     classes: int = 0  #: The leaves of MLLR's regression tree. 0 leaves MLLR out.
-    min_class_frames: float = 1000.0  #: A class with fewer takes its parent's transform.
+    min_class_frames: float = 1000.0  #: A class with fewer frames takes its parent's transform.
     full_variance: bool = True  #: Whether MLLR transforms the covariances too.
     iterations: int = 3  #: Estimations of each transform.
     silence_weight: float = 0.01  #: What a frame of silence counts for.
-    acoustic_scale: float = 0.05  #: For the posteriors of lattices.
+    acoustic_scale: float = 0.05  #: The scale at which lattice posteriors are computed.
     #: What is taken from a lattice: its posteriors or its best path, after it is rescored with the
     #: transforms so far, or else its posteriors under the costs that it was stored with.
     supervision: Literal["lattice", "best-path", "stored"] = "lattice"
@@ -106,7 +106,7 @@ class SpeakerAdaptation:
     features: Array | None = None  #: The fMLLR transform, [A b].
     means: Array | None = None  #: MLLR's [B c], for each node of the regression tree.
     variances: Array | None = None  #: A square matrix, for the features and the means alike.
-    frames: float = 0.0  #: The speech that there was to estimate them from.
+    frames: float = 0.0  #: The weighted count of frames that they were estimated from.
 
 
 class Adapter:
@@ -130,13 +130,14 @@ class Adapter:
             self._tree = RegressionTree.build(own, settings.classes)
 
     def apply(self, adapted: SpeakerAdaptation, y: Array) -> Array:
-        """Return the features that go with the speaker's `model`."""
+        """Return the features y under the speaker's transforms, to be scored by `model`."""
         own = self._own(y)
         for matrix in (adapted.features, adapted.variances):
             own = own if matrix is None else affine(own, matrix)
         return np.hstack([own, y[:, self._gmm.dim :]]) if self._network else own
 
     def _own(self, y: Array) -> Array:
+        """Return the dimensions of y that are adapted, without any network's outputs."""
         return np.ascontiguousarray(y[:, : self._gmm.dim]) if self._network else y
 
     def model(self, adapted: SpeakerAdaptation) -> Mixtures:
@@ -145,6 +146,7 @@ class Adapter:
         return join_streams(diagonal(own), self._network) if self._network else own
 
     def _own_model(self, adapted: SpeakerAdaptation) -> Mixtures:
+        """Return the speaker's model of the adapted dimensions alone."""
         if adapted.means is None:
             return self._posterior_gmm if adapted.features is None else self._gmm
         means = self._tree.apply(adapted.means, self._gmm.means)

@@ -10,7 +10,7 @@ from kaldiext.models.mixtures import Mixtures
 
 
 def warp_scores(gmm: Mixtures, pairs: _core.Pairs, candidates: Sequence[Array]) -> Array:
-    """The log-likelihood of a frame of `pairs`, on the features of each warp factor.
+    """Return a score for each warp factor's features: the mean log-likelihood of `pairs`.
 
     A warp that merely shrinks the features would raise it. So each score has the Jacobian of the
     linear map that would give all the candidates one covariance.

@@ -23,8 +23,10 @@ _ACCURACIES = {
 
 @dataclass(frozen=True, kw_only=True)
 class Criterion:
-    """What training maximises. A path has probability exp(kappa loglike - lm_scale graph), scaled
-    to sum to one over the lattice, where kappa is `acoustic_scale`.
+    """A discriminative training criterion: MMI, or an expected accuracy such as MPE or sMBR.
+
+    A path has probability exp(kappa loglike - lm_scale graph), scaled to sum to one over the
+    lattice, where kappa is `acoustic_scale`.
 
     With an `accuracy`, the objective is the paths' expected accuracy: "phone" is MPE,
     "phone-frame" is Kaldi's MPE, and "state-frame" is sMBR. "state" is sMBR in which each of the
@@ -38,7 +40,7 @@ class Criterion:
     lm_scale: float = 1.0
     #: Taken off a path's graph cost for each frame whose phone is wrong and is not silence.
     boost: float = 0.0
-    #: Boost each frame whose pdf is wrong, where it would be each whose phone is.
+    #: Boost each frame whose pdf is wrong, instead of each whose phone is wrong.
     boost_states: bool = False
     #: A hypothesised silence earns no accuracy and no boost.
     silence_phones: Collection[int] = ()
@@ -68,7 +70,7 @@ def accuracy_measure(
     max_silence_error: float = 0.0,
     lexicon: _core.Lexicon | None = None,
 ) -> _core.AccuracyMeasure:
-    """The part of a criterion that is compiled into the lattices: each arc's accuracy and boost.
+    """Return the part of a criterion that is compiled into lattices: arc accuracies and boosts.
 
     The formula of the phone accuracy is Timeline::accuracy, in csrc/criteria/phones.h.
     """
@@ -92,16 +94,16 @@ def accuracy_measure(
 
 @dataclass(frozen=True)
 class Weights:
-    """A criterion's result on a batch. Neither the weights nor the slots include kappa."""
+    """A criterion's objectives and (frame, pdf) weights on a batch. No weight includes kappa."""
 
-    objectives: Array  #: For each utterance.
-    numerator: Array  #: For each pair, not negative.
+    objectives: Array  #: The objective of each utterance.
+    numerator: Array  #: The positive part of each (frame, pdf) pair's weight.
     denominator: Array
-    slots: Array  #: As forward-backward gives them: for MMI, the denominator alone.
+    slots: Array  #: Weights by (frame, transition-id); for MMI, the denominator's alone.
 
     @property
     def signed(self) -> Array:
-        """d objective / d (kappa loglike), for each pair."""
+        """Each pair's numerator less its denominator, which is d objective / d (kappa loglike)."""
         return np.asarray(self.numerator - self.denominator)
 
 

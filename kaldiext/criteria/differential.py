@@ -20,7 +20,7 @@ class Weighted(NamedTuple):
 
 
 def direct_differential(gmm: Mixtures, y: Array, terms: Iterable[Weighted]) -> Array:
-    """dF/dy with the model held fixed (equation 8).
+    """Return the direct differential: dF/dy with the model held fixed (equation 8).
 
     The weights are dF/d(kappa loglike): numerator less denominator. For a diagonal model, frame t
     gets the sum over Gaussians of weight * posterior * (mean - y[t]) / variance.
@@ -32,7 +32,7 @@ def direct_differential(gmm: Mixtures, y: Array, terms: Iterable[Weighted]) -> A
 
 
 def indirect_differential(gmm: Mixtures, y: Array, aligned: Weighted, derivative: Array) -> Array:
-    """dF/dy through the model, which follows the ML statistics of y (equation 9).
+    """Return dF/dy through the model, which follows the ML statistics of y (equation 9).
 
     `aligned` weights the pairs of the alignment, and `derivative` is models.ml.stats_derivative:
     (Gaussians, 2 dim), by the sums of y and then of y^2. Frame t gets the sum over Gaussians of
@@ -50,10 +50,11 @@ def whole_differential(
     derivative: Array | None,
     checks: tuple[Array, Array] | None = None,
 ) -> Array:
-    """Direct plus indirect (equation 10), or the direct one alone if there is no `derivative`.
+    """Return the direct plus the indirect differential (equation 10).
 
-    `checks` are the features to take the shift and scale checks against, and the (8, dim) totals
-    that those are added to. Fmpe.accumulate_gradient takes the result back through the transform.
+    With no `derivative`, it is the direct one alone. `checks` are the features to take the shift
+    and scale checks against, and the (8, dim) totals that the checks are added to.
+    Fmpe.accumulate_gradient takes the result back through the transform.
     """
     if aligned is None or derivative is None:
         return direct

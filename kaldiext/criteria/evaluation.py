@@ -15,6 +15,8 @@ from kaldiext.models.acoustic import AcousticModel
 
 @dataclass(frozen=True)
 class Evaluation:
+    """A criterion's objective, posteriors and feature gradient on one utterance."""
+
     #: The utterance's total, which training maximises. See Criterion.
     objective: float
     #: What the objective is reported per: reference phones that are not silence, or frames.
@@ -33,8 +35,7 @@ def evaluate(
     alignment: Any,
     criterion: Criterion | None = None,
 ) -> Evaluation:
-    """Rescore the lattice with the model and the features, and apply the criterion (MPE by
-    default)."""
+    """Rescore the lattice with the model and features, and apply the criterion (default: MPE)."""
     criterion, transitions = criterion or Criterion(), model.transitions
     y, reference = as_array(features, 2), as_array(alignment, 1, integers=True)
     check_values(y)
@@ -61,7 +62,7 @@ def evaluate(
 
 
 def lattice_posteriors(lattice: Lattice, acoustic_scale: float = 1.0, lm_scale: float = 1.0) -> Any:
-    """The posterior of each transition-id on each frame under the lattice's own costs.
+    """Return the posterior of each transition-id on each frame under the lattice's own costs.
 
     The result is a SciPy CSR array with a row for each frame, as from lattice-to-post.
     """

@@ -24,14 +24,17 @@ LEAST = 2e-3
 
 @dataclass(frozen=True, eq=False)
 class FrameCompetitors:
-    """For each frame, the pdfs of the Gaussians that the starting model finds likeliest there."""
+    """A frame-level criterion that sets each frame's aligned pdf against competing pdfs.
+
+    The competitors are the pdfs of the Gaussians that the starting model finds likeliest there.
+    """
 
     transitions: _core.TransitionModel
-    selector: Selector  #: Over all the Gaussians of the model that training started from.
-    ids: Ints  #: For each of those, some transition-id of its pdf.
+    selector: Selector  #: Selects among all the Gaussians of the starting model.
+    ids: Ints  #: For each of the selector's Gaussians, some transition-id of its pdf.
     log_priors: Array
     scale: float
-    #: Only one frame in so many is used, with that weight. Neighbours tell much the same.
+    #: One frame in `stride` is used, with `stride` times the weight, as neighbours are much alike.
     stride: int = 1
     token: str = field(default_factory=new_token)
 
@@ -39,6 +42,7 @@ class FrameCompetitors:
     def of(
         cls, model: AcousticModel, pdf_counts: Array, scale: float = FRAME_SCALE, stride: int = 1
     ) -> "FrameCompetitors":
+        """Build the criterion from the starting model. `pdf_counts` gives the pdfs' priors."""
         gmm, transitions = diagonal(model.gmm), model.transitions
         id_of_pdf = np.ones(gmm.num_pdfs, np.int32)
         id_of_pdf[transitions.pdfs[1:]] = np.arange(1, transitions.num_ids + 1)
@@ -52,7 +56,10 @@ class FrameCompetitors:
         )
 
     def pairs(self, batch: Utterances) -> tuple[_core.Pairs, Ints]:
-        """The aligned pdf and its competitors on the frames, and each one's aligned pair, or -1."""
+        """Return the (frame, pdf) pairs of the alignment and its competitors.
+
+        Also returns the index of each frame's aligned pair, or -1 if the stride skips the frame.
+        """
         clean = batch.unperturbed()
 
         def find() -> tuple[Ints, Ints, Ints]:
@@ -75,14 +82,15 @@ class FrameCompetitors:
         return _core.Pairs(offsets, frames, len(aligned)), aligned
 
     def start(self) -> int:
+        """Return placeholder statistics, so that this can run as a pass over the corpus."""
         return 0
 
     def add(self, batch: Utterances, stats: int) -> None:
-        """As a pass, it finds every frame's competitors ahead of training."""
+        """Find and cache a batch's competitors, as a pass ahead of training."""
         self.pairs(batch)
 
     def weigh(self, pairs: _core.Pairs, aligned: Ints, loglikes: Array) -> tuple[Array, float]:
-        """A weight for each pair, and the term's value.
+        """Return a weight for each pair, and the value of the frame-level criterion.
 
         On a frame, a pdf's posterior is in proportion to prior * exp(scale * loglike). The value is
         the sum over frames of the aligned pdf's log-posterior, divided by scale. A weight is its

@@ -15,7 +15,7 @@ NO_REFERENCE: Ints = np.zeros(0, np.int32)
 
 
 class Utterances(Frames, ABC):
-    """Frames with what a criterion needs beside them. The corpus's Batch is one."""
+    """A batch of frames with the alignment and lattices that a criterion needs, such as Batch."""
 
     @property
     @abstractmethod
@@ -25,14 +25,15 @@ class Utterances(Frames, ABC):
     @property
     @abstractmethod
     def lattices(self) -> _core.LatticeBatch:
-        """The competitors, compiled against that alignment."""
+        """The lattices of competing hypotheses, compiled against the alignment."""
 
     @abstractmethod
-    def unperturbed(self) -> "Utterances": ...
+    def unperturbed(self) -> "Utterances":
+        """Return the same utterances without any perturbation of their features."""
 
     @property
     def alignment_token(self) -> str:
-        """What was made from the alignment is cached under this, and so goes when that changes."""
+        """A checksum of the alignment, as the cache key of whatever is derived from it."""
         return f"/{zlib_ng.crc32(self.alignment.data)}"
 
 
@@ -43,7 +44,7 @@ def compile_one(
     reference: Ints = NO_REFERENCE,
     num_frames: int = -1,
 ) -> _core.LatticeBatch:
-    """A batch of one. The lattice is trimmed and sorted in place."""
+    """Compile one lattice into a batch. The lattice is trimmed and sorted in place."""
     compiler = _core.BatchCompiler(transitions, measure)
     compiler.add(lattice, reference, NO_REFERENCE, num_frames)
     return compiler.finish()
@@ -56,13 +57,19 @@ def rescore_batch(
     y: Array,
     old_scale: float = 0.0,
 ) -> None:
-    """Replace the acoustic costs of the lattices that were compiled, with no reference."""
+    """Replace the lattices' acoustic costs with the model's on y, plus `old_scale` times the old.
+
+    `batch` must have been compiled from `lattices`, with no reference.
+    """
     scores, _ = gmm.score(batch.pairs, y)
     batch.rescore(scores.loglikes, old_scale, list(lattices))
 
 
 def slot_posterior(batch: _core.LatticeBatch, weights: Array) -> tuple[Ints, Ints, Array]:
-    """Slot weights as a posterior over transition-ids, in order and without zeros."""
+    """Convert slot weights to a posterior: (frame offsets, transition-ids, weights).
+
+    Each frame's transition-ids are in order, and zero weights are left out.
+    """
     weights = weights.astype(np.float32)
     frames = np.repeat(np.arange(len(batch.slot_offsets) - 1), np.diff(batch.slot_offsets))
     kept = np.flatnonzero(weights)

@@ -17,16 +17,17 @@ from kaldiext.runtime.additive import Additive
 
 @dataclass(eq=False)
 class Totals(Additive):
-    """Sums over utterances. The objective is reported as `mean`."""
+    """The objective and its counts, summed over utterances. It is reported as `mean`."""
 
     objective: float = 0.0
-    units: float = 0.0  #: What the reference would earn: phones, words or frames.
+    units: float = 0.0  #: The reference's length: in phones, words or frames.
     frames: float = 0.0
     weighted_loglike: float = 0.0  #: Signed weights times log-likelihoods: Kaldi's fMMI objective.
     frame_term: float = 0.0  #: What frame smoothing adds to the objective.
 
     @property
     def mean(self) -> float:
+        """The objective per reference phone, word or frame."""
         return self.objective / max(self.units, 1e-10)
 
 
@@ -44,16 +45,16 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Scored:
-    """One batch under an objective: its features, their expansion, and the weighted pairs."""
+    """A batch that an objective has scored: its features, their expansion and weighted pairs."""
 
     gmm: Mixtures
     y: Array
     phi: Expanded
-    terms: list[Term]  #: The lattices' comes first.
+    terms: list[Term]  #: The lattice term, and then any frame-level term.
     totals: Totals
 
     def direct(self) -> Array:
-        """The direct differential of all the terms, without kappa."""
+        """Return the direct differential of all the terms, without the acoustic scale."""
         terms = (Weighted(term.scores, term.signed) for term in self.terms)
         return direct_differential(self.gmm, self.y, terms)
 
@@ -70,22 +71,23 @@ class Objective:
     prune: float = 0.0  #: Weights under this become zero.
     rebalance: bool = False
     competitors: FrameCompetitors | None = None
-    competitor_weight: float = 0.0  #: Of the frame-level weights, beside the lattices' own.
+    competitor_weight: float = 0.0  #: The frame-level term's weight; the lattice term's is 1.
     contested_only: bool = False  #: See `contested`.
 
     @property
     def kappa(self) -> float:
+        """The criterion's acoustic scale."""
         return self.criterion.acoustic_scale
 
     def plain(self) -> "Objective":
-        """With no term but the lattices'."""
+        """Return a copy with the lattice term alone, without frame-level smoothing."""
         return replace(self, competitors=None)
 
     def contested(self) -> "Objective":
-        """One that does not score a frame on which all paths agree, as they do on about half.
+        """Return a copy that skips the frames on which all paths agree, which are about half.
 
         Such a frame's weights cancel, but the scores are then of no use with other weights. A
-        subclass may have those, so it stays as it is.
+        subclass may use other weights, so it is returned unchanged.
         """
         return replace(self, contested_only=True) if type(self) is Objective else self
 

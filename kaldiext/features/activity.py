@@ -31,7 +31,7 @@ _BLOCK = 1 << 16  # Frames whose logarithms are held together.
 
 
 class Activity(NamedTuple):
-    """What each frame of an utterance holds."""
+    """The speech level of each frame of an utterance, and which frames hold speech or sound."""
 
     level: Array  #: The upper quartile of the loud frames' power, or less for a distant speaker.
     loud: Array  #: True where there is surely speech.
@@ -73,7 +73,7 @@ def _peak(power: Array, frames: int) -> float:
 
 
 def _speech_level(power: Array, frames: int) -> float:
-    """Come down from the peak until the level and its loud frames agree.
+    """Return the speech's power, lowered from the peak until it and its loud frames agree.
 
     The peak of a long recording must last longer, because it has had time for more bangs.
     """
@@ -117,6 +117,8 @@ def _local_levels(power: Array, rise: Array, sounds: Array, level: float, rate: 
 
 
 class _Marks(NamedTuple):
+    """The evidence, frame by frame, from which an utterance's start and end are found."""
+
     levels: Array
     sounds: Array
     loud: Array

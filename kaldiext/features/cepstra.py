@@ -35,13 +35,15 @@ class SpectralFrontEnd(SpectrumOptions, ABC):
 
     @abstractmethod
     def finish(self, bands: Array, log_energy: Array, warp: float) -> Array:
-        """The features, from (frames, filters)."""
+        """Return the features, from the filter bank's outputs, (frames, filters)."""
 
     @property
     def takes_power(self) -> bool:
+        """Whether the filters are applied to the power spectrum, and not to the magnitude."""
         return True
 
     def with_energy(self, cepstra: Array, log_energy: Array) -> Array:
+        """Put the log energy in column 0 if `use_energy`, and that column last if `htk_compat`."""
         if self.use_energy:
             cepstra[:, 0] = log_energy
         return np.roll(cepstra, -1, axis=1) if self.htk_compat else cepstra
@@ -53,6 +55,8 @@ def _lifter(size: int, strength: float) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class Fbank(SpectralFrontEnd):
+    """Mel filter bank features, as Kaldi's compute-fbank-feats gives them."""
+
     use_energy: Annotated[bool, "include the log energy"] = False
     use_log_fbank: Annotated[bool, "take logarithms"] = True
     use_power: Annotated[bool, "filter the power, and not the magnitude"] = True
@@ -70,13 +74,15 @@ class Fbank(SpectralFrontEnd):
 
 @cache
 def _cosines(bands: int, size: int, strength: float) -> Array:
-    """The orthonormal DCT, and the lifter."""
+    """Return the orthonormal DCT matrix, (bands, size), scaled by a lifter of `strength`."""
     basis = np.cos(np.pi / bands * np.outer(np.arange(bands) + 0.5, np.arange(size)))
     return (basis / np.linalg.norm(basis, axis=0) * _lifter(size, strength)).astype(np.float32)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Mfcc(SpectralFrontEnd):
+    """Mel-frequency cepstral coefficients, as Kaldi's compute-mfcc-feats gives them."""
+
     num_ceps: NumCeps = 13
     cepstral_lifter: Lifter = 22.0
 
@@ -93,7 +99,7 @@ class Mfcc(SpectralFrontEnd):
 
 
 def all_pole_cepstra(correlations: Array) -> Array:
-    """The log of the prediction error, and then the cepstra, of a linear predictor.
+    """Return a linear predictor's log prediction error and cepstra, from autocorrelations.
 
     Both arrays are (order + 1, frames). The predictor is from the Levinson-Durbin recursion.
     """
@@ -112,6 +118,8 @@ def all_pole_cepstra(correlations: Array) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class Plp(SpectralFrontEnd):
+    """Perceptual linear prediction features, as Kaldi's compute-plp-feats gives them."""
+
     lpc_order: Annotated[int, "order of the linear predictor", Range(1, 1000)] = 12
     num_ceps: NumCeps = 13
     compress_factor: Annotated[float, "the power that turns intensity to loudness", POSITIVE] = (
@@ -156,7 +164,7 @@ class Extractor:
         return filters
 
     def compute(self, wave: Array, warps: Sequence[float]) -> list[Array]:
-        """The features at each warp factor. Raises BadUtterance if the wave gives none."""
+        """Return the features at each warp factor. Raises BadUtterance if the wave gives none."""
         return self.finish(*self.bands(wave, warps), warps)
 
     def filter(self, wave: Array, warps: Sequence[float]) -> tuple[Array, Array]:
@@ -170,15 +178,17 @@ class Extractor:
         return np.concatenate(bands), np.concatenate(energies)
 
     def log_energy(self, energy: Array) -> Array:
+        """Return the logarithms of the frames' energies, after the energy floor."""
         with np.errstate(all="ignore"):
             return np.log(np.maximum(energy, max(self.front_end.energy_floor, _TINY)))
 
     def bands(self, wave: Array, warps: Sequence[float]) -> tuple[Array, Array]:
-        """As `filter`, with the logarithms of the energies."""
+        """Return the filters' outputs, side by side for the warps, and the log energies."""
         bands, energy = self.filter(wave, warps)
         return bands, self.log_energy(energy)
 
     def finish(self, bands: Array, log_energy: Array, warps: Sequence[float]) -> list[Array]:
+        """Return the features at each warp factor, from the two results of `bands`."""
         options, by_warp = self.front_end, zip(np.hsplit(bands, len(warps)), warps, strict=True)
         with np.errstate(all="ignore"):
             results = [options.finish(own, log_energy, warp) for own, warp in by_warp]

@@ -14,6 +14,8 @@ Scaling = tuple[Array, Array]  #: What CMVN multiplies each dimension by, and th
 
 @dataclass(frozen=True, kw_only=True)
 class CmvnOptions(Options):
+    """The options of Kaldi's apply-cmvn, as an experiment's cmvn_opts holds them."""
+
     norm_means: Annotated[bool, "take off the mean"] = True
     norm_vars: Annotated[bool, "divide by the standard deviation too"] = False
     skip_dims: Annotated[str, "dimensions to leave alone, as in 13:14:15"] = ""
@@ -29,7 +31,7 @@ class CmvnOptions(Options):
 
 
 def cmvn_stats(x: Array, weights: Array | None = None) -> Array:
-    """Kaldi's two rows: the sum and then the count, and the sum of squares and then 0."""
+    """Return Kaldi's CMVN statistics of the frames: rows of [sum, count] and [sum of x^2, 0]."""
     x, stats = x.astype(np.float64), np.zeros((2, x.shape[1] + 1))
     weights = np.ones(len(x)) if weights is None else weights.astype(np.float64)
     stats[:, :-1], stats[0, -1] = (weights @ x, weights @ np.square(x)), weights.sum()
@@ -37,7 +39,7 @@ def cmvn_stats(x: Array, weights: Array | None = None) -> Array:
 
 
 def normaliser(stats: Array, options: CmvnOptions) -> Scaling:
-    """The scale and the shift for each dimension."""
+    """Return the scale and the shift of each dimension, from CMVN statistics."""
     if len(stats) not in ((2,) if options.norm_vars else (1, 2)):
         raise KaldiError(f"CMVN statistics have two rows, not {len(stats)}")
     if not (np.isfinite(stats).all() and stats[0, -1] >= 1):

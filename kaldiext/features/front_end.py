@@ -107,7 +107,10 @@ def prepare_wave(
     audio: Audio, key: str, options: FrontEnd, warn: Callable[[str], None],
     channel: int | None = None,
 ) -> Array:  # fmt: skip
-    """One channel at the options' rate, with its dither. Raises BadUtterance on a mismatch."""
+    """Return one channel of the audio at the options' rate, with dither that `key` seeds.
+
+    Raises BadUtterance if the audio's channels, length or rate do not suit the options.
+    """
     channels, wanted = audio.samples.shape[1], options.sample_frequency
     channel = options.channel if channel is None else channel
     with about(audio.source):

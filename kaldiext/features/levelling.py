@@ -44,11 +44,11 @@ class Spectrogram(NamedTuple):
 
 
 class Speech(NamedTuple):
-    """The features of the frames that are worth searching. Each array has a row for each."""
+    """The features of the frames that are worth decoding. Each array has a row for each frame."""
 
     x: Array
-    frames: Ints  #: Their numbers in the spectrogram.
-    loud: Array  #: These two are as an Activity has them.
+    frames: Ints  #: The frames' indices in the spectrogram.
+    loud: Array  #: True where there is surely speech. See Activity, for `moving` too.
     moving: Array
 
 

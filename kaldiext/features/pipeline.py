@@ -28,13 +28,14 @@ Parsed = TypeVar("Parsed", bound=Options)
 
 
 def read_options(path: Path, kind: type[Parsed]) -> Parsed:
+    """Read a file such as cmvn_opts as options of `kind`. A missing file gives the defaults."""
     values = parse_option_text(kind, read_text(path) if path.exists() else "", path)
     with about(path):
         return kind(**values)
 
 
 def check_values(x: Array, what: str = "the features") -> None:
-    """Raises BadUtterance unless the matrix can be trained on."""
+    """Raise BadUtterance if the matrix is empty, or has NaN, infinite or huge values."""
     if not x.size:
         raise BadUtterance(f"{what} are empty")
     if not _core.all_within(x, LARGEST_VALUE):
@@ -150,7 +151,7 @@ class Features(Mapping[str, Array]):
         return self._normalisers[speaker]
 
     def normalised(self, key: str, stored: Array | None = None) -> Array:
-        """After CMVN alone."""
+        """Return an utterance's features after CMVN only. `stored` replaces its feats.scp entry."""
         x: Array | None = self._stored.find(key) if stored is None else stored
         if x is None:
             raise BadUtterance(f"it has no features in {self.data / 'feats.scp'}")
@@ -164,7 +165,10 @@ class Features(Mapping[str, Array]):
             return self.pipeline.normalise(x, scaling)
 
     def compute(self, key: str, stored: Array | None = None) -> Array:
-        """Raises BadUtterance for a fault of this utterance alone."""
+        """Return an utterance's features after every step. `stored` replaces its feats.scp entry.
+
+        Raises BadUtterance for a fault of this utterance alone.
+        """
         x = self.normalised(key, stored)
         name = "delta_opts" if self.pipeline.lda is None else "final.mat"
         with about(f"{self.model_dir}/{name}, for key {key!r}"):
@@ -187,7 +191,7 @@ class Features(Mapping[str, Array]):
             return self.compute(key)
 
     def process(self, stored: Iterable[tuple[str, Any]]) -> Iterator[tuple[str, Array]]:
-        """The same steps on (key, matrix) pairs from elsewhere, in place of those in feats.scp."""
+        """Yield the model's features for (key, matrix) pairs that stand in for feats.scp."""
         for key, matrix in stored:
             check_key(key)
             with about(f"utterance {key!r}"):

@@ -17,6 +17,8 @@ _LEAST_GAP = 10  # Frames.
 
 @dataclass(frozen=True, kw_only=True)
 class SegmentationOptions(Options):
+    """The limits on the segments that a recording's speech is cut into."""
+
     min_speech: Annotated[float, "the shortest speech, in seconds", Range(0.1, 60)] = 0.1
     min_silence: Annotated[float, "shorter pauses do not end a segment", Range(0, 3600)] = 0.6
     padding: Annotated[float, "seconds to add at each end, where there is room", Range(0, 60)] = 0.2
@@ -31,7 +33,7 @@ class SegmentationOptions(Options):
 
 
 def moving_mean(x: Array, reach: int) -> Array:
-    """Over `reach` rows on each side, or as many as there are."""
+    """Return the mean of x over `reach` rows on each side, or over as many as there are."""
     totals = np.cumsum(np.concatenate([np.zeros_like(x[:1]), x]), axis=0, dtype=np.float64)
     places = np.arange(len(x))
     first, last = np.maximum(places - reach, 0), np.minimum(places + reach + 1, len(x))
@@ -39,7 +41,7 @@ def moving_mean(x: Array, reach: int) -> Array:
 
 
 def _cut(evidence: Array, start: int, end: int, longest: int) -> list[int]:
-    """Where to cut, so that no piece is longer than `longest` or shorter than a third of that."""
+    """Return the frames to cut at, so that each piece is from a third of `longest` to all of it."""
     cuts, least = [], longest // 3
     while end - start > longest:
         window = evidence[start + least : min(start + longest, end - least)]
@@ -49,7 +51,10 @@ def _cut(evidence: Array, start: int, end: int, longest: int) -> list[int]:
 
 
 def find_segments(evidence: Array, options: SegmentationOptions) -> list[tuple[int, int]]:
-    """First and past-the-last frames, in order and with no overlap."""
+    """Return the speech segments, from each frame's log-likelihood ratio of speech to silence.
+
+    Each is (first frame, past the last). They are in order, and do not overlap.
+    """
     runs = _core.best_runs(evidence, round(RATE * options.min_speech), _LEAST_GAP, _PENALTY)
     if not len(runs):
         return []

@@ -12,12 +12,13 @@ from kaldiext.runtime.characters import as_seen, quote
 
 
 def read_speaker_transforms(folder: Path) -> dict[str, Array]:
+    """Read the speakers' fMLLR matrices from a folder's trans.1, trans.2 and so on."""
     files = job_files(folder, "trans.{}")
     return {key: matrix for path in files for key, matrix in entries(path, Kind.MATRIX)}
 
 
 def read_speakers(data: Path) -> dict[str, str]:
-    """utt2spk, with utterances spelled as in feats.scp and speakers as in cmvn.scp."""
+    """Read utt2spk, with utterances spelled as in feats.scp and speakers as in cmvn.scp."""
 
     def known(name: str) -> Vocabulary:
         keys = Index(data / name, Kind.MATRIX).keys() if (data / name).exists() else ()
@@ -30,7 +31,7 @@ def read_speakers(data: Path) -> dict[str, str]:
 
 
 def read_genders(data: Path, speakers: Iterable[str], allowed: Collection[str]) -> dict[str, str]:
-    """spk2gender, which must give each of the speakers one of the `allowed` genders."""
+    """Read spk2gender, which must give each of the speakers one of the `allowed` genders."""
     path, names = data / "spk2gender", sorted(set(speakers))
     genders = Vocabulary(names, "utt2spk").rekey(read_map(path), path)
     genders = {speaker: as_seen(gender).strip() for speaker, gender in genders.items()}

@@ -70,21 +70,24 @@ class SpectrumOptions(FrontEnd):
         return self.samples(self.frame_shift) / self.sample_frequency
 
     def samples(self, milliseconds: float) -> int:
-        """Rounded as Kaldi rounds it."""
+        """Return the number of samples in a duration, rounded down as Kaldi rounds it."""
         rate, time = (float(np.float32(each)) for each in (self.sample_frequency, milliseconds))
         return int(rate * 0.001 * time)
 
     @property
     def top(self) -> float:
+        """The frequency at which the filter bank ends, in Hz."""
         return self.high_freq + (self.sample_frequency / 2 if self.high_freq <= 0 else 0)
 
     @property
     def padded_size(self) -> int:
+        """The length of a frame's FFT, in samples."""
         size = self.samples(self.frame_length)
         return 1 << (size - 1).bit_length() if self.round_to_power_of_two else size
 
 
 def window(options: SpectrumOptions) -> Array:
+    """Return the window function that each frame's samples are multiplied by."""
     angle = np.linspace(0, 2 * np.pi, options.samples(options.frame_length))
     hann, constant = 0.5 - 0.5 * np.cos(angle), options.blackman_coeff
     shapes = {
@@ -106,7 +109,7 @@ def _power(frames: Array) -> Array:
 
 
 def spectra(wave: Array, taper: Array, options: SpectrumOptions) -> Iterator[tuple[Array, Array]]:
-    """Blocks of frames' power spectra, (frames, bins), with their energies."""
+    """Yield blocks of power spectra, (frames, bins), with their energies. `taper` is the window."""
     shift, first = options.samples(options.frame_shift), 0
     count = 1 + (len(wave) - len(taper)) // shift
     if not options.snip_edges:
@@ -127,6 +130,7 @@ def _mel(hertz: Array | float) -> Array:
 
 
 def parse_warp(text: str) -> float:
+    """Return the VTLN warp factor in `text`. Raises KaldiError unless it is one within WARPS."""
     try:
         if float(text) in WARPS:
             return float(text)
@@ -136,9 +140,10 @@ def parse_warp(text: str) -> float:
 
 
 def filter_edges(options: SpectrumOptions, warp: float) -> Array:
-    """In Hz. Filter i rises from edge i to edge i + 1, and falls to edge i + 2.
+    """Return the mel filters' edges, in Hz, at a VTLN warp factor.
 
-    The warp divides frequencies by its factor between the knees, and leaves the band's ends alone.
+    Filter i rises from edge i to edge i + 1, and falls to edge i + 2. The warp divides frequencies
+    by its factor between the knees, and leaves the band's ends alone.
     """
     low, high = options.low_freq, options.top
     edges = 700 * np.expm1(np.linspace(_mel(low), _mel(high), options.num_mel_bins + 2) / 1127)
@@ -152,7 +157,7 @@ def filter_edges(options: SpectrumOptions, warp: float) -> Array:
 
 
 def mel_filters(options: SpectrumOptions, warp: float) -> Array:
-    """(bins of a spectrum, filters)."""
+    """Return the triangular mel filters at a VTLN warp factor: (bins of a spectrum, filters)."""
     size, edges = options.padded_size, _mel(filter_edges(options, warp))
     bins = _mel(np.arange(size // 2 + 1) * options.sample_frequency / size)[:, None]
     rising = (bins - edges[:-2]) / np.diff(edges)[:-1]

@@ -9,7 +9,7 @@ from kaldiext.io.tables import write_object
 
 
 class Spliced(Transform):
-    """What splice_opts and final.mat describe."""
+    """Splices frames and multiplies them by a matrix, as splice_opts and final.mat describe."""
 
     suffix = "mat"
 
@@ -19,6 +19,7 @@ class Spliced(Transform):
 
     @classmethod
     def deltas(cls, dim: int, order: int, window: int, truncate: int = 0) -> "Spliced":
+        """Return the transform that appends deltas up to `order`, as Kaldi's add-deltas does."""
         slope = np.arange(-window, window + 1) / (2 * np.square(np.arange(window + 1)).sum())
         filters, reach = [np.ones(1)], order * window
         for _ in range(order):
@@ -39,6 +40,7 @@ class Spliced(Transform):
         write_object(target, self.matrix, binary=binary)
 
     def then(self, matrix: Array) -> "Spliced":
+        """Return the transform that applies this one and then `matrix`."""
         return Spliced(matrix @ self.matrix, self.left, self.right)
 
     @property

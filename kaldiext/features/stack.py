@@ -7,6 +7,8 @@ from kaldiext.features.transform import Frames, Layer, Transform, new_token
 
 
 class Stack(Transform):
+    """A transform that applies several others of the same dimension, one after another."""
+
     def __init__(self, transforms: Sequence[Transform]) -> None:
         self.parts: list[Transform] = [
             p for t in transforms for p in (t.parts if isinstance(t, Stack) else [t])
@@ -33,5 +35,6 @@ class Stack(Transform):
 
 
 def stack(*transforms: Transform | None) -> Transform | None:
+    """Chain the transforms that are not None. Returns a lone one as it is, and None for none."""
     present = [transform for transform in transforms if transform is not None]
     return Stack(present) if len(present) > 1 else next(iter(present), None)

@@ -18,7 +18,7 @@ FORMAT, VERSION = "feature transform", 2
 
 
 class Frames:
-    """Utterances laid end to end: utterance i is x[offsets[i] : offsets[i + 1]]."""
+    """A batch of utterances, laid end to end: utterance i is x[offsets[i] : offsets[i + 1]]."""
 
     #: Whether products may be taken in 16 bits, as training's are. See docs/speed.md.
     may_round = False
@@ -26,26 +26,28 @@ class Frames:
     def __init__(self, x: Array | None, offsets: Ints, speakers: Sequence[str] = ()) -> None:
         self._x = x
         self.offsets = offsets
-        self.speakers = speakers  #: Of each utterance, where they are known.
+        self.speakers = speakers  #: Each utterance's speaker, or empty if they are not known.
         self._memos: dict[str, tuple[str, Any]] = {}
 
     @property
     def x(self) -> Array:
+        """The features of all the utterances: (frames, dim)."""
         assert self._x is not None
         return self._x
 
     @staticmethod
     def join(utterances: Sequence[Array], speakers: Sequence[str] = ()) -> "Frames":
+        """Return a batch of the utterances, copied end to end as float32."""
         offsets = offsets_of([len(utterance) for utterance in utterances])
         x = aligned((int(offsets[-1]), utterances[0].shape[1]), np.float32)
         return Frames(np.concatenate(utterances, out=x), offsets, speakers)
 
     def split(self, rows: Array) -> list[Array]:
-        """Anything with a row for each frame, by utterance."""
+        """Split an array that has a row for each frame into one array for each utterance."""
         return np.split(rows, self.offsets[1:-1])
 
     def memo(self, name: str, token: str, compute: Callable[[], V]) -> V:
-        """compute(), or its earlier result if `name` was last asked for with the same token."""
+        """Return compute(), or its cached result if `name` was last asked for with this token."""
         if name not in self._memos or self._memos[name][0] != token:
             self._memos[name] = token, compute()
         value: V = self._memos[name][1]
@@ -53,6 +55,7 @@ class Frames:
 
 
 def new_token() -> str:
+    """Return a random string that identifies an object in cache keys."""
     return os.urandom(12).hex()
 
 
@@ -65,7 +68,7 @@ class Transform(Parameters, ABC):
     """
 
     token: str  #: Names this instance, and its copies in other processes, to the caches.
-    suffix = "fmpe"  #: Of its file in an experiment folder.
+    suffix = "fmpe"  #: The suffix of its file in an experiment folder.
     version = 1  #: The first version of our format that can hold it, which is the one written.
 
     def __new__(cls, *arguments: Any, **named: Any) -> Any:
@@ -76,11 +79,11 @@ class Transform(Parameters, ABC):
     @property
     @abstractmethod
     def dim(self) -> int:
-        """The dimension of the features."""
+        """The dimension of the input features."""
 
     @property
     def output_dim(self) -> int:
-        """That of the transformed features. It is larger if a network's outputs are among them."""
+        """The output dimension, which exceeds `dim` if a network's outputs are appended."""
         return self.dim
 
     def offsets_for(self, frames: Frames) -> Array:
@@ -88,12 +91,11 @@ class Transform(Parameters, ABC):
         return self.forward(frames) - frames.x
 
     def stored_layers(self) -> list[Layer]:
-        """What our own format stores."""
+        """Return the header and the arrays of each layer, for our own file format."""
         raise NotImplementedError
 
     def write(self, target: Name, *, binary: bool = True) -> None:
-        """Write the transform: in Kaldi's format if it fits that, and else in ours, which is
-        binary."""
+        """Write the transform in Kaldi's format if it fits, and else in our own binary one."""
         headers, arrays = zip(*self.stored_layers(), strict=True)
         named = {
             f"{i}/{name}": array for i, layer in enumerate(arrays) for name, array in layer.items()
@@ -102,16 +104,18 @@ class Transform(Parameters, ABC):
 
     @property
     def is_identity(self) -> bool:
+        """Whether the transform is known to leave all features unchanged."""
         return False
 
     def check_dim(self, x: Array) -> None:
+        """Raise KaldiError unless the features have the transform's input dimension."""
         if x.shape[1] != self.dim:
             raise KaldiError(
                 f"the features have dimension {x.shape[1]}, but the transform has {self.dim}"
             )
 
     def forward(self, frames: Frames) -> Array:
-        """The transformed features y of a batch, (frames, output_dim) in float32."""
+        """Return the transformed features y of a batch, (frames, output_dim) in float32."""
         self.check_dim(frames.x)
         if self.is_identity:
             return frames.x
@@ -120,7 +124,7 @@ class Transform(Parameters, ABC):
         return y
 
     def apply(self, features: Any) -> Array:
-        """The transformed features of one utterance, (frames, output_dim) in float32."""
+        """Return the transformed features of one utterance, (frames, output_dim) in float32."""
         return self.forward(Frames.join([as_array(features, 2)]))
 
     def apply_all(
@@ -139,5 +143,6 @@ class Transform(Parameters, ABC):
 
 
 def same_transform(a: Transform, b: Transform) -> bool:
+    """Return whether two transforms store equal arrays. Their headers are not compared."""
     ours, theirs = ([x for _, arrays in t.stored_layers() for x in arrays.values()] for t in (a, b))
     return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))

@@ -16,11 +16,14 @@ TWO_LEVELS_FROM = 4096  # Gaussians.
 
 @dataclass(frozen=True, eq=False)
 class Clusters:
-    """Cluster i has the UBM's Gaussians offsets[i] to offsets[i + 1] - 1."""
+    """Clusters of a UBM's Gaussians, for two-level selection.
+
+    Cluster i has the Gaussians offsets[i] to offsets[i + 1] - 1.
+    """
 
     centres: DiagGmm
     offsets: Ints
-    searched: int  #: How many are scored on each frame.
+    searched: int  #: How many clusters have their Gaussians scored on each frame.
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +43,10 @@ class Selector(Parameters):
     def two_level(
         cls, ubm: DiagGmm, count: int, centres: int = 0, searched: int = 0
     ) -> tuple["Selector", Ints]:
-        """The fMPE paper's section 3.2. By default, 50 Gaussians a cluster, and 5% of the clusters.
+        """Return a selector that searches only the best clusters (the fMPE paper's section 3.2).
 
-        The UBM's Gaussians are put in another order, which is returned too.
+        By default there are 50 Gaussians a cluster, and 5% of the clusters are searched. The UBM's
+        Gaussians are put in another order, which is returned too.
         """
         means, variances = ubm.moments()
         labels = cluster_labels(means, variances, ubm.weights, centres or max(1, len(means) // 50))
@@ -64,12 +68,13 @@ class Selector(Parameters):
         return _core.Scorer(self.clusters.offsets, self.ubm.gconsts, self.ubm.parameters)
 
     def select(self, frames: Frames) -> tuple[Ints, Array]:
-        """The Gaussians and their posteriors, both (frames, count)."""
+        """Return the selected Gaussians and their posteriors, both (frames, count), cached."""
         return frames.memo(
             "selection", self.token, lambda: self.compute(frames.x, frames.may_round)
         )
 
     def compute(self, x: Array, may_round: bool = False) -> tuple[Ints, Array]:
+        """Select Gaussians for x, without the cache. `may_round` allows scoring in 16 bits."""
         phi = self.ubm.expand(x)
         if self.clusters is None and may_round and self.ubm.rounded_scorer:
             found = _core.select_rounded(self.ubm.scorer, self.ubm.rounded_scorer, x, self.count)
@@ -93,4 +98,5 @@ class Selector(Parameters):
 
 
 def without_priors(ubm: DiagGmm) -> DiagGmm:
+    """Return the UBM with equal weights for all its Gaussians."""
     return DiagGmm(np.full(ubm.num_gaussians, 1 / ubm.num_gaussians), *ubm.moments())

@@ -16,13 +16,16 @@ _BLOCK = 1 << 16  # Elements in one piece of an update.
 
 
 def row_blocks(matrix: Array) -> tuple[int, int]:
-    """The size and the step for parallel.blocks."""
+    """Return the size and the step with which parallel.blocks goes through the matrix's rows."""
     return len(matrix), max(1, _BLOCK // matrix.shape[1])
 
 
 @dataclass(eq=False)
 class FmpeStats:
-    """With p and n the positive and negative parts of dF/dM (the paper's equations 6 and 7)."""
+    """The accumulated gradient dF/dM of an fMPE projection M.
+
+    p and n are its positive and negative parts (the fMPE paper's equations 6 and 7).
+    """
 
     gradient: Array  #: p - n
     magnitude: Array  #: p + n
@@ -31,10 +34,11 @@ class FmpeStats:
     squares: Array = field(default_factory=lambda: np.zeros((0, 0), np.float32))
     #: For each row, the sum of |h|. Empty unless wanted.
     counts: Array = field(default_factory=lambda: np.zeros(0))
-    contexts: "FmpeStats | None" = None  #: The same for trained context weights.
+    contexts: "FmpeStats | None" = None  #: The same statistics for trained context weights.
 
     @classmethod
     def zeros(cls, shape: tuple[int, ...], dim: int, wanted: Wanted = "parts") -> "FmpeStats":
+        """Return empty statistics for a projection of `shape`, on features of dimension `dim`."""
         squares = _core.zeros(*(shape if wanted == "effective" else (0, 0)))
         counts = np.zeros(shape[0] if wanted == "occupancy" else 0)
         return cls(_core.zeros(*shape), _core.zeros(*shape), np.zeros((8, dim)), squares, counts)
@@ -62,7 +66,7 @@ class FmpeStats:
         return self
 
     def invariances(self) -> tuple[Array, Array] | None:
-        """The shift and scale checks (equations 14 and 15), or None with no indirect differential.
+        """Return the shift and scale checks (equations 14 and 15), or None with no indirect term.
 
         For each dimension: how far the direct and indirect terms are from cancelling, as a share
         of their absolute values summed over frames. Both should be within about 0.01 of zero.
@@ -88,6 +92,7 @@ class FmpeStats:
 
 
 def describe_checks(stats: FmpeStats) -> list[str]:
+    """Return lines for the log that report the shift and scale checks."""
     checks = stats.invariances()
     if checks is None:
         return ["no shift or scale check: there is no indirect differential"]

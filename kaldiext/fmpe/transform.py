@@ -29,7 +29,7 @@ _GMM_FIELDS = ("offsets", "gconsts", "weights", "means_invvars", "inv_vars")
 
 
 def feature_cholesky(ubm: DiagGmm) -> Array:
-    """The Cholesky factor of the covariance of all the data that the UBM describes."""
+    """Return the Cholesky factor of the covariance of all the data that the UBM describes."""
     means, variances = ubm.moments()
     weights = ubm.weights / ubm.weights.sum(dtype=np.float64)
     centred = means - weights @ means
@@ -38,7 +38,9 @@ def feature_cholesky(ubm: DiagGmm) -> Array:
 
 
 class Fmpe(Transform):
-    """y(t) = x(t) + C sum over contexts of M h(t + offset): the fMPE paper's equation 2.
+    """The fMPE transform, which adds offsets projected from a UBM's Gaussian posteriors.
+
+    y(t) = x(t) + C sum over contexts of M h(t + offset): the fMPE paper's equation 2.
 
     h holds, for the `ngselect` likeliest Gaussians of the UBM, the posterior times
     [(x - mean) / deviation, post_scale]. `projection` is M transposed, with dim + 1 rows for each
@@ -86,9 +88,9 @@ class Fmpe(Transform):
         offset_features: bool,
         reach: int,
     ) -> "Fmpe":
-        """A transform of zero.
+        """Return a transform with M = 0, and with options that the constructor does not offer.
 
-        With a `reach`, its contexts are trained, and start as `contexts`.
+        `scale` is C. With a `reach` in frames, the contexts are trained, and start as `contexts`.
         """
         self = cls.__new__(cls)
         self.offset_features = offset_features
@@ -111,6 +113,7 @@ class Fmpe(Transform):
 
     @property
     def fits_kaldi(self) -> bool:
+        """Whether Kaldi's .fmpe format can hold this transform."""
         return (
             self.offset_features and self.context_weights is None and self.selector.clusters is None
         )
@@ -132,17 +135,18 @@ class Fmpe(Transform):
         return not (self.projection[:64].any() or self.projection.any())
 
     def replaced(self, **changes: Any) -> "Fmpe":
-        """A copy with other attributes."""
+        """Return a copy with the given attributes changed, and a new cache token."""
         result = copy.copy(self)
         vars(result).update(changes, token=new_token())
         frozen(result.projection)
         return result
 
     def selecting(self, ngselect: int) -> "Fmpe":
+        """Return a copy that selects `ngselect` Gaussians on each frame."""
         return self.replaced(selector=replace(self.selector, count=ngselect, token=new_token()))
 
     def project(self, frames: Frames) -> Array:
-        """M h for each frame, before the scale C: (frames, dim), summed over the contexts.
+        """Return M h for each frame, before the scale C: (frames, dim), summed over contexts.
 
         With trained contexts it is (frames, contexts * dim), and is not yet summed.
         """
@@ -158,6 +162,7 @@ class Fmpe(Transform):
         return _core.splice_and_project(raw, 0, 0, self.scale.T, ())
 
     def new_stats(self, wanted: Wanted = "parts") -> FmpeStats:
+        """Return empty statistics for `accumulate_gradient`."""
         stats = FmpeStats.zeros(self.projection.shape, self.dim, wanted)
         if self.context_weights is not None:
             stats.contexts = FmpeStats.zeros(self.context_weights.shape, self.dim)
@@ -188,6 +193,7 @@ class Fmpe(Transform):
 
     @classmethod
     def from_kaldi(cls, parts: _core.FmpeFile, ngselect: int) -> "Fmpe":
+        """Build the transform from the contents of Kaldi's .fmpe file, which lacks `ngselect`."""
         ubm, contexts, post_scale, projection, scale = parts
         self = cls.__new__(cls)
         self._set(
@@ -222,6 +228,7 @@ class Fmpe(Transform):
 
     @classmethod
     def from_layer(cls, header: dict[str, Any], arrays: dict[str, Array]) -> "Fmpe":
+        """Rebuild the transform from the header and arrays that `stored_layers` gave."""
         clusters = None
         if "searched" in header:
             clusters = Clusters(

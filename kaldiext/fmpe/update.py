@@ -12,13 +12,15 @@ from kaldiext.runtime.parallel import blocks
 
 @dataclass(frozen=True)
 class Change:
+    """The matrix that an update gives, with its predicted improvement."""
+
     new: Array
     improvement: float  #: The gradient times the change.
     sign_changes: float  #: The share of the elements that changed sign.
 
 
 def smoothed_magnitude(stats: FmpeStats, rows: slice, tau: float) -> Array:
-    """p + n, with `tau` imaginary terms of the typical size added (the fMPE paper's section 3.5).
+    """Return p + n, plus `tau` imaginary terms of typical size (the fMPE paper's section 3.5).
 
     The count is the sum of |h| if that was gathered, or else (sum of |term|)^2 / sum of term^2.
     """
@@ -35,10 +37,11 @@ def smoothed_magnitude(stats: FmpeStats, rows: slice, tau: float) -> Array:
 def step(
     old: Array, stats: FmpeStats, learning_rate: float, l2_weight: float = 0.0, tau: float = 0.0
 ) -> Change:
-    """Maximise (M - old)(p - n) - (M - old)^2 (p + n) / (2 learning_rate) - l2_weight M^2.
+    """Update the matrix `old` from its gradient statistics, as Kaldi does.
 
-    That is Kaldi's update. With no L2 term it is the paper's equations 3 and 4, with
-    E = 1 / learning_rate. `tau` smooths p + n.
+    The new M maximises (M - old)(p - n) - (M - old)^2 (p + n) / (2 learning_rate) - l2_weight M^2.
+    With no L2 term, that is the fMPE paper's equations 3 and 4, with E = 1 / learning_rate. `tau`
+    smooths p + n.
     """
     stats.check_shape(old.shape)
     new = _core.zeros(*old.shape)
@@ -56,13 +59,13 @@ def step(
 
 
 def rate_for_target(stats: FmpeStats, target: float, tau: float = 0.0) -> float:
-    """The learning rate whose step, with no L2 term, predicts an improvement of `target` (5.5)."""
+    """Return the learning rate that predicts a gain of `target` with no L2 term (section 5.5)."""
     gain = step(np.zeros_like(stats.gradient), stats, 1.0, 0.0, tau).improvement
     return target / gain if gain > 0 else 0.0
 
 
 def limit_sign_changes(old: Array, change: Change, stats: FmpeStats, share: float) -> Change:
-    """Slow each row, and then each column, until at most `share` of it changes sign (section 8)."""
+    """Shorten a step until at most `share` of each row, then column, changes sign (section 8)."""
     delta = change.new - old
     for axis in (1, 0):
         # The part of its step at which each element crosses zero; 1 if it never does.
@@ -76,7 +79,7 @@ def limit_sign_changes(old: Array, change: Change, stats: FmpeStats, share: floa
 
 
 def data_learning(whole: float, part: float, fraction: float) -> float:
-    """The share of a predicted improvement that only learns the training data (section 5.6).
+    """Return the share of the predicted improvement `whole` that is overfitting (section 5.6).
 
     `part` is the improvement predicted from `fraction` of the data. The real share of an
     improvement grows with the data, and the rest does not.

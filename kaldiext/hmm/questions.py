@@ -11,8 +11,10 @@ TRIES = 10
 
 
 def _halve(sums: Array, floor: float, random: np.random.Generator) -> Array:
-    """Which rows go to one side. From random starts, it makes the best single move until none
-    gains."""
+    """Split rows of statistics into two clusters, and return a mask of one of them.
+
+    From each of several random starts, it makes the best single move until none gains likelihood.
+    """
     best, best_value, total = np.arange(len(sums)) == 0, -np.inf, sums.sum(axis=0)
     for _ in range(TRIES if len(sums) > 2 else 0):
         side, value = random.permutation(len(sums)) % 2 == 0, -np.inf
@@ -33,9 +35,10 @@ def find_questions(
     events: Ints, sums: Array, centre: int, sets: Sequence[Sequence[int]],
     classes: Collection[int], floor: float,
 ) -> list[list[int]]:  # fmt: skip
-    """From the statistics for a tree. The phones of one of `sets` always stay together.
+    """Cluster the phones by a tree's statistics, and return the clusters as questions.
 
-    A set is judged by its states of the given pdf classes, or by all if it has none of those.
+    The phones of one of `sets` always stay together. A set is judged by its states whose pdf class
+    is in `classes`, or by all its states if none is.
     """
     chosen, pooled = np.isin(events[:, -1], list(classes)), []
     for phones in sets:

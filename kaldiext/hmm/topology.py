@@ -7,11 +7,12 @@ Hmm = list[dict[int, float]]
 
 
 def chain(states: int) -> Hmm:
+    """Return a left-to-right HMM in which each state has a self-loop."""
     return [{state: 0.75, state + 1: 0.25} for state in range(states)]
 
 
 def silence(states: int) -> Hmm:
-    """Between its first and last states, any state may follow any other."""
+    """Return Kaldi's silence HMM: between the first and last, any state may follow any other."""
     hmm = chain(states)
     for state in range(states - 1):
         following = range(1, states) if state else range(states - 1)
@@ -20,7 +21,7 @@ def silence(states: int) -> Hmm:
 
 
 def format_topology(entries: Iterable[tuple[Iterable[int], Hmm]]) -> str:
-    """From phones, each with the HMM that they share."""
+    """Return the text of a `topo` file. Each entry is some phones and the HMM that they share."""
     lines = ["<Topology>"]
     for phones, hmm in entries:
         lines += ["<TopologyEntry>", "<ForPhones>", " ".join(map(str, phones)), "</ForPhones>"]

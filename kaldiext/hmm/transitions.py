@@ -10,7 +10,7 @@ LEAST_COUNT = 5  # A state with fewer frames keeps its probabilities.
 
 
 def update_transitions(old: _core.TransitionModel, counts: Array) -> _core.TransitionModel:
-    """Each transition's share of its state's count. `counts` is by transition-id."""
+    """Return the model with ML transition probabilities, from `counts` by transition-id."""
     states, log_probs = _core.transition_arrays(old)
     enough = np.bincount(states, counts[1:])[states] >= LEAST_COUNT
     probabilities = np.where(enough, counts[1:], 1.0)

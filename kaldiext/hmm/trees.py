@@ -13,7 +13,7 @@ from kaldiext.hmm.questions import find_questions
 
 @dataclass(frozen=True)
 class Root:
-    """Phones whose states may share pdfs."""
+    """A root of the decision tree: phones whose states may share pdfs."""
 
     phones: Sequence[int]
     shared: bool  #: Whether their pdf classes start in one leaf.
@@ -22,7 +22,7 @@ class Root:
 
 @dataclass(frozen=True)
 class PhoneSets:
-    """What a lang folder says of trees."""
+    """The inputs to tree building from a lang folder: topology, sets, roots and questions."""
 
     topology: _core.Topology
     sets: Sequence[Sequence[int]]  #: The phones of a set are never parted by automatic questions.
@@ -30,12 +30,18 @@ class PhoneSets:
     extra_questions: Sequence[Sequence[int]]
 
     def listed(self, roots: Sequence[Root]) -> list[tuple[Sequence[int], int, bool]]:
+        """Return roots as _core.build_tree takes them: (phones, pdf classes or 0, split).
+
+        The number of pdf classes is 0 for a shared root.
+        """
         classes = self.topology.num_classes()
         return [(r.phones, 0 if r.shared else int(classes[r.phones].max()), r.split) for r in roots]
 
 
 @dataclass(frozen=True)
 class TreeSettings:
+    """The options of tree building: its size, its context window and its thresholds."""
+
     most_leaves: int
     width: int = 3
     centre: int = 1
@@ -43,11 +49,11 @@ class TreeSettings:
     merge_below: float = -1.0
     variance_floor: float = 0.01
     question_classes: tuple[int, ...] = (1,)
-    least_gain: float = 300.0  #: Of a split.
+    least_gain: float = 300.0  #: The log-likelihood that a split must gain.
 
 
 class ContextStats:
-    """Gaussian statistics for each state of each phone in context. They add, and they pickle."""
+    """Gaussian statistics for each state of each phone in context, which add and pickle."""
 
     def __init__(self, width: int, dim: int) -> None:
         self.core = _core.TreeStats(width, dim)
@@ -66,14 +72,14 @@ class ContextStats:
 
 
 def monophone_tree(phones: PhoneSets) -> _core.Tree:
-    """A pdf for each class of each set."""
+    """Return a context-independent tree, with a pdf for each pdf class of each phone set."""
     roots = phones.listed([Root(each, shared=False, split=False) for each in phones.sets])
     events: Ints = np.zeros((0, 2), np.int32)
     return _core.build_tree(events, np.zeros((0, 1)), roots, [], 0, 0, 0, 0, 1, 1)
 
 
 def grow_tree(stats: ContextStats, phones: PhoneSets, settings: TreeSettings) -> _core.Tree:
-    """Splits leaves by the questions that gain most, and then merges those that are alike.
+    """Build a tree: split leaves by the questions that gain most, then merge similar leaves.
 
     As in Kaldi, the leaves that are left are a multiple of 8 in number.
     """

@@ -22,6 +22,7 @@ _GZIP_HEAD = b"\x1f\x8b\x08\0\0\0\0\0\0\xff"
 
 
 def read_arpa(source: Name, warn: Callable[[str], None]) -> _core.Ngrams:
+    """Read an ARPA model. Missing lower-order n-grams are filled in, with a warning."""
     model, added = _core.read_arpa(source)
     if added:
         warn(
@@ -32,17 +33,21 @@ def read_arpa(source: Name, warn: Callable[[str], None]) -> _core.Ngrams:
 
 
 def describe(model: _core.Ngrams) -> str:
+    """Return the number of n-grams of each order, as text for a message."""
     return ", ".join(f"{size} {n}-grams" for n, size in enumerate(model.sizes(), 1))
 
 
 def file_of(target: Name) -> Path | None:
-    """Unless the name is that of a command or of standard output."""
+    """Return the path that an output name means, or None for a command or standard output."""
     is_stream = isinstance(target, str) and (target in ("", "-") or target[0] == "|")
     return None if is_stream else Path(target)
 
 
 def prepare_target(target: Name) -> None:
-    """Make its folder, and refuse to replace what may be an input of a line with no output."""
+    """Make the output's folder, and refuse to replace a file that is no ARPA model.
+
+    Such a file may be an input, on a command line that left out the output.
+    """
     if path := file_of(target):
         path.parent.mkdir(parents=True, exist_ok=True)
         with about(path):
@@ -53,13 +58,13 @@ def prepare_target(target: Name) -> None:
 
 
 def _deflated(text: bytes) -> bytes:
-    """Such pieces can be laid end to end, so threads make one gzip stream between them."""
+    """Compress text to a piece that joins end to end with others, so threads share one gzip."""
     packer = zlib_ng.compressobj(2, zlib_ng.DEFLATED, -zlib_ng.MAX_WBITS)
     return packer.compress(text) + packer.flush(zlib_ng.Z_SYNC_FLUSH)
 
 
 def write_arpa(model: _core.Ngrams, target: Name) -> None:
-    """Whole or not at all, and compressed if the file's name ends in .gz."""
+    """Write an ARPA file, whole or not at all, and compressed if its name ends in .gz."""
     sizes = list(enumerate(model.sizes(), 1))
     packs = bool(file_of(target)) and os.fspath(target).endswith(".gz")
 
@@ -94,7 +99,10 @@ def find_labels(
     words: list[str], source: object, symbols: Mapping[str, int], words_txt: object,
     warn: Callable[[str], None],
 ) -> Ints:  # fmt: skip
-    """The id of each of a model's words, or 0 if it has none."""
+    """Return the id in `symbols` of each of a model's words, or 0 if it has none.
+
+    `source` and `words_txt` name the model and the symbol table in messages.
+    """
     if reserved := {"#0", "<eps>"}.intersection(words):
         raise KaldiError(f"{source}: {min(reserved)} cannot be a word of the model")
     # A word that is known as it stands keeps its label, whatever else looks like it.

@@ -20,7 +20,10 @@ _MEMBERS, _NGRAMS = "classes", "classes.arpa.gz"
 
 
 def find_classes(bigrams: _core.Ngrams, size: int, least_count: int, sweeps: int) -> Ints:
-    """Each word's class, from counts. <s> and </s> are 0 and 1, and the rare words share one."""
+    """Cluster words by the exchange algorithm on bigram counts, and return each one's class.
+
+    <s> and </s> are classes 0 and 1. Words with a count under `least_count` share one class.
+    """
     counts = bigrams.unigrams()
     counts[: len(BOUNDS)] = 0
     words = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts >= least_count)]
@@ -38,26 +41,29 @@ def find_classes(bigrams: _core.Ngrams, size: int, least_count: int, sweeps: int
 
 
 def shares_in_classes(counts: Array, classes: Ints) -> Array:
+    """Return each word's probability within its class, from the words' counts."""
     counts = np.maximum(counts, _UNSEEN, dtype=np.float64)
     return counts / np.bincount(classes, counts)[classes]
 
 
 @dataclass(frozen=True, eq=False)
 class ClassModel:
-    """An n-gram model of words is one too, with a class for each word."""
+    """A class n-gram model. A word n-gram model is the case with a class for each word."""
 
     ngrams: _core.Ngrams
-    words: list[str]  #: From <s> and </s>.
-    classes: Ints  #: Each word's, among the n-grams' words.
+    words: list[str]  #: The vocabulary, which starts with <s> and </s>.
+    classes: Ints  #: Each word's class, as an index into the vocabulary of `ngrams`.
     shares: Array  #: Each word's probability in its class.
 
     @classmethod
     def of_words(cls, ngrams: _core.Ngrams) -> "ClassModel":
+        """Wrap a word n-gram model, with each word in a class of its own."""
         words = ngrams.words()
         return cls(ngrams, words, np.arange(len(words), dtype=np.int32), np.ones(len(words)))
 
     @classmethod
     def read(cls, folder: Path, warn: Callable[[str], None]) -> "ClassModel":
+        """Read a model from a folder's `classes` and `classes.arpa.gz`."""
         ngrams, path = read_arpa(folder / _NGRAMS, warn), folder / _MEMBERS
         numbers = {name: number for number, name in enumerate(ngrams.words())}
         members = {word: (numbers[word], 1.0) for word in BOUNDS}
@@ -80,7 +86,7 @@ class ClassModel:
         return cls(ngrams, list(members), np.array(classes, np.int32), np.array(shares))
 
     def write(self, folder: Path) -> None:
-        """In the formats that SRILM has for a class model."""
+        """Write `classes` and `classes.arpa.gz` to a folder, in SRILM's formats."""
         names, order = self.ngrams.words(), np.lexsort((-self.shares, self.classes))[len(BOUNDS) :]
         discard(folder / _MEMBERS)  # The two files must never be of different runs.
         write_arpa(self.ngrams, folder / _NGRAMS)
@@ -90,6 +96,7 @@ class ClassModel:
     def for_lattices(
         self, source: Name, words_txt: Path, warn: Callable[[str], None]
     ) -> _core.WordModel:
+        """Return the model over the word ids of `words_txt`, for rescoring lattices."""
         labels = find_labels(self.words, source, read_symbols(words_txt), words_txt, warn)
         classes, costs = np.zeros(labels.max() + 1, np.int32), np.zeros(labels.max() + 1)
         own = slice(len(BOUNDS), None)

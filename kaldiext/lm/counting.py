@@ -17,13 +17,18 @@ _MOST_FOR_SORTING = 320 << 20  # Larger batches gain nothing.
 
 
 class Counts(NamedTuple):
-    ngrams: _core.Ngrams  #: With counts in place of probabilities.
-    frequencies: Array  #: (order - 1, count): how many n-grams have it.
+    """The counted n-grams of a text, with the counts of counts that smoothing needs."""
+
+    ngrams: _core.Ngrams  #: The n-grams, with counts in place of probabilities.
+    frequencies: Array  #: At [order - 1, count], the number of n-grams with that count.
     in_memory: bool
 
 
 class Counter:
-    """Temporary files go to `folder`. They have no names, so none outlives the process."""
+    """Counts n-grams in about `memory` bytes, by sorting batches of tokens into a file.
+
+    Temporary files go to `folder`. They have no names, so none outlives the process.
+    """
 
     def __init__(self, order: int, memory: int, folder: Path) -> None:
         self._order, self._folder = order, folder
@@ -34,7 +39,7 @@ class Counter:
         self._file, self._batches = TemporaryFile(dir=folder), list[int]()  # noqa: SIM115
 
     def _overlapping(self, batches: Iterable[Ints]) -> Iterator[tuple[Ints, int, int]]:
-        """Tokens, and the range of those whose windows are whole among them."""
+        """Yield overlapping batches of tokens, each with the range whose windows are whole."""
         tokens, first = np.zeros(0, np.int32), 0
         for batch in batches:
             tokens = np.concatenate([tokens, batch])
@@ -44,6 +49,7 @@ class Counter:
         yield tokens, first, len(tokens)
 
     def add(self, batches: Iterable[Ints]) -> None:
+        """Sort the n-gram windows of a text, given as batches of word numbers, into the file."""
         work = self._overlapping(batches)
         for rows in stream(lambda each: _core.sorted_windows(*each, self._order), work):
             self._file.write(rows.ravel().data)
@@ -52,7 +58,10 @@ class Counter:
             _core.return_freed_memory()  # Else the threads' heaps grow to several times the need.
 
     def finish(self, words: list[str], cutoffs: Sequence[int], continuations: bool) -> Counts:
-        """If the n-grams do not fit in memory, they stay in files."""
+        """Merge the batches into counts, which stay in files if they do not fit in memory.
+
+        `continuations` asks for Kneser-Ney's continuation counts at the lower orders.
+        """
         with self._file as file:
             file.flush()
             windows = _core.SortedWindows(

@@ -9,7 +9,10 @@ from kaldiext.lm.arpa import find_labels, read_arpa
 
 
 def read_grammar(source: Name, words_txt: Name, warn: Callable[[str], None]) -> _core.Fst:
-    """Its back-off arcs have #0 as input. `warn` is told of n-grams that are left out."""
+    """Read an ARPA model as G.fst, whose back-off arcs have #0 as input.
+
+    `warn` is told of n-grams that are left out.
+    """
     symbols = read_symbols(words_txt)
     if "#0" not in symbols:
         raise KaldiError(f"{words_txt}: it has no #0, which marks a grammar's back-off arcs")

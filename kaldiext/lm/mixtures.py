@@ -15,10 +15,12 @@ _BATCH = 1 << 20  # Tokens.
 
 @dataclass(frozen=True)
 class Perplexity:
+    """A text's log-probability under a model, with the counts for its perplexity and OOV rate."""
+
     sentences: int
     words: int
     oov: int  #: Words that the model lacks. They are not scored.
-    log_prob: float  #: To base 10, of the other words and the sentences' ends.
+    log_prob: float  #: The total log10 probability of the known words and sentence ends.
 
     @property
     def perplexity(self) -> float:
@@ -26,7 +28,7 @@ class Perplexity:
 
     @property
     def oov_rate(self) -> float:
-        """In percent."""
+        """The percentage of the words that the model lacks."""
         return 100 * self.oov / self.words
 
     def __str__(self) -> str:
@@ -38,12 +40,15 @@ class Perplexity:
 
 @dataclass(frozen=True, eq=False)
 class ScoredText:
+    """The probability of each token of a text under each of several models."""
+
     #: (models, tokens): the probabilities of each word and each sentence's end, and 0 for an OOV.
     chances: Array
     sentences: int
     unknown_words: str  #: Examples, for a message.
 
     def perplexity(self, weights: Array) -> Perplexity:
+        """Return the perplexity of the models' linear interpolation with these weights."""
         mixed = weights @ self.chances
         known = mixed[mixed > 0]
         words = len(mixed) - self.sentences
@@ -52,7 +57,7 @@ class ScoredText:
         )
 
     def best_weights(self) -> Array:
-        """By EM. The likelihood is concave in them, so it finds the best."""
+        """Return the interpolation weights of least perplexity, by EM on a concave likelihood."""
         chances = self.chances[:, self.chances.any(axis=0)]
         weights = np.full(len(chances), 1 / len(chances))
         for _ in range(2000):
@@ -66,7 +71,10 @@ class ScoredText:
 
 
 class Mixture:
-    """Models over the union of their words. Each gives no probability to a word that it lacks."""
+    """Interpolates language models, over the union of their words.
+
+    Each model gives no probability to a word that it lacks.
+    """
 
     def __init__(self, models: Sequence[ClassModel]) -> None:
         self._models = models
@@ -78,7 +86,7 @@ class Mixture:
         ]
 
     def _unknown(self, model: ClassModel) -> int:
-        """Its word for all others, or -1."""
+        """Return the index of the model's unknown word, <unk>, or -1 if it has none."""
         return next((model.words.index(word) for word in UNKNOWN if word in model.words), -1)
 
     def _score(self, model: ClassModel, numbers: Ints, batches: list[Ints]) -> Array:
@@ -93,6 +101,7 @@ class Mixture:
         return np.concatenate([(10**logs * shares[own[t]])[t != 0] for logs, t in pairs])
 
     def score(self, text: Name, keys: str) -> ScoredText:
+        """Score a text under each model. `keys` says whether its lines start with a key."""
         numbering = self._numbering
         batches = list(numbering.read([text], keys, _BATCH))
         counts = np.bincount(np.concatenate(batches))
@@ -104,7 +113,7 @@ class Mixture:
         return ScoredText(chances, int(counts[0]), examples)
 
     def merge(self, weights: Array) -> _core.Ngrams:
-        """Of word models. It is exact for their n-grams, and backs off for the rest."""
+        """Merge word models into one, which is exact for their n-grams and backs off elsewhere."""
         parts = [
             (model.ngrams, weight, numbers.tolist(), self._unknown(model))
             for model, weight, numbers in zip(self._models, weights, self._numbers, strict=True)

@@ -16,7 +16,10 @@ MOST_DISCOUNTED = 7  # Good-Turing trusts higher counts as they are.
 
 
 def kneser_ney(n: Array) -> list[float] | None:
-    """For counts of 1, 2, and 3 or more (Chen and Goodman, 1998), if n allows an estimate."""
+    """Return the discounts for counts of 1, 2, and 3 or more (Chen and Goodman, 1998).
+
+    n[r] is the number of n-grams with count r. Returns None if that allows no estimate.
+    """
     if not n[1:4].all():
         return None
     scale = n[1] / (n[1] + 2 * n[2])
@@ -25,7 +28,10 @@ def kneser_ney(n: Array) -> list[float] | None:
 
 
 def good_turing(n: Array) -> list[float] | None:
-    """Katz's (1987), for counts up to the highest limit at which each keeps a part, and then 0."""
+    """Return Katz's (1987) discounts from the counts of counts n, or None if n allows none.
+
+    They cover the counts up to the highest limit at which each keeps a part, and end with 0.
+    """
     for limit in range(MOST_DISCOUNTED, 1, -1):
         r, spared = np.arange(1, limit + 1), (limit + 1) * n[limit + 1]
         if n[r].all() and spared < n[1]:
@@ -36,7 +42,10 @@ def good_turing(n: Array) -> list[float] | None:
 
 
 def smooth(counts: Counts, method: Smoothing, say: Callable[[str], None]) -> _core.Ngrams:
-    """The counts become the model. `say` is told of orders that have too few for discounts."""
+    """Turn the counts into a smoothed model, in place, and return the model.
+
+    `say` is told of orders that have too few counts to estimate discounts.
+    """
     interpolates = method == "kneser-ney"
     estimate, fixed = (kneser_ney, [0.5, 1, 1.5]) if interpolates else (good_turing, [0.5])
     for order, n in enumerate(counts.frequencies, 1):

@@ -24,7 +24,7 @@ _ALIASES = {"<S>": "<s>", "</S>": "</s>", "<unk>": "<UNK>", "<UNK>": "<unk>"}
 
 
 def read_vocabulary(source: Name) -> list[str]:
-    """The first word of each line of a word list, a lexicon or words.txt."""
+    """Read the first word of each line of a word list, a lexicon or words.txt."""
     firsts = (row[0] for row in read_fields(source))
     words = [w for first in firsts for w in split_at_spaces(first)[:1]]
     words = [word for word in words if not re.fullmatch("<eps>|#[0-9]+", word)]
@@ -34,7 +34,7 @@ def read_vocabulary(source: Name) -> list[str]:
 
 
 class Numbering:
-    """Numbers for words: first <s>, </s> and the known ones, and then others as they occur."""
+    """Numbers words: first <s>, </s> and the `known` ones, and then others as they occur."""
 
     def __init__(self, known: Iterable[str] = (), source: object = "") -> None:
         self.words: list[str] = []
@@ -50,6 +50,7 @@ class Numbering:
             log.warning(f"{source}: {quote(raw)} is kept byte for byte, and matches no UTF-8 word")
 
     def number(self, word: str) -> int:
+        """Return the word's number, giving it the next one if the word is new."""
         word = _ALIASES[word] if _ALIASES.get(word) in self._numbers else word
         if self._numbers.setdefault(word, len(self.words)) == len(self.words):
             self.words.append(word)
@@ -60,7 +61,10 @@ class Numbering:
         return [self.number(word) for word in ([token] if plain else self._known.resolve(token))]
 
     def read(self, sources: Sequence[Name], keys: str, size: int) -> Iterator[Ints]:
-        """About `size` numbers at a time. A source may be a data folder, for its text."""
+        """Yield the texts as word numbers, about `size` at a time.
+
+        A source may be a data folder, for its text. `keys` says whether lines start with a key.
+        """
         reader = _core.TextReader(self._spell)
         for source in _find_texts(sources):
             in_data = Path(source).name == "text" and os.path.exists(
@@ -79,14 +83,14 @@ class Numbering:
             self._check_encoding(source, first)
 
     def describe_unknown(self, counts: Array) -> str:
-        """`counts` has each word's tokens."""
+        """Return a message's clause that lists the commonest unknown words, by their `counts`."""
         unknown = counts[self.num_known :]
         top = (self.words[self.num_known + i] for i in np.argsort(-unknown, kind="stable")[:5])
         return f"; the commonest are {', '.join(map(quote, top))}" if len(unknown) else ""
 
 
 def _find_texts(sources: Sequence[Name]) -> list[Name]:
-    """A missing file is refused before any is read."""
+    """Return the text of each source, refusing a missing file before any is read."""
     texts = [Path(source, "text") if os.path.isdir(source) else source for source in sources]
     for text in texts:
         is_stream = isinstance(text, str) and (text == "-" or text.rstrip().endswith("|"))
@@ -96,7 +100,10 @@ def _find_texts(sources: Sequence[Name]) -> list[Name]:
 
 
 class TrainingText:
-    """Read once. With a vocabulary, every other word becomes the unknown one."""
+    """The text that a language model is trained on, which is read once.
+
+    With a vocabulary, every word outside it becomes the unknown word.
+    """
 
     def __init__(self, sources: Sequence[Name], vocabulary: Name, keys: str) -> None:
         self._sources, self._vocabulary, self._keys = sources, vocabulary, keys
@@ -104,6 +111,7 @@ class TrainingText:
         self._numbering, self._counts = Numbering(known, vocabulary), np.zeros(0, np.int64)
 
     def batches(self, size: int) -> Iterator[Ints]:
+        """Yield the text as word numbers, about `size` at a time, and count its words."""
         numbering = self._numbering
         for numbers in numbering.read(self._sources, self._keys, size):
             counts = np.bincount(numbers, minlength=len(numbering.words))
@@ -114,11 +122,12 @@ class TrainingText:
             yield numbers
 
     def words(self) -> list[str]:
-        """The model's, once the text has been read."""
+        """Return the model's vocabulary. Call this after the text has been read."""
         self._numbering.number(UNKNOWN[0])
         return self._numbering.words[: self._numbering.num_known if self._vocabulary else None]
 
     def describe(self) -> str:
+        """Return a summary of what was read. Raises KaldiError if no word was in vocabulary."""
         counts, numbering = self._counts, self._numbering
         total, unknown = counts[len(BOUNDS) :].sum(), counts[numbering.num_known :].sum()
         text = f"Read {counts[0]} sentences and {total} words"

@@ -18,7 +18,7 @@ _FORMAT, _VERSION = "SPAM model", 1
 
 @dataclass(frozen=True, eq=False)
 class AcousticModel:
-    """What a .mdl file holds."""
+    """A transition model and a Gaussian mixture for each pdf, as a .mdl file holds them."""
 
     transitions: TransitionModel
     gmm: Mixtures
@@ -31,7 +31,7 @@ class AcousticModel:
             )
 
     def loglikes(self, features: Any) -> Array:
-        """log p(frame | pdf), unscaled, for a block of frames: (frames, pdfs) from (frames, dim).
+        """Return log p(frame | pdf), unscaled, as (frames, pdfs), for features of (frames, dim).
 
         This is all that a search needs of a model, beside its transitions.
         """
@@ -47,7 +47,7 @@ class AcousticModel:
         return cls(transitions, DiagGmm.from_arrays(arrays))
 
     def write(self, target: Name, *, binary: bool = True) -> None:
-        """A SPAM model is written in our own format, which is always binary."""
+        """Write the model in Kaldi's format, or a SPAM model in ours, which is always binary."""
         gmm = self.gmm
         if not isinstance(gmm, SpamGmm):
             return _core.write_model(target, self.transitions, diagonal(gmm).arrays(), binary)
@@ -77,13 +77,14 @@ def _parse_spam(source: Name, data: bytes) -> AcousticModel:
 
 
 def diagonal(gmm: Mixtures) -> DiagGmm:
+    """Return `gmm` as a DiagGmm. Raises KaldiError if it is a SPAM model."""
     if not isinstance(gmm, DiagGmm):
         raise KaldiError("this needs a diagonal-covariance model, not a SPAM model")
     return gmm
 
 
 def read_transitions(source: Name) -> TransitionModel:
-    """The transition model that starts any kind of model file."""
+    """Read the transition model that starts any kind of model file."""
     try:
         return _core.read_transitions(source)
     except _core.OwnFormat as error:

@@ -13,7 +13,7 @@ FLAT_LIMIT = 2048  # More clusters than this are found in two levels.
 
 
 def _merge(points: Array, counts: Array, labels: Ints, size: int) -> DiagGmm:
-    """The Gaussian with each cluster's moments. A point is [mean, mean^2 + variance]."""
+    """Return a Gaussian with each cluster's moments. A point is [mean, mean^2 + variance]."""
     totals = np.bincount(labels, counts, size)
     sums = np.stack([np.bincount(labels, counts * column, size) for column in points.T], axis=1)
     means, squares = np.hsplit(sums / totals[:, None], 2)
@@ -21,7 +21,7 @@ def _merge(points: Array, counts: Array, labels: Ints, size: int) -> DiagGmm:
 
 
 def _assign(points: Array, centres: DiagGmm) -> Ints:
-    """For each point, the centre that gives its data the highest likelihood, weights aside."""
+    """Return the centre that gives each point's data the highest likelihood, ignoring weights."""
     scorer = _core.Scorer(
         centres.offsets, centres.gconsts - np.log(centres.weights), centres.parameters
     )
@@ -33,9 +33,9 @@ def _assign(points: Array, centres: DiagGmm) -> Ints:
 
 
 def _k_means(points: Array, counts: Array, size: int, iterations: int = 12) -> Ints:
-    """Labels, with no cluster empty.
+    """Return each point's cluster, by k-means on likelihood. No cluster is left empty.
 
-    No iteration lowers the likelihood, except by refilling one.
+    No iteration lowers the likelihood, except by refilling an empty cluster.
     """
     if size >= len(points):
         return np.arange(len(points), dtype=np.int32)
@@ -54,7 +54,7 @@ def _k_means(points: Array, counts: Array, size: int, iterations: int = 12) -> I
 
 
 def _agglomerate(points: Array, counts: Array, size: int) -> Ints:
-    """Labels, from merging the two clusters that lose least likelihood until `size` are left."""
+    """Merge the two clusters that lose least likelihood until `size` are left; return labels."""
     moments, counts, labels = points.copy(), counts.copy(), np.arange(len(points), dtype=np.int32)
 
     def cost(moments: Array, counts: Array) -> Array:
@@ -86,7 +86,7 @@ def _agglomerate(points: Array, counts: Array, size: int) -> Ints:
 
 
 def cluster_labels(means: Array, variances: Array, counts: Array, size: int) -> Ints:
-    """The cluster of each Gaussian, from 0 to min(size, Gaussians) - 1."""
+    """Cluster Gaussians, and return each one's cluster, from 0 to min(size, Gaussians) - 1."""
     points, counts = np.hstack([means, means**2 + variances]), np.maximum(counts, 1e-10)
     if size <= FLAT_LIMIT or size >= len(points):
         return _k_means(points, counts, size)
@@ -105,6 +105,7 @@ def cluster_labels(means: Array, variances: Array, counts: Array, size: int) -> 
 
 
 def merge_clusters(means: Array, variances: Array, counts: Array, labels: Ints) -> DiagGmm:
+    """Return a mixture with one Gaussian for each cluster of Gaussians in `labels`."""
     points = np.hstack([means, means**2 + variances])
     return _merge(points, np.maximum(counts, 1e-10), labels, int(labels.max()) + 1)
 
@@ -134,7 +135,10 @@ def split_gaussians(gmm: DiagGmm, sizes: Ints, seed: int = 0) -> DiagGmm:
 
 
 def cluster_model(gmm: DiagGmm, pdf_counts: Array, size: int) -> DiagGmm:
-    """One mixture of `size` Gaussians, from all of a model's. If it has too few, they are split."""
+    """Cluster all of a model's Gaussians into one mixture of `size` Gaussians.
+
+    `pdf_counts` weights each pdf. If the model has too few Gaussians, they are split.
+    """
     means, variances = gmm.moments()
     counts = gmm.weights * np.repeat(pdf_counts, np.diff(gmm.offsets))
     # k-means alone leaves rare sounds without a cluster, so it stops early and merging does the

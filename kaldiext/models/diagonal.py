@@ -43,7 +43,7 @@ class DiagGmm(Mixtures):
 
     @classmethod
     def from_arrays(cls, arrays: tuple[Array, ...]) -> "DiagGmm":
-        """From Kaldi's own parameters, which are kept bit for bit."""
+        """Build a model from Kaldi's own parameters (see `arrays`), which are kept bit for bit."""
         self = cls.__new__(cls)
         self.offsets, stored, self.weights, self.linear, self._precisions = map(frozen, arrays)
         computed = self._compute_gconsts()
@@ -51,6 +51,7 @@ class DiagGmm(Mixtures):
         return self
 
     def arrays(self) -> tuple[Ints, Array, Array, Array, Array]:
+        """Return Kaldi's parameters: offsets, gconsts, weights, means_invvars and inv_vars."""
         return self.offsets, self.gconsts, self.weights, self.linear, self._precisions
 
     def _compute_gconsts(self) -> Array:
@@ -72,7 +73,7 @@ class DiagGmm(Mixtures):
         return 2 * self.dim
 
     def moments(self, rows: slice | Array = slice(None)) -> tuple[Array, Array]:
-        """The means and variances of these Gaussians, as new float64 arrays of (Gaussians, dim)."""
+        """Return the means and variances of `rows`, as new float64 arrays of (Gaussians, dim)."""
         variances = np.reciprocal(self._precisions[rows], dtype=np.float64)
         return self.linear[rows] * variances, variances
 
@@ -114,4 +115,5 @@ class DiagGmm(Mixtures):
         return cls.from_arrays(_core.read_gmm(source))
 
     def write(self, target: Name, *, binary: bool = True) -> None:
+        """Write a model of one mixture as Kaldi's .dubm file."""
         _core.write_gmm(target, self.arrays(), binary)

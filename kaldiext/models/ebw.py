@@ -12,13 +12,13 @@ from kaldiext.runtime.parallel import blocks
 
 
 def model_stats(gmm: DiagGmm) -> GmmStats:
-    """The statistics of one frame for each Gaussian, drawn exactly from it."""
+    """Return the expected statistics of one frame drawn from each Gaussian."""
     means, variances = gmm.moments()
     return GmmStats(gmm.offsets, np.ones(len(means)), np.hstack([means, variances + means**2]))
 
 
 def ismooth(stats: GmmStats, prior: GmmStats, tau: float) -> GmmStats:
-    """I-smoothing: add `tau` frames with the prior's mean and variance to each Gaussian.
+    """Return I-smoothed statistics: each Gaussian gains `tau` frames with the prior's moments.
 
     A Gaussian that the prior has no data for gets none.
     """
@@ -27,7 +27,7 @@ def ismooth(stats: GmmStats, prior: GmmStats, tau: float) -> GmmStats:
 
 
 def smallest_safe_d(count: Array, first: Array, second: Array, variances: Array) -> Array:
-    """For each Gaussian, the D above which the update keeps every variance positive.
+    """Return each Gaussian's EBW constant D above which the update keeps its variances positive.
 
     `first` and `second` are the numerator less the denominator, taken about the old means. A
     variance is positive when (second + D var)(count + D) > first^2: past the larger root.
@@ -39,9 +39,11 @@ def smallest_safe_d(count: Array, first: Array, second: Array, variances: Array)
 
 @dataclass(frozen=True)
 class GaussianUpdate:
+    """The new means and variances from an EBW update, with its diagnostics."""
+
     means: Array
     variances: Array
-    improvement: float  #: Of the auxiliary function, without the acoustic scale.
+    improvement: float  #: The auxiliary function's gain, without the acoustic scale.
     raised: int  #: Gaussians whose D was raised to keep the variances positive.
 
 
@@ -56,7 +58,7 @@ def update_gaussians(
     variances: bool = True,
     exact_d: bool = False,
 ) -> GaussianUpdate:
-    """The Extended Baum-Welch (EBW) update of the means and variances, each (Gaussians, dim).
+    """Return the Extended Baum-Welch (EBW) update of the means and variances, (Gaussians, dim).
 
         mean = (num sum of y - den sum of y + D old mean) / (num count - den count + D)
 
@@ -110,7 +112,7 @@ def update_gaussians(
 def update_means(
     gmm: Mixtures, weights: Array, numerator: GmmStats, denominator: GmmStats, e: float, tau: float
 ) -> tuple[Mixtures, float]:
-    """The EBW update of the means alone, which holds under any covariance.
+    """Apply the EBW update to the means alone, which is valid under any covariance.
 
     D is tau + e * den count. It returns the model, with `weights` for its mixture weights, and the
     gain of the auxiliary function without the acoustic scale.
@@ -136,10 +138,10 @@ def update_weights(
     min_count: float = 10.0,
     min_weight: float = 1e-5,
 ) -> tuple[Array, float]:
-    """The new weights, and the gain in sum(num log w - den w / old w), which they maximise.
+    """Return new mixture weights that maximise sum(num log w - den w / old w), and the gain.
 
-    The arguments are counts, without I-smoothing. `tau` adds that many frames, spread as the old
-    weights are. Without it, a mixture with under `min_count` frames stays as it is.
+    `numerator` and `denominator` are counts, without I-smoothing. `tau` adds that many frames,
+    spread as the old weights are. If it is 0, a mixture with under `min_count` frames is unchanged.
     """
     old = np.maximum(old.astype(np.float64), 1e-30)
     frozen = per_mixture(numerator + denominator, offsets) < (min_count if tau == 0 else 0)

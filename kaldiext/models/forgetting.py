@@ -1,4 +1,4 @@
-"""Models that have not seen some speakers, made by subtracting those speakers' statistics."""
+"""Cross-validation models, made by subtracting the held-out speakers' statistics."""
 
 from dataclasses import dataclass
 
@@ -13,13 +13,16 @@ from kaldiext.runtime.parallel import blocks
 
 
 def remembers(gaussians: int, frames: int) -> bool:
-    """A Gaussian with many frames fits its training speakers hardly better than new ones."""
+    """Return whether a model has so few frames per Gaussian that it overfits its speakers.
+
+    A Gaussian with many frames fits its training speakers hardly better than new ones.
+    """
     return frames < 1000 * gaussians
 
 
 @dataclass(frozen=True)
 class Forgetting:
-    """Takes out of a model what some speakers had put into its ML estimate.
+    """Removes from a model what the held-out speakers contributed to its ML estimate.
 
     What discriminative training has done to the model stays.
     """
@@ -30,7 +33,7 @@ class Forgetting:
 
     @classmethod
     def between(cls, gmm: Mixtures, everyone: GmmStats, rest: GmmStats) -> "Forgetting":
-        """From the ML statistics with those speakers, and without them."""
+        """Build the change from the ML statistics of all speakers, and of those not held out."""
         shift = np.empty((gmm.num_gaussians, gmm.dim), np.float32)
         ratio = np.ones_like(shift)
 
@@ -50,10 +53,11 @@ class Forgetting:
         return cls(shift, ratio, (rest.occupancy + 0.1) / (everyone.occupancy + 0.1))
 
     def reversed(self) -> "Forgetting":
-        """What gives the speakers' share back."""
+        """Return the inverse change, which restores the held-out speakers' contribution."""
         return Forgetting(-self.shift, 1 / self.variance_ratio, 1 / self.weight_ratio)
 
     def apply(self, gmm: Mixtures) -> Mixtures:
+        """Return the model with shifted means, and scaled weights and (if diagonal) variances."""
         weights = gmm.weights * self.weight_ratio
         weights /= per_mixture(weights, gmm.offsets)
         if isinstance(gmm, DiagGmm):

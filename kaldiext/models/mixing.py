@@ -16,13 +16,19 @@ PERTURBATION = 0.01  # How far the halves of a split Gaussian move, in standard 
 
 
 class Growth(NamedTuple):
-    total: int  #: Gaussians to reach.
+    """The settings for mixing up, which grows a model by splitting its Gaussians."""
+
+    total: int  #: The number of Gaussians to reach, over all mixtures.
     power: float  #: A mixture's share follows its count to this power.
     seed: int
 
 
 def split_targets(counts: Array, total: int, power: float) -> Ints:
-    """Sizes, as if each Gaussian past the first went to the mixture with most count**power each."""
+    """Return the size of each mixture, sharing out `total` Gaussians by the mixtures' `counts`.
+
+    It is as if each Gaussian past the first went to the mixture with most count**power per
+    Gaussian.
+    """
     room = np.maximum(np.ceil(counts / FRAMES_EACH) - 2, 0)
     shares, wanted = counts**power, min(total - len(counts), room.sum())
 
@@ -40,7 +46,7 @@ def split_targets(counts: Array, total: int, power: float) -> Ints:
 
 
 def _heaviest(weights: Array, offsets: Ints) -> Ints:
-    """For each mixture, its first Gaussian of the largest weight."""
+    """Return the index of each mixture's heaviest Gaussian, or of the first in a tie."""
     tops = np.flatnonzero(weights == per_mixture(weights, offsets, np.maximum))
     return tops[np.searchsorted(tops, offsets[:-1])].astype(np.int32)
 
@@ -48,10 +54,10 @@ def _heaviest(weights: Array, offsets: Ints) -> Ints:
 def reestimate(
     gmm: DiagGmm, stats: GmmStats, floors: Floors, growth: Growth, tau: float = 0
 ) -> DiagGmm:
-    """The ML update. It drops Gaussians with too few frames, and then splits the heaviest.
+    """Return the ML update, with low-count Gaussians dropped and then the heaviest ones split.
 
-    A mixture whose Gaussians all have too few keeps one of them as it is. None shrinks otherwise.
-    Each variance also counts `tau` frames of the average variance.
+    A mixture whose Gaussians all have too few frames keeps one of them as it is. No mixture
+    shrinks otherwise. Each variance also counts `tau` frames of the average variance.
     """
     counts, weights = stats.occupancy, ml_weights(gmm.weights, stats, 0)
     enough = (counts > floors.occupancy) & (weights > floors.weight)

@@ -33,19 +33,23 @@ class Mixtures(Parameters, ABC):
 
     @abstractmethod
     def _stack_parameters(self) -> Array:
-        """(Gaussians, expanded dimension), float32."""
+        """Build the `parameters` matrix: (Gaussians, expanded dimension), in float32."""
 
     @abstractmethod
     def expand(self, y: Array) -> Expanded:
-        """The expanded features. Their first `dim` columns are y."""
+        """Return the expanded features, in which log-likelihoods are linear. They start with y."""
 
     @abstractmethod
     def backpropagate(self, scores: _core.Scores, weights: Array, rows: Array, y: Array) -> Array:
-        """d/dy of the sum over Gaussians of gamma * (rows[g] . expand(y)), with gamma fixed."""
+        """Return d/dy of the sum over Gaussians of gamma * (rows[g] . expand(y)).
+
+        Gamma is held fixed. It is a pair's entry in `weights` times the Gaussian's posterior in
+        `scores`.
+        """
 
     @abstractmethod
     def with_means(self, means: Array, weights: Array | None = None) -> "Mixtures":
-        """A copy with the same covariances."""
+        """Return a copy with new means, optionally new weights, and the same covariances."""
 
     @property
     def num_pdfs(self) -> int:
@@ -57,28 +61,34 @@ class Mixtures(Parameters, ABC):
 
     @property
     def expanded_dim(self) -> int:
+        """The dimension of the expanded features."""
         return int(self.parameters.shape[1])
 
     @cached_property
     def parameters(self) -> Array:
-        """(Gaussians, expanded dimension). A diagonal model's row is [mean, -1/2] / variance."""
+        """Each Gaussian's weights on the expanded features: (Gaussians, expanded dimension).
+
+        A diagonal model's row is [mean, -1/2] / variance.
+        """
         return self._stack_parameters()
 
     @cached_property
     def scorer(self) -> _core.Scorer:
-        """It has its own copy of the parameters, so it does not make the model keep another."""
+        """The C++ scorer of the Gaussians. It copies the parameters, so the model need not."""
         return _core.Scorer(self.offsets, self.gconsts, self._stack_parameters())
 
     @cached_property
     def block_scorer(self) -> _core.BlockScorer:
+        """The C++ scorer that evaluates pdfs on a block of frames at a time."""
         return _core.BlockScorer(self.scorer)
 
     @property
     def rounded_scorer(self) -> _core.RoundedScorer | None:
-        """A quicker one in 16 bits, where the model and the processor allow it."""
+        """A faster scorer in 16 bits, or None unless the model and the processor allow it."""
         return None
 
     def check_dim(self, y: Array) -> None:
+        """Raise KaldiError unless the features have the model's dimension."""
         if y.shape[1] != self.dim:
             raise KaldiError(
                 f"the features have dimension {y.shape[1]}, but the model has {self.dim}"
@@ -98,7 +108,7 @@ class Mixtures(Parameters, ABC):
         return _core.Scores(self.scorer, pairs, phi, frame_flags), phi
 
     def loglikes(self, features: Any) -> Array:
-        """The log-likelihood of each frame under each mixture: (frames, pdfs), unscaled."""
+        """Return the unscaled log-likelihood of each frame under each mixture: (frames, pdfs)."""
         y = as_array(features, 2)
         self.check_dim(y)
         return self.block_scorer.all_loglikes(self.expand(y))
@@ -109,12 +119,12 @@ class Mixtures(Parameters, ABC):
 
 
 def per_mixture(values: Array, offsets: Ints, combine: np.ufunc = np.add) -> Array:
-    """For each Gaussian, `values` combined over its mixture."""
+    """Return, for each Gaussian, the sum (or other `combine`) of `values` over its mixture."""
     return np.repeat(combine.reduceat(values, offsets[:-1]), np.diff(offsets), axis=0)
 
 
 def checked_offsets(offsets: Any, gaussians: int) -> Ints:
-    """By default, all the Gaussians make one mixture."""
+    """Validate the mixtures' offsets, and return a read-only copy. None makes one mixture."""
     result = as_array([0, gaussians] if offsets is None else offsets, 1, integers=True)
     if len(result) < 2 or result[0] or result[-1] != gaussians or min(np.diff(result)) < 1:
         raise KaldiError(f"the mixtures' offsets must rise from 0 to {gaussians}")
@@ -122,5 +132,6 @@ def checked_offsets(offsets: Any, gaussians: int) -> Ints:
 
 
 def frozen(array: Array) -> Array:
+    """Make the array read-only, in place, and return it."""
     array.flags.writeable = False
     return array

@@ -1,4 +1,4 @@
-"""The updates that follow a change of features, and the derivative through them."""
+"""ML, MAP and rescaling updates of a diagonal model, and the derivative through an update."""
 
 from dataclasses import dataclass
 
@@ -13,6 +13,8 @@ from kaldiext.runtime.parallel import blocks
 
 @dataclass(frozen=True)
 class Floors:
+    """The least variance, occupancy and mixture weight that an update allows a Gaussian."""
+
     variance: float = 0.001
     occupancy: float = 10.0  #: A Gaussian with no more frames than this keeps its parameters.
     weight: float = 1e-5
@@ -22,7 +24,7 @@ FLOORS = Floors()
 
 
 def ml_weights(old: Array, stats: GmmStats, floor: float = FLOORS.weight) -> Array:
-    """Each Gaussian's share of its mixture's count. A mixture with no data keeps its weights."""
+    """Return each Gaussian's share of its mixture's count. A mixture with no data keeps `old`."""
     totals = per_mixture(stats.occupancy, stats.offsets)
     weights = np.divide(stats.occupancy, totals, out=old.astype(np.float64), where=totals > 0)
     weights = np.maximum(weights, floor)
@@ -32,7 +34,7 @@ def ml_weights(old: Array, stats: GmmStats, floor: float = FLOORS.weight) -> Arr
 def ml_update(
     gmm: DiagGmm, stats: GmmStats, floors: Floors = FLOORS, weights: bool = True
 ) -> DiagGmm:
-    """The maximum-likelihood model for these statistics.
+    """Return the maximum-likelihood model for these statistics.
 
         mean = sum of y / count; variance = sum of y^2 / count - mean^2
 
@@ -51,7 +53,7 @@ def ml_update(
 
 
 def map_update(source: DiagGmm, stats: GmmStats, tau: float, flags: str = "mvw") -> DiagGmm:
-    """The MAP estimate: as if each Gaussian had also seen `tau` frames drawn from the source's.
+    """Return the MAP estimate, as if each Gaussian had also seen `tau` frames from `source`'s.
 
     Each mixture's weights likewise get `tau` frames. `flags` says which of the means, variances
     and weights change.
@@ -95,7 +97,7 @@ def rescale(gmm: DiagGmm, old: GmmStats, new: GmmStats, floors: Floors = FLOORS)
 def stats_derivative(
     gmm: DiagGmm, signed: GmmStats, ml: GmmStats, floors: Floors = FLOORS, rescaling: bool = True
 ) -> Array:
-    """dF with respect to the ML sums of y and y^2, through the model update: (Gaussians, 2 dim).
+    """Return dF by the ML sums of y and y^2, through the model update: (Gaussians, 2 dim).
 
     `signed` is the numerator less the denominator, so the result leaves out the acoustic scale.
     The update is `rescale`, or else `ml_update`. These are the derivatives that the fMPE paper's

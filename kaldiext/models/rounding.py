@@ -14,7 +14,10 @@ _LIMITS = 0.05, 10
 def rounded_scorer(
     offsets: Ints, gconsts: Array, means: Array, variances: Array
 ) -> _core.RoundedScorer | None:
-    """None if the processor gains nothing, or if the Gaussians are too narrow or too far out."""
+    """Return a scorer of these Gaussians in 16 bits, if that is fast and accurate enough.
+
+    Returns None if the processor gains nothing, or if the Gaussians are too narrow or too far out.
+    """
     if not _core.has_short_products():
         return None
     centre = means.mean(axis=0)

@@ -1,4 +1,4 @@
-"""How many Gaussians each state gets."""
+"""Choosing how many Gaussians each state gets."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from kaldiext.models.mixtures import per_mixture
 
 
 def collapse(gmm: DiagGmm) -> DiagGmm:
-    """One Gaussian for each mixture, with its mean and variance."""
+    """Return a model in which each mixture is one Gaussian, with that mixture's moments."""
     means, variances = gmm.moments()
     weights = (gmm.weights / per_mixture(gmm.weights, gmm.offsets))[:, None]
     first, second = (
@@ -23,9 +23,9 @@ def collapse(gmm: DiagGmm) -> DiagGmm:
 
 
 def allocate(shares: Array, total: int, most: Ints) -> Ints:
-    """Sizes in proportion to `shares`, each from 1 to `most`, with a sum as near `total` as can be.
+    """Return mixture sizes in proportion to `shares`, with a sum as near `total` as can be.
 
-    States with equal shares and room get equal sizes.
+    Each size is from 1 to `most`. States with equal shares and limits get equal sizes.
     """
 
     def sizes_at(scale: float) -> Ints:
@@ -39,13 +39,13 @@ def allocate(shares: Array, total: int, most: Ints) -> Ints:
 
 
 def bic(gmm: DiagGmm, loglikes: Array, counts: Array, penalty: float) -> Array:
-    """For each state, the SPAM paper's equation 16."""
+    """Return each state's Bayesian information criterion (the SPAM paper's equation 16)."""
     parameters = np.diff(gmm.offsets) * (2 * gmm.dim + 1) - 1
     return loglikes - penalty / 2 * parameters * np.log(np.maximum(counts, 2))
 
 
 def choose(first: Array, a: DiagGmm, b: DiagGmm) -> DiagGmm:
-    """Each state's mixture from `a` where `first` is true, and else from `b`."""
+    """Return a model with each state's mixture from `a` where `first` is true, else from `b`."""
     starts = np.where(first, a.offsets[:-1], a.num_gaussians + b.offsets[:-1])
     sizes = np.where(first, np.diff(a.offsets), np.diff(b.offsets))
     offsets = offsets_of(sizes)

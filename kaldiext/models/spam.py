@@ -16,13 +16,16 @@ BLOCK = 256  # Gaussians whose matrices are worked on together.
 
 
 def pack(matrices: Array) -> Array:
-    """Symmetric matrices as vectors c, such that y' M y = c . (the lower triangle of y y')."""
+    """Pack symmetric matrices M as vectors c, with y' M y = c . (the lower triangle of y y')."""
     rows, columns = np.tril_indices(matrices.shape[-1])
     return matrices[..., rows, columns] * np.where(rows == columns, 1, 2)
 
 
 def unpack(vectors: Array, dim: int, off_diagonal: float = 0.5) -> Array:
-    """The reverse of pack. With an `off_diagonal` of 1, it unpacks a plain lower triangle."""
+    """Return the symmetric matrices that `pack` packed.
+
+    With an `off_diagonal` of 1, the vectors are plain lower triangles.
+    """
     rows, columns = np.tril_indices(dim)
     places = np.empty((dim, dim), np.intp)
     places[rows, columns] = places[columns, rows] = np.arange(len(rows))
@@ -30,7 +33,9 @@ def unpack(vectors: Array, dim: int, off_diagonal: float = 0.5) -> Array:
 
 
 class SpamGmm(Mixtures):
-    """Gaussian g has the precision basis[0] + sum over k of coefficients[g, k] basis[k + 1].
+    """Gaussian mixtures whose precision matrices are combinations of a shared basis (SPAM).
+
+    Gaussian g has the precision basis[0] + sum over k of coefficients[g, k] basis[k + 1].
 
     `basis` is (D + 1, dim, dim), and symmetric. With no basis the model has full covariances, and
     `coefficients` is (Gaussians, dim, dim): the precisions themselves. All must be positive
@@ -59,6 +64,8 @@ class SpamGmm(Mixtures):
         self.derive()
 
     def derive(self) -> None:
+        """Compute `linear` and `gconsts` from the parameters. Raises KaldiError on bad ones."""
+
         def compute(rows: slice) -> Array:
             precisions, means = self.precisions(rows), self.means[rows]
             try:
@@ -83,14 +90,14 @@ class SpamGmm(Mixtures):
         return int(self.means.shape[1])
 
     def precisions(self, gaussians: slice = slice(None)) -> Array:
-        """(Gaussians, dim, dim)."""
+        """Return the precision matrices of these Gaussians: (Gaussians, dim, dim)."""
         if self.basis is None:
             return unpack(self.coefficients[gaussians], self.dim)
         return self.basis[0] + np.tensordot(self.coefficients[gaussians], self.basis[1:], 1)
 
     @property
     def matrices(self) -> Array:
-        """The S_k that go with the quadratic features."""
+        """The matrices S_k of the quadratic features y' S_k y: the basis, if there is one."""
         return (
             unpack(np.eye(self.coefficients.shape[1]), self.dim)
             if self.basis is None
@@ -110,7 +117,7 @@ class SpamGmm(Mixtures):
 
     @cached_property
     def _expansion(self) -> Array:
-        """From [y, lower triangle of y y'] to each y' S_k y."""
+        """The matrix that maps [y, lower triangle of y y'] to each y' S_k y."""
         return np.ascontiguousarray(
             np.pad(pack(self.matrices).T, ((self.dim, 0), (0, 0))), np.float32
         )

@@ -19,7 +19,7 @@ from kaldiext.runtime.parallel import blocks
 
 @dataclass(frozen=True)
 class CovarianceStats:
-    """What the statistics say of each Gaussian, after smoothing."""
+    """Each Gaussian's weight, count, mean and smoothed full covariance in the data."""
 
     offsets: Ints
     weights: Array
@@ -28,13 +28,15 @@ class CovarianceStats:
     triangles: Array  #: The lower triangles of the covariances.
 
     def covariances(self, rows: slice) -> Array:
+        """Return the covariance matrices of these Gaussians: (Gaussians, dim, dim)."""
         return unpack(self.triangles[rows], self.means.shape[1], 1)
 
     @classmethod
     def from_stats(cls, stats: GmmStats, seed: DiagGmm, smoothing: float) -> "CovarianceStats":
-        """`smoothing` adds that many frames with each Gaussian's diagonal covariance.
+        """Estimate the Gaussians from full-covariance statistics.
 
-        A Gaussian with too little data takes the seed's mean and variances.
+        `smoothing` adds that many frames with each Gaussian's diagonal covariance. A Gaussian with
+        too little data takes the seed's mean and variances.
         """
         rows, columns = np.tril_indices(seed.dim)
         on_diagonal = rows == columns
@@ -64,7 +66,7 @@ class CovarianceStats:
         )
 
     def around(self, seed: DiagGmm) -> "CovarianceStats":
-        """These correlations, with the seed's weights, means and variances."""
+        """Return a copy with the same correlations, but the seed's weights, means and variances."""
         rows, columns = np.tril_indices(seed.dim)
         means, variances = seed.moments()
         scale = np.sqrt(variances / self.triangles[:, rows == columns])
@@ -73,12 +75,13 @@ class CovarianceStats:
         return CovarianceStats(self.offsets, seed.weights, self.counts, means, triangles)
 
     def whitener(self) -> Array:
-        """L, with L L' the average covariance."""
+        """Return the Cholesky factor L of the average covariance, which is L L'."""
         return np.linalg.cholesky(
             unpack(self.counts @ self.triangles / self.counts.sum(), self.means.shape[1], 1)
         )
 
     def full_model(self) -> SpamGmm:
+        """Return the full-covariance model that has exactly these parameters."""
         precisions = np.concatenate(
             blocks(lambda rows: np.linalg.inv(self.covariances(rows)), len(self.means), BLOCK)
         )
@@ -86,9 +89,9 @@ class CovarianceStats:
 
 
 def frobenius_basis(targets: CovarianceStats, size: int) -> Array:
-    """The modified Frobenius basis: the mean precision, and then their principal directions.
+    """Return the modified Frobenius basis: the mean precision, then `size` principal directions.
 
-    The PCA is weighted by count, and done where the average covariance is the identity.
+    The PCA of the precisions is weighted by count, in a space whose average covariance is I.
     """
     factor, dim = targets.whitener(), targets.means.shape[1]
     lengths = np.sqrt(pack(np.ones((dim, dim))))  # Makes a vector's norm its matrix's.
@@ -107,8 +110,11 @@ def frobenius_basis(targets: CovarianceStats, size: int) -> Array:
 
 
 def _curvatures(packed: Array, covariances: Array) -> tuple[Array, Array]:
-    """For each Gaussian, the metric that its variances give to matrices, and the basis's Gram
-    matrix in it, inverted. That is close to the inverse of the score's Hessian at its optimum."""
+    """Return each Gaussian's metric on matrices, and the basis's inverse Gram matrix in it.
+
+    The metric comes from the Gaussian's variances. The inverse is close to that of the score's
+    Hessian at its optimum.
+    """
     dim = covariances.shape[1]
     rows, columns = np.tril_indices(dim)
     variances = np.einsum("gii->gi", covariances)
@@ -124,9 +130,11 @@ def _curvatures(packed: Array, covariances: Array) -> tuple[Array, Array]:
 def fit_coefficients(
     targets: CovarianceStats, basis: Array, start: Array | None, iterations: int
 ) -> Array:
-    """Preconditioned conjugate gradients, with a damped Newton step along each direction.
+    """Return each Gaussian's maximum-likelihood coefficients for a fixed basis.
 
-    With no `start`, each Gaussian starts from the least-squares fit to its own precision.
+    The method is preconditioned conjugate gradients, with a damped Newton step along each
+    direction. With no `start`, each Gaussian starts from the least-squares fit to its own
+    precision.
     """
     flat, packed = basis[1:].reshape(len(basis) - 1, -1), pack(basis[1:])
 
@@ -174,8 +182,10 @@ def fit_coefficients(
 
 
 def total_score(targets: CovarianceStats, basis: Array, values: Array) -> float:
-    """The part of the EM bound that the precisions affect, per frame; minus infinity if one is not
-    positive definite."""
+    """Return the part of the EM bound that the precisions affect, per frame.
+
+    `values` are the coefficients. Returns minus infinity if a precision is not positive definite.
+    """
 
     def score(rows: slice) -> float:
         precisions = basis[0] + np.tensordot(values[rows], basis[1:], 1)
@@ -192,7 +202,7 @@ def total_score(targets: CovarianceStats, basis: Array, values: Array) -> float:
 
 
 def refine_basis(targets: CovarianceStats, basis: Array, values: Array) -> Array:
-    """One step of maximum likelihood on the basis, with the coefficients held."""
+    """Return the basis after one step of maximum likelihood, with the coefficients held."""
     design = np.column_stack([np.ones(len(values)), values])
 
     def slope(rows: slice) -> Array:

@@ -16,9 +16,9 @@ ALL = MEANS | VARIANCES | WEIGHTS | TRANSITIONS
 
 @dataclass(eq=False)
 class GmmStats:
-    """For each Gaussian, the sum over frames of gamma and of gamma * phi, in float64.
+    """Each Gaussian's accumulated occupancy gamma, and its sum of gamma * phi, in float64.
 
-    For a diagonal model, `sums` is [sum of y, sum of y^2].
+    Phi is the expanded features. For a diagonal model, `sums` is [sum of y, sum of y^2].
     """
 
     offsets: Ints
@@ -31,6 +31,7 @@ class GmmStats:
 
     @classmethod
     def zeros(cls, gmm: Mixtures, width: int | None = None) -> "GmmStats":
+        """Return empty statistics for `gmm`. `width` replaces its expanded dimension."""
         shape = gmm.num_gaussians, gmm.expanded_dim if width is None else width
         sums = aligned(shape, np.float64, zeroed=True)
         return cls(gmm.offsets, np.zeros(gmm.num_gaussians), sums)
@@ -44,12 +45,12 @@ class GmmStats:
         scores.accumulate(weights, phi, self.occupancy, self.sums)
 
     def halves(self, rows: slice | Array = slice(None)) -> tuple[Array, Array]:
-        """The sums of y and of y^2."""
+        """Return a diagonal model's sums of y and of y^2, as views."""
         dim = self.sums.shape[1] // 2
         return self.sums[rows, :dim], self.sums[rows, dim:]
 
     def moments(self, rows: slice | Array = slice(None)) -> tuple[Array, Array]:
-        """The ML means and variances; zero where there is no data."""
+        """Return the ML means and variances of these Gaussians, or zeros where there is no data."""
         count = self.occupancy[rows, None]
         scale = np.divide(1, count, out=np.zeros_like(count), where=count != 0)
         first, second = self.halves(rows)
@@ -57,13 +58,14 @@ class GmmStats:
         return means, second * scale - means * means
 
     def pooled(self) -> "GmmStats":
-        """With each mixture's Gaussians added together."""
+        """Return statistics with one Gaussian for each mixture: the sum of its Gaussians'."""
         occupancy, sums = (
             np.add.reduceat(each, self.offsets[:-1]) for each in (self.occupancy, self.sums)
         )
         return GmmStats(np.arange(len(self.offsets), dtype=np.int32), occupancy, sums)
 
     def check_fits(self, other: "GmmStats | Mixtures") -> None:
+        """Raise KaldiError unless `other` has the same mixture sizes and dimension."""
         width = other.sums.shape[1] if isinstance(other, GmmStats) else other.expanded_dim
         if not np.array_equal(self.offsets, other.offsets) or self.sums.shape[1] != width:
             raise KaldiError(
@@ -85,19 +87,20 @@ class GmmStats:
         return self
 
     def plus(self, scale: float | Array, other: "GmmStats") -> "GmmStats":
-        """These, and `scale` times the other's counts and sums. `scale` may be one per Gaussian."""
+        """Return these counts and sums plus `scale` (one, or one per Gaussian) times `other`'s."""
         other.check_fits(self)
         sums = np.reshape(scale, (-1, 1)) * other.sums
         sums += self.sums
         return replace(self, occupancy=self.occupancy + scale * other.occupancy, sums=sums)
 
     def _compact(self) -> tuple[Callable[..., "GmmStats"], tuple[object, ...]]:
-        """For a job's result: the rows of the sums that have data, in single precision."""
+        """Pickle as a job's result: only the rows of the sums that have data, in float32."""
         used = self.sums.any(axis=1)
         return _spread, (vars(self) | {"sums": self.sums.astype(np.float32)[used]}, used)
 
     @classmethod
     def read(cls, source: Name) -> "GmmStats":
+        """Read Kaldi's accumulator file for a diagonal model."""
         offsets, flags, dim, occupancy, *halves, counts, loglike, frames = _core.read_gmm_stats(
             source
         )
@@ -110,6 +113,7 @@ class GmmStats:
         return cls(offsets, occupancy, sums, loglike, frames, counts, flags)
 
     def write(self, target: Name, binary: bool = True) -> None:
+        """Write Kaldi's accumulator file, with the sums that `flags` asks for."""
         first, second = self.halves()
         _core.write_gmm_stats(
             target,
@@ -133,7 +137,7 @@ def _spread(fields: dict[str, Any], used: Array) -> GmmStats:
 
 
 def parse_flags(text: str) -> int:
-    """Kaldi's --update-flags: letters from "mvwt", or "a" for all."""
+    """Return the bit mask for Kaldi's --update-flags: letters from "mvwt", or "a" for all."""
     letters = {"m": MEANS, "v": VARIANCES, "w": WEIGHTS, "t": TRANSITIONS, "a": ALL}
     flags = 0
     for letter in text:

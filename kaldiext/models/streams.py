@@ -7,13 +7,13 @@ from kaldiext.models.diagonal import DiagGmm
 
 
 def join_streams(first: DiagGmm, second: DiagGmm) -> DiagGmm:
-    """Both have the same Gaussians, and `first` gives their weights."""
+    """Concatenate the dimensions of two models of the same Gaussians, with `first`'s weights."""
     means, variances = map(np.hstack, zip(first.moments(), second.moments(), strict=True))
     return DiagGmm(first.weights, means, variances, first.offsets)
 
 
 def split_streams(gmm: DiagGmm, dim: int) -> tuple[DiagGmm, DiagGmm]:
-    """The first `dim` dimensions, and the rest."""
+    """Split a model into one of its first `dim` dimensions and one of the rest."""
     means, variances = gmm.moments()
     first, second = (
         DiagGmm(gmm.weights, means[:, part], variances[:, part], gmm.offsets)
@@ -23,12 +23,12 @@ def split_streams(gmm: DiagGmm, dim: int) -> tuple[DiagGmm, DiagGmm]:
 
 
 def with_centres(gmm: DiagGmm, centres: Array, weight: float) -> DiagGmm:
-    """Adds -weight |z - centres[pdf]|^2 / 2 to each log-likelihood, for further features z."""
+    """Append a stream for features z, whose log-likelihood is -weight |z - centres[pdf]|^2 / 2."""
     means = np.repeat(centres, np.diff(gmm.offsets), axis=0)
     second = DiagGmm(gmm.weights, means, np.full_like(means, 1 / weight), gmm.offsets)
     return join_streams(gmm, second)
 
 
 def centres_of(gmm: DiagGmm, dim: int) -> Array:
-    """What with_centres was given, for a model of `dim` dimensions."""
+    """Return the pdfs' centres that `with_centres` appended to a model of `dim` dimensions."""
     return gmm.moments(gmm.offsets[:-1])[0][:, dim:]

@@ -8,7 +8,10 @@ from kaldiext.neural.time_delay import TimeDelay
 
 
 class Beside(Transform):
-    """y = [base(x), network(x)]. With no base, the first part is x itself."""
+    """A transform that appends a network's outputs to the features: [base(x), network(x)].
+
+    With no base, the first part is x itself.
+    """
 
     version = 2
 

@@ -9,6 +9,7 @@ from kaldiext.neural.network import Network, window_rows
 
 
 def check_device(name: str) -> None:
+    """Raise KaldiError unless PyTorch can use the named device."""
     try:
         torch.zeros(1, device=name)
     except (RuntimeError, AssertionError) as error:
@@ -16,7 +17,10 @@ def check_device(name: str) -> None:
 
 
 class Trainable(torch.nn.Module):
-    """Inputs are divided by `spread` inside, which Network has folded into its first layer."""
+    """A Network as a PyTorch module, for training.
+
+    The module divides its inputs by `spread`, which a Network has folded into its first layer.
+    """
 
     def __init__(self, network: Network, spread: Array, dropout: float, device: str) -> None:
         super().__init__()
@@ -33,10 +37,11 @@ class Trainable(torch.nn.Module):
         )
 
     def tensor(self, array: Array) -> torch.Tensor:
+        """Return the array as a tensor on the module's device."""
         return torch.from_numpy(array).to(self._device)
 
     def inputs(self, frames: Frames) -> tuple[torch.Tensor, torch.Tensor]:
-        """The scaled features, and the rows of each frame's window."""
+        """Return `forward`'s arguments: the scaled features, and each frame's window of rows."""
         return self.tensor(frames.x / self._spread), self.tensor(
             window_rows(frames.offsets, self._context)
         )
@@ -55,6 +60,7 @@ class Trainable(torch.nn.Module):
         return values
 
     def export(self) -> Network:
+        """Return the current weights as a Network, which needs no PyTorch."""
         weights, biases = (
             [p.detach().cpu().numpy() for p in group] for group in (self.weights, self.biases)
         )

@@ -12,7 +12,7 @@ _A, _B, _C = 3.4445, -4.775, 2.0315  # A singular value s becomes A s + B s^3 + 
 
 
 def orthogonalised(matrix: torch.Tensor) -> torch.Tensor:
-    """With the same singular vectors, and values of about 1 for all but the least."""
+    """Return a matrix with the same singular vectors, and all but the least values near 1."""
     if len(matrix) > matrix.shape[1]:
         return orthogonalised(matrix.T).T
     x = matrix / (matrix.norm() + 1e-20)
@@ -23,12 +23,15 @@ def orthogonalised(matrix: torch.Tensor) -> torch.Tensor:
 
 
 class Muon:
+    """An optimiser of weight matrices that orthogonalises each step of Nesterov momentum."""
+
     def __init__(self, matrices: Iterable[torch.Tensor], weight_decay: float) -> None:
         self._pairs = [(matrix, torch.zeros_like(matrix)) for matrix in matrices]
         self._weight_decay = weight_decay
 
     @torch.no_grad()
     def step(self, rate: float) -> None:
+        """Update the matrices in place from their gradients, at the learning rate `rate`."""
         for matrix, mean in self._pairs:
             assert matrix.grad is not None
             mean.lerp_(matrix.grad, 1 - _MOMENTUM)

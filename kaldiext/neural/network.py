@@ -13,16 +13,17 @@ ACTIVATIONS = ("tanh", "relu")
 
 
 def window_rows(offsets: Array, context: int) -> Array:
-    """For each frame, the rows from `context` before it to as many after, with edges repeated."""
+    """Return each frame's rows within `context` on each side, repeating utterances' edges."""
     lengths = np.diff(offsets)
     first, last = (np.repeat(edge, lengths)[:, None] for edge in (offsets[:-1], offsets[1:] - 1))
     return np.clip(np.arange(offsets[-1])[:, None] + np.arange(-context, context + 1), first, last)
 
 
 class Network(Transform):
-    """offsets(t) = layers of x(t - context) ... x(t + context). All but the last are nonlinear.
+    """A feed-forward network that computes each frame's offset from a window of frames.
 
-    Each layer is (weights, bias), with weights of (inputs, outputs).
+    The window is x(t - context) ... x(t + context). Each layer is (weights, bias), with weights of
+    (inputs, outputs). All but the last are nonlinear.
     """
 
     def __init__(
@@ -51,7 +52,10 @@ class Network(Transform):
         activation: str,
         random: "np.random.Generator",
     ) -> "Network":
-        """Hidden layers at random, for features with these deviations, and offsets of zero."""
+        """Return a network with random hidden layers, whose offsets start at zero.
+
+        `spread` is the standard deviation of each feature.
+        """
         sizes = [(2 * context + 1) * len(spread), *[width] * depth]
         weights = [random.standard_normal(shape) / np.sqrt(shape[0]) for shape in pairwise(sizes)]
         weights[0] /= np.tile(spread, 2 * context + 1)[:, None]
@@ -59,7 +63,7 @@ class Network(Transform):
         return cls([(w, np.zeros(w.shape[1])) for w in weights], context, activation)
 
     def grown(self, random: "np.random.Generator") -> "Network":
-        """With one more hidden layer, which starts close to passing its input on."""
+        """Return a copy with one more hidden layer, whose weights start near the identity."""
         width = len(self.layers[-1][0])
         new = np.eye(width) + 0.1 * random.standard_normal((width, width)) / np.sqrt(width)
         return Network(
@@ -102,6 +106,7 @@ class Network(Transform):
 
     @classmethod
     def from_layer(cls, header: dict[str, Any], arrays: dict[str, Array]) -> "Network":
+        """Rebuild the network from the header and arrays that `stored_layers` gave."""
         layers = [(arrays[f"weights{i}"], arrays[f"bias{i}"]) for i in range(header["depth"])]
         return cls(layers, int(header["context"]), header["activation"])
 

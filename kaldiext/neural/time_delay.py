@@ -24,17 +24,19 @@ _BLOCK = 1024  # Groups that are computed together.
 
 
 class Hidden(NamedTuple):
+    """The parameters of a hidden layer: an affine map, and the normalisation after its ReLU."""
+
     weights: Array  #: (inputs, units)
     bias: Array
-    mean: Array  #: Of each unit, after the relu.
+    mean: Array  #: Each unit's mean after the ReLU.
     deviation: Array
 
 
 def layout(offsets: Ints, reach: int) -> tuple[Array, Array]:
-    """Lays utterances end to end, with their edges repeated for `reach` groups on either side.
+    """Lay utterances end to end in groups, with their edges repeated for `reach` groups.
 
-    It returns the frames of each group, (groups, GROUP), and each frame's place among the outputs.
-    Those lack `reach` groups at either end.
+    Returns the frames of each group, (groups, GROUP), and each frame's place among the outputs.
+    The outputs lack `reach` groups at either end.
     """
     lengths = np.diff(offsets)
     sizes = GROUP * (-(-lengths // GROUP) + 2 * reach)
@@ -47,8 +49,10 @@ def layout(offsets: Ints, reach: int) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class TimeDelay:
+    """The parameters and the NumPy forward pass of a time-delay network (TDNN)."""
+
     spread: Array  #: The features are divided by this.
-    delays: Sequence[int]  #: In groups, for each hidden layer but the first.
+    delays: Sequence[int]  #: The delay, in groups, of each hidden layer but the first.
     hidden: Sequence[Hidden]
     output: Array  #: (units, GROUP * outputs)
     output_bias: Array
@@ -73,7 +77,7 @@ class TimeDelay:
     def random(
         cls, spread: Array, layers: int, width: int, outputs: int, random: "np.random.Generator"
     ) -> "TimeDelay":
-        """The lower half of the layers look one group away, and the upper half two."""
+        """Return a random network. Its lower layers have a delay of one group, the upper two."""
 
         def weights(rows: int, columns: int = width) -> Array:
             return (random.standard_normal((rows, columns)) / np.sqrt(3 * rows)).astype(np.float32)
@@ -90,10 +94,12 @@ class TimeDelay:
 
     @property
     def outputs(self) -> int:
+        """The number of outputs for each frame."""
         return len(self.output_bias) // GROUP
 
     @property
     def reach(self) -> int:
+        """The number of groups on either side that an output depends on."""
         return sum(self.delays)
 
     def _run(self, values: Array) -> Array:
@@ -109,7 +115,7 @@ class TimeDelay:
         return np.asarray(values @ self.output + self.output_bias)
 
     def forward(self, frames: Frames) -> Array:
-        """(frames, outputs), in float32."""
+        """Return the network's outputs for a batch: (frames, outputs), in float32."""
         rows, places = layout(frames.offsets, self.reach)
         x, count = frames.x / self.spread, len(rows) - 2 * self.reach
         result = np.empty((count, GROUP * self.outputs), np.float32)
@@ -119,6 +125,7 @@ class TimeDelay:
         return np.asarray(result.reshape(-1, self.outputs)[places])
 
     def stored(self) -> Layer:
+        """Return the header and the arrays that store the network in a file."""
         arrays = {"spread": self.spread, "output": self.output, "output_bias": self.output_bias}
         for i, layer in enumerate(self.hidden):
             arrays |= {f"{name}{i}": array for name, array in layer._asdict().items()}
@@ -126,6 +133,7 @@ class TimeDelay:
 
     @classmethod
     def from_layer(cls, header: dict[str, Any], arrays: dict[str, Array]) -> "TimeDelay":
+        """Rebuild the network from the header and arrays that `stored` gave."""
         delays = [int(delay) for delay in header["delays"]]
         hidden = [
             Hidden(*(arrays[f"{name}{i}"] for name in Hidden._fields))

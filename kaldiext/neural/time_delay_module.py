@@ -15,9 +15,10 @@ _MOMENTUM = 0.02
 
 
 class TrainableTimeDelay(torch.nn.Module):
-    """A pdf's log-likelihood is -|outputs - centre|^2 / 2, less what all pdfs share.
+    """A TimeDelay network and a centre for each pdf, as a PyTorch module for training.
 
-    In training mode, each batch is normalised by its own moments, and units are dropped out.
+    A pdf's log-likelihood is -|outputs - centre|^2 / 2, less what all pdfs share. In training mode,
+    each batch is normalised by its own moments, and units are dropped out.
     """
 
     def __init__(self, network: TimeDelay, centres: Array, dropout: float, device: str) -> None:
@@ -36,10 +37,11 @@ class TrainableTimeDelay(torch.nn.Module):
         return torch.tensor(array, dtype=torch.float32, device=self._device)
 
     def tensor(self, array: Array) -> torch.Tensor:
+        """Return the array as a tensor on the module's device."""
         return torch.from_numpy(np.ascontiguousarray(array)).to(self._device)
 
     def forward(self, groups: torch.Tensor) -> torch.Tensor:
-        """From scaled features, (time, sequences, GROUP * dim), to (frames, outputs).
+        """Map scaled features, (time, sequences, GROUP * dim), to outputs, (frames, outputs).
 
         Frames are ordered by time, sequence and place in the group. Time has lost the reach at
         either end.
@@ -64,11 +66,11 @@ class TrainableTimeDelay(torch.nn.Module):
         return torch.addmm(self.output_bias, values, self.output).view(-1, self._network.outputs)
 
     def loglikes(self, outputs: torch.Tensor, offsets: torch.Tensor) -> torch.Tensor:
-        """(frames, pdfs), with `offsets` added for each pdf."""
+        """Return the outputs' log-likelihoods, (frames, pdfs), plus each pdf's `offsets`."""
         return torch.addmm(offsets - self.centres.square().sum(1) / 2, outputs, self.centres.T)
 
     def export(self) -> tuple[TimeDelay, Array]:
-        """The network and the centres."""
+        """Return the network and the centres in NumPy. Raises KaldiError if training diverged."""
 
         def array(tensor: torch.Tensor) -> Array:
             if not tensor.isfinite().all():

@@ -7,6 +7,8 @@ from kaldiext import _core
 
 
 class Word(NamedTuple):
+    """A recognised word's id, with its times and its confidence."""
+
     word: int
     start: float  #: In frames.
     end: float
@@ -16,15 +18,18 @@ class Word(NamedTuple):
 def decode_words(
     systems: Sequence[tuple[_core.WordLattice, float]], lm_weight: float, minimise: bool = True
 ) -> list[Word]:
-    """The words of least expected error, or else those of the first lattice's best path.
+    """Return the words of least expected error, or unless `minimise` the best path's.
 
-    Several lattices, each with its weight, are combined.
+    `systems` are lattices with their weights, and are combined. The best path is the first one's.
     """
     return network_words(_core.confusion_network(list(systems), 1 / lm_weight, minimise).bins)
 
 
 def network_words(bins: Sequence[Sequence[_core.ConfusionEntry]], gaps: bool = False) -> list[Word]:
-    """The first word of each bin. With `gaps`, a bin that chooses no word gives word 0."""
+    """Return the first word of each bin of a confusion network.
+
+    A bin that chooses no word is left out, or with `gaps` gives word 0.
+    """
     words: list[Word] = []
     for word, posterior, start, end in (entries[0] for entries in bins):
         if word or gaps:  # Times are means over paths, so neighbours can overlap a little.

@@ -11,7 +11,7 @@ from kaldiext.scoring.confusion import Word
 
 
 class Place(NamedTuple):
-    """Where an utterance is."""
+    """The file, channel and start time of an utterance in its recording."""
 
     file: str
     channel: str
@@ -28,7 +28,10 @@ def _lines_for(
 
 
 def read_places(data: Path, keys: Collection[str]) -> dict[str, Place]:
-    """By the data's segments and reco2file_and_channel. Without them an utterance is a file."""
+    """Read where each utterance is, from the data's segments and reco2file_and_channel.
+
+    Without those files, each utterance is a file of its own.
+    """
     places = {key: Place(key, "1", 0.0) for key in keys}
     if (path := data / "segments").exists():
         for key, (recording, start, _, *channel) in _lines_for(path, 3, keys, 1).items():
@@ -43,7 +46,7 @@ def read_places(data: Path, keys: Collection[str]) -> dict[str, Place]:
 
 
 def time_digits(shift: float) -> int:
-    """Decimal places, as Kaldi's programs choose them for this frame shift."""
+    """Return the decimal places of CTM times, as Kaldi chooses them for this frame shift."""
     return 2 if shift > 0.01 else 3
 
 
@@ -52,9 +55,10 @@ def format_ctm(
     shift: float,
     confidences: bool = True,
 ) -> str:
-    """From each utterance's place, words and their spellings. `shift` is in seconds a frame.
+    """Return CTM text for utterances, each given as its place, its words and their spellings.
 
-    The lines are in the order that sclite needs: by file, channel and time.
+    `shift` is in seconds a frame. The lines are in the order that sclite needs: by file, channel
+    and time.
     """
     digits = 2 if confidences else time_digits(shift)
     rows = [

@@ -13,6 +13,7 @@ Alignments = Mapping[str, list[Edit]]
 
 
 def _counts(edits: list[Edit]) -> list[int]:
+    """Return the numbers of correct, substituted, inserted and deleted words."""
     return [sum(edit.kind == kind for edit in edits) for kind in "CSID"]
 
 
@@ -74,7 +75,7 @@ def details(
     hypotheses: Mapping[str, list[str]],
     speakers: Mapping[str, str],
 ) -> dict[str, str]:
-    """Each file's name and text, over the utterances that have both transcripts."""
+    """Return each wer_details file's text by name, over the utterances with both transcripts."""
     alignments = {
         key: align_words(words, hypotheses[key])
         for key, words in references.items()

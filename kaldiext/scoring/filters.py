@@ -14,11 +14,16 @@ Transcripts = dict[str, list[str]]
 
 @dataclass(frozen=True)
 class Filter:
-    program: str = ""  #: With none, transcripts pass unchanged.
+    """Passes transcripts through a recipe's program, such as local/wer_output_filter."""
+
+    program: str = ""  #: The program's path. If it is empty, transcripts pass unchanged.
 
     @classmethod
     def find(cls, side: Literal["ref", "hyp"], warn: Callable[[str], None]) -> "Filter":
-        """Kaldi's scoring looks in the current folder, for one side's own filter first."""
+        """Find the references' or hypotheses' filter under the current folder, as Kaldi does.
+
+        The side's own filter is preferred to the shared one.
+        """
         for program in (f"local/wer_{side}_filter", "local/wer_output_filter"):
             if os.access(program, os.X_OK):
                 return cls(program)

@@ -1,4 +1,4 @@
-"""From lattices to words."""
+"""Decoding word lattices into timed words, for scoring."""
 
 from collections.abc import Callable, Sequence
 
@@ -12,7 +12,10 @@ Systems = Sequence[tuple[_core.WordLattice, float]]
 
 
 def words_at(systems: Systems, setting: Setting, minimise: bool = True) -> list[Word]:
-    """The words of least expected error, or else those of the first system's best path."""
+    """Decode an utterance's lattices at one LM weight and insertion penalty.
+
+    Returns the words of least expected error, or unless `minimise` the first system's best path.
+    """
     weight, penalty = setting.numbers
     return decode_words([(each.penalised(penalty), w) for each, w in systems], weight, minimise)
 
@@ -23,7 +26,10 @@ def timed_lattice(
     lexicon: _core.Lexicon,
     warn: Callable[[str], None],
 ) -> _core.WordLattice:
-    """The lattice with each word at its own time, which a compact lattice's arcs do not give."""
+    """Return the lattice with each word at its own time, which a compact lattice does not give.
+
+    If the words cannot be aligned with the lexicon, it warns and returns rough times.
+    """
     try:
         return _core.WordLattice(lattice, transitions, lexicon)
     except BadUtterance as error:

@@ -12,7 +12,7 @@ from kaldiext.base import Array
 
 @dataclass(frozen=True)
 class Errors:
-    """Error counts, which add."""
+    """Counts of words, sentences and their errors, which can be added together."""
 
     words: int = 0
     insertions: int = 0
@@ -28,14 +28,14 @@ class Errors:
 
     @property
     def wer(self) -> float:
-        """In percent."""
+        """The word error rate in percent, or NaN if there are no reference words."""
         return 100 * self.errors / self.words if self.words else float("nan")
 
     def __add__(self, other: "Errors") -> "Errors":
         return total([self, other])
 
     def __str__(self) -> str:
-        """The first line of Kaldi's compute-wer."""
+        """Return the first line that Kaldi's compute-wer prints."""
         kinds = f"{self.insertions} ins, {self.deletions} del, {self.substitutions} sub"
         partial = " [PARTIAL]" if self.absent else ""
         return f"%WER {self.wer:.2f} [ {self.errors} / {self.words}, {kinds} ]{partial}"
@@ -47,18 +47,21 @@ def _as_ids(*transcripts: Sequence[Hashable]) -> list[list[int]]:
 
 
 def count_errors(reference: Sequence[Hashable], hypothesis: Sequence[Hashable]) -> Errors:
-    """The edit distance between two transcripts, by kind of edit."""
+    """Return the edit distance between two transcripts, by kind of edit."""
     a, b = _as_ids(reference, hypothesis)
     return Errors(len(a), *_core.edit_distance(a, b), 1, int(a != b))
 
 
 class Edit(NamedTuple):
+    """One position in the alignment of a reference with a hypothesis."""
+
     kind: str  #: C for correct, S, I or D.
     reference: str  #: Empty for an insertion.
     hypothesis: str  #: Empty for a deletion.
 
 
 def align_words(reference: Sequence[str], hypothesis: Sequence[str]) -> list[Edit]:
+    """Align two transcripts by least edit distance."""
     ours, theirs = iter(reference), iter(hypothesis)
     return [
         Edit(kind, "" if kind == "I" else next(ours), "" if kind == "D" else next(theirs))
@@ -67,11 +70,12 @@ def align_words(reference: Sequence[str], hypothesis: Sequence[str]) -> list[Edi
 
 
 def total(counts: Iterable[Errors]) -> Errors:
+    """Return the sum of the error counts."""
     return Errors(*map(sum, zip(*(vars(each).values() for each in counts), strict=True)))
 
 
 def report(errors: Errors) -> str:
-    """All that compute-wer prints."""
+    """Return the three lines that Kaldi's compute-wer prints."""
     rate = 100 * errors.wrong_sentences / errors.sentences if errors.sentences else float("nan")
     return (
         f"{errors}\n%SER {rate:.2f} [ {errors.wrong_sentences} / {errors.sentences} ]\n"
@@ -80,7 +84,7 @@ def report(errors: Errors) -> str:
 
 
 def resample(errors: Array, words: Array) -> Array:
-    """The error rate, in percent, of each of 2,000 draws of as many utterances with replacement."""
+    """Return the error rates, in percent, of 2,000 bootstrap samples of the utterances."""
     random = np.random.default_rng(0)
     step = max(1, (1 << 18) // len(words))  # Draws at a time.
     shapes = ((min(step, 2000 - first), len(words)) for first in range(0, 2000, step))
@@ -89,7 +93,7 @@ def resample(errors: Array, words: Array) -> Array:
 
 
 def bootstrap(errors: Array, words: Array, baseline: Array | None = None) -> tuple[float, float]:
-    """A 95% interval in percent on the WER, or on its change from a baseline.
+    """Return a 95% interval, in percent, on the WER or on its change from a baseline.
 
     Each array has a count for each utterance. The utterances are resampled, and with a baseline
     both systems get the same samples.
