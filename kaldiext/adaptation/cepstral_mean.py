@@ -58,9 +58,8 @@ class MeanEstimator:
             moved = y + offset @ response
             posteriors = self._posteriors(moved) if iteration else posteriors
             counts = posteriors.sum(axis=0)
-            pull = (self._precisions * (counts[:, None] * self._means - posteriors.T @ moved)).sum(
-                0
-            )
+            residuals = counts[:, None] * self._means - posteriors.T @ moved
+            pull = (self._precisions * residuals).sum(0)
             curvature = response * (counts @ self._precisions) @ response.T
             offset += np.linalg.solve(curvature + _PRIOR * np.eye(len(offset)), response @ pull)
         return offset

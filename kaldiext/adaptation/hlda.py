@@ -48,9 +48,8 @@ def hlda_problem(matrix: Array, gmm: DiagGmm, moments: Moments, total: Array) ->
     counts, size = moments.gaussians.occupancy, len(matrix)
     seen = counts > 1e-6
     means = moments.gaussians.sums[seen] / counts[seen, None]
-    within = moments.scatters - weighted_scatters(
-        means, counts[seen, None] * coefficients(gmm)[seen]
-    )
+    weights = counts[seen, None] * coefficients(gmm)[seen]
+    within = moments.scatters - weighted_scatters(means, weights)
     nuisance = np.einsum("ij,jk,ik->i", matrix[gmm.dim :], total, matrix[gmm.dim :])
     quadratic = np.concatenate(
         [within[:, :size, :size], moments.count * total / nuisance[:, None, None]]

@@ -69,9 +69,8 @@ def estimate_mllr(
         if counts[node] >= max(min_count, 1):
             above = max(parent, 0)
             # The small ridge keeps the prior where too few Gaussians were seen to fix a direction.
-            ridge = (
-                1e-9 * np.einsum("ijj->i", quadratic[node])[:, None, None] / dim * np.eye(dim + 1)
-            )
+            traces = np.einsum("ijj->i", quadratic[node])
+            ridge = 1e-9 * traces[:, None, None] / dim * np.eye(dim + 1)
             curvature = quadratic[node] + prior_frames / counts[above] * quadratic[above] + ridge
             slope = linear[node] - np.einsum("ijk,ik->ij", quadratic[node], prior)
             transforms[node] = prior + np.linalg.solve(curvature, slope[..., None])[..., 0]

@@ -34,10 +34,9 @@ def weighted_scatters(x: Array, weights: Array) -> Array:
     packed = np.zeros((weights.shape[1], dim + dim * (dim + 1) // 2 + 1))
     step = max(256, (1 << 19) // packed.shape[1])
     for first in range(0, len(x), step):
-        block = weights[first : first + step].astype(np.float32, copy=False)
-        packed[:, :-1] += block.T @ _core.project_expanded(
-            (x[first : first + step], OUTER), _NO_WEIGHTS
-        )
+        rows = slice(first, first + step)
+        block = weights[rows].astype(np.float32, copy=False)
+        packed[:, :-1] += block.T @ _core.project_expanded((x[rows], OUTER), _NO_WEIGHTS)
     packed[:, -1] = weights.sum(axis=0, dtype=np.float64)
     return packed[:, _places(dim)]
 
@@ -63,10 +62,8 @@ class Moments:
     def zeros(cls, gmm: Mixtures, dim: int | None = None) -> "Moments":
         """Return empty statistics for frames of dimension `dim`, by default the model's."""
         dim = dim or gmm.dim
-        return cls(
-            np.zeros((gmm.parameters.shape[1] - gmm.dim, dim + 1, dim + 1)),
-            GmmStats.zeros(gmm, dim),
-        )
+        scatters = np.zeros((gmm.parameters.shape[1] - gmm.dim, dim + 1, dim + 1))
+        return cls(scatters, GmmStats.zeros(gmm, dim))
 
     @property
     def count(self) -> float:

@@ -60,11 +60,6 @@ class JointProblem:
             value, gradient = self.value_and_gradient(matrix_at(point))
             return -value / self.count, -(left.T @ gradient[:, free] @ right.T).ravel() / self.count
 
-        found = minimize(
-            loss,
-            np.zeros(dim * free.sum()),
-            jac=True,
-            method="L-BFGS-B",
-            options={"maxiter": iterations},
-        )
+        origin = np.zeros(dim * free.sum())
+        found = minimize(loss, origin, jac=True, method="L-BFGS-B", options={"maxiter": iterations})
         return matrix_at(found.x)

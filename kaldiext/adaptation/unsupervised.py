@@ -168,9 +168,8 @@ class Adapter:
         if settings.full_variance and adapted.means is not None:
             gmm = diagonal(self._own_model(adapted))
             problem = variance_problem(gmm, self._moments(adapted, blocks))
-            adapted = replace(
-                adapted, variances=problem.solve() if problem.is_well_posed() else None
-            )
+            if problem.is_well_posed():
+                adapted = replace(adapted, variances=problem.solve())
         return adapted
 
     def _gather(
@@ -205,10 +204,8 @@ class Adapter:
         return replace(adapted, features=features, frames=problem.count)
 
     def _mllr_step(self, adapted: SpeakerAdaptation, blocks: Blocks) -> SpeakerAdaptation:
-        start, least = (
-            partial(GmmStats.zeros, self._gmm, self._gmm.dim),
-            self._settings.min_class_frames,
-        )
+        start = partial(GmmStats.zeros, self._gmm, self._gmm.dim)
+        least = self._settings.min_class_frames
         stats = self._gather(adapted, blocks, start, lambda own, s, w, y: own.add(s, w, (y, PLAIN)))
         frames = float(stats.occupancy.sum())
         if frames < MIN_FRAMES:

@@ -104,7 +104,7 @@ class Weights:
     @property
     def signed(self) -> Array:
         """Each pair's numerator less its denominator, which is d objective / d (kappa loglike)."""
-        return np.asarray(self.numerator - self.denominator)
+        return self.numerator - self.denominator
 
 
 def apply_criterion(

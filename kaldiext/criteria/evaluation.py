@@ -39,13 +39,8 @@ def evaluate(
     criterion, transitions = criterion or Criterion(), model.transitions
     y, reference = as_array(features, 2), as_array(alignment, 1, integers=True)
     check_values(y)
-    batch = compile_one(
-        transitions,
-        lattice.core.copy(),
-        accuracy_measure(criterion, transitions),
-        reference,
-        len(y),
-    )
+    core, measure = lattice.core.copy(), accuracy_measure(criterion, transitions)
+    batch = compile_one(transitions, core, measure, reference, len(y))
     scores, _ = model.gmm.score(batch.pairs, y)
     weights = apply_criterion(criterion, batch, scores.loglikes)
     slots = weights.slots
@@ -69,8 +64,5 @@ def lattice_posteriors(lattice: Lattice, acoustic_scale: float = 1.0, lm_scale: 
     if not abs(acoustic_scale) + abs(lm_scale) < float("inf"):
         raise KaldiError("the scales must be finite")
     batch = compile_one(None, lattice.core.copy())
-    return sparse_posterior(
-        *slot_posterior(
-            batch, batch.forward_backward(OWN_COSTS, acoustic_scale, lm_scale).slot_weights
-        )
-    )
+    slots = batch.forward_backward(OWN_COSTS, acoustic_scale, lm_scale).slot_weights
+    return sparse_posterior(*slot_posterior(batch, slots))

@@ -47,13 +47,11 @@ class FrameCompetitors:
         id_of_pdf = np.ones(gmm.num_pdfs, np.int32)
         id_of_pdf[transitions.pdfs[1:]] = np.arange(1, transitions.num_ids + 1)
         pooled = DiagGmm(np.maximum(gmm.weights, 1e-10), *gmm.moments())
-        selector, order = Selector.two_level(
-            pooled, GAUSSIANS, min(gmm.num_gaussians // 48 + 1, 1024), 12
-        )
+        centres = min(gmm.num_gaussians // 48 + 1, 1024)
+        selector, order = Selector.two_level(pooled, GAUSSIANS, centres, 12)
         ids = np.repeat(id_of_pdf, np.diff(gmm.offsets))[order]
-        return cls(
-            transitions, selector, ids, np.log(pdf_counts + 1).astype(np.float32), scale, stride
-        )
+        log_priors = np.log(pdf_counts + 1).astype(np.float32)
+        return cls(transitions, selector, ids, log_priors, scale, stride)
 
     def pairs(self, batch: Utterances) -> tuple[_core.Pairs, Ints]:
         """Return the (frame, pdf) pairs of the alignment and its competitors.
@@ -67,9 +65,8 @@ class FrameCompetitors:
             used = (np.arange(len(starts)) - starts) % self.stride == 0
             rows = used if self.stride > 1 else slice(None)
             alignment, best = clean.alignment[rows], self.selector.compute(clean.x[rows])[0]
-            ids = np.column_stack(
-                [alignment, np.where(best >= 0, self.ids[best], alignment[:, None])]
-            )
+            competitors = np.where(best >= 0, self.ids[best], alignment[:, None])
+            ids = np.column_stack([alignment, competitors])
             offsets = offsets_of(used * ids.shape[1])
             pairs, pair_of_id = _core.group_pairs(self.transitions, offsets, ids.ravel())
             aligned = np.full(len(used), -1, np.int32)

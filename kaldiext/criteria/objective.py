@@ -102,9 +102,8 @@ class Objective:
         scores, phi = gmm.score(lattices.pairs, y, rivals)
         term, objective = self._lattice_term(lattices, scores, cancel)
         units, frames = self.share * int(lattices.units.sum()), self.share * len(y)
-        scored = Scored(
-            gmm, y, phi, [term], Totals(objective, units, frames, scores.total(term.signed))
-        )
+        totals = Totals(objective, units, frames, scores.total(term.signed))
+        scored = Scored(gmm, y, phi, [term], totals)
         if self.competitors:
             pairs, aligned = self.competitors.pairs(batch)
             scores = _core.Scores(gmm.scorer, pairs, phi)
@@ -112,7 +111,7 @@ class Objective:
             weights *= self.share * self.competitor_weight
             positive = np.maximum(weights, 0)
             scored.terms.append(Term(scores, positive, positive - weights))
-            scored.totals.frame_term = self.share * self.competitor_weight * self.kappa * value
+            totals.frame_term = self.share * self.competitor_weight * self.kappa * value
         return scored
 
     def _lattice_term(
@@ -121,25 +120,16 @@ class Objective:
         scales = self.scales or ((self.kappa, self.criterion.lm_scale),)
         objective, parts = 0.0, []
         for kappa, lm_scale in scales:
-            weights = apply_criterion(
-                replace(self.criterion, acoustic_scale=kappa, lm_scale=lm_scale),
-                lattices,
-                scores.loglikes,
-                cancel,
-            )
+            criterion = replace(self.criterion, acoustic_scale=kappa, lm_scale=lm_scale)
+            weights = apply_criterion(criterion, lattices, scores.loglikes, cancel)
             objective += self.share / len(scales) * float(weights.objectives.sum())
             factor = self.share / len(scales) * kappa / self.kappa
-            parts.append(
-                [
-                    part if factor == 1 else factor * part
-                    for part in (weights.numerator, weights.denominator)
-                ]
-            )
+            both = weights.numerator, weights.denominator
+            parts.append([part if factor == 1 else factor * part for part in both])
         numerator, denominator = parts[0] if len(parts) == 1 else np.sum(parts, axis=0)
         if self.prune:
-            numerator, denominator = (
-                np.where(part < self.prune, 0, part) for part in (numerator, denominator)
-            )
+            numerator = np.where(numerator < self.prune, 0, numerator)
+            denominator = np.where(denominator < self.prune, 0, denominator)
         if self.rebalance:
             numerator, denominator = rebalance(lattices.pairs.frames, numerator, denominator)
         return Term(scores, numerator, denominator), objective

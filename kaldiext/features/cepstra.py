@@ -139,9 +139,8 @@ class Plp(SpectralFrontEnd):
         loudness = np.maximum(bands * hearing.astype(np.float32), 1e-30) ** self.compress_factor
         # An inverse cosine transform, in which the first and the last band stand for the ends too.
         steps = self.num_mel_bins + 1
-        basis = np.cos(
-            np.pi / steps * np.outer(np.arange(self.lpc_order + 1), np.arange(steps + 1))
-        )
+        lags = np.arange(self.lpc_order + 1)
+        basis = np.cos(np.pi / steps * np.outer(lags, np.arange(steps + 1)))
         basis[:, [1, -2]] += basis[:, [0, -1]] / 2
         cepstra = all_pole_cepstra(basis[:, 1:-1] / steps @ loudness.T)[: self.num_ceps].T
         scales = self.cepstral_scale * _lifter(self.num_ceps, self.cepstral_lifter)

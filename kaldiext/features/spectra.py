@@ -9,14 +9,7 @@ import numpy as np
 from kaldiext import _core
 from kaldiext.base import Array, BadUtterance, KaldiError
 from kaldiext.features.front_end import FrontEnd
-from kaldiext.runtime.options import (
-    FRACTION,
-    NOT_NEGATIVE,
-    POSITIVE,
-    NoEffect,
-    Range,
-    ignore,
-)
+from kaldiext.runtime.options import FRACTION, NOT_NEGATIVE, POSITIVE, NoEffect, Range, ignore
 from kaldiext.runtime.parallel import check_cancelled
 
 BLOCK = 240  # Frames whose spectra stay in the cache together.

@@ -48,6 +48,5 @@ class Spliced(Transform):
         return len(self.matrix)
 
     def forward(self, frames: Frames) -> Array:
-        return np.concatenate(
-            [affine(x, self.matrix, self.left, self.right) for x in frames.split(frames.x)]
-        )
+        utterances = frames.split(frames.x)
+        return np.concatenate([affine(x, self.matrix, self.left, self.right) for x in utterances])

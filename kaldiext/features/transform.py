@@ -137,9 +137,8 @@ class Transform(Parameters, ABC):
             for x in xs:
                 self.check_dim(x)
             frames = Frames.join(xs)
-            yield from zip(
-                (key for key, _ in batch), frames.split(self.forward(frames)), strict=True
-            )
+            keys = (key for key, _ in batch)
+            yield from zip(keys, frames.split(self.forward(frames)), strict=True)
 
 
 def same_transform(a: Transform, b: Transform) -> bool:

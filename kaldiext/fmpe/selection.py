@@ -53,14 +53,10 @@ class Selector(Parameters):
         order = np.argsort(labels, kind="stable").astype(np.int32)
         merged = merge_clusters(means, variances, ubm.weights, labels)
         size = merged.num_gaussians
-        clusters = Clusters(
-            without_priors(merged),
-            offsets_of(np.bincount(labels)),
-            searched or max(size // 20, min(size, 16)),
-        )
-        return cls(
-            DiagGmm(ubm.weights[order], means[order], variances[order]), count, clusters
-        ), order
+        searched = searched or max(size // 20, min(size, 16))
+        clusters = Clusters(without_priors(merged), offsets_of(np.bincount(labels)), searched)
+        reordered = DiagGmm(ubm.weights[order], means[order], variances[order])
+        return cls(reordered, count, clusters), order
 
     @cached_property
     def _cluster_scorer(self) -> _core.Scorer:

@@ -196,9 +196,8 @@ class Fmpe(Transform):
         """Build the transform from the contents of Kaldi's .fmpe file, which lacks `ngselect`."""
         ubm, contexts, post_scale, projection, scale = parts
         self = cls.__new__(cls)
-        self._set(
-            Selector(DiagGmm.from_arrays(ubm), ngselect), contexts, post_scale, scale, projection
-        )
+        selector = Selector(DiagGmm.from_arrays(ubm), ngselect)
+        self._set(selector, contexts, post_scale, scale, projection)
         return self
 
     def write(self, target: Name, *, binary: bool = True) -> None:
@@ -211,19 +210,14 @@ class Fmpe(Transform):
         clusters = self.selector.clusters
         header = {"type": "fmpe", "contexts": self.contexts, "post_scale": self.post_scale}
         header |= {"ngselect": self.selector.count, "offset_features": self.offset_features}
-        arrays = {
-            "projection": self.projection,
-            "scale": self.scale,
-            **_gmm_arrays("ubm", self.ubm),
-        }
+        arrays: dict[str, Array] = {"projection": self.projection, "scale": self.scale}
+        arrays |= _gmm_arrays("ubm", self.ubm)
         if self.context_weights is not None:
             arrays["context_weights"] = self.context_weights
         if clusters:
             header["searched"] = clusters.searched
-            arrays |= {
-                "cluster_offsets": clusters.offsets,
-                **_gmm_arrays("centres", clusters.centres),
-            }
+            arrays["cluster_offsets"] = clusters.offsets
+            arrays |= _gmm_arrays("centres", clusters.centres)
         return [(header, arrays)]
 
     @classmethod
@@ -231,20 +225,14 @@ class Fmpe(Transform):
         """Rebuild the transform from the header and arrays that `stored_layers` gave."""
         clusters = None
         if "searched" in header:
-            clusters = Clusters(
-                _gmm("centres", arrays), arrays["cluster_offsets"], int(header["searched"])
-            )
+            centres = _gmm("centres", arrays)
+            clusters = Clusters(centres, arrays["cluster_offsets"], int(header["searched"]))
         self = cls.__new__(cls)
         self.offset_features = bool(header["offset_features"])
         self.context_weights = arrays.get("context_weights")
         selector = Selector(_gmm("ubm", arrays), int(header["ngselect"]), clusters)
-        self._set(
-            selector,
-            header["contexts"],
-            header["post_scale"],
-            arrays["scale"],
-            arrays["projection"],
-        )
+        contexts, post_scale = header["contexts"], header["post_scale"]
+        self._set(selector, contexts, post_scale, arrays["scale"], arrays["projection"])
         return self
 
     def __repr__(self) -> str:

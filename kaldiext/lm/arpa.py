@@ -76,9 +76,8 @@ def write_arpa(model: _core.Ngrams, target: Name) -> None:
         yield b"\n\\end\\\n"
 
     def make(part: bytes | tuple[int, int, int]) -> tuple[bytes, bytes, int]:
-        text, lines = (
-            (part, 0) if isinstance(part, bytes) else (model.lines(*part), part[2] - part[1])
-        )
+        text = part if isinstance(part, bytes) else model.lines(*part)
+        lines = 0 if isinstance(part, bytes) else part[2] - part[1]
         return text, _deflated(text) if packs else text, lines
 
     def pieces() -> Iterator[bytes]:

@@ -61,10 +61,8 @@ class ScoredText:
         chances = self.chances[:, self.chances.any(axis=0)]
         weights = np.full(len(chances), 1 / len(chances))
         for _ in range(2000):
-            old, weights = (
-                weights,
-                weights * (chances @ (1 / (weights @ chances))) / chances.shape[1],
-            )
+            old = weights
+            weights = old * (chances @ (1 / (old @ chances))) / chances.shape[1]
             if np.abs(weights - old).max() < 1e-7:
                 break
         return weights
@@ -78,9 +76,8 @@ class Mixture:
 
     def __init__(self, models: Sequence[ClassModel]) -> None:
         self._models = models
-        self._numbering = Numbering(
-            (w for model in models for w in model.words), "the language model"
-        )
+        words = (word for model in models for word in model.words)
+        self._numbering = Numbering(words, "the language model")
         self._numbers = [
             np.array([*map(self._numbering.number, m.words)], np.int32) for m in models
         ]

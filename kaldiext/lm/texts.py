@@ -67,9 +67,8 @@ class Numbering:
         """
         reader = _core.TextReader(self._spell)
         for source in _find_texts(sources):
-            in_data = Path(source).name == "text" and os.path.exists(
-                Path(source).parent / "utt2spk"
-            )
+            path = Path(source)
+            in_data = path.name == "text" and os.path.exists(path.parent / "utt2spk")
             first, found = len(self.words), False
             try:
                 reader.open(source, keys == "true" or (keys == "auto" and in_data))

@@ -52,17 +52,15 @@ class AcousticModel:
         if not isinstance(gmm, SpamGmm):
             return _core.write_model(target, self.transitions, diagonal(gmm).arrays(), binary)
         arrays: dict[str, Array] = {
-            "transitions": np.frombuffer(_core.transitions_to_bytes(self.transitions), np.uint8)
-        }
-        arrays |= {
+            "transitions": np.frombuffer(_core.transitions_to_bytes(self.transitions), np.uint8),
             "offsets": gmm.offsets,
             "weights": gmm.weights,
             "means": gmm.means,
             "coefficients": gmm.coefficients,
         }
-        Bundle(
-            _FORMAT, _VERSION, {}, arrays if gmm.basis is None else arrays | {"basis": gmm.basis}
-        ).write(target)
+        if gmm.basis is not None:
+            arrays["basis"] = gmm.basis
+        Bundle(_FORMAT, _VERSION, {}, arrays).write(target)
 
 
 def _parse_spam(source: Name, data: bytes) -> AcousticModel:

@@ -74,12 +74,9 @@ def _agglomerate(points: Array, counts: Array, size: int) -> Ints:
         i, j = divmod(int(table.argmin()), len(table))
         counts[i] += counts[j]
         moments[i] += (moments[j] - moments[i]) * counts[j] / counts[i]
-        costs[i], labels[labels == j], table[j], table[:, j] = (
-            cost(moments[i], counts[i]),
-            i,
-            np.inf,
-            np.inf,
-        )
+        costs[i] = cost(moments[i], counts[i])
+        labels[labels == j] = i
+        table[j] = table[:, j] = np.inf
         others = np.flatnonzero(np.isfinite(table[i])).astype(np.int32)
         table[i, others] = table[others, i] = losses(i, others)
     return np.unique(labels, return_inverse=True)[1].astype(np.int32)

@@ -66,7 +66,7 @@ class DiagGmm(Mixtures):
 
     @property
     def dim(self) -> int:
-        return int(self.linear.shape[1])
+        return self.linear.shape[1]
 
     @property
     def expanded_dim(self) -> int:
@@ -105,9 +105,8 @@ class DiagGmm(Mixtures):
         return scores.backpropagate(weights, rows, (y, SQUARES))
 
     def with_means(self, means: Array, weights: Array | None = None) -> "DiagGmm":
-        return DiagGmm(
-            self.weights if weights is None else weights, means, self.variances, self.offsets
-        )
+        weights = self.weights if weights is None else weights
+        return DiagGmm(weights, means, self.variances, self.offsets)
 
     @classmethod
     def read(cls, source: Name) -> "DiagGmm":

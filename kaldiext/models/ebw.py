@@ -34,7 +34,7 @@ def smallest_safe_d(count: Array, first: Array, second: Array, variances: Array)
     """
     ratio, count = second / variances, count[:, None]
     roots = np.sqrt((ratio - count) ** 2 + 4 * first * first / variances) - (ratio + count)
-    return np.asarray(roots.max(axis=1) / 2)
+    return roots.max(axis=1) / 2
 
 
 @dataclass(frozen=True)
@@ -119,13 +119,11 @@ def update_means(
     """
     count, means, dim = numerator.occupancy - denominator.occupancy, gmm.means, gmm.dim
     total = np.maximum(count + tau + e * denominator.occupancy, np.maximum(abs(count), 1e-10))
-    shift = (numerator.sums[:, :dim] - denominator.sums[:, :dim] - count[:, None] * means) / total[
-        :, None
-    ]
+    centred = numerator.sums[:, :dim] - denominator.sums[:, :dim] - count[:, None] * means
+    shift = centred / total[:, None]
     new = gmm.with_means(means + shift, weights)
-    return new, float(
-        total @ (shift * (new.parameters[:, :dim] - gmm.parameters[:, :dim])).sum(axis=1)
-    ) / 2
+    distances = (shift * (new.parameters[:, :dim] - gmm.parameters[:, :dim])).sum(axis=1)
+    return new, float(total @ distances) / 2
 
 
 def update_weights(
@@ -163,4 +161,4 @@ def update_weights(
 
 def floor_variances(variances: Array, percentile: float) -> Array:
     """Raise the variances, (Gaussians, dim), to at least that percentile of each dimension's."""
-    return np.asarray(np.maximum(variances, np.percentile(variances, percentile, axis=0)))
+    return np.maximum(variances, np.percentile(variances, percentile, axis=0))

@@ -62,7 +62,7 @@ class Mixtures(Parameters, ABC):
     @property
     def expanded_dim(self) -> int:
         """The dimension of the expanded features."""
-        return int(self.parameters.shape[1])
+        return self.parameters.shape[1]
 
     @cached_property
     def parameters(self) -> Array:

@@ -28,7 +28,7 @@ def ml_weights(old: Array, stats: GmmStats, floor: float = FLOORS.weight) -> Arr
     totals = per_mixture(stats.occupancy, stats.offsets)
     weights = np.divide(stats.occupancy, totals, out=old.astype(np.float64), where=totals > 0)
     weights = np.maximum(weights, floor)
-    return np.asarray(weights / per_mixture(weights, stats.offsets))
+    return weights / per_mixture(weights, stats.offsets)
 
 
 def ml_update(
@@ -118,6 +118,6 @@ def stats_derivative(
         scale = np.divide(
             1, ml_count, out=np.zeros_like(ml_count), where=ml_count > floors.occupancy
         )
-        return np.asarray(scale * np.hstack([by_mean - 2 * ml_mean * by_var, by_var]))
+        return scale * np.hstack([by_mean - 2 * ml_mean * by_var, by_var])
 
     return np.concatenate(blocks(derive, gmm.num_gaussians, BLOCK))

@@ -14,12 +14,8 @@ def collapse(gmm: DiagGmm) -> DiagGmm:
     first, second = (
         np.add.reduceat(weights * m, gmm.offsets[:-1]) for m in (means, variances + means**2)
     )
-    return DiagGmm(
-        np.ones(gmm.num_pdfs),
-        first,
-        np.maximum(second - first**2, 1e-6),
-        np.arange(gmm.num_pdfs + 1),
-    )
+    variances = np.maximum(second - first**2, 1e-6)
+    return DiagGmm(np.ones(gmm.num_pdfs), first, variances, np.arange(gmm.num_pdfs + 1))
 
 
 def allocate(shares: Array, total: int, most: Ints) -> Ints:

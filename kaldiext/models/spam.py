@@ -51,11 +51,10 @@ class SpamGmm(Mixtures):
         self.basis = None if basis is None else frozen(as_array(basis, 3).astype(np.float64))
         given = as_array(coefficients, 3 if basis is None else 2)
         shape = (self.dim, self.dim)
-        fits = (
-            given.shape[1:] == shape
-            if self.basis is None
-            else self.basis.shape == (given.shape[1] + 1, *shape)
-        )
+        if self.basis is None:
+            fits = given.shape[1:] == shape
+        else:
+            fits = self.basis.shape == (given.shape[1] + 1, *shape)
         if not (fits and len(given) == len(self.means) == len(self.weights)):
             raise KaldiError(
                 "the SPAM model's weights, means, coefficients and basis differ in size"
@@ -73,9 +72,8 @@ class SpamGmm(Mixtures):
             except np.linalg.LinAlgError:
                 raise KaldiError("a precision matrix is not positive definite") from None
             linear = np.einsum("gij,gj->gi", precisions, means)
-            constant = (
-                np.log(np.einsum("gii->gi", factors)).sum(axis=1) - (linear * means).sum(axis=1) / 2
-            )
+            half_logdets = np.log(np.einsum("gii->gi", factors)).sum(axis=1)
+            constant = half_logdets - (linear * means).sum(axis=1) / 2
             return np.column_stack([linear, constant - self.dim * np.log(2 * np.pi) / 2])
 
         derived = np.concatenate(blocks(compute, self.num_gaussians, BLOCK))
@@ -87,7 +85,7 @@ class SpamGmm(Mixtures):
 
     @property
     def dim(self) -> int:
-        return int(self.means.shape[1])
+        return self.means.shape[1]
 
     def precisions(self, gaussians: slice = slice(None)) -> Array:
         """Return the precision matrices of these Gaussians: (Gaussians, dim, dim)."""
@@ -98,11 +96,9 @@ class SpamGmm(Mixtures):
     @property
     def matrices(self) -> Array:
         """The matrices S_k of the quadratic features y' S_k y: the basis, if there is one."""
-        return (
-            unpack(np.eye(self.coefficients.shape[1]), self.dim)
-            if self.basis is None
-            else self.basis
-        )
+        if self.basis is None:
+            return unpack(np.eye(self.coefficients.shape[1]), self.dim)
+        return self.basis
 
     def with_means(self, means: Array, weights: Array | None = None) -> "SpamGmm":
         result = copy.copy(self)
@@ -118,16 +114,14 @@ class SpamGmm(Mixtures):
     @cached_property
     def _expansion(self) -> Array:
         """The matrix that maps [y, lower triangle of y y'] to each y' S_k y."""
-        return np.ascontiguousarray(
-            np.pad(pack(self.matrices).T, ((self.dim, 0), (0, 0))), np.float32
-        )
+        padded = np.pad(pack(self.matrices).T, ((self.dim, 0), (0, 0)))
+        return np.ascontiguousarray(padded, np.float32)
 
     def expand(self, y: Array) -> Expanded:
         if self.basis is None:
             return y, OUTER
-        return np.hstack(
-            [y, _core.project_expanded((y, OUTER), self._expansion)], dtype=np.float32
-        ), PLAIN
+        quadratic = _core.project_expanded((y, OUTER), self._expansion)
+        return np.hstack([y, quadratic], dtype=np.float32), PLAIN
 
     def backpropagate(self, scores: _core.Scores, weights: Array, rows: Array, y: Array) -> Array:
         by_phi = scores.backpropagate(
@@ -136,7 +130,6 @@ class SpamGmm(Mixtures):
         gradient, matrices = by_phi[:, : self.dim].copy(), self.matrices.astype(np.float32)
         for first in range(0, len(y), 1024):
             part = slice(first, first + 1024)
-            gradient[part] += 2 * np.einsum(
-                "tij,tj->ti", np.tensordot(by_phi[part, self.dim :], matrices, 1), y[part]
-            )
+            combined = np.tensordot(by_phi[part, self.dim :], matrices, 1)
+            gradient[part] += 2 * np.einsum("tij,tj->ti", combined, y[part])
         return gradient

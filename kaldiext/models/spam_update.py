@@ -57,13 +57,8 @@ class CovarianceStats:
             means[part] = np.where(enough, mean, means[part])
 
         blocks(estimate, len(means), BLOCK)
-        return cls(
-            stats.offsets,
-            ml_weights(seed.weights, stats),
-            np.maximum(stats.occupancy, 1e-3),
-            means,
-            triangles,
-        )
+        weights = ml_weights(seed.weights, stats)
+        return cls(stats.offsets, weights, np.maximum(stats.occupancy, 1e-3), means, triangles)
 
     def around(self, seed: DiagGmm) -> "CovarianceStats":
         """Return a copy with the same correlations, but the seed's weights, means and variances."""
@@ -76,9 +71,8 @@ class CovarianceStats:
 
     def whitener(self) -> Array:
         """Return the Cholesky factor L of the average covariance, which is L L'."""
-        return np.linalg.cholesky(
-            unpack(self.counts @ self.triangles / self.counts.sum(), self.means.shape[1], 1)
-        )
+        average = self.counts @ self.triangles / self.counts.sum()
+        return np.linalg.cholesky(unpack(average, self.means.shape[1], 1))
 
     def full_model(self) -> SpamGmm:
         """Return the full-covariance model that has exactly these parameters."""
@@ -118,9 +112,8 @@ def _curvatures(packed: Array, covariances: Array) -> tuple[Array, Array]:
     dim = covariances.shape[1]
     rows, columns = np.tril_indices(dim)
     variances = np.einsum("gii->gi", covariances)
-    metric = (variances[:, rows] * variances[:, columns] / pack(np.ones((dim, dim)))).astype(
-        np.float32
-    )
+    multiplicity = pack(np.ones((dim, dim)))
+    metric = (variances[:, rows] * variances[:, columns] / multiplicity).astype(np.float32)
     single = packed.astype(np.float32)
     gram = np.stack([(single * weights) @ single.T for weights in metric]).astype(np.float64)
     np.einsum("gii->gi", gram)[:] *= 1 + 1e-5
@@ -176,9 +169,8 @@ def fit_coefficients(
             precisions += length[:, None, None] * change
         return values
 
-    return np.concatenate(
-        blocks(fit, len(targets.counts), max(1, min(BLOCK, (1 << 21) // len(flat) ** 2)))
-    )
+    step = max(1, min(BLOCK, (1 << 21) // len(flat) ** 2))
+    return np.concatenate(blocks(fit, len(targets.counts), step))
 
 
 def total_score(targets: CovarianceStats, basis: Array, values: Array) -> float:
@@ -193,10 +185,8 @@ def total_score(targets: CovarianceStats, basis: Array, values: Array) -> float:
             logdets = 2 * np.log(np.einsum("gii->gi", np.linalg.cholesky(precisions))).sum(axis=1)
         except np.linalg.LinAlgError:
             return -np.inf
-        return float(
-            targets.counts[rows]
-            @ (logdets - np.einsum("gij,gij->g", precisions, targets.covariances(rows)))
-        )
+        traces = np.einsum("gij,gij->g", precisions, targets.covariances(rows))
+        return float(targets.counts[rows] @ (logdets - traces))
 
     return sum(blocks(score, len(values), BLOCK)) / (2 * targets.counts.sum())
 
@@ -212,9 +202,8 @@ def refine_basis(targets: CovarianceStats, basis: Array, values: Array) -> Array
     gradient = sum(blocks(slope, len(values), 4 * BLOCK))
     factor = targets.whitener()
     precision = np.linalg.inv(factor @ factor.T)
-    direction = np.tensordot(
-        np.linalg.pinv((design.T * targets.counts) @ design), precision @ gradient @ precision, 1
-    )
+    gram = (design.T * targets.counts) @ design
+    direction = np.tensordot(np.linalg.pinv(gram), precision @ gradient @ precision, 1)
     direction = (direction + direction.transpose(0, 2, 1)) / 2
     before = total_score(targets, basis, values)
     for length in 0.5 ** np.arange(12):

@@ -42,18 +42,16 @@ class Trainable(torch.nn.Module):
 
     def inputs(self, frames: Frames) -> tuple[torch.Tensor, torch.Tensor]:
         """Return `forward`'s arguments: the scaled features, and each frame's window of rows."""
-        return self.tensor(frames.x / self._spread), self.tensor(
-            window_rows(frames.offsets, self._context)
-        )
+        windows = window_rows(frames.offsets, self._context)
+        return self.tensor(frames.x / self._spread), self.tensor(windows)
 
     def forward(self, x: torch.Tensor, windows: torch.Tensor) -> torch.Tensor:
         values = x.index_select(0, windows.reshape(-1)).reshape(len(windows), -1)
         for index, (weights, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             if index:
                 values = torch.tanh(values) if self._activation == "tanh" else torch.relu(values)
-                if (
-                    self.training and self._dropout
-                ):  # One mask for a run of frames costs almost nothing.
+                # One mask for a run of frames costs almost nothing.
+                if self.training and self._dropout:
                     keep = torch.rand(values.shape[1], device=self._device) >= self._dropout
                     weights = weights * (keep / (1 - self._dropout))[:, None]
             values = torch.addmm(bias, values, weights)

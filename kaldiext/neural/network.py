@@ -35,11 +35,8 @@ class Network(Transform):
         self.context, self.activation, self.token = context, activation, new_token()
         fits = layers and all(w.ndim == 2 and b.shape == w.shape[1:] for w, b in self.layers)
         fits = fits and all(a.shape[1] == len(b) for (a, _), (b, _) in pairwise(self.layers))
-        if (
-            not fits
-            or activation not in ACTIVATIONS
-            or len(self.layers[0][0]) != (2 * context + 1) * self.dim
-        ):
+        fits = fits and activation in ACTIVATIONS
+        if not fits or len(self.layers[0][0]) != (2 * context + 1) * self.dim:
             raise KaldiError("the network's layers do not fit together")
 
     @classmethod
@@ -66,11 +63,8 @@ class Network(Transform):
         """Return a copy with one more hidden layer, whose weights start near the identity."""
         width = len(self.layers[-1][0])
         new = np.eye(width) + 0.1 * random.standard_normal((width, width)) / np.sqrt(width)
-        return Network(
-            [*self.layers[:-1], (new, np.zeros(width)), self.layers[-1]],
-            self.context,
-            self.activation,
-        )
+        *hidden, last = self.layers
+        return Network([*hidden, (new, np.zeros(width)), last], self.context, self.activation)
 
     @property
     def dim(self) -> int:
@@ -97,11 +91,9 @@ class Network(Transform):
             "activation": self.activation,
             "depth": len(self.layers),
         }
-        arrays = {
-            f"{name}{i}": array
-            for i, layer in enumerate(self.layers)
-            for name, array in zip(("weights", "bias"), layer, strict=True)
-        }
+        arrays: dict[str, Array] = {}
+        for i, (weights, bias) in enumerate(self.layers):
+            arrays |= {f"weights{i}": weights, f"bias{i}": bias}
         return [(header, arrays)]
 
     @classmethod

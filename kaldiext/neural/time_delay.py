@@ -112,7 +112,7 @@ class TimeDelay:
             units -= layer.mean
             units /= layer.deviation
             values = units + BYPASS * taps[1] if delay else units
-        return np.asarray(values @ self.output + self.output_bias)
+        return values @ self.output + self.output_bias
 
     def forward(self, frames: Frames) -> Array:
         """Return the network's outputs for a batch: (frames, outputs), in float32."""
@@ -122,7 +122,7 @@ class TimeDelay:
         for first, last in pairwise([*range(0, count, _BLOCK), count] if len(x) else ()):
             groups = x[rows[first : last + 2 * self.reach]]
             result[first:last] = self._run(groups.reshape(len(groups), -1))
-        return np.asarray(result.reshape(-1, self.outputs)[places])
+        return result.reshape(-1, self.outputs)[places]
 
     def stored(self) -> Layer:
         """Return the header and the arrays that store the network in a file."""
