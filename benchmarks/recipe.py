@@ -1,7 +1,6 @@
 """Every stage from audio to a decoded fMMI system, by Kaldi's scripts and by ours in turn.
 
-Each side runs two jobs, on its own files. Then both run the five discriminative stages on the
-experiment's files, so that their objectives can be compared.
+Each side runs two jobs, on its own files.
 """
 
 import argparse
@@ -15,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 import kaldiext
-from benchmarks import common, speed
+from benchmarks import common
 from benchmarks.common import run, show, table
 
 SIDES = {"kaldi": "", "ours": "kaldiext "}
@@ -96,6 +95,11 @@ def set_up(corpus: Path, experiment: Path, side: str) -> None:
 def stages(recipe: dict[str, str]) -> Iterator[tuple[str, ...]]:
     walls = {}
     for name, line in recipe.items():
+        if "train_diag_ubm" in name and not shutil.which("init-ubm"):
+            # conda-forge's Kaldi lacks that program. Both sides use our stage, and it is not timed.
+            for side in SIDES:
+                run(f"cd {side}; kaldiext {line}")
+            continue
         theirs = common.remembered(name, partial(run, f"cd kaldi; {line}"))
         ours = run(f"cd ours; kaldiext {line}")
         walls[name] = theirs.wall, ours.wall
@@ -204,7 +208,6 @@ def main() -> None:
         set_up(corpus, experiment, side)
     heads = "Stage", "Kaldi: wall, CPU, peak", "Ours", "Ratio"
     table(heads, stages(recipe))
-    speed.stage_tables(list(speed.STAGES))
     table(("Measure", "Kaldi", "Ours"), results(experiment / "data/lang_test/G.fst"))
 
 

@@ -88,7 +88,8 @@ class Parameters:
 class Deferred(Generic[T]):
     """A value that is computed on the first call, and only once however many threads call.
 
-    Its pickle holds the function and not the value, so each process computes its own.
+    Arguments that are themselves Deferred are computed first, and their values are passed on. Its
+    pickle holds the function and not the value, so each process computes its own.
     """
 
     def __init__(self, compute: Callable[..., T], *arguments: Any) -> None:
@@ -98,7 +99,8 @@ class Deferred(Generic[T]):
     def __call__(self) -> T:
         with self._lock:
             if not self._values:
-                self._values.append(self._call[0](*self._call[1:]))
+                compute, *arguments = (a() if isinstance(a, Deferred) else a for a in self._call)
+                self._values.append(compute(*arguments))
         return self._values[0]
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -25,7 +25,7 @@ def blocks(page, language):
 def test_the_examples_run(page, small, request):
     if page == "neural.md":
         pytest.importorskip("torch", reason="needs the torch extra")
-    if page == "recognition.md":
+    if page in ("recognition.md", "howto.md"):
         most = shutil.ignore_patterns("*-0[3-9].*", "*-1?.*", "[A-Zd-l]*[!t]")
         shutil.copytree(DEMO / "audio", "audio", ignore=most)
     thin(TEST[0], TEST[2], 4)
@@ -46,10 +46,14 @@ def test_fmpe_lowers_the_wer_of_the_demos_experiment_by_a_tenth(demo, tmp_path):
     assert wer(tmp_path / "fmpe") < 0.9 * wer(with_model(tmp_path / "ml"))
 
 
+def anchors(text):
+    titles = re.findall(r"^#+ (.*)", re.sub(r"^```.*?^```", "", text, flags=re.M | re.S), re.M)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
 def test_links_lead_somewhere():
     for page, text in PAGES.items():
-        for target in re.findall(r"\]\(([^)#:]+)[#)]", text):
-            assert (ROOT / ("" if page == "README.md" else "docs") / target).exists(), (
-                page,
-                target,
-            )
+        for target, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", text):
+            path = ROOT / ("" if page == "README.md" else "docs") / (target or page)
+            assert path.exists(), (page, target)
+            assert not anchor or anchor in anchors(path.read_text()), (page, target, anchor)

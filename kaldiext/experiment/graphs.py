@@ -85,9 +85,9 @@ def write_graph(
         graph = build_graph(
             lexicon, grammar, disambiguators, *parts, lang.unknown_word() if remove_oov else None
         )
+    (target / "phones").mkdir(parents=True)
     graph.write(target / "HCLG.fst", constant=True)
     write_text(target / "num_pdfs", f"{transitions.num_pdfs}\n")
-    (target / "phones").mkdir()
     names = [f"phones/{path.name}" for each in _COPIED for path in source.glob(f"phones/{each}")]
     for name in ("words.txt", "phones.txt", *names):
         copy_file(source / name, target / name)

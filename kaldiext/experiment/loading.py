@@ -71,25 +71,25 @@ class Experiment:
     def load(self) -> TrainedModel:
         """Return the model. Nearly all of its files are read, and checked, only when needed."""
         transitions = Deferred(read_transitions, self.model_file)
-        lang, folders = Deferred(self._lang, transitions), Deferred(self._graph_folder)
+        lang, graph = Deferred(self._lang_folder), Deferred(self._graph_folder)
         genders = {} if self.final_model else gender_dirs(self.folder)
         return TrainedModel(
             folder=self.folder,
             front_end=Deferred(self._front_end),
             pipeline=Deferred(FeaturePipeline.read, self.folder),
-            speech_gmm=Deferred(self._speech_gmm, lang),
+            speech_gmm=Deferred(self._speech_gmm),
             transitions=transitions,
             systems=self._systems(self.folder),
             by_gender={gender: self._systems(folder) for gender, folder in genders.items()},
             needs_transforms=self.needs_transforms,
             defaults=search_defaults(self.folder),
-            lang=lang,
+            lang=Deferred(self._lang, lang, transitions),
             graphemes=False,
-            tree=Deferred(self._tree, transitions),
-            compiler=Deferred(self._compiler, lang, transitions),
-            graph=Deferred(self._graph, folders, lang, transitions),
-            graph_lang=Deferred(self._graph_lang, folders, transitions),
-            rescorer=Deferred(self._rescorer, folders),
+            tree=Deferred(read_tree, self.folder / "tree", transitions),
+            compiler=Deferred(training_graphs, lang, self.folder / "tree", transitions),
+            graph=Deferred(self._graph, graph, transitions),
+            graph_lang=Deferred(self._lang, graph, transitions),
+            rescorer=Deferred(self._rescorer, graph),
         )
 
     @property
@@ -137,11 +137,11 @@ class Experiment:
         check_same_tree(model.transitions, self.unadapted_file, self.model_file)
         return System(model)
 
-    def _adaptation(self, unadapted: Deferred[System]) -> System | None:
+    def _adaptation(self, unadapted: System) -> System | None:
         """Read the system that fMLLR is estimated for, and check it against the unadapted one."""
         if not (self.adaptation_model or self.needs_transforms):
-            system = unadapted()
-            return system if not system.transform and isinstance(system.gmm, DiagGmm) else None
+            is_plain = not unadapted.transform and isinstance(unadapted.gmm, DiagGmm)
+            return unadapted if is_plain else None
         path = Path(self.adaptation_model or self.plain_file)
         if (fmpe := path.parent / "final.fmpe").exists():
             if self.adaptation_model:
@@ -152,7 +152,7 @@ class Experiment:
                 raise KaldiError(
                     f"{self.folder / '0.mdl'}: no such file; it is the model before fMPE"
                 )
-        first, model = unadapted().model, AcousticModel.read(path)
+        first, model = unadapted.model, AcousticModel.read(path)
         for name, own in ((self.unadapted_file, first), (path, model)):
             if not isinstance(own.gmm, DiagGmm):
                 raise KaldiError(
@@ -170,33 +170,25 @@ class Experiment:
     def _front_end(self) -> FrontEnd:
         return find_front_end([self.folder, *self._recipe_folders()], self.feature_config)
 
-    def _speech_gmm(self, lang: Deferred[Lang]) -> DiagGmm:
+    def _speech_gmm(self) -> DiagGmm:
         path = self.unadapted_file
         if path.name == "final.mdl" and (self.folder / "final.fmpe").exists():
             path = self.plain_file
         try:
             return speech_gmm_of(path)
         except UnknownSilence:
-            return speech_gmm_of(path, lang().phone_list("optional_silence"))
+            return speech_gmm_of(path, Lang(self._lang_folder()).phone_list("optional_silence"))
 
-    def _checked(self, folder: Path, transitions: Deferred[TransitionModel]) -> Lang:
-        lang = Lang(folder)
-        lang.check(transitions(), self.model_file, self.folder)
-        return lang
-
-    def _lang(self, transitions: Deferred[TransitionModel]) -> Lang:
+    def _lang_folder(self) -> Path:
         usual = (root / "data/lang" for root in self._recipe_folders())
         if not (folder := self.lang or next((f for f in usual if (f / "L.fst").exists()), "")):
             raise KaldiError(f"{self.folder}: its recipe has no data/lang; give --lang")
-        return self._checked(Path(folder), transitions)
+        return Path(folder)
 
-    def _tree(self, transitions: Deferred[TransitionModel]) -> _core.Tree:
-        return read_tree(self.folder / "tree", transitions())
-
-    def _compiler(
-        self, lang: Deferred[Lang], transitions: Deferred[TransitionModel]
-    ) -> _core.TrainingGraphCompiler:
-        return training_graphs(lang().folder, self.folder / "tree", transitions())
+    def _lang(self, folder: Path, transitions: TransitionModel) -> Lang:
+        lang = Lang(folder)
+        lang.check(transitions, self.model_file, self.folder)
+        return lang
 
     def _graph_folder(self) -> Path:
         """Return the chosen graph or lang folder, or else a graph that was made for this tree."""
@@ -213,24 +205,18 @@ class Experiment:
                 return graphs[0]
         raise KaldiError(f"{self.folder}: it has no graph; give --graph, or a --lang with G.fst")
 
-    def _graph(
-        self, folder: Deferred[Path], lang: Deferred[Lang], transitions: Deferred[TransitionModel]
-    ) -> _core.SearchGraph:
+    def _graph(self, folder: Path, transitions: TransitionModel) -> _core.SearchGraph:
         """Open the graph. If only a lang folder was chosen, one is built from its G.fst."""
         if self.graph or not self.lang:
-            return open_graph(folder(), transitions(), self.model_file)
-        require_files(Path(self.lang, "G.fst"))
+            return open_graph(folder, transitions, self.model_file)
+        require_files(folder / "G.fst")
         with TemporaryDirectory() as scratch:
-            (graph := Path(scratch, "graph")).mkdir()
-            tree = self.folder / "tree"
-            write_graph(graph, lang(), tree, transitions(), Path(scratch), log.warning)
-            return open_graph(graph, transitions(), self.model_file)
+            graph, lang = Path(scratch, "graph"), self._lang(folder, transitions)
+            write_graph(graph, lang, self.folder / "tree", transitions, Path(scratch), log.warning)
+            return open_graph(graph, transitions, self.model_file)
 
-    def _graph_lang(self, folder: Deferred[Path], transitions: Deferred[TransitionModel]) -> Lang:
-        return self._checked(folder(), transitions)
-
-    def _rescorer(self, folder: Deferred[Path]) -> LatticeRescorer | None:
-        return LmRescorer(folder(), folder()).load() if (folder() / "G.carpa").exists() else None
+    def _rescorer(self, folder: Path) -> LatticeRescorer | None:
+        return LmRescorer(folder, folder).load() if (folder / "G.carpa").exists() else None
 
 
 def load_for_fmllr(experiment: Experiment) -> TrainedModel:

@@ -117,6 +117,7 @@ def pack(target: Path, system: Path, lang: Path, graph: Path, conf: Path, graphe
     """Fill an empty folder with all that recognition needs, from the folders of an experiment."""
     experiment = Experiment(system)
     model, files = experiment.load(), {name: system / name for name in (*_SYSTEM, *FEATURE_FILES)}
+    model.systems.adaptation()  # A folder that lacks the model before its fMPE is refused.
     weight = model.defaults.plain_lm_weight
     if (system / "final.fmpe").exists():
         weight = model.defaults.transformed_lm_weight

@@ -20,7 +20,7 @@ FORMAT, VERSION = "feature transform", 2
 class Frames:
     """A batch of utterances, laid end to end: utterance i is x[offsets[i] : offsets[i + 1]]."""
 
-    #: Whether products may be taken in 16 bits, as training's are. See docs/speed.md.
+    #: Whether products may be taken in 16 bits, as training's are. See docs/stages.md.
     may_round = False
 
     def __init__(self, x: Array | None, offsets: Ints, speakers: Sequence[str] = ()) -> None:

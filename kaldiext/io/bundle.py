@@ -73,7 +73,7 @@ class Bundle:
 
 @contextmanager
 def contents(source: Name) -> Iterator[None]:
-    """Report a missing or odd field as damage to `source`, while the block unpacks its bundle."""
+    """Report a KeyError, TypeError or the like from the `with` block as damage to `source`."""
     with about(source):
         try:
             yield

@@ -162,11 +162,6 @@ def read_grid(path: Path) -> Grid:
         raise KaldiError("its header is wrong")
 
 
-def read_textgrid(path: Path) -> list[Tier]:
-    """Read the interval tiers of a TextGrid file."""
-    return read_grid(path).tiers
-
-
 def _quoted(label: str) -> str:
     return '"' + label.replace('"', '""') + '"'
 

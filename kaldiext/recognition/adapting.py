@@ -123,7 +123,7 @@ class _AdaptationPass(SpeakerPass):
 
 
 class Fmllr(_AdaptationPass):
-    """Estimates the speaker's `transform`, for the adaptation system, on top of any earlier one."""
+    """Estimates the batch's `fmllr`, for the adaptation system, on top of any earlier one."""
 
     def apply(self, batch: SpeakerBatch) -> SpeakerBatch:
         if not (target := batch.systems.adaptation()):
@@ -131,11 +131,11 @@ class Fmllr(_AdaptationPass):
         batch, _, found = self.estimate(batch, target)
         if found.features is None:
             return batch
-        return replace(batch, transform=compose(found.features, batch.transform), warnings=())
+        return replace(batch, fmllr=compose(found.features, batch.fmllr), warnings=())
 
 
 class AdaptFinal(_AdaptationPass):
-    """Estimates the speaker's `adaptation` of the final system: fMLLR, MLLR or both, after fMPE."""
+    """Estimates the batch's `final_adaptation`: fMLLR, MLLR or both, after any fMPE."""
 
     def __call__(self, source: Batches) -> Batches:
         if isinstance(self.model.systems.final().gmm, SpamGmm):
@@ -145,4 +145,4 @@ class AdaptFinal(_AdaptationPass):
 
     def apply(self, batch: SpeakerBatch) -> SpeakerBatch:
         batch, adapter, found = self.estimate(batch, batch.systems.final())
-        return replace(batch, adaptation=(adapter, found))
+        return replace(batch, final_adaptation=(adapter, found))

@@ -15,7 +15,7 @@ from kaldiext.models.acoustic import AcousticModel
 from kaldiext.recognition.adapting import Fmllr, gender_passes
 from kaldiext.recognition.audio import AudioPipeline
 from kaldiext.recognition.batch import Segment, SpeakerBatch
-from kaldiext.recognition.passes import SegmentPass, Work, has_enough_speech, has_transform
+from kaldiext.recognition.passes import SegmentPass, has_enough_speech, has_fmllr
 from kaldiext.recognition.results import Span, Transcript
 from kaldiext.recognition.searching import Align
 from kaldiext.search import lexicon
@@ -58,7 +58,7 @@ class Spell(SegmentPass):
                     return phones
         return []
 
-    def _spell(self, segment: Segment) -> Segment:
+    def apply(self, batch: SpeakerBatch, segment: Segment) -> Segment:
         """Number the words. With newly spelled ones, the segment gets a lexicon of its own."""
         if not (tokens := self.tokens(segment.text)):
             raise BadUtterance("its transcript has no words")
@@ -78,9 +78,6 @@ class Spell(SegmentPass):
         words = np.array([numbers[token] for token in tokens], np.int32)
         return replace(segment, tokens=tokens, words=words, compiler=compiler)
 
-    def begin(self, batch: SpeakerBatch) -> tuple[SpeakerBatch, Work]:
-        return batch, lambda segment: segment.attempt(self._spell)
-
 
 class AlignText(Align):
     """Aligns at wider and wider beams. If they all fail, any earlier alignment stands."""
@@ -98,14 +95,12 @@ class AlignText(Align):
             f"its {len(segment.tokens)} words cannot be fitted to its {seconds:.2f} s of sound"
         )
 
-    def begin(self, batch: SpeakerBatch) -> tuple[SpeakerBatch, Work]:
-        batch = replace(batch, role=self.role)
+    def begin(self, batch: SpeakerBatch) -> SpeakerBatch:
+        return replace(batch, role=self.role)
 
-        def work(segment: Segment) -> Segment:
-            new = segment.attempt(partial(self.align, batch))
-            return segment if new.failure and segment.alignment is not None else new
-
-        return batch, work
+    def apply(self, batch: SpeakerBatch, segment: Segment) -> Segment:
+        new = segment.attempt(partial(super().apply, batch))
+        return segment if new.failure and segment.alignment is not None else new
 
 
 class WordTimes(SegmentPass):
@@ -116,7 +111,7 @@ class WordTimes(SegmentPass):
         self._lexicon = model.lang().lexicon()
         self._names = {number: plain_phone(name) for name, number in model.lang().phones.items()}
 
-    def _result(self, segment: Segment) -> Segment:
+    def apply(self, batch: SpeakerBatch, segment: Segment) -> Segment:
         transitions, ids, timing = self.model.transitions(), segment.alignment, segment.timing
         assert timing and segment.system and segment.y is not None
         assert ids is not None and segment.words is not None
@@ -142,9 +137,6 @@ class WordTimes(SegmentPass):
         )
         return replace(segment, result=result)
 
-    def begin(self, batch: SpeakerBatch) -> tuple[SpeakerBatch, Work]:
-        return batch, lambda segment: segment.attempt(self._result)
-
 
 def aligner(spell: Spell, adapts: bool, genders: Mapping[str, str] = {}) -> AudioPipeline:
     """Return the pipeline that aligns recordings with their text, by the model of `spell`."""
@@ -153,5 +145,5 @@ def aligner(spell: Spell, adapts: bool, genders: Mapping[str, str] = {}) -> Audi
     passes = [*gender_passes(model, genders), spell, AlignText(model, options, "unadapted")]
     if adapts:
         passes.append(Fmllr(model, single_estimate(), model.lang, when=has_enough_speech))
-        passes.append(AlignText(model, options, "adaptation", when=has_transform))
+        passes.append(AlignText(model, options, "adaptation", when=has_fmllr))
     return AudioPipeline(model, [*passes, WordTimes(model)], cuts_speech=False)

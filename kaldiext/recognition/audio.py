@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from tempfile import gettempdir
 from typing import NamedTuple
@@ -109,9 +110,7 @@ class AudioPipeline:
         self._reader = Deferred(
             lambda: WaveReader(model.front_end(), model.pipeline().cmvn.norm_means)
         )
-        self._detector = Deferred(
-            lambda: SpeechDetector(model.speech_gmm(), model.front_end(), model.pipeline())
-        )
+        self._detector = Deferred(SpeechDetector, model.speech_gmm, model.front_end, model.pipeline)
         self._means = Deferred(_mean_estimator, model)
 
     def read(self, recording: Recording, audio: Iterable[Audio] | None = None) -> LoadedRecording:
@@ -169,7 +168,8 @@ class AudioPipeline:
             scaling = means.scaling_of(xs, louds) if means else pipeline.scaling_of(xs)
             for utterance, x, timing in pieces:
                 model.systems.unadapted().check_dim(y := pipeline.apply(x, scaling))
-                segments.append(Segment(utterance.key, y.view, "", len(y), timing, utterance.text))
+                read = partial(np.asarray, y)  # These features are in memory already.
+                segments.append(Segment(utterance.key, read, "", len(y), timing, utterance.text))
         return SpeakerBatch(pieces[0].utterance.speaker, segments, model.systems)
 
     def run(self, recordings: Iterable[LoadedRecording]) -> Iterator[RecordingResult]:

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Literal
+from functools import cached_property, partial
+from typing import Any, Literal
 
 import numpy as np
 
 from kaldiext import _core
 from kaldiext.adaptation.unsupervised import Adapter, SpeakerAdaptation
-from kaldiext.base import Array, Ints
+from kaldiext.base import Array, Deferred, Ints
 from kaldiext.features.pipeline import affine
 from kaldiext.models.mixtures import Mixtures
 from kaldiext.recognition.results import Transcript
@@ -77,10 +77,6 @@ class Segment:
         """Return a copy that holds no features and no lattice."""
         return replace(self, read=partial(np.zeros, 0), y=None, lattice=None, compiler=None)
 
-    def unsearched(self) -> "Segment":
-        """Return a copy with no trace of an earlier search."""
-        return replace(self, y=None, lattice=None, alignment=None, warnings=(), failure="")
-
 
 @dataclass(frozen=True, eq=False)
 class SpeakerBatch:
@@ -90,9 +86,9 @@ class SpeakerBatch:
     segments: Sequence[Segment]
     systems: Systems  #: The model's, or those for the speaker's gender.
     role: Role = "unadapted"  #: Which of the systems is in use. Each search sets it.
-    transform: Array | None = None  #: The speaker's fMLLR transform, which comes before any fMPE.
+    fmllr: Array | None = None  #: The speaker's fMLLR transform, which comes before any fMPE.
     #: The speaker's transforms for the final system, which come after any fMPE.
-    adaptation: tuple[Adapter, SpeakerAdaptation] | None = None
+    final_adaptation: tuple[Adapter, SpeakerAdaptation] | None = None
     #: Whether features are too many to keep between passes, and so are computed again.
     is_large: bool = False
     warnings: tuple[str, ...] = ()
@@ -109,9 +105,9 @@ class SpeakerBatch:
         return system
 
     def features(self, segment: Segment) -> Array:
-        """Return a segment's features after the speaker's `transform` and the system's own."""
+        """Return a segment's features after the speaker's `fmllr`, and then any fMPE."""
         x, system = segment.read(), self.system
-        x = x if self.transform is None else affine(x, self.transform)
+        x = x if self.fmllr is None else affine(x, self.fmllr)
         system.check_dim(x)
         return system.transform.apply(x) if system.transform else x
 
@@ -120,9 +116,23 @@ class SpeakerBatch:
         return self.features(segment) if segment.y is None else segment.y
 
     def adapted(self, y: Array) -> Array:
-        """Apply any `adaptation` to a segment's `features`, which gives what `gmm` scores."""
-        return self.adaptation[0].apply(self.adaptation[1], y) if self.adaptation else y
+        """Apply any `final_adaptation` to a segment's `features`, for `gmm` to score."""
+        return (
+            self.final_adaptation[0].apply(self.final_adaptation[1], y)
+            if self.final_adaptation
+            else y
+        )
 
-    def gmm(self) -> Mixtures:
-        """Return the system's mixtures, or build the speaker's own if there is an `adaptation`."""
-        return self.adaptation[0].model(self.adaptation[1]) if self.adaptation else self.system.gmm
+    @cached_property
+    def gmm(self) -> Deferred[Mixtures]:
+        """The system's mixtures, or the speaker's own if there is an `final_adaptation`."""
+        if self.final_adaptation:
+            return Deferred(self.final_adaptation[0].model, self.final_adaptation[1])
+        return Deferred(getattr, self.system, "gmm")
+
+    def for_search(self, role: Role) -> "SpeakerBatch":
+        """Return a copy that uses the system `role`, with no trace of an earlier search."""
+        clear: dict[str, Any] = {"lattice": None, "alignment": None, "warnings": (), "failure": ""}
+        return replace(
+            self, role=role, segments=[replace(s, y=None, **clear) for s in self.segments]
+        )

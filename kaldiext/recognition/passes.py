@@ -18,7 +18,6 @@ from kaldiext.runtime.parallel import stream
 from kaldiext.system.model import TrainedModel
 
 Batches = Iterable[SpeakerBatch]
-Work = Callable[[Segment], Segment]
 
 
 @dataclass(eq=False)
@@ -63,17 +62,22 @@ class SegmentPass(RecognitionPass):
     chunk: ClassVar[int] = 1  #: The segments that a thread takes at a time.
 
     @abstractmethod
-    def begin(self, batch: SpeakerBatch) -> tuple[SpeakerBatch, Work]:
-        """Return the batch with any changes of its own, and the work for each of its segments."""
+    def apply(self, batch: SpeakerBatch, segment: Segment) -> Segment:
+        """Return a segment of the batch after this pass. BadUtterance fails that segment alone."""
+
+    def begin(self, batch: SpeakerBatch) -> SpeakerBatch:
+        """Return the batch whose segments `apply` is to be given."""
+        return batch
 
     def __call__(self, source: Batches) -> Batches:
-        def tasks() -> Iterator[tuple[SpeakerBatch, Work, Sequence[Segment]]]:
-            for old in source:
-                batch, work = self.begin(old) if self.takes(old) else (old, lambda same: same)
-                for first in range(0, len(batch.segments), self.chunk):
-                    yield batch, work, batch.segments[first : first + self.chunk]
+        def work(task: tuple[SpeakerBatch, bool, int]) -> tuple[SpeakerBatch, list[Segment]]:
+            batch, taken, first = task
+            own = batch.segments[first : first + self.chunk]
+            return batch, [s.attempt(partial(self.apply, batch)) if taken else s for s in own]
 
-        done = stream(lambda task: (task[0], [*map(task[1], task[2])]), tasks(), ahead=8)
+        begun = ((self.begin(b), True) if self.takes(b) else (b, False) for b in source)
+        tasks = ((*b, first) for b in begun for first in range(0, len(b[0].segments), self.chunk))
+        done = stream(work, tasks, ahead=8)
         for batch, parts in groupby(done, lambda part: part[0]):
             yield replace(batch, segments=[segment for _, own in parts for segment in own])
 
@@ -90,6 +94,6 @@ def has_enough_speech(batch: SpeakerBatch) -> bool:
     return batch.num_frames >= MIN_FRAMES
 
 
-def has_transform(batch: SpeakerBatch) -> bool:
+def has_fmllr(batch: SpeakerBatch) -> bool:
     """Say whether an Fmllr pass has found a transform for the speaker."""
-    return batch.transform is not None
+    return batch.fmllr is not None

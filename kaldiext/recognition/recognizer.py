@@ -35,8 +35,8 @@ class Recognizer:
         self._options = own = RecognizerOptions(**options)
         self._model = load_model(Path(model).absolute(), own, own.graph)
         self._transcriber = Deferred(transcriber, self._model, own)
-        self._spell = spell = Deferred(Spell, self._model)
-        self._aligner = Deferred(lambda: aligner(spell(), own.adapt))
+        self._spell = Deferred(Spell, self._model)
+        self._aligner = Deferred(aligner, self._spell, own.adapt)
 
     def __reduce__(self) -> tuple[Any, tuple[Path]]:
         chosen = {n: v for n, v in asdict(self._options).items() if n in given(self._options)}

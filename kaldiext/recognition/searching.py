@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -13,11 +12,11 @@ from kaldiext.criteria.lattices import NO_REFERENCE, rescore_batch
 from kaldiext.io.tables import Index
 from kaldiext.models.acoustic import AcousticModel
 from kaldiext.recognition.batch import Segment, SpeakerBatch
-from kaldiext.recognition.passes import SegmentPass, SpeakerPass, Work
+from kaldiext.recognition.passes import SegmentPass, SpeakerPass
 from kaldiext.runtime.parallel import batches, stream
 from kaldiext.search.aligning import NO_BOOSTS, ViterbiOptions, align, align_in, search_graph
 from kaldiext.search.decoding import Search, SearchOptions, scored
-from kaldiext.system.model import LatticeRescorer, Role
+from kaldiext.system.model import Role
 
 SCORED_TOGETHER = 16384  # Frames of a speaker that are scored together.
 
@@ -31,27 +30,21 @@ class Decode(SegmentPass):
 
     def __post_init__(self) -> None:
         self.model.graph()  # A graph that does not fit is refused before any job starts.
+        self._search = Deferred(Search, self.model.graph, self.options)
 
-    @cached_property
-    def _search(self) -> Search:
-        return Search(self.model.graph(), self.options)
+    def begin(self, batch: SpeakerBatch) -> SpeakerBatch:
+        return batch.for_search(self.role)
 
-    def begin(self, batch: SpeakerBatch) -> tuple[SpeakerBatch, Work]:
-        batch = replace(batch, role=self.role)
-        search, gmm, scale = self._search, Deferred(batch.gmm), self.options.acoustic_scale
-
-        def decode(segment: Segment) -> Segment:
-            y = batch.features(segment)
-            decoded = search.run(scored(gmm(), batch.adapted(y)))
-            best = decoded.lattice.best_path(1.0, scale)
-            return replace(
-                segment, num_frames=len(y), y=None if batch.is_large else y,
-                lattice=decoded.lattice, loglike=-(best.graph_cost / scale + best.acoustic_cost),
-                remark="" if decoded.reached_final else "partial",
-                warnings=tuple(search.troubles(decoded)),
-            )  # fmt: skip
-
-        return batch, lambda segment: segment.unsearched().attempt(decode)
+    def apply(self, batch: SpeakerBatch, segment: Segment) -> Segment:
+        y, search, scale = batch.features(segment), self._search(), self.options.acoustic_scale
+        decoded = search.run(scored(batch.gmm(), batch.adapted(y)))
+        best = decoded.lattice.best_path(1.0, scale)
+        return replace(
+            segment, num_frames=len(y), system=batch.system, y=None if batch.is_large else y,
+            lattice=decoded.lattice, loglike=-(best.graph_cost / scale + best.acoustic_cost),
+            remark="" if decoded.reached_final else "partial",
+            warnings=tuple(search.troubles(decoded)),
+        )  # fmt: skip
 
 
 @dataclass(eq=False)
@@ -83,18 +76,16 @@ class Align(SegmentPass):
         graph = search_graph(segment.compiler or self.model.compiler(), segment.words, transitions)
         return align_in(graph, model, y, options, self.boosts)
 
-    def align(self, batch: SpeakerBatch, segment: Segment) -> Segment:
-        """Return the segment with its alignment."""
+    def begin(self, batch: SpeakerBatch) -> SpeakerBatch:
+        return batch.for_search(self.role)
+
+    def apply(self, batch: SpeakerBatch, segment: Segment) -> Segment:
         found = self.path(segment, batch.system.model, y := batch.features(segment), self.options)
         return replace(
             segment, num_frames=len(y), system=batch.system, y=None if batch.is_large else y,
             alignment=found.ids, loglike=-found.cost / self.options.acoustic_scale,
             remark="retried" if found.retried else "",
         )  # fmt: skip
-
-    def begin(self, batch: SpeakerBatch) -> tuple[SpeakerBatch, Work]:
-        batch = replace(batch, role=self.role)
-        return batch, lambda segment: segment.unsearched().attempt(partial(self.align, batch))
 
 
 def in_frame_blocks(segments: Sequence[Segment]) -> Iterator[list[Segment]]:
@@ -128,32 +119,23 @@ class RescoreAcoustics(SpeakerPass):
 
     def apply(self, batch: SpeakerBatch) -> SpeakerBatch:
         batch = replace(batch, role="final")
-        gmm = batch.gmm()
 
         def rescore(block: list[Segment]) -> list[Segment]:
             copies, compiled = compile_lattices(batch, block)
             if compiled:
                 lattices = [each.lattice for each in copies if each.lattice and not each.failure]
-                rescore_batch(compiled[1], lattices, gmm, batch.adapted(compiled[0]))
+                rescore_batch(compiled[1], lattices, batch.gmm(), batch.adapted(compiled[0]))
             return copies
 
         blocks = stream(rescore, in_frame_blocks(batch.segments))
         return replace(batch, segments=[segment for block in blocks for segment in block])
 
 
-@dataclass(eq=False)
 class RescoreLm(SegmentPass):
-    """Replaces the language model's costs in each lattice."""
+    """Replaces the language model's costs in each lattice, by the model's `rescorer`."""
 
-    rescorer: Deferred[LatticeRescorer | None]
-
-    def begin(self, batch: SpeakerBatch) -> tuple[SpeakerBatch, Work]:
-        rescorer = self.rescorer()
-
-        def rescore(segment: Segment) -> Segment:
-            assert segment.lattice and rescorer
-            warnings = [*segment.warnings]
-            lattice = rescorer(segment.lattice, warnings.append)
-            return replace(segment, lattice=lattice, warnings=tuple(warnings))
-
-        return batch, lambda segment: segment.attempt(rescore)
+    def apply(self, batch: SpeakerBatch, segment: Segment) -> Segment:
+        rescorer, warnings = self.model.rescorer(), [*segment.warnings]
+        assert segment.lattice and rescorer
+        lattice = rescorer(segment.lattice, warnings.append)
+        return replace(segment, lattice=lattice, warnings=tuple(warnings))

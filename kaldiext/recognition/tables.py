@@ -1,7 +1,7 @@
 """Running passes on a data folder's features, and writing lat.N.gz or ali.N.gz."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import groupby
@@ -44,17 +44,22 @@ class Searched(JobResult):
     frames: int = 0
     loglike: float = 0.0  #: Of the best paths, with their graph costs, in acoustic units.
 
-    def add(self, segment: Segment) -> None:
-        """Count a segment that has been through all the passes."""
-        if segment.failure:
-            self.skipped[segment.key] = segment.failure
-            return
-        self.used.append(segment.key)
-        self.warnings += (f"utterance {segment.key!r}: {text}" for text in segment.warnings)
-        self.frames += segment.num_frames
-        self.loglike += segment.loglike
-        if segment.remark:
-            getattr(self, segment.remark).append(segment.key)
+    def add(self, batch: SpeakerBatch, whole: bool) -> list[Segment]:
+        """Count a finished batch, which may be a `whole` speaker. Returns its usable segments."""
+        usable = [segment for segment in batch.segments if not segment.failure]
+        self.skipped.update((s.key, s.failure) for s in batch.segments if s.failure)
+        for segment in usable:
+            self.used.append(segment.key)
+            self.warnings += (f"utterance {segment.key!r}: {text}" for text in segment.warnings)
+            self.frames += segment.num_frames
+            self.loglike += segment.loglike
+            if segment.remark:
+                getattr(self, segment.remark).append(segment.key)
+        self.warnings += batch.warnings
+        if usable and whole:
+            after = batch.final_adaptation and batch.final_adaptation[1]
+            self.transforms[batch.speaker] = after.features if after else batch.fmllr
+        return usable
 
     def matrices(self, dim: int, earlier: Mapping[str, Array] = {}) -> dict[str, Array]:
         """Return the speakers' fMLLR transforms, each composed with any `earlier` one.
@@ -156,35 +161,19 @@ class TableJob:
                 path = self.target / f"{kind[:3]}.{share.number}.gz"
                 with TableWriter(path, kind, compact=self.compact) as writer:
                     while batch and batch.job == share.number:
-                        for segment in batch.segments:
-                            done.add(segment)
-                            if not segment.failure:
-                                writer.write_core(segment.key, getattr(segment, kind))
-                        if whole and not all(segment.failure for segment in batch.segments):
-                            after = batch.adaptation[1].features if batch.adaptation else None
-                            done.transforms[batch.speaker] = (
-                                batch.transform if after is None else after
-                            )
-                        done.warnings += batch.warnings
+                        for segment in done.add(batch, whole):
+                            writer.write_core(segment.key, getattr(segment, kind))
                         advance(len(batch.segments))
                         batch = next(results, None)
         return done
 
 
-def search_table(
-    space: Workspace,
-    job: TableJob,
-    shares: list[Share],
-    work: Callable[[Sequence[Share]], Searched] | None = None,
-) -> Searched:
-    """Run a job that decodes or aligns, report each utterance's trouble, and fail if too many do.
-
-    `work` runs in the job's place, for a stage that adds to it.
-    """
+def search_table(space: Workspace, job: TableJob, shares: list[Share]) -> Searched:
+    """Run a job that decodes or aligns, report utterances' troubles, and fail if too many fail."""
     features = job.features
     assert features is not None
     unused, journal = SkippedUtterances(features, space.options.max_skipped), space.journal
-    done = run_jobs(space, work or job, shares)
+    done = run_jobs(space, job, shares)
     for key in done.retried:
         journal.note(f"utterance {key!r} needed the retry beam")
     journal.warn_some(done.warnings)

@@ -12,9 +12,8 @@ from kaldiext.recognition.batch import Segment, SpeakerBatch
 from kaldiext.recognition.passes import (
     RecognitionPass,
     SegmentPass,
-    Work,
     has_enough_speech,
-    has_transform,
+    has_fmllr,
 )
 from kaldiext.recognition.results import Span, Transcript
 from kaldiext.recognition.searching import Decode, RescoreAcoustics, RescoreLm
@@ -55,23 +54,18 @@ class Consensus(SegmentPass):
         lang = self.model.graph_lang()
         self._words, self._lexicon = lang.words, lang.lexicon()
 
-    def begin(self, batch: SpeakerBatch) -> tuple[SpeakerBatch, Work]:
-        defaults, transitions = self.model.defaults, self.model.transitions()
-        weight = self.lm_weight or defaults.lm_weight(batch.system)
-        penalty = defaults.word_penalty if self.word_penalty is None else self.word_penalty
-
-        def choose(segment: Segment) -> Segment:
-            assert segment.lattice and segment.timing
-            warnings, spans = [*segment.warnings], []
-            timed = timed_lattice(segment.lattice, transitions, self._lexicon, warnings.append)
-            words = decode_words([(timed.penalised(penalty), 1.0)], weight)
-            spelled = self._words.spell([word.word for word in words])
-            for text, (_, *frames, confidence) in zip(spelled, words, strict=True):
-                start, end = (round(time, 3) for time in segment.timing.times(*frames))
-                spans.append(Span(text, start, end, round(confidence, 3)))
-            return replace(segment, result=Transcript(spans), warnings=tuple(warnings))
-
-        return batch, lambda segment: segment.attempt(choose)
+    def apply(self, batch: SpeakerBatch, segment: Segment) -> Segment:
+        assert segment.lattice and segment.timing
+        model, warnings, spans = self.model, [*segment.warnings], []
+        weight = self.lm_weight or model.defaults.lm_weight(batch.system)
+        penalty = model.defaults.word_penalty if self.word_penalty is None else self.word_penalty
+        timed = timed_lattice(segment.lattice, model.transitions(), self._lexicon, warnings.append)
+        words = decode_words([(timed.penalised(penalty), 1.0)], weight)
+        spelled = self._words.spell([word.word for word in words])
+        for text, (_, *frames, confidence) in zip(spelled, words, strict=True):
+            start, end = (round(time, 3) for time in segment.timing.times(*frames))
+            spans.append(Span(text, start, end, round(confidence, 3)))
+        return replace(segment, result=Transcript(spans), warnings=tuple(warnings))
 
 
 def _passes(model: TrainedModel, options: RecognizerOptions) -> Iterator[RecognitionPass]:
@@ -92,8 +86,8 @@ def _passes(model: TrainedModel, options: RecognizerOptions) -> Iterator[Recogni
     if fmllr_first:
         yield Decode(model, _QUICK, "unadapted", when=has_enough_speech)
         yield Fmllr(model, AdaptationSettings(), model.graph_lang, when=has_enough_speech)
-        yield wide("final", has_transform)
-        yield wide("unadapted", lambda batch: not has_transform(batch))
+        yield wide("final", has_fmllr)
+        yield wide("unadapted", lambda batch: not has_fmllr(batch))
     else:
         yield wide("unadapted")
     if options.adapt:
@@ -101,7 +95,7 @@ def _passes(model: TrainedModel, options: RecognizerOptions) -> Iterator[Recogni
         yield AdaptFinal(model, settings, model.graph_lang, when=can_adapt)
         yield RescoreAcoustics(model, when=can_adapt)
     if model.rescorer():
-        yield RescoreLm(model, model.rescorer)
+        yield RescoreLm(model)
     yield Consensus(model, options.lm_weight, options.word_penalty)
 
 

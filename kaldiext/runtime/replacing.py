@@ -117,7 +117,11 @@ class Replacement:
         return backup, root
 
     def _move_aside(self, path: Path, beside: Path, stays: bool, keep: bool = False) -> None:
-        """Back up the file that was there before this command, by a hard link if it `stays`."""
+        """Back up what was at `path` before this command, unless that is already done.
+
+        The backup goes under the folder `beside`. It is a hard link if the file `stays`, and else
+        the file is moved. A backup of our own file is later dropped, unless `keep` is set.
+        """
         if path in self._written or path in self._moved or not os.path.lexists(path):
             return
         ours = path in self._copied or self.records.is_ours(path, self._label)

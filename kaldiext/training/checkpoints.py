@@ -58,7 +58,8 @@ class Fingerprint(NamedTuple):
 class Checkpoints:
     """Saves and loads each iteration's system: iteration N reads N.mdl and N.fmpe, to write N+1's.
 
-    `base` is a fixed transform that the corpus already has. It is stored under the trained one.
+    `base` is a fixed transform that the corpus's features have already had. N.fmpe holds that, and
+    then the trained transform.
     """
 
     def __init__(

@@ -105,7 +105,7 @@ class EvidencePass:
             for speaker, reference, path in paths:
                 stats.errors[speaker] += count_errors(reference, self._phones(path)).errors
         if self.graphs:
-            search = Search(self.graphs.denominator, _SEARCH)
+            search = Search(self.graphs.denominator(), _SEARCH)
             for key, reference, rows in zip(
                 batch.shard.keys, references, batch.split(y), strict=True
             ):
@@ -123,8 +123,6 @@ def choose_held_out(frames: Mapping[str, int], share: float) -> frozenset[str]:
     """Choose about `share` of the speakers to hold out, evenly spread in sorted order.
 
     The result is empty if they would have over a third of the frames.
-
-    It is empty if that would take over a third of the frames.
     """
     chosen = _spread(sorted(frames), max(1, round(share * len(frames))))
     return chosen if 3 * sum(frames[s] for s in chosen) <= sum(frames.values()) else frozenset()

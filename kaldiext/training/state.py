@@ -14,7 +14,7 @@ class ControlState:
     """The held-out speakers' phone accuracies so far, and the counts of undone steps."""
 
     start: int  #: The iteration at which control began.
-    best: int  #: The iteration that training goes on from.
+    best: int  #: The last iteration that was kept, which training goes on from.
     value: float  #: The accuracy of `best`.
     first: float  #: The accuracy of `start`.
     peak: float  #: The highest accuracy so far.
@@ -23,7 +23,7 @@ class ControlState:
 
     @classmethod
     def from_json(cls, values: Mapping[str, Any]) -> "ControlState":
-        """Restore a stored state. Control measures the oldest format's figures again."""
+        """Restore a stored state. The oldest format has `reestimated`, and lacks `peak_at`."""
         kept = {k: v for k, v in values.items() if k != "reestimated"}
         return cls(**{"peak_at": kept.get("best"), **kept})
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from praatio import textgrid
 
 from kaldiext import KaldiError
-from kaldiext.io.textgrid import Interval, Tier, format_textgrid, read_textgrid
+from kaldiext.io.textgrid import Interval, Tier, format_textgrid, read_grid
 
 LABELS = ['say "hi"', '""', "ʃŋ é 語 😀", "item [2]:", "xmin = 3 ! no", "it's"]
 TIERS = [Tier('a "b"', [Interval(n + 0.25, n + 1, text) for n, text in enumerate(LABELS)])]
@@ -21,7 +21,7 @@ def test_a_file_round_trips(tmp_path, plans):
         for name, rows in plans
     ]
     (path := tmp_path / "a.TextGrid").write_text(format_textgrid(tiers, 2), "utf-8")
-    assert read_textgrid(path) == tiers
+    assert read_grid(path).tiers == tiers
 
 
 @pytest.mark.parametrize("form", ["long_textgrid", "short_textgrid"])
@@ -30,10 +30,10 @@ def test_praatios_files_are_read_and_a_cut_one_is_refused(tmp_path, form):
     grid.addTier(textgrid.PointTier("points", [(1.5, "x")], 0, 9))
     grid.addTier(textgrid.IntervalTier(*TIERS[0], 0, 9))
     grid.save(str(path), form, True)
-    assert read_textgrid(path) == TIERS
+    assert read_grid(path).tiers == TIERS
     path.write_bytes(path.read_bytes()[:-8].rstrip(b'"'))
     with pytest.raises(KaldiError, match=r"a\.TextGrid: it is no whole TextGrid"):
-        read_textgrid(path)
+        read_grid(path)
 
 
 @pytest.mark.skipif(not shutil.which("praat"), reason="needs Praat")
@@ -52,8 +52,8 @@ def test_praat_reads_ours_and_we_read_praats(tmp_path):
     )
     assert done.stdout.decode() == LABELS[0] + "\n"
     for name in ("long", "short", "binary", "points", "chronological"):
-        first, second = read_textgrid(tmp_path / name)
+        first, second = read_grid(tmp_path / name).tiers
         assert first == TIERS[0] and [each.label for each in second.intervals] == ["a", "b"]
     (tmp_path / "binary").write_bytes((tmp_path / "binary").read_bytes()[:-9])
     with pytest.raises(KaldiError, match="binary: it is no whole TextGrid: it ends too soon"):
-        read_textgrid(tmp_path / "binary")
+        read_grid(tmp_path / "binary")

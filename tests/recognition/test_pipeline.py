@@ -37,10 +37,10 @@ def test_passes_leave_their_input_as_it_was():
     before, settings = costs(batch), AdaptationSettings(classes=2)
     passes = [Fmllr(model, settings, model.lang), AdaptFinal(model, settings, model.lang)]
     (after,) = run_passes([*passes, RescoreAcoustics(model)], [batch])
-    assert after.transform is not None and not np.allclose(costs(after), before)
-    assert batch.transform is None and batch.adaptation is None and costs(batch) == before
+    assert after.fmllr is not None and not np.allclose(costs(after), before)
+    assert batch.fmllr is None and batch.final_adaptation is None and costs(batch) == before
     with pytest.raises(FrozenInstanceError):
-        batch.transform = after.transform
+        batch.fmllr = after.fmllr
 
 
 def test_a_model_reads_each_part_once_and_only_when_it_is_needed():

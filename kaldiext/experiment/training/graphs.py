@@ -1,8 +1,8 @@
 """A unigram graph of the transcripts, for fresh lattices and for held-out control."""
 
-from functools import partial
 from pathlib import Path
 
+from kaldiext.base import Deferred
 from kaldiext.corpus.corpus import Corpus
 from kaldiext.corpus.shard import VALID
 from kaldiext.experiment.graphs import open_graph, training_graphs, unigram_lang, write_graph
@@ -30,7 +30,7 @@ def make_graphs(space: Workspace, inputs: Inputs, corpus: Corpus) -> Graphs:
     unigram = unigram_lang(lang, inputs.data, used, space.staging())
     write_graph(graph, unigram, tree, transitions, space.work, space.journal.warn)
     return Graphs(
-        partial(open_graph, graph, transitions, inputs.model_dir / "final.mdl"),
-        partial(training_graphs, lang.folder, tree, transitions),
+        Deferred(open_graph, graph, transitions, inputs.model_dir / "final.mdl"),
+        Deferred(training_graphs, lang.folder, tree, transitions),
         transcripts,
     )

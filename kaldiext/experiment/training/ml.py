@@ -10,7 +10,7 @@ import numpy as np
 
 from kaldiext import _core
 from kaldiext.adaptation.speakers import SpeakerTransforms
-from kaldiext.base import KaldiError, about
+from kaldiext.base import Deferred, KaldiError, about
 from kaldiext.corpus.alignments import Alignments
 from kaldiext.corpus.loading import CorpusSource
 from kaldiext.corpus.shard import Batch
@@ -130,10 +130,10 @@ class MlRun(TrainingRun[MlPlan, MlCheckpoints]):
 
     def _convert(self, tree: Path, new: _core.TransitionModel) -> None:
         if self._transitions:
-            work = aligning.ConversionPass(
-                self._transitions, partial(_core.Tree, tree), new, self._phone_map
+            parts = self._transitions, Deferred(_core.Tree, tree), new, self._phone_map
+            self._align(
+                aligning.ConversionPass(Deferred(_core.AlignmentConverter, *parts)), "convert"
             )
-            self._align(work, "convert")
             self._transitions, self._phone_map = new, []
 
     def _transitions_for(self, tree: _core.Tree) -> _core.TransitionModel:
@@ -228,7 +228,7 @@ class MlRun(TrainingRun[MlPlan, MlCheckpoints]):
         system = stored or self._begin(plan)
         transitions = system.model.transitions
         if when:
-            make = partial(training_graphs, self.inputs.lang.folder, self._tree, transitions)
+            make = Deferred(training_graphs, self.inputs.lang.folder, self._tree, transitions)
             self._align(aligning.GraphPass(make, transitions, self._transcripts), "graphs")
         if last is None:
             self._convert(self._tree, transitions)

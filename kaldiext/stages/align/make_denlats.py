@@ -61,7 +61,6 @@ def make_denlats(
         staged = space.staging()
         transcripts, graph = language.transcripts(data, space.journal.remark), staged / "dengraph"
         unigram = unigram_lang(language, data, transcripts, staged / copy)
-        graph.mkdir()
         write_graph(
             graph, unigram, source / "tree", model.transitions(), space.work, space.journal.warn
         )

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -47,20 +46,27 @@ class DecodeFmmiOptions(ScoredOptions, SystemOptions):
         return self.skip_scoring or self.stage > 3
 
 
-def _decode_and_select(job: TableJob, shares: Sequence[Share]) -> Searched:
-    """Run the job, and then write the Gaussian selection too, as Kaldi's script does."""
-    done, features, fmpe = job(shares), job.features, job.passes[0].model.systems.final().transform
-    if features is not None and isinstance(fmpe, Fmpe) and fmpe.fits_kaldi:
+class _SelectingJob(TableJob):
+    """Decodes, and then writes the Gaussian selection too, as Kaldi's script does."""
 
-        def select(key: str) -> tuple[str, tuple[Ints, Ints]]:
-            return key, unpad_rows(fmpe.selector.select(Frames.join([features.compute(key)]))[0])
+    def __call__(self, shares: Sequence[Share]) -> Searched:
+        done, features, fmpe = (
+            super().__call__(shares),
+            self.features,
+            self.passes[0].model.systems.final().transform,
+        )
+        if features is not None and isinstance(fmpe, Fmpe) and fmpe.fits_kaldi:
 
-        for share in shares:
-            with TableWriter(job.target / f"gselect.{share.number}.gz", "gselect") as writer:
-                keys = (key for key in share.keys if key not in done.skipped)
-                for key, selection in stream(select, keys, ahead=8):
-                    writer.write_core(key, selection)
-    return done
+            def select(key: str) -> tuple[str, tuple[Ints, Ints]]:
+                frames = Frames.join([features.compute(key)])
+                return key, unpad_rows(fmpe.selector.select(frames)[0])
+
+            for share in shares:
+                with TableWriter(self.target / f"gselect.{share.number}.gz", "gselect") as writer:
+                    keys = (key for key in share.keys if key not in done.skipped)
+                    for key, selection in stream(select, keys, ahead=8):
+                        writer.write_core(key, selection)
+        return done
 
 
 def decode_fmmi(
@@ -89,9 +95,9 @@ def decode_fmmi(
         scorer = DecodeScorer(space, graph, data, options)
         if options.stage <= 2:
             features = options.open_features(data, model)
-            job = TableJob([Decode(model, beams)], features, space.staging())
+            job = _SelectingJob([Decode(model, beams)], features, space.staging())
             shares = split(features, options.nj)
-            search_table(space, job, shares, partial(_decode_and_select, job))
+            search_table(space, job, shares)
             owned = outputs.decode_names(space.folder, options.transform_path)
             space.publish(owned, job.target, len(shares))
         return scorer.score(model_dir / f"{options.iter}.mdl")

@@ -138,7 +138,7 @@ class LmRescoringOptions(ScoredOptions):
         with workspace(name, target, self, [rescorer.old_lang, new_lang, data, source]) as space:
             scorer = DecodeScorer(space, new_lang, data, self)
             model = Experiment(model_dir_of(source)).load()
-            rescore = RescoreLm(model, Deferred(rescorer.load().load))
+            rescore = RescoreLm(replace(model, rescorer=Deferred(rescorer.load().load)))
             lattices = StoredLattices(source, source)
             job = TableJob([rescore], None, space.staging(), lattices=lattices)
             done = run_jobs(space, job, shares)

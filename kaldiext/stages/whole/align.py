@@ -18,7 +18,7 @@ from kaldiext.experiment.workspace import StageOptions, workspace
 from kaldiext.io.text import write_text
 from kaldiext.recognition import formats
 from kaldiext.recognition.aligning import Spell, aligner
-from kaldiext.recognition.reporting import list_set_aside, process_recordings
+from kaldiext.recognition.processing import list_set_aside, process_recordings
 from kaldiext.recognition.results import RecordingResult
 from kaldiext.runtime import replacing
 from kaldiext.runtime.characters import on_one_line

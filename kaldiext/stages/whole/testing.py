@@ -10,7 +10,7 @@ from kaldiext.experiment.data.data_set import DataSet, seconds_of
 from kaldiext.experiment.package import load_model
 from kaldiext.experiment.schedule import Task
 from kaldiext.io.text import read_text, write_text
-from kaldiext.recognition.reporting import process_recordings
+from kaldiext.recognition.processing import process_recordings
 from kaldiext.recognition.results import Transcript
 from kaldiext.recognition.transcribing import RecognizerOptions, transcriber
 from kaldiext.runtime.parallel import threads

@@ -19,7 +19,7 @@ from kaldiext.experiment.schedule import Schedule, Task, duration, has_record
 from kaldiext.experiment.workspace import Workspace, workspace
 from kaldiext.features.speakers import read_speakers
 from kaldiext.io.text import write_text
-from kaldiext.recognition.reporting import list_set_aside
+from kaldiext.recognition.processing import list_set_aside
 from kaldiext.runtime.extras import require
 from kaldiext.runtime.options import FRACTION, Option
 from kaldiext.runtime.replacing import PARTIAL, commit, discard, replacing
@@ -65,7 +65,7 @@ def _check_folders(model: Path, work: Path) -> None:
 def _check_inputs(inputs: list[Name], model: Path, work: Path) -> None:
     """Refuse an input that is missing, or that the run would replace."""
     made = [*(work / name for name in ("data", "exp", "conf")), *owned_files(model)]
-    for path in filter(None, inputs):
+    for path in (each for each in inputs if each):
         if not os.path.exists(path):
             raise KaldiError(f"{path}: no such file or folder")
         if any(Path(path).resolve().is_relative_to(each.resolve()) for each in made):

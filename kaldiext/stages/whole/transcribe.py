@@ -15,7 +15,7 @@ from kaldiext.experiment.package import load_model, owned_files
 from kaldiext.io.containers.layout import holds_audio
 from kaldiext.io.text import write_text
 from kaldiext.recognition import formats
-from kaldiext.recognition.reporting import list_set_aside, process_recordings
+from kaldiext.recognition.processing import list_set_aside, process_recordings
 from kaldiext.recognition.results import RecordingResult
 from kaldiext.recognition.transcribing import RecognizerOptions, transcriber
 from kaldiext.runtime import progress

@@ -2,14 +2,13 @@
 
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
 from kaldiext import _core
-from kaldiext.base import Array, BadUtterance, Ints, Parameters, offsets_of
+from kaldiext.base import Array, BadUtterance, Deferred, Ints, offsets_of
 from kaldiext.corpus.alignments import Alignments
 from kaldiext.corpus.shard import Batch
 from kaldiext.features.transform import Transform
@@ -32,16 +31,12 @@ class Aligned(Additive):
 
 
 @dataclass(eq=False)
-class GraphPass(Parameters):
+class GraphPass:
     """Compiles and caches each transcript's graph. With no transition costs, it stays valid."""
 
-    make_compiler: Callable[[], _core.TrainingGraphCompiler]
+    compiler: Deferred[_core.TrainingGraphCompiler]
     transitions: _core.TransitionModel
     transcripts: Mapping[str, Ints]
-
-    @cached_property
-    def compiler(self) -> _core.TrainingGraphCompiler:
-        return self.make_compiler()
 
     def start(self) -> Aligned:
         return Aligned()
@@ -50,7 +45,7 @@ class GraphPass(Parameters):
         graphs = []
         for key in batch.shard.keys:
             try:
-                graph = search_graph(self.compiler, self.transcripts[key], self.transitions)
+                graph = search_graph(self.compiler(), self.transcripts[key], self.transitions)
                 graphs.append(graph.arrays())
             except BadUtterance as error:
                 stats.failed[key] = str(error)
@@ -73,7 +68,7 @@ def _graphs(batch: Batch) -> Callable[[int], _core.Fst]:
     return graph
 
 
-class AlignmentPass(Parameters, ABC):
+class AlignmentPass(ABC):
     """A pass that replaces each utterance's alignment with what `aligner` gives."""
 
     @abstractmethod
@@ -154,20 +149,13 @@ class StoredPass(AlignmentPass):
 class ConversionPass(AlignmentPass):
     """Converts alignments from the transition-ids of one model to those of another."""
 
-    old: _core.TransitionModel
-    tree: Callable[[], _core.Tree]
-    new: _core.TransitionModel
-    phone_map: Sequence[int] = ()
-
-    @cached_property
-    def converter(self) -> _core.AlignmentConverter:
-        return _core.AlignmentConverter(self.old, self.tree(), self.new, self.phone_map)
+    converter: Deferred[_core.AlignmentConverter]
 
     def aligner(self, batch: Batch, stats: Aligned) -> Callable[[int, slice], Ints]:
         old = batch.alignment
 
         def align(i: int, frames: slice) -> Ints:
-            return self.converter.convert(old[frames]) if old[frames.start] else old[frames]
+            return self.converter().convert(old[frames]) if old[frames.start] else old[frames]
 
         return align
 

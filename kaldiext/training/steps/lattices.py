@@ -73,7 +73,7 @@ class _RefreshPass:
         graphs, model = self.step.graphs, self.system.model
         if key not in graphs.transcripts:
             raise BadUtterance("it has no transcript")
-        graph = search_graph(graphs.compiler, graphs.transcripts[key], model.transitions)
+        graph = search_graph(graphs.compiler(), graphs.transcripts[key], model.transitions)
         return align_in(graph, model, y, _ALIGNING).ids
 
     def _search(self) -> Search:
@@ -85,7 +85,7 @@ class _RefreshPass:
             max_mem=_MAX_MEM,
             allow_partial=True,
         )
-        return Search(self.step.graphs.denominator, options)
+        return Search(self.step.graphs.denominator(), options)
 
     def add(self, batch: Batch, stats: _Refreshed) -> None:
         step, transitions, search = self.step, self.system.model.transitions, self._search()
