@@ -29,10 +29,9 @@ COMPATIBILITY = {
     "compute-wer": "text",
     "mkgraph": "mono left_biphone quinphone",
     "align_si": "max_memory",
-    "align_fmllr": "max_memory",
     "make_denlats": "max_memory parallel_opts sub_split",
     "decode": "parallel_opts",
-    "decode_fmllr": "max_memory parallel_opts max_fmllr_jobs",
+    "decode_fmllr": "parallel_opts max_fmllr_jobs",
     **dict.fromkeys(("get_ctm", "get_train_ctm"), "cmd max_memory stage"),
     "compile-train-graphs": "batch_size rm_eps",
     **dict.fromkeys(

@@ -23,11 +23,12 @@ from kaldiext.runtime.options import Range, ignore
 class AlignFmllrOptions(AlignStageOptions):
     fmllr_update_type: FmllrUpdateType = "full"
     stage: Annotated[int, "3 keeps the transforms that <align-dir> has", Range(-100, 3)] = 0
+    keeps_caches = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.stage == 3:
-            ignore(self, "--stage 3 estimates no transforms", "fmllr_update_type")
+            ignore(self, "--stage 3 estimates no transforms", "fmllr_update_type", "max_memory")
 
 
 def align_fmllr(

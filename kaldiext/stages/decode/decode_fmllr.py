@@ -47,7 +47,6 @@ class DecodeFmllrOptions(ScoredOptions):
     fmllr_update_type: FmllrUpdateType = "full"
     parallel_opts: ParallelOpts = ""
     max_fmllr_jobs: Annotated[int, "", NoEffect("each decoding job finds its own transforms")] = 25
-    keeps_caches = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -294,7 +294,7 @@ def train_fmpe(
         preset, journal = PRESETS[options.preset_name], run.space.journal
         implied = options.is_plain and not options.preset
         why = ", because --schedule has no l and there is no --folds" if implied else ""
-        journal.remark(f"The preset is {options.preset_name}{why}")
+        journal.note(f"The preset is {options.preset_name}{why}")
         most_stride, search_stride, lasts = preset.strides if run.corpus.is_large else (1, 1, 1)
         with journal.phase("setup"), run.corpus.with_held_out(preset.sets_up_on_all):
             fmpe = _transform(run, ubms[0] if ubms else None, options)
