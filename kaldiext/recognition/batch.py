@@ -125,7 +125,7 @@ class SpeakerBatch:
 
     @cached_property
     def gmm(self) -> Deferred[Mixtures]:
-        """The system's mixtures, or the speaker's own if there is an `final_adaptation`."""
+        """The system's mixtures, or the speaker's own if there is a `final_adaptation`."""
         if self.final_adaptation:
             return Deferred(self.final_adaptation[0].model, self.final_adaptation[1])
         return Deferred(getattr, self.system, "gmm")
