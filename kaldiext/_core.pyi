@@ -347,6 +347,38 @@ def align(
     careful: bool,
 ) -> Alignment: ...
 
+class LoosePath(NamedTuple):
+    ids: _Ints
+    runs: _Ints
+    cost: float
+
+def align_loosely(
+    compiler: TrainingGraphCompiler,
+    model: TransitionModel,
+    words: _Ints,
+    leaving: _Array,
+    entering: _Array,
+    scorer: BlockScorer,
+    phi: _Expanded,
+    background: _Array,
+    floors: _Array,
+    beam: float,
+    acoustic_scale: float,
+    transition_scale: float,
+    self_loop_scale: float,
+    rewind: int,
+) -> LoosePath: ...
+def expected_boundaries(
+    x: _Array,
+    means: _Array,
+    ranges: _Ints,
+    durations: _Array,
+    kinds: _Ints,
+    bonuses: _Array,
+    edge: int,
+) -> _Array: ...
+def sums_between(x: _Array, cuts: _Ints) -> _Array: ...
+
 class SearchGraph:
     def __init__(self, fst: Fst, model: TransitionModel, strict: bool) -> None: ...
     @property

@@ -2,9 +2,11 @@
 #include "python/gmm_arrays.h"
 #include "scoring/word_arcs.h"
 #include "search/aligner.h"
+#include "search/boundaries.h"
 #include "search/decoder.h"
 #include "search/fst_operations.h"
 #include "search/lattice_paths.h"
+#include "search/loose_aligner.h"
 #include "search/training_graph.h"
 
 namespace kx::python {
@@ -142,6 +144,34 @@ void bind_searches(py::module_& module) {
           NoGil());
 }
 
+void bind_aligners(py::module_& module) {
+  define_result("LoosePath", "ids runs cost");
+  module.def(
+      "align_loosely",
+      [](const TrainingGraphCompiler& compiler, const TransitionModel& model,
+         Span<const int32_t> words, Span<const float> leaving, Span<const float> entering,
+         const BlockScorer& scorer, const Expanded& phi, Span<const float> background,
+         Span<const float> floors, float beam, float acoustic_scale, float transition_scale,
+         float self_loop_scale, int32_t rewind) {
+        LooseAlignment a = align_loosely(
+            compiler, model, {words, leaving, entering}, scorer, phi, background, floors,
+            {beam, acoustic_scale, transition_scale, self_loop_scale, rewind});
+        return named("LoosePath", std::move(a.ids), std::move(a.runs), a.cost);
+      },
+      NoGil(), "compiler"_a, "model"_a, "words"_a, "leaving"_a, "entering"_a, "scorer"_a, "phi"_a,
+      "background"_a, "floors"_a, "beam"_a, "acoustic_scale"_a, "transition_scale"_a,
+      "self_loop_scale"_a, "rewind"_a);
+  module.def(
+      "expected_boundaries",
+      [](MatrixView<const float> x, MatrixView<const float> means, MatrixView<const int32_t> ranges,
+         MatrixView<const double> durations, Span<const int32_t> kinds, Span<const float> bonuses,
+         int32_t edge) {
+        return expected_boundaries({x, means, ranges, durations, kinds, bonuses, edge});
+      },
+      NoGil(), "x"_a, "means"_a, "ranges"_a, "durations"_a, "kinds"_a, "bonuses"_a, "edge"_a);
+  module.def("sums_between", &sums_between, NoGil(), "x"_a, "cuts"_a);
+}
+
 void bind_paths(py::module_& module) {
   define_result("Determinized", "lattice beam");
   module.def(
@@ -220,6 +250,7 @@ void bind_times(py::module_& module) {
 void bind_search(py::module_& module) {
   bind_graphs(module);
   bind_searches(module);
+  bind_aligners(module);
   bind_paths(module);
   bind_times(module);
 }

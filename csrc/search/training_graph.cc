@@ -7,6 +7,8 @@
 namespace kx {
 namespace {
 
+constexpr int32_t kMostCopied = 8;  // See add_self_loops.
+
 bool by_word(const FstArc& a, const FstArc& b) { return a.output < b.output; }
 
 }  // namespace
@@ -28,43 +30,47 @@ TrainingGraphCompiler::TrainingGraphCompiler(const Tree& tree, const TransitionM
 }
 
 // A state is a state of the lexicon, and how many words have been put out.
-Fst TrainingGraphCompiler::phone_graph(Span<const int32_t> words) const {
+TrainingGraphCompiler::PhoneGraph TrainingGraphCompiler::phone_graph(Span<const int32_t> words,
+                                                                     Span<const int32_t> starts,
+                                                                     bool ends_anywhere) const {
+  if (std::any_of(words.begin(), words.end(), [](int32_t word) { return word <= 0; })) {
+    throw BadUtterance("its transcript holds <eps>, or a negative word id");
+  }
   PairNumbers<int32_t> states;
-  Fst result{states.number(0, lexicon_.start), {}, {}};
-  int32_t furthest = 0;
+  PhoneGraph result{{0, {}, {}}, {}, {}};
+  for (const int32_t start : starts) result.starts.push_back(states.number(start, lexicon_.start));
+  std::vector<bool> is_said(words.size());
   for (int32_t i = 0; i < states.size(); ++i) {
     const auto [said, state, earlier] = states[i];
-    furthest = std::max(furthest, said);
     const Span<const FstArc> arcs = lexicon_.arcs.row(state);
     for (int32_t step = 0; step < 2 && said + step <= length(words); ++step) {
       const FstArc wanted{0, step ? words[said] : 0, 0, 0};
       const auto [first, last] = std::equal_range(arcs.begin(), arcs.end(), wanted, by_word);
+      if (step && first != last) is_said[said] = true;
       for (const FstArc* arc = first; arc != last; ++arc) {
-        result.arcs.values.push_back(
+        result.fst.arcs.values.push_back(
             {arc->input, arc->output, arc->weight, states.number(said + step, arc->to)});
       }
     }
-    result.arcs.end_row();
-    result.finals.push_back(said == length(words) ? lexicon_.finals[state] : INFINITY);
+    result.fst.arcs.end_row();
+    const bool may_end = ends_anywhere || said == length(words);
+    result.fst.finals.push_back(may_end ? lexicon_.finals[state] : INFINITY);
+    result.ends.push_back(ends_anywhere ? said : 0);
   }
-  if (furthest < length(words)) {
-    throw BadUtterance(concat("word ", words[furthest], " has no pronunciation in the lexicon"));
+  if (const auto lost = std::find(is_said.begin(), is_said.end(), false); lost != is_said.end()) {
+    throw BadUtterance(
+        concat("word ", words[lost - is_said.begin()], " has no pronunciation in the lexicon"));
   }
-  result = trimmed(result);
-  if (result.start < 0) throw BadUtterance("the lexicon has no path for its transcript");
   return result;
 }
 
 // A phone's HMM is added once its right context is known, so a state is a state of the phone graph
-// with the phones that led to it.
-Fst TrainingGraphCompiler::compile(Span<const int32_t> words, float transition_scale,
-                                   float self_loop_scale, bool reorder) const {
-  if (std::any_of(words.begin(), words.end(), [](int32_t word) { return word <= 0; })) {
-    throw BadUtterance("its transcript holds <eps>, or a negative word id");
-  }
-  const Fst phones = phone_graph(words);
+// with the phones that led to it. The graph's starts become the first states, in their order.
+Fst TrainingGraphCompiler::with_hmms(const PhoneGraph& graph, float transition_scale) const {
+  const Fst& phones = graph.fst;
   const int32_t width = tree_.context_width(), centre = tree_.central_position();
-  const int32_t end = phones.num_states();  // From here on, the context is filled with zeros.
+  // From this place on, the context is filled with zeros. Each of the ends has `width` places.
+  const int32_t end = phones.num_states();
   using Window = std::array<int32_t, kMaxContextWidth>;
   PairNumbers<Window> contexts;
   FstBuilder builder;
@@ -83,10 +89,10 @@ Fst TrainingGraphCompiler::compile(Span<const int32_t> words, float transition_s
     if (window[centre] == 0) return builder.add_arc(from, arc);
     expander.expand(window.data(), from, arc);
   };
-  state_for(phones.start, {});
+  for (const int32_t start : graph.starts) state_for(start, {});
   for (int32_t i = 0; i < contexts.size(); ++i) {
     const auto [place, history, earlier] = contexts[i];
-    const int32_t from = numbers[i], zeros = std::max(place - end, 0);
+    const int32_t from = numbers[i], zeros = std::max(place - end, 0) % width;
     for (FstArc arc : place < end ? phones.arcs.row(place) : Span<const FstArc>()) {
       if (arc.input != 0) {
         shift(from, history, arc);
@@ -99,10 +105,37 @@ Fst TrainingGraphCompiler::compile(Span<const int32_t> words, float transition_s
     if (zeros == width - 1 - centre) {
       builder.set_final(from, final);
     } else if (final < INFINITY) {
-      shift(from, history, {0, 0, final, end + zeros + 1});
+      shift(from, history,
+            {0, 0, final, (place < end ? end + width * graph.ends[place] : place) + 1});
     }
   }
-  return add_self_loops(builder.finish(0), model_, self_loop_scale, reorder, /*most_copied=*/8);
+  return builder.finish(0);
+}
+
+Fst TrainingGraphCompiler::compile(Span<const int32_t> words, float transition_scale,
+                                   float self_loop_scale, bool reorder) const {
+  PhoneGraph phones = phone_graph(words, Buffer<int32_t>{0}, false);
+  phones.fst = trimmed(phones.fst);
+  if (phones.fst.start < 0) throw BadUtterance("the lexicon has no path for its transcript");
+  phones.starts = {phones.fst.start};
+  return add_self_loops(with_hmms(phones, transition_scale), model_, self_loop_scale, reorder,
+                        kMostCopied);
+}
+
+RunsGraph TrainingGraphCompiler::compile_runs(Span<const int32_t> words, Span<const int32_t> starts,
+                                              bool reorder) const {
+  require(!words.empty(), "the transcript has no words");
+  RunsGraph result{{}, Buffer<int32_t>(words.size(), -1)};
+  Buffer<int32_t> positions{result.entries[0] = 0};
+  for (const int32_t start : starts) {
+    require(start >= 0 && start < length(words), "the transcript has no word ", start);
+    if (result.entries[start] >= 0) continue;
+    result.entries[start] = length(positions);
+    positions.push_back(start);
+  }
+  result.fst = add_self_loops(with_hmms(phone_graph(words, positions, true), 0), model_, 0, reorder,
+                              kMostCopied);
+  return result;
 }
 
 }  // namespace kx

@@ -11,6 +11,7 @@ import numpy as np
 from kaldiext import _core
 from kaldiext.base import Array, BadUtterance, about
 from kaldiext.io.audio import Audio
+from kaldiext.io.spool import Spool
 from kaldiext.runtime.options import NOT_NEGATIVE, Options, Range
 
 _INVERTED = -0.25  # The correlation with the strongest channel, under which one is inverted.
@@ -21,8 +22,8 @@ class FrontEnd(Options, ABC):
     """Turns audio samples into frames of features. Its fields are the options of its conf file.
 
     A subclass implements `extract` and `shift`, and may set `offset` and `context`. Frame t stands
-    for the `shift` seconds that start at `offset + t * shift`. Training floors variances at 0.01,
-    so each dimension should vary by about 1 or more, as cepstra do.
+    for the `shift` seconds that start at `offset + lag + t * shift`. Training floors variances at
+    0.01, so each dimension should vary by about 1 or more, as cepstra do.
     """
 
     sample_frequency: Annotated[float, "of the audio, in Hz", Range(100, 1e6)] = 16000.0
@@ -45,6 +46,11 @@ class FrontEnd(Options, ABC):
     def shift(self) -> float:
         """The seconds from one frame to the next. That must be a whole number of samples."""
 
+    @property
+    def lag(self) -> float:
+        """The seconds by which the sound in a frame is later than the time that Kaldi gives it."""
+        return 0.0
+
     @abstractmethod
     def extract(self, samples: Array, rate: float) -> Array:
         """Return float32 features, (frames, dim), of one channel on the scale of 16 bits.
@@ -65,7 +71,8 @@ class StreamingExtractor:
     def __init__(self, extract: Callable[[Array], Array], hop: int, margin: int = 0) -> None:
         self._extract, self._hop, self._margin = extract, hop, margin
         self._samples: Array = np.zeros(0, np.float32)
-        self._parts: list[Array] = []
+        self._final = Spool()
+        self._last: Array = np.zeros((0, 0))  # Frames that the next stretch would change.
         self._done = 0  # The frames in `_samples` that are final, and only give context.
         self.start = 0  #: Where the samples that `add` will next return begin, in the whole audio.
 
@@ -74,15 +81,17 @@ class StreamingExtractor:
         whole = np.concatenate([self._samples, samples])
         x = self._extract(whole)
         end = max(len(x) - self._margin, self._done)
-        self._parts[-1:] = x[self._done : end], x[end:]
+        self._final.append(x[self._done : end])
+        self._last = x[end:]
         dropped = max(end - self._margin, 0)
         self._samples, self._done = whole[dropped * self._hop :], end - dropped
         self.start += dropped * self._hop
         return whole
 
-    def frames(self) -> Array:
-        """Return the frames of all the audio so far."""
-        return np.concatenate(self._parts)
+    def finish(self) -> Spool:
+        """Return the frames of all the audio. Call it once, after the last stretch."""
+        self._final.append(self._last)
+        return self._final
 
 
 def mix_channels(samples: Array) -> Array:

@@ -18,6 +18,7 @@ from kaldiext.features.activity import find_activity
 from kaldiext.features.cepstra import Extractor, Fbank, SpectralFrontEnd
 from kaldiext.features.front_end import FrontEnd, StreamingExtractor
 from kaldiext.features.pipeline import check_values
+from kaldiext.io.spool import Spool
 
 NO_SPEECH = "it holds no speech, only silence or steady noise"
 #: The standard power of speech over that of a dither of 1, which is 57 dB. It is the median of
@@ -30,10 +31,10 @@ _BLOCK = 1 << 14  # Frames that are finished together.
 class Spectrogram(NamedTuple):
     """Audio as the powers of its frames, with no dither."""
 
-    powers: Array  #: (frames, filters + 1). The last column is the frame's energy.
+    powers: Array | Spool  #: (frames, filters + 1). The last column is the frame's energy.
     sounding: range  #: The frames that overlap none of the digital silence at each end.
     #: The same frames from a front end that is not spectral, whose features need the samples.
-    features: Array | None = None
+    features: Array | Spool | None = None
 
     def part(self, first: int, last: int) -> "Spectrogram":
         """Return the frames from `first` to before `last`."""
@@ -121,11 +122,11 @@ class SpeechExtractor:
             done = spectra.start
             if found := sounding_samples(spectra.add(wave)):
                 sounding = [*(sounding[:1] or [done + found.start]), done + found.stop]
-        whole = Spectrogram(spectra.frames(), self.whole_frames(range(*sounding or [0])))
+        whole = Spectrogram(spectra.finish(), self.whole_frames(range(*sounding or [0])))
         if self._is_spectral:
             return whole
-        x = own.frames()
-        return whole._replace(features=x).part(0, min(len(x), len(whole.powers)))
+        x, sounds = own.finish(), whole.sounding
+        return Spectrogram(whole.powers, range(sounds.start, min(sounds.stop, len(x))), x)
 
     def spectrogram(self, wave: Array) -> Spectrogram:
         """Analyse one utterance. The digital silence at its ends is passed over, and stays 0."""
@@ -146,7 +147,7 @@ class SpeechExtractor:
         if spectrogram.features is None:
             x = self._levelled(powers, frames, activity.level)
         else:
-            check_values(x := spectrogram.features[frames + sounding.start])
+            check_values(x := spectrogram.features[sounding.start : sounding.stop][frames])
         return Speech(x, frames + sounding.start, activity.loud[frames], activity.moving[frames])
 
     def _levelled(self, powers: Array, frames: Ints, levels: Array) -> Array:

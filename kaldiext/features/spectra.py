@@ -62,6 +62,12 @@ class SpectrumOptions(FrontEnd):
     def shift(self) -> float:
         return self.samples(self.frame_shift) / self.sample_frequency
 
+    @property
+    def lag(self) -> float:
+        """Kaldi dates a frame by its window's start, but it holds the sound around the middle."""
+        extra = self.samples(self.frame_length) - self.samples(self.frame_shift)
+        return extra / 2 / self.sample_frequency if self.snip_edges else 0.0
+
     def samples(self, milliseconds: float) -> int:
         """Return the number of samples in a duration, rounded down as Kaldi rounds it."""
         rate, time = (float(np.float32(each)) for each in (self.sample_frequency, milliseconds))

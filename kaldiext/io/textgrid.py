@@ -15,6 +15,7 @@ from kaldiext.base import KaldiError, about
 from kaldiext.io.text import read_text, to_int, to_seconds
 
 _BINARY = b"ooBinaryFile"
+_AT_ONCE = 4096  # Intervals that are formatted together.
 _TOKEN = re.compile(r'"[^"]*(?:""[^"]*)*"|![^\n]*|\[[^\]\n"]*\]|[^\s"=\[]+')
 
 
@@ -182,19 +183,34 @@ def _without_gaps(intervals: Sequence[Interval], end: float) -> Iterator[Interva
         yield Interval(time, end, "")
 
 
-def format_textgrid(tiers: Sequence[Tier], duration: float, origin: float = 0.0) -> str:
-    """Return the text of a TextGrid in Praat's long form. `origin` is added to every time."""
-    ends = (each.end for tier in tiers for each in _without_gaps(tier.intervals, 0))
-    end = max(round(duration, 6), 1e-4, *ends)
-    lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', ""]
+def textgrid_parts(tiers: Sequence[Tier], duration: float, origin: float = 0.0) -> Iterator[str]:
+    """Yield the text of a TextGrid in Praat's long form. `origin` is added to every time."""
+    end = (
+        max(each.end for tier in tiers for each in _without_gaps(tier.intervals, 1e-4))
+        if tiers
+        else 1e-4
+    )
+    end = max(round(duration, 6), end)
     extent = [f"xmin = {origin:.6f}" if origin else "xmin = 0", f"xmax = {origin + end:.6f}"]
-    lines += [*extent, "tiers? <exists>", f"size = {len(tiers)}", "item []:"]
+    head = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", *extent]
+    yield "\n".join([*head, "tiers? <exists>", f"size = {len(tiers)}", "item []:\n"])
     for number, tier in enumerate(tiers, 1):
         intervals = list(_without_gaps(tier.intervals, end))
         fields = ['class = "IntervalTier"', f"name = {_quoted(tier.name)}", *extent]
         fields.append(f"intervals: size = {len(intervals)}")
-        for place, (start, stop, label) in enumerate(intervals, 1):
-            fields += [f"intervals [{place}]:", f"    xmin = {origin + start:.6f}"]
-            fields += [f"    xmax = {origin + stop:.6f}", f"    text = {_quoted(label)}"]
-        lines += [f"    item [{number}]:", *(" " * 8 + field for field in fields)]
-    return "\n".join(lines) + "\n"
+        yield f"    item [{number}]:\n" + "".join(f"        {field}\n" for field in fields)
+        for first in range(0, len(intervals), _AT_ONCE):
+            yield "".join(
+                f"        intervals [{place}]:\n"
+                f"            xmin = {origin + start:.6f}\n"
+                f"            xmax = {origin + stop:.6f}\n"
+                f"            text = {_quoted(label)}\n"
+                for place, (start, stop, label) in enumerate(
+                    intervals[first : first + _AT_ONCE], first + 1
+                )
+            )
+
+
+def format_textgrid(tiers: Sequence[Tier], duration: float, origin: float = 0.0) -> str:
+    """Return the whole text that `textgrid_parts` yields."""
+    return "".join(textgrid_parts(tiers, duration, origin))

@@ -73,6 +73,7 @@ def _supervision(batch: SpeakerBatch) -> Blocks:
     def of_alignments(parts: list[tuple[Segment, Ints, slice]]) -> Supervision:
         x = np.concatenate([batch.searched_features(own)[rows] for own, _, rows in parts])
         ids = np.concatenate([ids[rows] for _, ids, rows in parts])
+        x, ids = (x, ids) if ids.all() else (x[ids > 0], ids[ids > 0])  # Gaps are left out.
         return Supervision.of_alignment(batch.system.model.transitions, x, ids)
 
     usable = [segment for segment in batch.segments if not segment.failure]
@@ -81,10 +82,11 @@ def _supervision(batch: SpeakerBatch) -> Blocks:
         for segment in usable
         if (ids := segment.alignment) is not None
         for first in range(0, len(ids), SCORED_TOGETHER)
+        if ids[first : first + SCORED_TOGETHER].any()
     ]
     groups = batches(parts, lambda part: len(part[1][part[2]]), SCORED_TOGETHER)
     blocks: Blocks = [partial(of_alignments, group) for group in groups] or [
-        partial(of_lattices, group) for group in in_frame_blocks(usable)
+        partial(of_lattices, group) for group in in_frame_blocks([s for s in usable if s.lattice])
     ]
     return blocks if batch.is_large else [Deferred(block) for block in blocks]
 

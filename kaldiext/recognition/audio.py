@@ -1,7 +1,7 @@
 """Running passes on recordings: from audio to speakers' batches, and from those to results."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from tempfile import gettempdir
@@ -12,7 +12,9 @@ import numpy as np
 from kaldiext.adaptation.cepstral_mean import MeanEstimator
 from kaldiext.base import Array, BadUtterance, Deferred, KaldiError, about, log
 from kaldiext.experiment.data.audio import Cut
-from kaldiext.features.levelling import NO_SPEECH
+from kaldiext.features.cmvn import Scaling
+from kaldiext.features.front_end import StreamingExtractor
+from kaldiext.features.levelling import NO_SPEECH, Spectrogram, Speech
 from kaldiext.features.pipeline import check_values
 from kaldiext.io.audio import Audio
 from kaldiext.io.audio_streams import WINDOW, stream_audio
@@ -22,6 +24,7 @@ from kaldiext.recognition.passes import RecognitionPass, run_passes
 from kaldiext.recognition.results import RecordingResult, Transcript
 from kaldiext.recognition.waves import WaveReader
 from kaldiext.runtime.parallel import stream
+from kaldiext.search.matching import NumberedText
 from kaldiext.search.speech import SpeechDetector
 from kaldiext.system.model import TrainedModel
 from kaldiext.transcripts.recordings import Recording, Utterance
@@ -35,6 +38,8 @@ class Piece(NamedTuple):
     utterance: Utterance
     x: Array
     timing: Timing
+    text: NumberedText | None = None  #: These two are for aligning, and go into its segment.
+    fine: Callable[[], tuple[Array, Timing]] | None = None
 
 
 class LoadedRecording(NamedTuple):
@@ -74,39 +79,14 @@ def _by_speaker(run: list[LoadedRecording]) -> Iterator[list[Piece]]:
             yield [pieces[index] for index in np.flatnonzero(parts == part)]
 
 
-def _join(result: RecordingResult, done: list[tuple[Utterance, Segment]]) -> RecordingResult:
-    """Join each utterance's segments in the result. An utterance fails only if they all do."""
-    parts: dict[Utterance, list[Segment]] = {each: [] for each in result.recording.utterances}
-    for utterance, segment in done:
-        parts[utterance].append(segment)
-    for utterance, own in parts.items():
-        name, results = result.recording.name(utterance), [s.result for s in own if s.result]
-        for segment in own:
-            start = segment.timing.times(0, 1)[0] if segment.timing else 0
-            result.warnings += (f"{name}, from {start:g} s: {text}" for text in segment.warnings)
-            if segment.failure and results:
-                result.warnings.append(
-                    f"{name}: the speech at {start:g} s is lost: {segment.failure}"
-                )
-        if own and not results:
-            result.failures[utterance] = own[0].failure
-        elif utterance not in result.failures:
-            words = [word for each in results for word in each.words]
-            result.transcripts[utterance] = results[0] if len(results) == 1 else Transcript(words)
-    return result
-
-
 class AudioPipeline:
     """Reads recordings, puts each speaker's speech through a list of passes, and gives results.
 
-    With `cuts_speech`, a long utterance is cut into pieces, which is right only for decoding.
-    Threads may share it.
+    A long utterance is cut into pieces at its pauses. Threads may share it.
     """
 
-    def __init__(
-        self, model: TrainedModel, passes: Sequence[RecognitionPass], cuts_speech: bool
-    ) -> None:
-        self._model, self._passes, self._cuts_speech = model, passes, cuts_speech
+    def __init__(self, model: TrainedModel, passes: Sequence[RecognitionPass]) -> None:
+        self._model, self._passes = model, passes
         self._reader = Deferred(
             lambda: WaveReader(model.front_end(), model.pipeline().cmvn.norm_means)
         )
@@ -125,52 +105,85 @@ class AudioPipeline:
                 result.failures |= dict.fromkeys(own, reason)
         return LoadedRecording(result, pieces)
 
+    def read_stored(self, table: Index, shift: float, recording: Recording) -> LoadedRecording:
+        """Read an utterance of a data folder that has no audio, but features `shift` s apart."""
+        result, (utterance,) = RecordingResult(recording), recording.utterances
+        try:
+            check_values(x := table.find(recording.key))
+        except BadUtterance as error:
+            result.failures[utterance] = str(error)
+            return LoadedRecording(result, [])
+        result.seconds = len(x) * shift
+        timing = Timing(np.arange(len(x), dtype=np.int32), shift)
+        return LoadedRecording(result, [Piece(utterance, x, timing)])
+
+    def _speech(self, spectrogram: Spectrogram, first: int, last: int) -> list[Speech]:
+        """Return an utterance's speech, given its frames, in the pieces that are to be searched."""
+        return self._reader().pieces(spectrogram, first, last, self._detector)
+
     def _read_channel(
-        self, result: RecordingResult, own: list[Utterance], audio: Iterable[Audio] | None
-    ) -> Iterator[Piece]:
+        self, result: RecordingResult, own: list[Utterance], audio: Iterable[Audio] | None,
+        other: StreamingExtractor | None = None,
+    ) -> Iterator[Piece]:  # fmt: skip
+        """Yield the pieces of one channel's utterances. `other` is given its samples too."""
+
         def noted(windows: Iterable[Audio]) -> Iterator[Audio]:
             for window in windows:
                 result.warnings += {window.warning} - {"", *result.warnings}
                 yield window
 
-        front_end, reader = self._model.front_end(), self._reader()
+        front_end = self._model.front_end()
         shift, offset = front_end.shift, front_end.offset
         audio = audio or stream_audio(result.recording.source, WINDOW, Path(gettempdir()))
-        spectrogram, result.seconds = reader.read(noted(audio), own[0].channel)
+        spectrogram, result.seconds = self._reader().read(noted(audio), own[0].channel, other)
         for utterance in own:
             try:
                 times = Cut("", "the recording", utterance.times).within(result.seconds)
                 first, last = (max(round((time - offset) / shift), 0) for time in times)
-                if self._cuts_speech:
-                    found = reader.pieces(spectrogram, first, last, self._detector)
-                elif whole := reader.speech(spectrogram, first, last):
-                    found = [whole]
-                else:
-                    raise BadUtterance(NO_SPEECH)
+                found = self._speech(spectrogram, first, last)
             except BadUtterance as error:
                 result.failures[utterance] = str(error)
                 continue
             if not found and not utterance.times:
                 result.warnings.append(f"{result.recording.name(utterance)}: {NO_SPEECH}")
-            for speech in found:
-                yield Piece(utterance, speech.x, Timing(speech.frames, shift, offset, speech.loud))
+            for x, frames, loud, _ in found:
+                yield Piece(utterance, x, Timing(frames, shift, offset + front_end.lag, loud))
+
+    def _scaling(self, pieces: Sequence[Piece]) -> Scaling:
+        """Return one speaker's CMVN. Stored features, which have no audio, get their plain mean."""
+        xs, pipeline = [piece.x for piece in pieces], self._model.pipeline()
+        louds = [piece.timing.loud for piece in pieces if piece.timing.loud is not None]
+        means = self._means() if any(map(np.any, louds)) and pipeline.cmvn.norm_means else None
+        return means.scaling_of(xs, louds) if means else pipeline.scaling_of(xs)
 
     def _batch(self, named: tuple[str, list[Piece]]) -> SpeakerBatch:
-        """Return a batch of one speaker's pieces, after CMVN and the projection.
-
-        Stored features, which have no audio, are normalised by their plain mean.
-        """
+        """Return a batch of one speaker's pieces, after CMVN and the projection."""
         (name, pieces), model, segments = named, self._model, []
-        xs, pipeline = [piece.x for piece in pieces], model.pipeline()
-        louds = [piece.timing.loud for piece in pieces if piece.timing.loud is not None]
         with about(f"{model.folder}, for {name}"):
-            means = self._means() if louds and pipeline.cmvn.norm_means else None
-            scaling = means.scaling_of(xs, louds) if means else pipeline.scaling_of(xs)
-            for utterance, x, timing in pieces:
-                model.systems.unadapted().check_dim(y := pipeline.apply(x, scaling))
+            scaling = self._scaling(pieces)
+            for utterance, x, timing, text, fine in pieces:
+                model.systems.unadapted().check_dim(y := model.pipeline().apply(x, scaling))
                 read = partial(np.asarray, y)  # These features are in memory already.
-                segments.append(Segment(utterance.key, read, "", len(y), timing, utterance.text))
+                segments.append(Segment(utterance.key, read, "", len(y), timing, None, text, fine))
         return SpeakerBatch(pieces[0].utterance.speaker, segments, model.systems)
+
+    def _join(self, result: RecordingResult, utterance: Utterance, own: list[Segment]) -> None:
+        """Put what an utterance's segments found in the result. It fails only if they all do."""
+        name, results = result.recording.name(utterance), [s.result for s in own if s.result]
+        for segment in own:
+            start = segment.timing.times(0, 1)[0] if segment.timing else 0
+            result.warnings += (f"{name}, from {start:g} s: {text}" for text in segment.warnings)
+            if segment.failure and results:
+                result.warnings.append(
+                    f"{name}: the speech at {start:g} s is lost: {segment.failure}"
+                )
+        if own and not results:
+            result.failures[utterance] = own[0].failure
+        else:
+            end = result.extent(utterance)[1]
+            words = (word for each in results for word in each.words)
+            within = [w._replace(start=min(w.start, end), end=min(w.end, end)) for w in words]
+            result.transcripts[utterance] = Transcript(within)
 
     def run(self, recordings: Iterable[LoadedRecording]) -> Iterator[RecordingResult]:
         """Yield each recording's result, in order. A speaker's recordings must come together."""
@@ -187,7 +200,13 @@ class AudioPipeline:
         def finished() -> Iterator[RecordingResult]:
             while waiting and all(piece.timing in done for piece in waiting[0].pieces):
                 result, pieces = waiting.popleft()
-                yield _join(result, [(piece.utterance, done.pop(piece.timing)) for piece in pieces])
+                parts = {each: list[Segment]() for each in result.recording.utterances}
+                for piece in pieces:
+                    parts[piece.utterance].append(done.pop(piece.timing))
+                del pieces  # Their frames take much memory.
+                for utterance in (each for each in parts if each not in result.failures):
+                    self._join(result, utterance, parts[utterance])
+                yield result
 
         for batch in run_passes(self._passes, stream(self._batch, speakers())):
             # Only the outcome waits for the rest of a long recording, and not its features.
@@ -196,28 +215,19 @@ class AudioPipeline:
         yield from finished()
 
 
-def read_stored(table: Index, shift: float, recording: Recording) -> LoadedRecording:
-    """Read an utterance of a data folder that has features, `shift` seconds apart, and no audio."""
-    result, (utterance,) = RecordingResult(recording), recording.utterances
+def speech_gmm_fault(model: TrainedModel) -> str:
+    """Return why an experiment gives no GMMs for speech and silence, or "" if it does."""
     try:
-        check_values(x := table.find(recording.key))
-    except BadUtterance as error:
-        result.failures[utterance] = str(error)
-        return LoadedRecording(result, [])
-    result.seconds = len(x) * shift
-    timing = Timing(np.arange(len(x), dtype=np.int32), shift)
-    return LoadedRecording(result, [Piece(utterance, x, timing)])
+        if model.speech_gmm().dim != model.systems.unadapted().dim:
+            return f"{model.folder}: it has no model for features before its network"
+    except KaldiError as error:
+        return str(error)
+    return ""
 
 
 def _mean_estimator(model: TrainedModel) -> MeanEstimator | None:
-    """Return the estimator of speakers' cepstral means.
-
-    For an experiment that gives no GMMs for speech and silence, warn and return None.
-    """
-    try:
-        if model.speech_gmm().dim != model.systems.unadapted().dim:
-            raise KaldiError(f"{model.folder}: it has no model for features before its network")
-    except KaldiError as error:
-        log.warning(f"each speaker's mean is a plain one, which pauses can move: {error}")
+    """Return the estimator of speakers' cepstral means. If there can be none, warn."""
+    if fault := speech_gmm_fault(model):
+        log.warning(f"each speaker's mean is a plain one, which pauses can move: {fault}")
         return None
     return MeanEstimator(model.speech_gmm(), model.pipeline(), model.front_end().shift)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -14,9 +14,9 @@ from kaldiext.features.pipeline import affine
 from kaldiext.models.mixtures import Mixtures
 from kaldiext.recognition.results import Transcript
 from kaldiext.runtime.skips import SkipLog
+from kaldiext.search.matching import Background, NumberedText
 from kaldiext.system.model import Role, Systems
 from kaldiext.system.system import System
-from kaldiext.transcripts.spelling import Token
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +30,32 @@ class Timing:
 
     def times(self, first: float, last: float) -> tuple[float, float]:
         """Return the times in the recording of the rows from `first` to before `last`."""
-        rows = np.clip([np.floor(first), np.ceil(last) - 1], 0, len(self.frames) - 1).astype(int)
-        start, end = self.offset + (self.frames[rows] + ([first, last] - rows)) * self.shift
-        return round(float(start), 6), round(float(max(start, end)), 6)
+        start, end = self.spans(np.array([first, last]))[0].tolist()
+        return start, end
+
+    def spans(self, bounds: Array) -> Array:
+        """Return the start and the end of each stretch between consecutive `bounds`, in rows."""
+        edges = np.column_stack([bounds[:-1], bounds[1:]])
+        rows = np.column_stack([np.floor(bounds[:-1]), np.ceil(bounds[1:]) - 1])
+        rows = rows.clip(0, len(self.frames) - 1).astype(int)
+        times = self.offset + (self.frames[rows] + (edges - rows)) * self.shift
+        return np.maximum.accumulate(times, axis=1).round(6)
+
+    def part(self, rows: slice) -> "Timing":
+        """Return the timing of some consecutive rows."""
+        loud = None if self.loud is None else self.loud[rows]
+        return replace(self, frames=self.frames[rows], loud=loud)
+
+
+class TimedPhones(NamedTuple):
+    """A segment's phones, pauses and gaps, in order. Each array has a row for each of them."""
+
+    ids: Ints  #: The phone, or 0 for a pause, or -1 for sound that has no text.
+    words: Ints  #: The number of its word in the transcript, or -1.
+    times: Array  #: Its start and end in the recording.
+    frames: Array  #: How many it has. For a pause, these are only the loud ones.
+    fits: Array  #: The sum of those frames' fits.
+    margins: Array  #: The sum of their margins over the background.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,17 +71,20 @@ class Segment:
     source: object = ""  #: The table that it comes from, for messages.
     num_frames: int = 0  #: For a table's utterance, it is known only with a path or lattice.
     timing: Timing | None = None
-    text: str = ""  #: The transcript, as its author wrote it.
+    words: Ints | None = None  #: The ids of its transcript's words.
 
-    tokens: Sequence[Token] = ()  #: The transcript's words, as the lexicon spells them.
-    words: Ints | None = None  #: The ids of those words.
-    compiler: _core.TrainingGraphCompiler | None = None  #: For ids that are not the model's.
+    # For a transcript that need not match.
+    text: NumberedText | None = None
+    fine: Callable[[], tuple[Array, Timing]] | None = None  #: Gives its fine cepstra.
+    background: Background | None = None
+    runs: Ints | None = None  #: The first word, the end and the frames of each run that was found.
+    phones: TimedPhones | None = None
 
     # From the last search.
     system: System | None = None
     y: Array | None = None  #: The features that were searched. A large batch keeps none.
     lattice: _core.Lattice | None = None
-    alignment: Ints | None = None  #: The transition-id of each frame.
+    alignment: Ints | None = None  #: The transition-id of each frame, or 0 in a gap.
     loglike: float = 0.0  #: Of the best path, with its graph costs, in acoustic units.
     remark: Literal["", "partial", "retried"] = ""
 
@@ -75,7 +101,10 @@ class Segment:
 
     def outcome(self) -> "Segment":
         """Return a copy that holds no features and no lattice."""
-        return replace(self, read=partial(np.zeros, 0), y=None, lattice=None, compiler=None)
+        none: dict[str, Any] = dict.fromkeys(
+            ["y", "lattice", "alignment", "text", "fine", "background"]
+        )
+        return replace(self, read=partial(np.zeros, 0), **none)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,13 +5,14 @@ import textwrap
 from collections.abc import Iterator, Sequence
 from typing import IO
 
-from kaldiext.io.textgrid import Interval, Tier, format_textgrid
-from kaldiext.recognition.results import RecordingResult, Span, Transcript
+from kaldiext.io.textgrid import Interval, Tier, textgrid_parts
+from kaldiext.recognition.results import Mismatch, RecordingResult, Span, Transcript
 from kaldiext.runtime.characters import RAW_BYTE, on_one_line
 from kaldiext.transcripts.recordings import Utterance
 
 # A subtitle has at most two such lines and so many seconds, and ends at such a pause.
 _LINE, _LONGEST, _PAUSE = 42, 7.0, 0.6
+_LEAST_MARK = 0.05  # Seconds that a mismatch takes in a TextGrid.
 Turn = tuple[Utterance, Transcript]
 
 
@@ -27,17 +28,17 @@ class Ctm:
     sclite needs that order, and recordings are worked on in the order of their speakers.
     """
 
-    def __init__(self, spool: IO[bytes], level: str = "words") -> None:
-        self._spool, self._level = spool, level
+    def __init__(self, spool: IO[bytes], level: str = "words", digits: int = 2) -> None:
+        self._spool, self._level, self._digits = spool, level, digits
         self._places: dict[tuple[bytes, bytes], list[tuple[int, int]]] = {}
 
     def add(self, result: RecordingResult) -> None:
         """Store the lines of one recording's words, or of its phones if that is the `level`."""
-        recording = result.recording
+        recording, n = result.recording, self._digits
         for utterance, transcript in result.transcripts.items():
             side = recording.side or (recording.key, str(1 + (utterance.channel or 0)))
             lines = "".join(
-                f"{' '.join(side)} {start:.2f} {round(end, 2) - round(start, 2):.2f} "
+                f"{' '.join(side)} {start:.{n}f} {round(end, n) - round(start, n):.{n}f} "
                 f"{word} {confidence:.3f}\n"
                 for word, start, end, confidence in getattr(transcript, self._level)
             )
@@ -96,11 +97,6 @@ def srt(result: RecordingResult) -> str:
     )
 
 
-def _extent(utterance: Utterance, result: RecordingResult) -> tuple[float, float]:
-    start, end = utterance.times or (0.0, -1)
-    return start, result.seconds if end < 0 else min(end, result.seconds)
-
-
 def _lanes(result: RecordingResult) -> dict[str, list[Turn]]:
     """Group the utterances for a TextGrid: by the input's tiers, in order, or else by speaker.
 
@@ -113,10 +109,10 @@ def _lanes(result: RecordingResult) -> dict[str, list[Turn]]:
         name = first = (
             recording.tiers[utterance.tier] if recording.tiers else on_one_line(utterance.speaker)
         )
-        copies, (start, end) = 1, _extent(utterance, result)
+        copies, (start, end) = 1, result.extent(utterance)
         while name in lanes and (
             lanes[name][-1][0].tier != utterance.tier
-            or _extent(lanes[name][-1][0], result)[1] > start + 0.011
+            or result.extent(lanes[name][-1][0])[1] > start + 0.011
         ):
             name = f"{first} {(copies := copies + 1)}"
         if start < end:
@@ -125,25 +121,54 @@ def _lanes(result: RecordingResult) -> dict[str, list[Turn]]:
     return lanes
 
 
-def textgrid(result: RecordingResult) -> str:
-    """Return a Praat TextGrid with tiers of words, and after aligning, of phones and given text."""
-    tiers, lanes = [], _lanes(result)
-    aligned = any(each.fit is not None for each in result.transcripts.values())
+def _mismatch_interval(mismatch: Mismatch, seconds: float) -> Interval:
+    """Return a mismatch's mark. It is widened if need be, because unread words take no time."""
+    kind, start, end, text = mismatch
+    more = max(_LEAST_MARK - (end - start), 0) / 2
+    label = f"{kind}: {text}" if text else kind
+    return Interval(max(start - more, 0), min(end + more, seconds), label)
+
+
+def tiers_of(result: RecordingResult) -> Iterator[Tier]:
+    """Yield each speaker's tier of words, and after aligning, those of phones and of the text.
+
+    A tier of sentences follows if an utterance has several, and one of mismatches if there are any.
+    """
+    lanes = _lanes(result)
     for name, turns in lanes.items():
         prefix = f"{name} - " if len(lanes) > 1 or result.recording.tiers[1:] else ""
-        for level in ("words", "phones")[: 1 + aligned]:
+
+        def tier(level: str, turns: list[Turn] = turns, prefix: str = prefix) -> Tier:
             spans = (span for _, transcript in turns for span in getattr(transcript, level))
-            tiers.append(Tier(prefix + level, [Interval(s.start, s.end, s.text) for s in spans]))
-        if aligned:
-            said = [Interval(*_extent(each, result), each.text) for each, _ in turns]
-            tiers.append(Tier(prefix + "text", said))
-    return format_textgrid(tiers, result.seconds, result.recording.origin)
+            return Tier(prefix + level, [Interval(s.start, s.end, s.text) for s in spans])
+
+        yield tier("words")
+        if not result.sentences:
+            continue
+        yield tier("phones")
+        yield Tier(prefix + "text", [Interval(*result.extent(u), u.text) for u, _ in turns])
+        if any(result.sentences.get(utterance, [])[1:] for utterance, _ in turns):
+            yield tier("sentences")
+        if found := [each for u, _ in turns for each in result.mismatches.get(u, [])]:
+            yield Tier(
+                prefix + "mismatches", [_mismatch_interval(m, result.seconds) for m in found]
+            )
+
+
+def textgrid_pieces(result: RecordingResult) -> Iterator[str]:
+    """Yield the text of a Praat TextGrid with the result's `tiers_of`."""
+    return textgrid_parts(list(tiers_of(result)), result.seconds, result.recording.origin)
+
+
+def textgrid(result: RecordingResult) -> str:
+    """Return a Praat TextGrid with the result's `tiers_of`."""
+    return "".join(textgrid_pieces(result))
 
 
 def json_items(result: RecordingResult) -> Iterator[str]:
     """Yield a JSON object for each utterance, with its words, their times and confidences."""
     for utterance, transcript in result.in_order():
-        start, end = _extent(utterance, result)
+        start, end = result.extent(utterance)
         words = [
             {"word": word.text, "start": word.start, "end": word.end, "confidence": word.confidence}
             for word in transcript.words

@@ -7,7 +7,7 @@ from pathlib import Path
 from kaldiext.base import KaldiError, log
 from kaldiext.io.audio_decoding import counted_warnings, is_harmless
 from kaldiext.io.text import write_text
-from kaldiext.recognition.audio import AudioPipeline, read_stored
+from kaldiext.recognition.audio import AudioPipeline
 from kaldiext.recognition.results import RecordingResult
 from kaldiext.runtime.characters import on_one_line
 from kaldiext.runtime.parallel import stream
@@ -21,13 +21,14 @@ def process_recordings(
 ) -> Iterator[RecordingResult]:
     """Yield every recording's result, a speaker at a time, under a progress bar named `title`.
 
-    Warnings are logged, and failures go into `found.set_aside`. If all fail, KaldiError is raised.
+    Warnings are logged, and failures go into `found.set_aside`. If all fail, KaldiError is raised,
+    unless there are mismatches to write.
     """
     first: dict[str, int] = {}
     for recording in found.recordings:
         first.setdefault(recording.utterances[0].speaker, len(first))
     recordings = sorted(found.recordings, key=lambda each: first[each.utterances[0].speaker])
-    read = partial(read_stored, *found.stored) if found.stored else pipeline.read
+    read = partial(pipeline.read_stored, *found.stored) if found.stored else pipeline.read
     loaded, any_done = stream(read, recordings, ahead=2), False
     headers: list[str] = []
     with progress(title, len(recordings), "recordings") as advance:
@@ -35,15 +36,20 @@ def process_recordings(
             for warning in result.warnings:
                 (headers.append if is_harmless(warning) else log.warning)(warning)
             found.set_aside |= {result.recording.name(u): why for u, why in result.failures.items()}
-            any_done |= bool(result.transcripts)
+            any_done |= bool(result.transcripts or result.mismatches)
             advance(1)
             yield result
     for warning in counted_warnings(headers):
         log.warning(warning)
     if not any_done:
-        name, why = [*found.set_aside.items()][-1]
-        others = ", and no other could be used" if recordings[1:] else ""
-        raise KaldiError(f"{name}: {why}{others}")
+        raise nothing_done(found)
+
+
+def nothing_done(found: RecordingSet) -> KaldiError:
+    """Return the error for a run in which every recording was set aside."""
+    name, why = [*found.set_aside.items()][-1]
+    others = ", and no other could be used" if found.recordings[1:] else ""
+    return KaldiError(f"{name}: {why}{others}")
 
 
 def list_set_aside(

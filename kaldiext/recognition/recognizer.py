@@ -9,7 +9,8 @@ from typing import Any
 
 from kaldiext.base import Deferred, KaldiError, Name, log
 from kaldiext.experiment.package import load_model
-from kaldiext.recognition.aligning import Spell, aligner
+from kaldiext.recognition.alignment.pipeline import AlignmentPipeline, Labels, TextOptions
+from kaldiext.recognition.alignment.speller import Speller
 from kaldiext.recognition.audio import AudioPipeline
 from kaldiext.recognition.results import Transcript
 from kaldiext.recognition.transcribing import RecognizerOptions, transcriber
@@ -35,8 +36,8 @@ class Recognizer:
         self._options = own = RecognizerOptions(**options)
         self._model = load_model(Path(model).absolute(), own, own.graph)
         self._transcriber = Deferred(transcriber, self._model, own)
-        self._spell = Deferred(Spell, self._model)
-        self._aligner = Deferred(aligner, self._spell, own.adapt)
+        self._speller = Deferred(Speller, self._model)
+        self._aligners: dict[TextOptions, Deferred[AlignmentPipeline]] = {}
 
     def __reduce__(self) -> tuple[Any, tuple[Path]]:
         chosen = {n: v for n, v in asdict(self._options).items() if n in given(self._options)}
@@ -53,17 +54,21 @@ class Recognizer:
         return self._run(self._transcriber(), audio, sample_rate, "")
 
     def align(
-        self, audio: Any, transcript: str | Sequence[str], sample_rate: float | None = None
-    ) -> Transcript:
+        self, audio: Any, transcript: str | Sequence[str], sample_rate: float | None = None,
+        *, exact: bool = False, labels: Labels = "lexicon",
+    ) -> Transcript:  # fmt: skip
         """Find the times of a transcript's words and phones. Raises KaldiError on failure.
 
         The transcript may have capitals and punctuation. A word that the lexicon lacks is aligned
-        as noise.
+        as noise. Words that were not said are left out, and are among the result's `mismatches`,
+        unless the text is `exact`. With `labels="written"`, words keep the text's own spelling.
         """
         text = transcript if isinstance(transcript, str) else " ".join(transcript)
-        if unknown := [word for word, known in self._spell().tokens(text) if not known]:
+        if unknown := self._speller().missing(text):
             log.warning(f"{len(unknown)} words, from {unknown[0]!r}, are not in the lexicon")
-        return self._run(self._aligner(), audio, sample_rate, text)
+        options = TextOptions(exact=exact, labels=labels)
+        made = Deferred(AlignmentPipeline, self._speller, options, self._options.adapt)
+        return self._run(self._aligners.setdefault(options, made)(), audio, sample_rate, text)
 
     def _run(
         self, pipeline: AudioPipeline, audio: Any, rate: float | None, text: str

@@ -73,7 +73,7 @@ class Align(SegmentPass):
             raise BadUtterance(
                 f"it has no transcript in {Path(str(segment.source)).with_name('text')}"
             )
-        graph = search_graph(segment.compiler or self.model.compiler(), segment.words, transitions)
+        graph = search_graph(self.model.compiler(), segment.words, transitions)
         return align_in(graph, model, y, options, self.boosts)
 
     def begin(self, batch: SpeakerBatch) -> SpeakerBatch:

@@ -106,4 +106,4 @@ def transcriber(
     if options.graph and not has_manifest(model.folder):
         ignore(options, "--graph is given", "lang")
     passes = [*gender_passes(model, genders), *_passes(model, options)]
-    return AudioPipeline(model, passes, cuts_speech=True)
+    return AudioPipeline(model, passes)

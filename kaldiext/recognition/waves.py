@@ -8,14 +8,21 @@ from typing import Any
 import numpy as np
 
 from kaldiext.base import Array, BadUtterance, KaldiError
-from kaldiext.features.front_end import FrontEnd, prepare_wave
+from kaldiext.features.front_end import FrontEnd, StreamingExtractor, prepare_wave
 from kaldiext.features.levelling import Spectrogram, Speech, SpeechExtractor
-from kaldiext.features.segmentation import MOST_EVIDENCE, RATE, SegmentationOptions, find_segments
+from kaldiext.features.segmentation import (
+    MOST_EVIDENCE,
+    RATE,
+    SegmentationOptions,
+    find_segments,
+    moving_mean,
+)
 from kaldiext.io.audio import Audio
 from kaldiext.io.audio_streams import WINDOW, windows
 from kaldiext.search.speech import SpeechDetector
 
 _SEGMENTS = SegmentationOptions()
+_BLOCK = 600  # Seconds. The speech of a longer stretch is found and levelled in parts.
 
 
 def array_windows(samples: Any, rate: float) -> Iterator[Audio]:
@@ -54,14 +61,18 @@ class WaveReader:
         )
         self._extractor = SpeechExtractor(front_end, levels)
 
-    def read(self, audio: Iterable[Audio], channel: int | None) -> tuple[Spectrogram, float]:
-        """Return a recording's spectrogram, and its length in seconds."""
-        seconds: list[float] = []
+    def read(
+        self, audio: Iterable[Audio], channel: int | None, other: StreamingExtractor | None = None
+    ) -> tuple[Spectrogram, float]:
+        """Return a recording's spectrogram, and its seconds. `other` is given the samples too."""
+        seconds, front_end = list[float](), self._extractor.front_end
 
         def waves() -> Iterator[Array]:
             for window in audio:
                 seconds.append(window.seconds)
-                yield prepare_wave(window, "", self._extractor.front_end, lambda _: None, channel)
+                yield (wave := prepare_wave(window, "", front_end, lambda _: None, channel))
+                if other:
+                    other.add(wave)
             if not seconds:
                 raise BadUtterance("it has no samples")
 
@@ -69,8 +80,23 @@ class WaveReader:
 
     def speech(self, spectrogram: Spectrogram, first: int, last: int) -> Speech | None:
         """Return the speech of some of a recording's frames, if they hold any."""
-        found = self._extractor.speech(spectrogram.part(first, last))
-        return found and found._replace(frames=found.frames + first)
+        found = []
+        for start, end in pairwise(self._block_edges(spectrogram, first, last)):
+            if speech := self._extractor.speech(spectrogram.part(start, end)):
+                found.append(speech._replace(frames=speech.frames + start))
+        if found[1:]:
+            return Speech(*map(np.concatenate, zip(*found, strict=True)))
+        return found[0] if found else None
+
+    def _block_edges(self, spectrogram: Spectrogram, first: int, last: int) -> Iterator[int]:
+        """Yield the frames that divide a stretch into blocks, each at a quiet moment."""
+        rate, last = self._extractor.rate, min(last, len(spectrogram.powers))
+        yield first
+        while last - first > 1.5 * _BLOCK * rate:
+            first += round(_BLOCK * rate)
+            power = spectrogram.powers[first : first + round(WINDOW * rate)][:, -1]
+            yield (first := first + int(moving_mean(power, round(0.2 * rate)).argmin()))
+        yield last
 
     def pieces(
         self, spectrogram: Spectrogram, first: int, last: int,

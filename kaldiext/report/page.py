@@ -92,12 +92,17 @@ def _section(folder: Path, decodes: list[ScoredDecode]) -> str:
     return "\n".join(parts)
 
 
+def page_head(title: str, style: str = "") -> str:
+    """Return the start of a page, up to its heading. `style` is added to what all pages share."""
+    return (
+        '<!doctype html>\n<html lang="en"><meta charset="utf-8"><meta name="viewport" '
+        f'content="width=device-width"><title>{title}</title><style>{_STYLE}{style}</style>\n'
+        f"<h1>{title}</h1>"
+    )
+
+
 def page(folders: list[Path]) -> str:
     """Return the whole HTML report on the experiments in `folders`."""
-    head = (
-        '<!doctype html>\n<html lang="en"><meta charset="utf-8"><meta name="viewport" '
-        f'content="width=device-width"><title>kaldiext report</title><style>{_STYLE}</style>'
-    )
     decodes = {folder: read_decodes(folder) for folder in folders}
     sections = (_section(*each) for each in decodes.items())
-    return "\n".join([head, "<h1>kaldiext report</h1>", _summary(decodes), *sections, "</html>\n"])
+    return "\n".join([page_head("kaldiext report"), _summary(decodes), *sections, "</html>\n"])

@@ -10,9 +10,10 @@ from kaldiext._core import Alignment, Fst
 from kaldiext.base import Array, Ints, KaldiError
 from kaldiext.io.arguments import parse_option_text
 from kaldiext.models.acoustic import AcousticModel
+from kaldiext.models.mixtures import Mixtures
 from kaldiext.runtime.options import NOT_NEGATIVE, POSITIVE, Options
 from kaldiext.runtime.parallel import check_cancelled
-from kaldiext.search.decoding import in_blocks, scored
+from kaldiext.search.decoding import scored
 
 NO_BOOSTS: Array = np.zeros(0, np.float32)
 
@@ -103,13 +104,18 @@ def frame_loglikes(model: AcousticModel, y: Array, ids: Ints) -> Array:
     return model.gmm.score(pairs, y)[0].loglikes[pair_of]
 
 
+def best_loglikes(gmm: Mixtures, y: Array) -> Array:
+    """Return each frame's log-likelihood under the pdf that suits it best."""
+    best = [np.zeros(0, np.float32)]
+    for scores in scored(gmm, y):
+        check_cancelled()
+        best.append(scores.max(axis=1))
+    return np.concatenate(best)
+
+
 def frame_fits(model: AcousticModel, y: Array, ids: Ints) -> Array:
     """Return each frame's log-likelihood under its aligned pdf, minus that under the best pdf.
 
     Unlike the likelihood itself, that hardly depends on the speaker or the microphone.
     """
-    fits, aligned = [], model.transitions.pdfs[ids]
-    for scores, pdfs in zip(scored(model.gmm, y), in_blocks(aligned), strict=True):
-        check_cancelled()
-        fits.append(scores[np.arange(len(scores)), pdfs] - scores.max(axis=1))
-    return np.concatenate(fits)
+    return frame_loglikes(model, y, ids) - best_loglikes(model.gmm, y)

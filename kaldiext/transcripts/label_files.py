@@ -50,9 +50,9 @@ def _without_scores(labels: list[str]) -> list[str]:
 
 
 def transcript_of(lines: list[str]) -> str:
-    """Join a transcript's lines, without any times and scores that they have."""
+    """Return a transcript's text without any times and scores. Lines of prose stay lines."""
     if any(map(_CUE.fullmatch, lines)):
-        return " ".join(_subtitles(lines))
+        return "\n".join(_subtitles(lines))
     is_mlf = lines[:1] == ["#!MLF!#"]
     body = lines[2:] if is_mlf else lines
     is_xwaves = "#" in lines[:10]  # Its lines have an end, a colour and a label.
@@ -60,6 +60,6 @@ def transcript_of(lines: list[str]) -> str:
     found = [_TIMED.fullmatch(line) for line in body]
     rows = [(each[1], each[2], each[3] or "") for each in found if each]
     if not rows or len(rows) < len(body) or not (is_xwaves or _are_times(rows)):
-        return " ".join(body if is_mlf else lines)
+        return " ".join(body) if is_mlf else "\n".join(lines)
     labels = _without_scores([label for _, _, label in rows if label])
     return " ".join(label for label in labels if label.lower() not in PAUSES)

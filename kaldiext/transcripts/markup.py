@@ -21,6 +21,7 @@ class Chunk(NamedTuple):
 
     text: str
     is_marker: bool = False
+    start: int = 0  #: Its place in the transcript's `plain_text`.
 
 
 def _is_tag(found: str, closed: set[str]) -> bool:
@@ -31,13 +32,26 @@ def _is_tag(found: str, closed: set[str]) -> bool:
     return bool(_TIME.fullmatch(found))
 
 
+def plain_text(text: str) -> str:
+    """Return a text with HTML's entities resolved, and one space or line break between words."""
+    text = _ENTITY.sub(lambda entity: html.unescape(entity[0]), text)
+    lines = (" ".join(split_at_spaces(" ".join(line.split()))) for line in text.splitlines())
+    return "\n".join(filter(None, lines))
+
+
+def _between_spaces(text: str, first: int, last: int) -> Iterator[Chunk]:
+    for piece in text[first:last].split(" "):
+        if piece:
+            yield Chunk(piece, False, first)
+        first += len(piece) + 1
+
+
 def chunks(text: str, is_word: Callable[[str], object] = lambda word: False) -> Iterator[Chunk]:
     """Split a text at its spaces and around its markers, and drop its tags.
 
     `is_word` tells of a word that is spelled with brackets, such as th[e]-.
     """
-    text = _ENTITY.sub(lambda entity: html.unescape(entity[0]), text)
-    text = " ".join(split_at_spaces(" ".join(text.split())))
+    text = plain_text(text).replace("\n", " ")
     closed = {"br", "i"} | {tag[2].lower() for tag in _TAG.finditer(text) if tag[1]}
     done = place = 0
     while found := _BRACKETS.search(text, place):
@@ -47,8 +61,8 @@ def chunks(text: str, is_word: Callable[[str], object] = lambda word: False) -> 
         if word != found[0] and (is_word(word) or is_word(before + rest)):
             place = found.start() + len(rest)
             continue
-        yield from map(Chunk, text[done : found.start()].split())
+        yield from _between_spaces(text, done, found.start())
         if not _is_tag(found[0], closed):
-            yield Chunk(found[0].replace(" ", "_"), True)
+            yield Chunk(found[0].replace(" ", "_"), True, found.start())
         done = place = found.end()
-    yield from map(Chunk, text[done:].split())
+    yield from _between_spaces(text, done, len(text))

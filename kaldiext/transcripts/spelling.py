@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from kaldiext.runtime.characters import as_seen
-from kaldiext.transcripts.markup import RESERVED, chunks
+from kaldiext.transcripts.markup import RESERVED, Chunk, chunks
 from kaldiext.transcripts.orthography import (
     WORD_OR_SIGN,
     Orthography,
@@ -95,27 +95,27 @@ class Spelling:
 
     def tokens(self, text: str) -> list[Token]:
         """Split a text into words, known or not, keeping all that may have been spoken."""
-        found, turkic, orthography = list[Token](), has_turkic_i(text), self._orthography
-        for token, is_marker in chunks(text, self.find):
-            if token in self._words and (
-                token.isalpha() or is_marker or kinds_of(token).strip("P")
-            ):
-                found.append(Token(token, True))
-            elif is_marker or orthography:
-                token = as_seen(token)
-                for part in orthography.split(token) if orthography and not is_marker else [token]:
-                    word = self.find(part, turkic)
-                    found.append(Token(word or part, bool(word)))
-            else:
-                found += self._resolve(as_seen(token), turkic)
-        return found
+        turkic = has_turkic_i(text)
+        return [token for c in chunks(text, self.find) for _, token in self.words_of(c, turkic)]
+
+    def words_of(self, chunk: Chunk, turkic: bool) -> list[tuple[str, Token]]:
+        """Split one of a text's chunks into words. Each comes as it is written, and as a token."""
+        text, is_marker, orthography = chunk.text, chunk.is_marker, self._orthography
+        if text in self._words and (text.isalpha() or is_marker or kinds_of(text).strip("P")):
+            return [(text, Token(text, True))]
+        if not (is_marker or orthography):
+            return self._resolve(as_seen(text), turkic)
+        text = as_seen(text)
+        parts = orthography.split(text) if orthography and not is_marker else [text]
+        found = ((part, self.find(part, turkic)) for part in parts)
+        return [(part, Token(word or part, bool(word))) for part, word in found]
 
     def coverage(self, text: str) -> float:
         """Return the share of a text's words that are known."""
         tokens = self.tokens(text)
         return sum(known for _, known in tokens) / max(len(tokens), 1)
 
-    def _resolve(self, token: str, turkic: bool) -> list[Token]:
+    def _resolve(self, token: str, turkic: bool) -> list[tuple[str, Token]]:
         kinds = kinds_of(token)
         start, end = len(kinds) - len(kinds.lstrip("P")), len(kinds.rstrip("P"))
         if start >= end:
@@ -123,7 +123,7 @@ class Spelling:
         for first in range(max(start - _MOST_PUNCTUATION, 0), start + 1):
             for last in range(min(end + _MOST_PUNCTUATION, len(token)), end - 1, -1):
                 if word := self.find(token[first:last], turkic):
-                    return [Token(word, True)]
+                    return [(token[first:last], Token(word, True))]
         bare = token[start:end]
         clitics = list(self._clitics(bare, turkic))
         whole = [pair for pair in clitics if all(self.find(part, turkic) for part in pair)]
@@ -132,9 +132,9 @@ class Spelling:
             if parts[1:] and parts not in tried:
                 tried.append(parts)
                 tokens = [each for part in parts for each in self._resolve(part, turkic)]
-                if any(known for _, known in tokens):
+                if any(each.known for _, each in tokens):
                     return tokens
-        return [Token(bare, False)]
+        return [(bare, Token(bare, False))]
 
     def _clitics(self, word: str, turkic: bool) -> Iterator[list[str]]:
         """Yield the word in two, wherever it has a known clitic such as l' or 's."""

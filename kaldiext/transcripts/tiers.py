@@ -16,7 +16,8 @@ from kaldiext.transcripts.recordings import MOST_OVERSHOOT
 _LEVELS = {
     "text": "text|sentences?|utterances?|phrases?|transcripts?|transcriptions?|orthography",
     "words": "words?|wrd|ort-mau",
-    "other": "phon(?:e|eme)s?|phn|syllables?|kan-mau|notes?|comments?|translations?|gloss(?:es)?",
+    "other": "phon(?:e|eme)s?|phn|syllables?|kan-mau|notes?|comments?|translations?|gloss(?:es)?"
+    "|mismatches",
 }
 _PATTERNS = {
     level: re.compile(rf"(?:(.*?)[\s_:@-]+)?(?:{names})|(?:{names})[\s_:@-]+(.*)", re.I | re.S)

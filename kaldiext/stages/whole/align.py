@@ -1,129 +1,167 @@
 """The align command, which finds the times of words and phones from audio and transcripts."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from tempfile import TemporaryFile
-from typing import NamedTuple
-
-import numpy as np
+from typing import Annotated
 
 from kaldiext import _core
-from kaldiext.base import Name, log
+from kaldiext.base import KaldiError, Name, log
 from kaldiext.experiment import outputs
 from kaldiext.experiment.data.corpora import CorpusOptions, find_recordings
 from kaldiext.experiment.package import ModelOptions, load_model
-from kaldiext.experiment.workspace import StageOptions, workspace
+from kaldiext.experiment.workspace import StageOptions, Workspace, workspace
 from kaldiext.io.text import write_text
 from kaldiext.recognition import formats
-from kaldiext.recognition.aligning import Spell, aligner
-from kaldiext.recognition.processing import list_set_aside, process_recordings
+from kaldiext.recognition.alignment import listings
+from kaldiext.recognition.alignment.clips import ClipWriter
+from kaldiext.recognition.alignment.pipeline import AlignmentPipeline, TextOptions
+from kaldiext.recognition.alignment.speller import Speller
+from kaldiext.recognition.processing import list_set_aside, nothing_done, process_recordings
 from kaldiext.recognition.results import RecordingResult
+from kaldiext.report.alignments import AlignmentReport
 from kaldiext.runtime import replacing
-from kaldiext.runtime.characters import on_one_line
+from kaldiext.runtime.options import BARE, FRACTION, ignore
 from kaldiext.runtime.written import Records
-from kaldiext.transcripts.recordings import Recording
+from kaldiext.transcripts.recordings import Recording, RecordingSet
 from kaldiext.transcripts.spelling import describe_missing, format_counts
 
-_SHOWN, _STRETCH = 5, 3  # Utterances that are printed, and words that a worst place spans.
+_SHOWN = 5  # Sentences that are printed.
+_REPORT = "report.html"
 
 
 @dataclass(frozen=True, kw_only=True)
-class AlignOptions(ModelOptions, CorpusOptions):
-    pass
+class AlignOptions(TextOptions, ModelOptions, CorpusOptions):
+    clips: Annotated[str, "a folder for sentence-sized audio and text, laid out for train"] = ""
+    min_score: Annotated[float, "leave out clips with a lower score; try 0.8", FRACTION] = 0.0
+    report: Annotated[bool, f"write {_REPORT}, to see and hear the worst stretches", BARE] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.clips:
+            ignore(self, "it is for --clips", "min_score")
 
 
-class _Fit(NamedTuple):
-    """How well an utterance's transcript fits its audio, and where it fits worst."""
+@dataclass
+class _Totals:
+    """What the whole run found."""
 
-    fit: float
-    name: str
-    time: float  #: When the words that fit worst start, in seconds.
-    words: str
+    utterances: int = 0  #: That were aligned.
+    sentences: list[listings.SentenceRow] = field(default_factory=list)
+    mismatches: list[Sequence[str]] = field(default_factory=list)  #: Rows of mismatches.tsv.
+    kinds: Counter[str] = field(default_factory=Counter)  #: Of those.
 
-
-def _fits(result: RecordingResult) -> Iterator[_Fit]:
-    for utterance, transcript in result.transcripts.items():
-        words = transcript.words
-        confidences = [word.confidence for word in words]
-        sums = np.convolve(confidences, np.ones(min(_STRETCH, len(words))), "valid")
-        worst = words[sums.argmin() :][:_STRETCH]
-        name, text = result.recording.name(utterance), " ".join(word.text for word in worst)
-        yield _Fit(transcript.fit or 0, name, result.recording.origin + worst[0].start, text)
-
-
-def _cell(text: str) -> str:
-    """Return text that stays one cell, and that a spreadsheet takes for no formula or quotation."""
-    return "'" * text.startswith(tuple('=+-@"')) + on_one_line(text)
-
-
-def _format_fits(fits: list[_Fit]) -> str:
-    rows = [("fit", "utterance", "worst at", "worst words")]
-    rows += ((f"{f.fit:.3f}", _cell(f.name), f"{f.time:.2f}", _cell(f.words)) for f in fits)
-    return "".join("\t".join(row) + "\n" for row in rows)
+    def add(self, result: RecordingResult) -> None:
+        self.utterances += len(result.transcripts)
+        self.sentences += listings.sentence_rows(result)
+        self.mismatches += listings.mismatch_rows(result)
+        self.kinds.update(each.kind for own in result.mismatches.values() for each in own)
 
 
 def _grid_in(folder: Path, recording: Recording) -> Path:
     return folder / f"{recording.stem}.TextGrid"
 
 
-def _stage_results(recordings: Iterable[RecordingResult], staged: Path) -> list[_Fit]:
-    """Write the TextGrids, the CTM files and fit.tsv. Return the fits, the worst first."""
-    fits: list[_Fit] = []
+def _stage_results(
+    results: Iterable[RecordingResult],
+    staged: Path,
+    others: list[Callable[[RecordingResult], None]],
+) -> _Totals:
+    """Write the TextGrids, the CTM files and the tables. `others` are given each result too."""
+    totals = _Totals()
     with TemporaryFile(dir=staged) as spool:
-        ctms = {level: formats.Ctm(spool, level) for level in ("words", "phones")}
-        for result in (result for result in recordings if result.transcripts):
-            (grid := _grid_in(staged, result.recording)).parent.mkdir(parents=True, exist_ok=True)
-            write_text(grid, formats.textgrid(result))
-            fits += _fits(result)
-            for ctm in ctms.values():
-                ctm.add(result)
+        ctms = {level: formats.Ctm(spool, level, digits=3) for level in ("words", "phones")}
+        for result in results:
+            if result.transcripts:
+                (grid := _grid_in(staged, result.recording)).parent.mkdir(
+                    parents=True, exist_ok=True
+                )
+                _core.write_pieces(grid, map(formats.as_bytes, formats.textgrid_pieces(result)))
+            for add in (totals.add, *(ctm.add for ctm in ctms.values()), *others):
+                add(result)
         for level, ctm in ctms.items():
             _core.write_pieces(staged / f"{level}.ctm", map(formats.as_bytes, ctm.parts()))
-    write_text(staged / "fit.tsv", _format_fits(fits := sorted(fits)))
-    return fits
+    totals.sentences.sort(key=lambda row: (row.score, row.fit or 0, row.name))
+    write_text(staged / "fit.tsv", listings.format_fits(totals.sentences))
+    rows = [listings.MISMATCH_HEAD, *totals.mismatches]
+    write_text(staged / "mismatches.tsv", listings.format_table(rows))
+    return totals
+
+
+def _publish(space: Workspace, staged: Path, found: RecordingSet) -> None:
+    # Our TextGrid from an earlier run would now mislead. One that was corrected stays.
+    records = Records()
+    for recording in found.recordings:
+        grid = _grid_in(space.folder, recording)
+        if not _grid_in(staged, recording).exists() and records.is_ours(grid):
+            replacing.discard(grid, keep=True)
+    if records.is_ours(space.folder / _REPORT):
+        replacing.discard(space.folder / _REPORT)
+    space.publish([r"fit\.tsv"], staged)
+    list_set_aside(found.set_aside, space.folder / "set_aside.txt")
+
+
+def _summarise(totals: _Totals, target: Path) -> None:
+    if kinds := ", ".join(f"{count} {kind}" for kind, count in totals.kinds.most_common()):
+        log.warning(
+            f"{target / 'mismatches.tsv'} lists where the text and the audio differ: {kinds}"
+        )
+    log.info(f"Aligned {totals.utterances} utterance{'s' * (totals.utterances != 1)} into {target}")
+    if (placed := [row for row in totals.sentences if row.worst_time is not None])[1:]:
+        log.info("These sentences match worst. A score is from 0 to 1, and under 0.5 is doubtful:")
+        for row in placed[:_SHOWN]:
+            log.info(
+                f"{row.score:7.2f}  {row.name}, worst at {row.worst_time:.2f} s: {row.worst_words}"
+            )
 
 
 def align(model: Name, corpus: Name, out_dir: Name, options: AlignOptions | None = None) -> Path:
     """Find the times of a corpus's words and phones, and write them as TextGrids and CTM.
 
     <model> is from train, or a Kaldi experiment. <corpus> is as train takes it, or one audio file
-    with its transcript beside it. <out-dir>/fit.tsv lists the utterances, the worst fit first.
+    with its transcript beside it. The text need not match: <out-dir>/mismatches.tsv lists where it
+    differs, and fit.tsv scores the sentences, the worst first.
     """
     options, source, target = options or AlignOptions(), Path(corpus), Path(out_dir)
-    spell = Spell(load_model(Path(model), options))
-    outputs.check_apart(target, folders := [Path(model), *([source] if source.is_dir() else [])])
-    found = find_recordings([source], options, [target], spell.spelling.coverage)
-    pipeline = aligner(spell, options.adapt, found.genders)
-    tokens = (token for _, each in found.utterances() for token in spell.tokens(each.text))
-    missing = Counter(word for word, known in tokens if not known)
+    speller, clips = (
+        Speller(load_model(Path(model), options)),
+        [Path(options.clips)] * bool(options.clips),
+    )
+    folders = [Path(model), *([source] if source.is_dir() else [])]
+    for output in (target, *clips):
+        outputs.check_apart(output, folders)
+    if any(each.resolve() == target.resolve() for each in clips):
+        raise KaldiError(f"{target}: --clips needs a folder of its own, which may lie inside this")
+    found = find_recordings([source], options, [target, *clips], speller.spelling.coverage)
+    if found.stored and (clips or options.report):
+        raise KaldiError(f"{source}: it has no wav.scp, and --clips and --report need its audio")
+    pipeline = AlignmentPipeline(speller, options, options.adapt, found.genders)
+    missing = Counter(word for _, each in found.utterances() for word in speller.missing(each.text))
     files = [path for each in found.recordings for path in (each.source, each.transcript) if path]
     threads = StageOptions(num_threads=options.num_threads)
     with workspace("align", target, threads, folders, files=files) as space:
         for recording in found.recordings:
             replacing.check(_grid_in(target, recording))
+        for folder in clips:
+            folder.mkdir(parents=True, exist_ok=True)
+        cutters = [ClipWriter(space.staging(), options.min_score) for _ in clips]
+        reports = [AlignmentReport()] * options.report
         results = process_recordings(found, pipeline, "align")
-        fits = _stage_results(results, staged := space.staging())
+        others = [each.add for each in cutters] + [each.add for each in reports]
+        totals = _stage_results(results, staged := space.staging(), others)
         write_text(staged / "missing_words.txt", format_counts(missing))
-        # Our TextGrid from an earlier run would now mislead. One that was corrected stays.
-        records = Records()
-        for recording in found.recordings:
-            grid = _grid_in(target, recording)
-            if not _grid_in(staged, recording).exists() and records.is_ours(grid):
-                replacing.discard(grid, keep=True)
-        space.publish([r"fit\.tsv"], staged)
-        list_set_aside(found.set_aside, target / "set_aside.txt")
+        for report in reports:
+            write_text(staged / _REPORT, report.page())
+        _publish(space, staged, found)
+        for cutter, folder in zip(cutters, clips, strict=True):
+            cutter.publish(folder)
+    if not totals.utterances:
+        raise nothing_done(found)
     if missing:
         log.warning(
             f"{describe_missing(missing, target / 'missing_words.txt')}. They are aligned as noise"
         )
-    log.info(f"Aligned {len(fits)} utterance{'s' * (len(fits) > 1)} into {target}")
-    if fits[1:]:
-        median = fits[len(fits) // 2].fit
-        log.info(
-            f"These fit their transcripts worst. The median fit is {median:.2f}, and 0 is perfect:"
-        )
-        for each in fits[:_SHOWN]:
-            log.info(f"{each.fit:7.2f}  {each.name}, worst at {each.time:.2f} s: {each.words}")
+    _summarise(totals, target)
     return target

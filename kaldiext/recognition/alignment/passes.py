@@ -1,0 +1,199 @@
+"""The passes of `align`: a first search, fMLLR, a second search, scores and finer boundaries."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kaldiext import _core
+from kaldiext.base import Array, BadUtterance, Ints
+from kaldiext.features.activity import runs_of
+from kaldiext.models.acoustic import AcousticModel
+from kaldiext.models.diagonal import DiagGmm
+from kaldiext.recognition.batch import Segment, SpeakerBatch, TimedPhones, Timing
+from kaldiext.recognition.passes import SegmentPass, SpeakerPass, has_fmllr
+from kaldiext.search.aligning import align_in, best_loglikes, search_graph, usual_scales
+from kaldiext.search.boundaries import OTHER, PAUSE, PhoneChain, refine_boundaries
+from kaldiext.search.matching import (
+    Background,
+    NumberedText,
+    TextMatcher,
+    handicap_for,
+    path_loglikes,
+)
+from kaldiext.system.model import TrainedModel
+from kaldiext.system.system import System
+from kaldiext.transcripts.lexicons import plain_phone
+
+_BEAMS = [usual_scales(beam) for beam in (20.0, 100.0, 1000.0)]  # An exact text tries each in turn.
+_MOST_FOR_WIDEST = 12_000  # Frames. The widest beam takes the square of their number in memory.
+_UNDER_BEST = 7.0  # How far a GMM of all speech usually scores under a frame's best pdf.
+# Seconds of speech without text that count as a mismatch: in a gap, and within a silence's model.
+_LEAST_IN_GAP, _LEAST_IN_PAUSE = 0.2, 1.0
+
+
+def background_of(speech_gmm: DiagGmm | None, system: System, x: Array, y: Array) -> Background:
+    """Return the background of features x, which `system` sees as y.
+
+    Without a GMM whose scores compare with the system's, it is taken from the frames' best pdfs.
+    """
+    if speech_gmm and not system.transform and isinstance(system.gmm, DiagGmm):
+        return Background(speech_gmm.loglikes(x))
+    best = best_loglikes(system.gmm, y)
+    return Background(np.column_stack([best - 2 * _UNDER_BEST, best - _UNDER_BEST]))
+
+
+@dataclass(eq=False)
+class MatchText(SegmentPass):
+    """Finds the runs of each segment's words that were said. With `exact`, that must be all.
+
+    Its second use takes the speaker's fMLLR transform, if there is one.
+    """
+
+    matcher: TextMatcher
+    speech_gmm: DiagGmm | None
+    exact: bool
+
+    def begin(self, batch: SpeakerBatch) -> SpeakerBatch:
+        return replace(batch, role="adaptation" if has_fmllr(batch) else "unadapted")
+
+    def _whole_path(self, text: NumberedText, model: AcousticModel, y: Array) -> Ints | None:
+        """Return a path through all the words, if a beam finds one."""
+        for options in _BEAMS if len(y) <= _MOST_FOR_WIDEST else _BEAMS[:-1]:
+            graph = search_graph(text.compiler, text.words, model.transitions)
+            with suppress(BadUtterance):
+                return align_in(graph, model, y, options).ids
+        return None
+
+    def apply(self, batch: SpeakerBatch, segment: Segment) -> Segment:
+        text, system, y = segment.text, batch.system, batch.features(segment)
+        assert text is not None and segment.timing
+        background = segment.background or background_of(self.speech_gmm, system, segment.read(), y)
+        if not self.exact:
+            # The first search is only for adapting, so it may be the quicker kind.
+            entering = None if segment.background else text.gap_costs(background)
+            ids, runs, _ = self.matcher.match(text, system.model, y, background, entering)
+        elif (whole := self._whole_path(text, system.model, y)) is not None:
+            ids, runs = whole, np.array([[0, len(text), 0, len(y)]], np.int32)
+        elif segment.alignment is not None:  # The first search's path stands.
+            return replace(segment, system=system, y=y)
+        else:
+            seconds = len(y) * segment.timing.shift
+            raise BadUtterance(
+                f"its {len(text)} words cannot be fitted to {seconds:.2f} s of sound"
+            )
+        return replace(segment, system=system, y=y, background=background, alignment=ids, runs=runs)
+
+
+@dataclass(eq=False)
+class FitBackground(SpeakerPass):
+    """Sets the background for the second search, by how well the speaker's words fit in the first.
+
+    The background is not adapted, so it is raised by as much as fMLLR raises the words' scores.
+    """
+
+    matcher: TextMatcher
+
+    def apply(self, batch: SpeakerBatch) -> SpeakerBatch:
+        adapted = replace(batch, role="adaptation") if has_fmllr(batch) else None
+        frames, gains, margin = np.zeros(2), np.zeros(2), 0.0
+        for segment in batch.segments:
+            if (ids := segment.alignment) is None or not segment.background:
+                continue
+            kinds = np.array([self.matcher.is_pause[ids], self.matcher.is_phone[ids]])
+            before = path_loglikes(batch.system.model, batch.searched_features(segment), ids)
+            frames += kinds.sum(axis=1)
+            margin += float((before - segment.background.best)[kinds[1]].sum())
+            if adapted:
+                after = path_loglikes(adapted.system.model, adapted.features(segment), ids)
+                gains += kinds @ (after - before)
+        frames = np.maximum(frames, 1)
+        rise, handicap = (gains / frames).astype(np.float32), handicap_for(margin / frames[1])
+        segments = [
+            replace(s, background=s.background and Background(s.background.scores + rise, handicap))
+            for s in batch.segments
+        ]
+        return replace(batch, segments=segments)
+
+
+@dataclass(eq=False)
+class ScorePhones(SegmentPass):
+    """Turns each path into phones, pauses and gaps, with their times and how well they fit."""
+
+    matcher: TextMatcher
+
+    def _divide(self, segment: Segment, speech: Array) -> tuple[Array, Array, Array]:
+        """Return each frame's phone and word, as TimedPhones has them, and where phones start."""
+        ids, runs, transitions = segment.alignment, segment.runs, self.model.transitions()
+        assert ids is not None and runs is not None and segment.text is not None and segment.timing
+        words, starts = np.full(len(ids), -1, np.int32), np.zeros(len(ids), bool)
+        for word, first, last in self.matcher.word_times(segment.text, ids, runs).tolist():
+            words[first:last] = word
+        for first, last in runs[:, 2:].tolist():
+            starts[first + _core.phone_times(transitions, ids[first:last])[:, 1]] = True
+        phones = np.where(words >= 0, transitions.phones[ids], 0)
+        for first, last in runs_of(words < 0).tolist():
+            heard = first + np.flatnonzero(speech[first:last])
+            least = _LEAST_IN_PAUSE if ids[first:last].all() else _LEAST_IN_GAP
+            if len(heard) * segment.timing.shift >= least:
+                phones[heard[0] : heard[-1] + 1] = -1
+        return phones, words, (starts & (words >= 0)) | (np.diff(phones, prepend=-2) != 0)
+
+    def apply(self, batch: SpeakerBatch, segment: Segment) -> Segment:
+        ids, timing, background, y = (
+            segment.alignment,
+            segment.timing,
+            segment.background,
+            segment.y,
+        )
+        assert ids is not None and y is not None and timing and background and segment.system
+        loud = np.ones(len(ids), bool) if timing.loud is None else timing.loud
+        phones, words, starts = self._divide(segment, loud & background.is_speech)
+        firsts, model = np.flatnonzero(starts), segment.system.model
+        # Silence fits any transcript, so it must not count.
+        counted, loglikes = (ids > 0) & (loud | (words >= 0)), path_loglikes(model, y, ids)
+        fits = np.zeros(len(ids))
+        fits[counted] = loglikes[counted] - best_loglikes(model.gmm, y[counted])
+        margins = np.where(self.matcher.is_phone[ids], loglikes - background.best, 0)
+        sums = (
+            np.add.reduceat(each, firsts, dtype=np.float32) for each in (counted, fits, margins)
+        )
+        times = timing.spans(np.append(firsts, len(ids)))
+        return replace(segment, phones=TimedPhones(phones[firsts], words[firsts], times, *sums))
+
+
+class RefineBoundaries(SpeakerPass):
+    """Moves the phones' boundaries, by a model of the speaker's fine cepstra."""
+
+    def __init__(self, model: TrainedModel) -> None:
+        super().__init__(model)
+        lang, names = model.lang(), dict[str, int]()
+        # By the ids of TimedPhones, of which -1 is the last. A phone's places in a word are one.
+        self._labels = np.full(max(lang.phones.values()) + 2, OTHER, np.int32)
+        for name, phone in lang.phones.items():
+            self._labels[phone] = names.setdefault(plain_phone(name), OTHER + 1 + len(names))
+        self._labels[list(lang.silence)] = OTHER
+        self._labels[0] = PAUSE
+
+    def _chain(self, segment: Segment) -> tuple[PhoneChain, Timing] | None:
+        """Return a segment's phones on its fine frames, if it has words and those can hold them."""
+        if not (segment.fine and segment.phones and segment.phones.words.max() >= 0):
+            return None
+        x, timing = segment.fine()
+        middles = timing.offset + (timing.frames + 0.5) * timing.shift
+        bounds = np.searchsorted(middles, [*segment.phones.times[:, 0], np.inf])
+        if np.diff(bounds).min() < 1:
+            return None
+        bounds[0] = 0
+        return PhoneChain(x, self._labels[segment.phones.ids], bounds), timing
+
+    def apply(self, batch: SpeakerBatch) -> SpeakerBatch:
+        segments = list(batch.segments)
+        found = {i: own for i, segment in enumerate(segments) if (own := self._chain(segment))}
+        moved = refine_boundaries([chain for chain, _ in found.values()])
+        for (i, (_, timing)), bounds in zip(found.items(), moved, strict=True):
+            old, times = segments[i].phones, timing.spans(bounds)
+            assert old
+            times[0, 0], times[-1, 1] = old.times[0, 0], old.times[-1, 1]  # Others may abut these.
+            segments[i] = replace(segments[i], phones=old._replace(times=times))
+        return replace(batch, segments=segments)

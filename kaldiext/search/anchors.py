@@ -1,0 +1,204 @@
+"""Dividing a long recording and its text into passages that can be aligned one at a time.
+
+A window moves through the audio, and is matched against the text that should come next. Several
+consecutive words that fit well are an anchor. Where windows find none, the rest of the text is
+searched. The longest chain of anchors that keeps the text's order is then cut at its pauses.
+"""
+
+from bisect import bisect_right
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldiext.base import Array, Ints
+from kaldiext.models.acoustic import AcousticModel
+from kaldiext.runtime.parallel import check_cancelled
+from kaldiext.search.matching import Background, NumberedText, TextMatcher, path_loglikes
+
+WINDOW = 30.0  #: Seconds that are searched at once, and the usual limit of a passage.
+_NEAR = 240  # Words that a window is matched against.
+_FAR, _FAR_STEP = (
+    2000,
+    8,
+)  # The same for text further off, where only every so many can start a run.
+_ANCHOR_WORDS, _ANCHOR_SECONDS, _ANCHOR_MARGIN = 6, 1.5, -1.0  # The least of each.
+_PREFER_NEAR = 1e-3  # A cost for each word that is skipped, which chooses among repeated texts.
+_FAR_WORDS_A_SECOND = 25  # This limits the far searches, so that the time grows only linearly.
+# A stretch without anchors is searched whole up to these seconds, words, and their product.
+_MOST_SECONDS, _MOST_WORDS, _MOST_AREA = 600, 4000, 150_000
+#: Gives the features and the background of some frames.
+Frames = Callable[[slice], tuple[Array, Background]]
+
+
+class Passage(NamedTuple):
+    """Some consecutive words of a text, and the frames that should hold them."""
+
+    first_word: int
+    last_word: int  #: The one after the last. So is `last_frame`.
+    first_frame: int
+    last_frame: int
+
+
+def in_text_order(anchors: list[Ints]) -> list[Ints]:
+    """Return the longest chain of the anchors in which no word comes after a later one."""
+    ends, lasts, before = list[int](), list[int](), list[int]()
+    for number, anchor in enumerate(anchors):
+        size, end = bisect_right(ends, anchor[0, 0]), int(anchor[-1, 0]) + 1
+        before.append(lasts[size - 1] if size else -1)
+        if size == len(ends) or end < ends[size]:
+            ends[size : size + 1], lasts[size : size + 1] = [end], [number]
+    chain, number = [], lasts[-1] if lasts else -1
+    while number >= 0:
+        chain.append(anchors[number])
+        number = before[number]
+    return chain[::-1]
+
+
+def cuts_at_pauses(times: Ints, start: int, end: int, most: int) -> Iterator[tuple[int, int]]:
+    """Yield the word and the frame of cuts that leave a third of `most` frames to all of it.
+
+    `times` has a row of number, first frame and end for each word. A cut takes the longest pause
+    that it can, between two words whose neighbours are there too.
+    """
+    inner = np.flatnonzero(times[3:, 0] - times[:-3, 0] == 3) + 1
+    before, after = times[inner, 2], times[inner + 1, 1]
+    pauses, middles = after - before, (before + after) // 2
+    while end - start > most:
+        first, last = np.searchsorted(
+            middles, [start + most // 3, min(start + most, end - most // 6)]
+        )
+        if first == len(middles):
+            return
+        best = first + int(pauses[first : max(last, first + 1)].argmax())
+        yield int(times[inner[best] + 1, 0]), (start := int(middles[best]))
+
+
+class Divider:
+    """Divides one utterance into passages. It has `size` frames, at `rate` a second."""
+
+    def __init__(
+        self, matcher: TextMatcher, model: AcousticModel, text: NumberedText, frames: Frames,
+        size: int, rate: float,
+    ) -> None:  # fmt: skip
+        self._matcher, self._model, self._text, self._frames = matcher, model, text, frames
+        self._size, self._rate, self._window = size, rate, round(WINDOW * rate)
+        self._far_words = 0  # That have been searched so far.
+
+    def _anchors(self, text: NumberedText, rows: slice, step: int = 1) -> list[Ints]:
+        """Return the anchors in some frames, each as rows of a word's number, start and end.
+
+        Runs start on every `step`th word. If it is negative, later words are preferred.
+        """
+        check_cancelled()
+        (y, background), places = self._frames(rows), np.arange(len(text) + 1)
+        entering = text.gap_costs(background) + _PREFER_NEAR * places[:: np.sign(step)]
+        entering[:-1][places[:-1] % step != 0] = np.inf
+        ids, runs, _ = self._matcher.match(text, self._model, y, background, entering)
+        counted = self._matcher.is_phone[ids]
+        margins = np.where(counted, path_loglikes(self._model, y, ids) - background.best, 0)
+        counts, totals = (np.append(0, np.cumsum(each)).tolist() for each in (counted, margins))
+        anchors = []
+        for run in runs:
+            times, edges = self._matcher.word_times(text, ids, run[None]), [0]
+            starts, ends = times[:, 1].tolist(), times[:, 2].tolist()
+            for last in range(1, len(times) + 1):
+                frames = counts[ends[last - 1]] - counts[starts[edges[-1]]]
+                if last - edges[-1] >= _ANCHOR_WORDS and frames >= _ANCHOR_SECONDS * self._rate:
+                    edges.append(last)
+            for first, last in pairwise([*edges[:-1], len(times)]):
+                a, b = starts[first], ends[last - 1]
+                if totals[b] - totals[a] > _ANCHOR_MARGIN * (counts[b] - counts[a]):
+                    anchors.append(
+                        times[first:last] + np.array([0, rows.start, rows.start], np.int32)
+                    )
+        return anchors
+
+    def _far(self, word: int, rows: slice) -> list[Ints]:
+        """Search the whole text for some frames, from `word` outward, as far as time allows."""
+        size = len(self._text)
+        allowed = 2 * size + _FAR_WORDS_A_SECOND * rows.stop / self._rate
+        firsts = range(word % _FAR - _FAR, size, _FAR)
+        for first in sorted(firsts, key=lambda first: max(first - word, 2 * (word - first))):
+            text = self._text.part(first, first + _FAR + _NEAR // 4)
+            if self._far_words > allowed:
+                break
+            self._far_words += len(text)
+            if (found := self._anchors(text, rows, _FAR_STEP))[1:]:
+                return found
+        return []
+
+    def _backward(self, anchor: Ints, least_frame: int) -> list[Ints]:
+        """Return the anchors that lead up to one that a far search found."""
+        found = [anchor]
+        while (frame := int(found[-1][0, 1])) - least_frame > _ANCHOR_SECONDS * self._rate:
+            text = self._text.part(found[-1][0, 0] - _NEAR, found[-1][0, 0])
+            rows = slice(max(frame - self._window, least_frame), frame)
+            if not (earlier := self._anchors(text, rows, -1)):
+                break
+            found += earlier[::-1]
+        return found[:0:-1]
+
+    def _track(self) -> list[Ints]:
+        """Return anchors from all through the frames, in order of time."""
+        anchors: list[Ints] = []
+        word = frame = failures = 0
+        while self._size - frame > _ANCHOR_SECONDS * self._rate:
+            rows = slice(frame, min(frame + self._window, self._size))
+            is_last = rows.stop == self._size
+            found = self._anchors(self._text.part(word, word + _NEAR), rows)
+            failures += not found
+            # One chance anchor a window must not keep the rest of the text from being searched.
+            failures += len(found) == 1 and not is_last
+            is_due = failures.bit_count() == 1 or (is_last and failures > 0)
+            if is_due and not found[1:] and (far := self._far(word, rows)):
+                anchors += self._backward(far[0], int(anchors[-1][-1, 2]) if anchors else 0)
+                found = far
+            anchors += found
+            failures *= not found[1:]
+            if found:
+                word, frame = int(found[-1][-1, 0]) + 1, int(found[-1][-1, 2])
+            else:
+                frame = self._size if is_last else frame + self._window * 5 // 6
+        return anchors
+
+    def _within_limits(self, whole: Passage, times: Ints) -> Iterator[Passage]:
+        """Yield a passage, or if it is too large to search, the parts that are near its anchors.
+
+        `times` are its anchors' words. The frames between those parts get no words.
+        """
+        word, last_word, frame, last_frame = whole
+        words, seconds = last_word - word, (last_frame - frame) / self._rate
+        if seconds <= _MOST_SECONDS and words <= _MOST_WORDS and seconds * words <= _MOST_AREA:
+            yield whole
+            return
+        before = np.vstack([[word - 1, frame, frame], times])
+        after = np.vstack([times, [last_word, last_frame, last_frame]])
+        for (a, _, start), (b, end, _) in zip(before.tolist(), after.tolist(), strict=True):
+            if end - start > 2 * self._window or b - a > 2 * _NEAR:
+                breaks = a + 1 + np.flatnonzero(self._text.breaks[a + 1 : b + 1])
+                middle = min(
+                    breaks.tolist() or [(a + b + 1) // 2], key=lambda i: abs(2 * i - a - b)
+                )
+                reach = min(self._window, (end - start) // 2)
+                yield Passage(word, head := min(middle, a + _NEAR), frame, start + reach)
+                yield Passage(head, head, start + reach, end - reach)
+                word, frame = max(middle, b - _NEAR), end - reach
+        yield Passage(word, last_word, frame, last_frame)
+
+    def passages(self, keeps_all: bool = False) -> list[Passage]:
+        """Return passages that hold all the frames, and with `keeps_all`, all the words."""
+        whole = Passage(0, len(self._text), 0, self._size)
+        if self._size <= 2 * self._window and len(self._text) <= 2 * _NEAR:
+            return [whole]
+        times = np.concatenate([np.zeros((0, 3), np.int32), *in_text_order(self._track())])
+        cuts = [(0, 0), *cuts_at_pauses(times, 0, self._size, self._window), whole[1::2]]
+        found = [Passage(a[0], b[0], a[1], b[1]) for a, b in pairwise(cuts)]
+        if keeps_all:
+            return found
+        owners = np.split(times, np.searchsorted(times[:, 0], [word for word, _ in cuts[1:-1]]))
+        parts = (
+            part for pair in zip(found, owners, strict=True) for part in self._within_limits(*pair)
+        )
+        return [part for part in parts if part.first_frame < part.last_frame]

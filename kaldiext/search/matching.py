@@ -1,0 +1,151 @@
+"""Alignment with a text that need not match: words may be unread, and sounds may have no text.
+
+Where the path leaves the text, a small GMM of speech in general scores the frames. That is the
+background. A word's margin is its log-likelihood less the background's, for each frame: it is
+positive where the word was said, and negative where something else was.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldiext import _core
+from kaldiext.base import Array, Ints
+from kaldiext.models.acoustic import AcousticModel
+from kaldiext.search.aligning import frame_loglikes, in_kaldi_order, usual_scales
+from kaldiext.system.lang import Lang
+
+_SEARCH = usual_scales(20.0)
+# The cost of each end of a gap, between sentences and within one, after the acoustic scale.
+_EDGE_COST, _INNER_COST = 3.0, 6.0
+# The least that a frame can score against a gap. The model of an unknown word may be untrained, so
+# it never scores less.
+_FLOOR, _NOISE_FLOOR = -12.0, 0.0
+_REWIND = 50  # Frames. A gap may start so long before it is the best path.
+# A gap's frames score this much under a speaker's usual margin. The limits keep a transcript that
+# is all wrong from setting the standard, and a good fit from making it too strict.
+_TOLERANCE, _LEAST_HANDICAP, _MOST_HANDICAP = 4.5, 0.5, 2.5
+_PAUSE_HANDICAP = 2.0  # The least for silence in a gap, so that a breath opens none.
+_SCORE_SCALE = 1.5  # The margin whose score is 0.73.
+
+
+@dataclass(frozen=True, eq=False)
+class NumberedText:
+    """A transcript's words as ids, or some consecutive ones, with what a search needs of them."""
+
+    words: Ints
+    compiler: _core.TrainingGraphCompiler  #: It knows those ids.
+    #: For each position, from before the first word to after the last: whether a sentence ends.
+    breaks: Array
+    first: int = 0  #: The number of its first word in the whole transcript.
+
+    @classmethod
+    def of(
+        cls, words: Ints, compiler: _core.TrainingGraphCompiler, starts: Sequence[int]
+    ) -> "NumberedText":
+        """Return a whole transcript, given the first word of each of its sentences."""
+        breaks = np.zeros(len(words) + 1, bool)
+        breaks[[0, *starts, -1]] = True
+        return cls(words, compiler, breaks)
+
+    def __len__(self) -> int:
+        return len(self.words)
+
+    def part(self, first: int, last: int) -> "NumberedText":
+        """Return the words from `first` to before `last`, or as many of those as there are."""
+        first, last = max(first, 0), min(last, len(self))
+        words, breaks = self.words[first:last], self.breaks[first : last + 1]
+        return replace(self, words=words, breaks=breaks, first=self.first + first)
+
+    def gap_costs(self, background: "Background") -> Array:
+        """Return the cost of a gap's start or end at each position.
+
+        They rise with the handicap: the less that a model can hear, the more the text is trusted.
+        """
+        scale = 1 + background.handicap - _LEAST_HANDICAP
+        return (scale * np.where(self.breaks, _EDGE_COST, _INNER_COST)).astype(np.float32)
+
+
+class Background(NamedTuple):
+    """Each frame's log-likelihoods as silence and as speech, whatever is said."""
+
+    scores: Array  #: (frames, 2).
+    handicap: float = _MOST_HANDICAP  #: Speech in a gap scores this much less.
+
+    @property
+    def best(self) -> Array:
+        """Each frame's better score, from which margins are measured."""
+        return np.maximum(self.scores[:, 0], self.scores[:, 1])
+
+    @property
+    def is_speech(self) -> Array:
+        return self.scores[:, 1] > self.scores[:, 0]
+
+    def in_gap(self) -> Array:
+        """Return each frame's score in a gap."""
+        silence, speech = self.scores.T
+        return np.maximum(silence - max(self.handicap, _PAUSE_HANDICAP), speech - self.handicap)
+
+
+def handicap_for(margin: float) -> float:
+    """Return the background's handicap for a speaker whose words usually have this margin."""
+    return min(max(_TOLERANCE - margin, _LEAST_HANDICAP), _MOST_HANDICAP)
+
+
+def score_of(margins: Array) -> Array:
+    """Turn margins into scores from 0 to 1. At 0.5, the text fits no better than any speech."""
+    return 0.5 + 0.5 * np.tanh(margins / (2 * _SCORE_SCALE))
+
+
+def path_loglikes(model: AcousticModel, y: Array, ids: Ints) -> Array:
+    """Return each frame's log-likelihood on a path, or 0 in a gap."""
+    found = np.zeros(len(ids), np.float32)
+    if (matched := ids > 0).any():
+        found[matched] = frame_loglikes(model, y[matched], ids[matched])
+    return found
+
+
+class TextMatcher:
+    """Finds the runs of a text's words that some frames hold. Threads may share it."""
+
+    def __init__(self, lang: Lang, transitions: _core.TransitionModel) -> None:
+        self._transitions, self._lexicon = transitions, lang.lexicon()
+        phones, pause = transitions.phones, lang.phone_list("optional_silence")[0]
+        #: By transition-id: the optional silence, and the phones that are neither that nor noise.
+        self.is_pause, self.is_phone = phones == pause, ~np.isin(phones, [0, *lang.silence])
+        self._floors = np.full(transitions.num_pdfs, _NOISE_FLOOR, np.float32)
+        self._floors[transitions.pdfs[self.is_phone | self.is_pause]] = _FLOOR
+
+    def match(
+        self, text: NumberedText, model: AcousticModel, y: Array, background: Background,
+        entering: Array | None = None,
+    ) -> _core.LoosePath:  # fmt: skip
+        """Return the best path: each frame's transition-id, or 0 in a gap, and the runs of words.
+
+        `entering` replaces the costs of ending a gap, and asks for a quicker search, which may miss
+        the first word after one.
+        """
+        if not len(text):
+            return _core.LoosePath(np.zeros(len(y), np.int32), np.zeros((0, 4), np.int32), 0.0)
+        gmm, costs, search = model.gmm, text.gap_costs(background), _SEARCH
+        gmm.check_dim(y)
+        found = _core.align_loosely(
+            text.compiler, model.transitions, text.words, costs,
+            costs if entering is None else entering, gmm.block_scorer, gmm.expand(y),
+            background.in_gap(), self._floors, search.beam, search.acoustic_scale,
+            search.transition_scale, search.self_loop_scale, _REWIND if entering is None else 0,
+        )  # fmt: skip
+        for first, last in found.runs[:, 2:].tolist():
+            found.ids[first:last] = in_kaldi_order(model.transitions, found.ids[first:last])
+        return found
+
+    def word_times(self, text: NumberedText, ids: Ints, runs: Ints) -> Ints:
+        """Return a row for each word on a path: its number, its first frame and its end."""
+        rows = [np.zeros((0, 3), np.int32)]
+        for first, last, start, end in runs.tolist():
+            own, words = ids[start:end], text.words[first:last]
+            rows.append(_core.word_times(self._transitions, self._lexicon, own, words) + start)
+            rows[-1][:, 0] = text.first + np.arange(first, last)
+        return np.concatenate(rows)
