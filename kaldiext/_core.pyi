@@ -362,6 +362,8 @@ def align_loosely(
     phi: _Expanded,
     background: _Array,
     floors: _Array,
+    ceilings: _Array,
+    is_pause: _Ints,
     beam: float,
     acoustic_scale: float,
     transition_scale: float,
@@ -640,6 +642,21 @@ class TransitionArrays(NamedTuple):  # For the ids from 1.
 def transition_arrays(model: TransitionModel) -> TransitionArrays: ...
 def with_log_probs(model: TransitionModel, log_probs: _Array) -> TransitionModel: ...
 def equal_alignment(graph: Fst, frames: int, seed: int) -> _Ints: ...
+
+class ChainPosteriors(NamedTuple):
+    of_labels: _Array
+    best: _Ints
+
+def chain_posteriors(
+    labels: _Ints,
+    pauses: _Array,
+    phone_loop: float,
+    pause_loop: float,
+    jump: float,
+    likelihoods: _Array,
+    firsts: _Ints,
+    width: int,
+) -> ChainPosteriors: ...
 
 class AlignmentConverter:
     def __init__(

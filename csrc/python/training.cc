@@ -1,4 +1,5 @@
 #include "python/gmm_arrays.h"
+#include "training/chain_posteriors.h"
 #include "training/first_alignments.h"
 #include "training/tree_builder.h"
 #include "training/tree_stats.h"
@@ -16,6 +17,18 @@ py::array_t<T> borrow_rows(MatrixView<const T> view, py::handle owner) {
 
 void bind_hmms(py::module_& module) {
   define_result("TransitionArrays", "states log_probs");
+  define_result("ChainPosteriors", "of_labels best");
+  module.def(
+      "chain_posteriors",
+      [](Span<const int32_t> labels, Span<const float> pauses, double phone_loop, double pause_loop,
+         double jump, MatrixView<const float> likelihoods, Span<const int32_t> firsts,
+         int32_t width) {
+        ChainPosteriors found = chain_posteriors({labels, pauses, phone_loop, pause_loop, jump},
+                                                 likelihoods, firsts, width);
+        return named("ChainPosteriors", std::move(found.of_labels), std::move(found.best));
+      },
+      NoGil(), "labels"_a, "pauses"_a, "phone_loop"_a, "pause_loop"_a, "jump"_a, "likelihoods"_a,
+      "firsts"_a, "width"_a);
   py::class_<Topology>(module, "Topology")
       .def(py::init([](const Name& name) { return read_file(name.input(), read_topology); }),
            "source"_a)

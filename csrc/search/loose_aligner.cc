@@ -89,22 +89,24 @@ class LooseViterbi {
   }
 
   // Runs may start on the frames that are marked in `open`. It marks those where a gap is best.
-  LooseAlignment run(LazyScores& scores, Span<const float> background, Span<const float> floors,
-                     std::vector<bool>& open) {
+  LooseAlignment run(LazyScores& scores, const GapScores& gap, std::vector<bool>& open) {
     steps_ = {};
     gaps_.assign(text_.leaving.size(), {text_.leaving[0], steps_.add(-1, -1, 0)});
     arrive(graph_.entries[0], {0, -1, 0});
     for (int32_t t = 0;; ++t) {
       const float best = leave_text(t);
-      if (t == length(background)) return best_path(t);
+      if (t == length(gap.background)) return best_path(t);
       open[t] = open[t] || gaps_.back().cost < best;
       if (open[t]) enter_text(t);
       prune(t);
       scores.move_to(t);
+      const float background = gap.background[t], ceilings[] = {INFINITY, gap.ceilings[t]};
       for (const Token& token : tokens_) {
         for (int32_t m = states_[token.state].first; m < states_[token.state].epsilons; ++m) {
           const Move& move = moves_[m];
-          const float score = std::max(scores(move.pdf) - background[t], floors[move.pdf]);
+          const float score =
+              std::min(std::max(scores(move.pdf) - background, gap.floors[move.pdf]),
+                       ceilings[gap.is_pause[move.pdf] != 0]);
           const float cost = token.cost + move.weight - settings_.acoustic_scale * score;
           arrive(move.to, {cost, token.step, move.id});
         }
@@ -245,12 +247,13 @@ class LooseViterbi {
 
 LooseAlignment align_loosely(const TrainingGraphCompiler& compiler, const TransitionModel& model,
                              const LooseText& text, const BlockScorer& scorer, const Expanded& phi,
-                             Span<const float> background, Span<const float> floors,
-                             const LooseSettings& settings) {
+                             const GapScores& gap, const LooseSettings& settings) {
   const int32_t frames = phi.rows.rows, words = length(text.words);
-  require(scorer.num_pdfs() == model.num_pdfs() && length(floors) == model.num_pdfs(),
+  require(scorer.num_pdfs() == model.num_pdfs() && length(gap.floors) == model.num_pdfs() &&
+              length(gap.is_pause) == model.num_pdfs(),
           "the mixtures do not fit the transition model");
-  require(length(background) == frames, "each frame needs a background score");
+  require(length(gap.background) == frames && length(gap.ceilings) == frames,
+          "each frame needs its score in a gap");
   require(length(text.leaving) == words + 1 && length(text.entering) == words + 1,
           "each position in the text needs its costs");
   require(text.leaving[0] + text.entering[words] < INFINITY, "a gap must be able to take it all");
@@ -265,13 +268,13 @@ LooseAlignment align_loosely(const TrainingGraphCompiler& compiler, const Transi
   LazyScores scores(scorer, phi, {});
   const FlushDenormals flush;
   std::vector<bool> open(frames);
-  LooseAlignment result = search.run(scores, background, floors, open);
+  LooseAlignment result = search.run(scores, gap, open);
   if (settings.rewind == 0 || !std::count(open.begin(), open.end(), true)) return result;
   for (int32_t t = frames - 1, left = 0; t >= 0; --t) {
     left = open[t] ? settings.rewind : left - 1;
     open[t] = left >= 0;
   }
-  return search.run(scores, background, floors, open);
+  return search.run(scores, gap, open);
 }
 
 }  // namespace kx

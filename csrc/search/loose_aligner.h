@@ -30,11 +30,16 @@ struct LooseAlignment {
   double cost = 0;  // With each frame's log-likelihood taken relative to the background's.
 };
 
-// `background` is each frame's log-likelihood in a gap. `floors` has, for each pdf, the least that
-// its log-likelihood can be relative to that.
+// The log-likelihoods in a gap, and the limits on the pdfs', relative to those.
+struct GapScores {
+  Span<const float> background;  // For each frame.
+  Span<const float> floors;      // For each pdf.
+  Span<const float> ceilings;    // For each frame. They hold only for the pause's pdfs.
+  Span<const int32_t> is_pause;  // For each pdf.
+};
+
 LooseAlignment align_loosely(const TrainingGraphCompiler& compiler, const TransitionModel& model,
                              const LooseText& text, const BlockScorer& scorer, const Expanded& phi,
-                             Span<const float> background, Span<const float> floors,
-                             const LooseSettings& settings);
+                             const GapScores& gap, const LooseSettings& settings);
 
 }  // namespace kx

@@ -65,6 +65,9 @@ class Fbank(SpectralFrontEnd):
     def takes_power(self) -> bool:
         return self.use_power
 
+    def cepstra_of(self, x: Array) -> Array:
+        return x @ _cosines(x.shape[1], min(x.shape[1], 13), 0)
+
     def finish(self, bands: Array, log_energy: Array, warp: float) -> Array:
         values = np.log(np.maximum(bands, _TINY)) if self.use_log_fbank else bands
         if not self.use_energy:

@@ -51,6 +51,10 @@ class FrontEnd(Options, ABC):
         """The seconds by which the sound in a frame is later than the time that Kaldi gives it."""
         return 0.0
 
+    def cepstra_of(self, x: Array) -> Array:
+        """Return its features as columns that are little correlated. The first is the loudness."""
+        return x
+
     @abstractmethod
     def extract(self, samples: Array, rate: float) -> Array:
         """Return float32 features, (frames, dim), of one channel on the scale of 16 bits.

@@ -15,7 +15,13 @@ import numpy as np
 from kaldiext.base import Array, Ints
 from kaldiext.models.acoustic import AcousticModel
 from kaldiext.runtime.parallel import check_cancelled
-from kaldiext.search.matching import Background, NumberedText, TextMatcher, path_loglikes
+from kaldiext.search.matching import (
+    STRICT_HANDICAP,
+    Background,
+    NumberedText,
+    TextMatcher,
+    path_loglikes,
+)
 
 WINDOW = 30.0  #: Seconds that are searched at once, and the usual limit of a passage.
 _NEAR = 240  # Words that a window is matched against.
@@ -23,7 +29,7 @@ _FAR, _FAR_STEP = (
     2000,
     8,
 )  # The same for text further off, where only every so many can start a run.
-_ANCHOR_WORDS, _ANCHOR_SECONDS, _ANCHOR_MARGIN = 6, 1.5, -1.0  # The least of each.
+_ANCHOR_WORDS, _ANCHOR_SECONDS, _ANCHOR_MARGIN = 6, 1.5, -0.5  # The least of each.
 _PREFER_NEAR = 1e-3  # A cost for each word that is skipped, which chooses among repeated texts.
 _FAR_WORDS_A_SECOND = 25  # This limits the far searches, so that the time grows only linearly.
 # A stretch without anchors is searched whole up to these seconds, words, and their product.
@@ -93,9 +99,10 @@ class Divider:
         """
         check_cancelled()
         (y, background), places = self._frames(rows), np.arange(len(text) + 1)
-        entering = text.gap_costs(background) + _PREFER_NEAR * places[:: np.sign(step)]
-        entering[:-1][places[:-1] % step != 0] = np.inf
-        ids, runs, _ = self._matcher.match(text, self._model, y, background, entering)
+        background = background._replace(handicap=STRICT_HANDICAP)
+        costs = _PREFER_NEAR * places[:: np.sign(step)]
+        costs[:-1][places[:-1] % step != 0] = np.inf
+        ids, runs, _ = self._matcher.match_quickly(text, self._model, y, background, costs)
         counted = self._matcher.is_phone[ids]
         margins = np.where(counted, path_loglikes(self._model, y, ids) - background.best, 0)
         counts, totals = (np.append(0, np.cumsum(each)).tolist() for each in (counted, margins))

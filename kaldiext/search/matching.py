@@ -17,17 +17,24 @@ from kaldiext.models.acoustic import AcousticModel
 from kaldiext.search.aligning import frame_loglikes, in_kaldi_order, usual_scales
 from kaldiext.system.lang import Lang
 
+ANOTHER_RECORDING = "its transcript does not match it, and may be of another recording"
 _SEARCH = usual_scales(20.0)
 # The cost of each end of a gap, between sentences and within one, after the acoustic scale.
 _EDGE_COST, _INNER_COST = 3.0, 6.0
-# The least that a frame can score against a gap. The model of an unknown word may be untrained, so
-# it never scores less.
-_FLOOR, _NOISE_FLOOR = -12.0, 0.0
+_FLOOR = -12.0  # The least that a frame can score against a gap, so that a click opens none.
+# The model of an unknown word may be untrained, so at first it never scores under a gap. Once the
+# runs are known, it gets this floor, so that it takes no frames from its neighbours.
+_NOISE_FLOOR = -2.0
+# Where speech is so much likelier than silence, a pause scores at most this against a gap. A model
+# of silence that has been trained on some speech would otherwise let any text be spread over it.
+_SURE_SPEECH, _PAUSE_CEILING = 1.0, -1.5
 _REWIND = 50  # Frames. A gap may start so long before it is the best path.
 # A gap's frames score this much under a speaker's usual margin. The limits keep a transcript that
 # is all wrong from setting the standard, and a good fit from making it too strict.
 _TOLERANCE, _LEAST_HANDICAP, _MOST_HANDICAP = 4.5, 0.5, 2.5
 _PAUSE_HANDICAP = 2.0  # The least for silence in a gap, so that a breath opens none.
+#: The handicap for finding a place among many words, where a lenient one would let in wrong ones.
+STRICT_HANDICAP = 1.0
 _SCORE_SCALE = 1.5  # The margin whose score is 0.73.
 
 
@@ -83,6 +90,9 @@ class Background(NamedTuple):
     def is_speech(self) -> Array:
         return self.scores[:, 1] > self.scores[:, 0]
 
+    def part(self, rows: slice) -> "Background":
+        return self._replace(scores=self.scores[rows])
+
     def in_gap(self) -> Array:
         """Return each frame's score in a gap."""
         silence, speech = self.scores.T
@@ -115,30 +125,54 @@ class TextMatcher:
         phones, pause = transitions.phones, lang.phone_list("optional_silence")[0]
         #: By transition-id: the optional silence, and the phones that are neither that nor noise.
         self.is_pause, self.is_phone = phones == pause, ~np.isin(phones, [0, *lang.silence])
-        self._floors = np.full(transitions.num_pdfs, _NOISE_FLOOR, np.float32)
-        self._floors[transitions.pdfs[self.is_phone | self.is_pause]] = _FLOOR
+        self._is_noise = ~(self.is_pause | self.is_phone | (phones == 0))
+        self._pause_pdfs = np.zeros(transitions.num_pdfs, np.int32)
+        self._pause_pdfs[transitions.pdfs[self.is_pause]] = 1
+        self._noise_pdfs = np.ones(transitions.num_pdfs, bool)
+        self._noise_pdfs[transitions.pdfs[self.is_phone | self.is_pause]] = False
 
-    def match(
+    def _search(
         self, text: NumberedText, model: AcousticModel, y: Array, background: Background,
-        entering: Array | None = None,
+        costs: tuple[Array, Array], noise_floor: float = 0.0, rewind: int = 0,
     ) -> _core.LoosePath:  # fmt: skip
-        """Return the best path: each frame's transition-id, or 0 in a gap, and the runs of words.
-
-        `entering` replaces the costs of ending a gap, and asks for a quicker search, which may miss
-        the first word after one.
-        """
+        """Return the best path, given the costs of leaving the text and of entering it."""
         if not len(text):
             return _core.LoosePath(np.zeros(len(y), np.int32), np.zeros((0, 4), np.int32), 0.0)
-        gmm, costs, search = model.gmm, text.gap_costs(background), _SEARCH
+        gmm, floors = model.gmm, np.where(self._noise_pdfs, noise_floor, _FLOOR)
         gmm.check_dim(y)
+        ceilings = np.where(np.diff(background.scores)[:, 0] > _SURE_SPEECH, _PAUSE_CEILING, np.inf)
         found = _core.align_loosely(
-            text.compiler, model.transitions, text.words, costs,
-            costs if entering is None else entering, gmm.block_scorer, gmm.expand(y),
-            background.in_gap(), self._floors, search.beam, search.acoustic_scale,
-            search.transition_scale, search.self_loop_scale, _REWIND if entering is None else 0,
+            text.compiler, model.transitions, text.words, *costs, gmm.block_scorer, gmm.expand(y),
+            background.in_gap(), floors, ceilings, self._pause_pdfs, _SEARCH.beam,
+            _SEARCH.acoustic_scale, _SEARCH.transition_scale, _SEARCH.self_loop_scale, rewind,
         )  # fmt: skip
         for first, last in found.runs[:, 2:].tolist():
             found.ids[first:last] = in_kaldi_order(model.transitions, found.ids[first:last])
+        return found
+
+    def match_quickly(
+        self, text: NumberedText, model: AcousticModel, y: Array, background: Background,
+        extra_costs: Array | float = 0.0,
+    ) -> _core.LoosePath:  # fmt: skip
+        """Search as `match` does, but in less time. It may miss the first word after a gap.
+
+        `extra_costs` are added to those of ending a gap at each position.
+        """
+        costs = text.gap_costs(background)
+        return self._search(text, model, y, background, (costs, costs + extra_costs))
+
+    def match(
+        self, text: NumberedText, model: AcousticModel, y: Array, background: Background
+    ) -> _core.LoosePath:
+        """Return the best path: each frame's transition-id or 0 in a gap, and the runs of words."""
+        costs = text.gap_costs(background)
+        found = self._search(text, model, y, background, (costs, costs), rewind=_REWIND)
+        for first, last, start, end in found.runs.tolist():
+            if self._is_noise[found.ids[rows := slice(start, end)]].any():
+                never = np.append(1e6, np.full(last - first, np.inf))  # Only as a last resort.
+                parts = text.part(first, last), model, y[rows], background.part(rows)
+                again = self._search(*parts, (never, never[::-1]), _NOISE_FLOOR)
+                found.ids[rows] = again.ids if len(again.runs) else found.ids[rows]
         return found
 
     def word_times(self, text: NumberedText, ids: Ints, runs: Ints) -> Ints:

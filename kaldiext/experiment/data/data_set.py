@@ -3,7 +3,7 @@
 import json
 import os
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 from statistics import median_low
@@ -19,10 +19,14 @@ from kaldiext.io.audio_streams import stream_audio
 from kaldiext.io.text import read_lines, read_map, read_text, to_seconds, write_text
 from kaldiext.runtime.characters import on_one_line
 from kaldiext.training.checkpoints import digest
-from kaldiext.transcripts.recordings import RecordingSet
-from kaldiext.transcripts.spelling import Spelling
+from kaldiext.transcripts.recordings import Recording, RecordingSet, Utterance
+from kaldiext.transcripts.sentences import split_text
+from kaldiext.transcripts.spelling import Spelling, Token
 
 _SILENCE, _WARNINGS = "seconds_of_silence", "audio_warnings"
+_MISMATCHES = "mismatches.json"
+#: The kind of a stretch that is not trained on, its start and end in seconds, and its text.
+LeftOut = tuple[str, float, float, str]
 _PROBED = 15  # Recordings whose sample rates choose the model's.
 
 
@@ -57,7 +61,10 @@ class DataSet:
     def __init__(self, found: RecordingSet, source: Path, folder: Path, spelling: Spelling) -> None:
         if found.stored:
             raise KaldiError(f"{source}: it has no wav.scp, and a model needs to know its audio")
-        tokens = {each.key: spelling.tokens(each.text) for _, each in found.utterances()}
+        tokens, starts = dict[str, list[Token]](), dict[str, list[int]]()
+        for _, each in found.utterances():
+            text = split_text(each.text, spelling)
+            tokens[each.key], starts[each.key] = text.tokens, text.starts
         reasons = {key: "its transcript has no words" for key, own in tokens.items() if not own}
         for recording, each in found.utterances():
             if {"\n", "\r"} & set(str(recording.source)):
@@ -66,6 +73,8 @@ class DataSet:
         self.found, self.source, self.folder = found, source, folder
         self._names = _kaldi_names(found)
         self.words = {key: [t.word for t in tokens[k]] for k, (key, _) in self._names.items()}
+        #: The first word of each sentence, for the utterances that have several.
+        self.sentences = {key: starts[k] for k, (key, _) in self._names.items() if starts[k][1:]}
         self.missing = Counter(w for k in self._names for w, known in tokens[k] if not known)
         self.num_words = sum(map(len, self.words.values()))
         if self.missing.total() == self.num_words:
@@ -123,6 +132,18 @@ class DataSet:
             for recording, each in self.found.utterances()
             if (key := self._names[each.key][0]) in reasons
         }
+
+    def mismatches(self, folder: Path) -> Iterator[tuple[Recording, Utterance, LeftOut]]:
+        """Yield the stretches that were left out of `folder`. An earlier release lists none."""
+        listed = json.loads(read_text(path)) if (path := folder / _MISMATCHES).exists() else {}
+        for recording, each in self.found.utterances():
+            for stretch in sorted(listed.get(self._names[each.key][0], []), key=lambda row: row[1]):
+                yield recording, each, stretch
+
+
+def note_mismatches(folder: Path, stretches: Mapping[str, Sequence[LeftOut]]) -> None:
+    """Write the folder's mismatches.json, which lists by key the stretches that were left out."""
+    write_text(folder / _MISMATCHES, json.dumps(stretches, sort_keys=True) + "\n")
 
 
 def note_reasons(folder: Path, reasons: Mapping[str, str]) -> None:

@@ -1,12 +1,17 @@
-"""The tables that `align` writes for a spreadsheet: fit.tsv and mismatches.tsv."""
+"""The tables of alignment for a spreadsheet: fit.tsv and mismatches.tsv."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from kaldiext.experiment.data.data_set import LeftOut
+from kaldiext.io.text import write_text
 from kaldiext.recognition.results import RecordingResult, Span
 from kaldiext.runtime.characters import on_one_line
+from kaldiext.transcripts.recordings import Recording, Utterance
 
 _WORST_WORDS = 3  # That a sentence's worst place spans.
 
@@ -72,14 +77,15 @@ def format_fits(rows: Iterable[SentenceRow]) -> str:
     return format_table([head, *cells])
 
 
-#: The first row of mismatches.tsv.
-MISMATCH_HEAD = "utterance", "start", "end", "kind", "text"
+def mismatch_row(recording: Recording, utterance: Utterance, mismatch: LeftOut) -> Sequence[str]:
+    """Return a row of mismatches.tsv, with times as the recording's TextGrid has them."""
+    kind, start, end, text = mismatch
+    times = (_number_cell(recording.origin + time) for time in (start, end))
+    return text_cell(recording.name(utterance)), *times, kind, text_cell(text)
 
 
-def mismatch_rows(result: RecordingResult) -> Iterator[tuple[str, ...]]:
-    """Yield the cells of mismatches.tsv for a recording, with times as its TextGrid has them."""
-    for utterance, mismatches in result.mismatches.items():
-        name = text_cell(result.recording.name(utterance))
-        for kind, *times, text in mismatches:
-            shown = (_number_cell(result.recording.origin + time) for time in times)
-            yield name, *shown, kind, text_cell(text)
+def write_mismatches(path: Path, rows: Sequence[Sequence[str]]) -> str:
+    """Write mismatches.tsv. Return how many of each kind it has, as in "2 unread, 1 different"."""
+    write_text(path, format_table([("utterance", "start", "end", "kind", "text"), *rows]))
+    kinds = Counter(row[3] for row in rows)
+    return ", ".join(f"{count} {kind}" for kind, count in kinds.most_common())

@@ -71,8 +71,8 @@ class MatchText(SegmentPass):
         background = segment.background or background_of(self.speech_gmm, system, segment.read(), y)
         if not self.exact:
             # The first search is only for adapting, so it may be the quicker kind.
-            entering = None if segment.background else text.gap_costs(background)
-            ids, runs, _ = self.matcher.match(text, system.model, y, background, entering)
+            search = self.matcher.match if segment.background else self.matcher.match_quickly
+            ids, runs, _ = search(text, system.model, y, background)
         elif (whole := self._whole_path(text, system.model, y)) is not None:
             ids, runs = whole, np.array([[0, len(text), 0, len(y)]], np.int32)
         elif segment.alignment is not None:  # The first search's path stands.

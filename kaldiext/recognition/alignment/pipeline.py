@@ -32,7 +32,7 @@ from kaldiext.recognition.passes import has_enough_speech
 from kaldiext.recognition.results import Excerpt, Mismatch, RecordingResult, Span, Transcript
 from kaldiext.runtime.options import BARE, Options
 from kaldiext.search.anchors import Divider
-from kaldiext.search.matching import Background, TextMatcher
+from kaldiext.search.matching import ANOTHER_RECORDING, Background, TextMatcher
 from kaldiext.transcripts.lexicons import plain_phone
 from kaldiext.transcripts.recordings import Recording, Utterance
 
@@ -150,10 +150,8 @@ class AlignmentPipeline(AudioPipeline):
         columns = zip(*(segment.phones for segment in own if segment.phones), strict=True)
         aligned = AlignedText(text, TimedPhones(*map(np.concatenate, columns)), extent)
         if aligned.is_of_another_recording():
-            result.failures[utterance] = (
-                f"its transcript does not match it, and may be of another recording: "
-                f"{len(aligned.numbers)} of its {len(text.tokens)} words were found"
-            )
+            found = f"{len(aligned.numbers)} of its {len(text.tokens)} words were found"
+            result.failures[utterance] = f"{ANOTHER_RECORDING}: {found}"
             result.mismatches[utterance] = [Mismatch("different", *extent, text.text)]
             unread = (text.excerpt(*words) for words in text.sentences())
             result.sentences[utterance] = [

@@ -7,9 +7,11 @@ from pathlib import Path
 from statistics import median
 from typing import Annotated, Any
 
-from kaldiext.experiment.data import screening
+from kaldiext.base import KaldiError
 from kaldiext.experiment.data.data_set import seconds_of, spread, write_subset
-from kaldiext.experiment.data.screening import Pieces, cut_long, screen
+from kaldiext.experiment.data.matched import LONGEST, Matches, keep_matches
+from kaldiext.experiment.data.pieces import PieceCutter, SentenceStarts, find_first_passages
+from kaldiext.experiment.data.screening import screen
 from kaldiext.experiment.schedule import Task
 from kaldiext.experiment.workspace import StageOptions
 from kaldiext.features.front_end import FrontEnd
@@ -24,9 +26,12 @@ from kaldiext.stages.ml.train_mono import TrainMonoOptions, train_mono
 from kaldiext.stages.ml.train_sat import TrainSatOptions, train_sat
 from kaldiext.stages.train.train_fmpe import TrainFmpeOptions, train_fmpe
 from kaldiext.stages.train.train_tdnn import TrainTdnnOptions, train_tdnn
+from kaldiext.system.lang import Lang
 
 #: The most hours that each of the early stages takes. More would only align a little better.
 MONO_HOURS, DELTAS_HOURS, LDA_HOURS = 1.5, 20.0, 50.0
+#: With fewer seconds of short utterances, a flat start also takes passages of any long ones.
+_ENOUGH_SHORT = 600.0
 ML_SETTINGS: dict[str, Any] = {"variance_tau": 30.0}
 
 
@@ -59,8 +64,10 @@ class AcousticRecipe:
     The experiment folder `work` must have data/lang, and data/all with features.
     """
 
-    def __init__(self, work: Path, options: AcousticOptions, front_end: FrontEnd) -> None:
-        self._front_end = front_end
+    def __init__(
+        self, work: Path, options: AcousticOptions, front_end: FrontEnd, sentences: SentenceStarts
+    ) -> None:
+        self._front_end, self._sentences = front_end, sentences
         self._data, self._exp, self._lang = work / "data", work / "exp", work / "data/lang"
         self._options, self._train = options, work / "data/train"
         self._seconds = seconds_of(self._data / "all")
@@ -106,25 +113,50 @@ class AcousticRecipe:
         options = AlignSiOptions(retry_beam=80.0, **self.jobs(data))
         return align_si(data, self._lang, source, self._exp / f"{system}_ali", options)
 
+    def _train_mono(self, data: Path, folder: str = "mono") -> None:
+        size = min(self._sizes(sum(seconds_of(data).values()) / 3600)[1], 1000)
+        options = TrainMonoOptions(totgauss=size, **self._ml | self.jobs(data))
+        train_mono(data, self._lang, self._exp / folder, options)
+
+    def _matches(self, data: Path, system: str, target: str) -> Matches:
+        folders = data, self._lang, self._exp / system, self._data / target
+        return keep_matches(*folders, self._sentences, self._front_end.shift)
+
+    def _short_data(self) -> Path:
+        """Return a data folder with enough short utterances for a flat start, and maybe long ones.
+
+        If the corpus has too few, a very small model finds some in the long recordings. Monophones
+        that are trained on those then find more.
+        """
+        data, long = self._data / "all", {k: s for k, s in self._seconds.items() if s > LONGEST}
+        short = {key: seconds for key, seconds in self._seconds.items() if key not in long}
+        if sum(short.values()) >= min(_ENOUGH_SHORT, sum(long.values())):
+            return data
+        lang, front_end = Lang(self._lang), self._front_end
+        passages = find_first_passages(data, [*long], lang, self._sentences, front_end)
+        if not (passages or short):
+            raise KaldiError(
+                f"{data}: no passage of the long recordings can be matched with its text. Check "
+                "the transcripts, or mark the sentences of a few minutes in a TextGrid"
+            )
+        PieceCutter(data, front_end.shift).write(first := self._data / "first", short, passages)
+        self._train_mono(first, "mono_first")
+        some = write_subset(data, spread(self._seconds, 2 * MONO_HOURS), self._data / "some")
+        return self._matches(some, "mono_first", "some_cut").data
+
     def _mono(self) -> None:
         """Train monophones on short utterances, from which a flat start learns best."""
-        seconds = {key: s for key, s in self._seconds.items() if s <= screening.LONGEST}
+        source = self._short_data()
+        seconds = {key: s for key, s in seconds_of(source).items() if s <= LONGEST}
         plenty = sum(seconds.values()) > 3 * 3600 * MONO_HOURS
-        longest = median(seconds.values()) if plenty else screening.LONGEST
+        longest = median(seconds.values()) if plenty else LONGEST
         keys = spread({key: s for key, s in seconds.items() if s <= longest}, MONO_HOURS)
-        data = write_subset(self._data / "all", keys, self._data / "short")
-        size = min(self._sizes(sum(seconds[key] for key in keys) / 3600)[1], 1000)
-        options = TrainMonoOptions(totgauss=size, **self._ml | self.jobs(data))
-        train_mono(data, self._lang, self._exp / "mono", options)
+        self._train_mono(write_subset(source, keys, self._data / "short"))
 
     def _screen(self) -> None:
-        """Cut long utterances, and write those whose transcripts fit the audio as data/train."""
-        data, pieces = self._data / "all", Pieces()
-        if max(self._seconds.values()) > screening.LONGEST:
-            ali_dir = self._aligned("mono", data)
-            pieces = cut_long(data, self._lang, ali_dir, self._data / "cut", self._front_end)
-            data = self._data / "cut"
-        screen(data, self._aligned("mono", data), self._train, pieces)
+        """Write what matches its transcript as data/train, with long utterances in pieces."""
+        matches = self._matches(self._data / "all", "mono", "cut")
+        screen(matches, self._aligned("mono", matches.data), self._train)
 
     def _deltas(self) -> None:
         folders = self._subset(DELTAS_HOURS), self._lang, self._exp / "mono_ali", self._exp / "tri1"

@@ -51,13 +51,13 @@ class _Totals:
     utterances: int = 0  #: That were aligned.
     sentences: list[listings.SentenceRow] = field(default_factory=list)
     mismatches: list[Sequence[str]] = field(default_factory=list)  #: Rows of mismatches.tsv.
-    kinds: Counter[str] = field(default_factory=Counter)  #: Of those.
+    kinds: str = ""  #: How many of each kind those are.
 
     def add(self, result: RecordingResult) -> None:
         self.utterances += len(result.transcripts)
         self.sentences += listings.sentence_rows(result)
-        self.mismatches += listings.mismatch_rows(result)
-        self.kinds.update(each.kind for own in result.mismatches.values() for each in own)
+        for utterance, own in result.mismatches.items():
+            self.mismatches += (listings.mismatch_row(result.recording, utterance, m) for m in own)
 
 
 def _grid_in(folder: Path, recording: Recording) -> Path:
@@ -67,7 +67,7 @@ def _grid_in(folder: Path, recording: Recording) -> Path:
 def _stage_results(
     results: Iterable[RecordingResult],
     staged: Path,
-    others: list[Callable[[RecordingResult], None]],
+    others: Sequence[Callable[[RecordingResult], None]],
 ) -> _Totals:
     """Write the TextGrids, the CTM files and the tables. `others` are given each result too."""
     totals = _Totals()
@@ -85,8 +85,7 @@ def _stage_results(
             _core.write_pieces(staged / f"{level}.ctm", map(formats.as_bytes, ctm.parts()))
     totals.sentences.sort(key=lambda row: (row.score, row.fit or 0, row.name))
     write_text(staged / "fit.tsv", listings.format_fits(totals.sentences))
-    rows = [listings.MISMATCH_HEAD, *totals.mismatches]
-    write_text(staged / "mismatches.tsv", listings.format_table(rows))
+    totals.kinds = listings.write_mismatches(staged / "mismatches.tsv", totals.mismatches)
     return totals
 
 
@@ -104,9 +103,10 @@ def _publish(space: Workspace, staged: Path, found: RecordingSet) -> None:
 
 
 def _summarise(totals: _Totals, target: Path) -> None:
-    if kinds := ", ".join(f"{count} {kind}" for kind, count in totals.kinds.most_common()):
+    if totals.kinds:
         log.warning(
-            f"{target / 'mismatches.tsv'} lists where the text and the audio differ: {kinds}"
+            f"{target / 'mismatches.tsv'} lists where the text and the audio differ: "
+            f"{totals.kinds}. If the text is right, --exact places every word"
         )
     log.info(f"Aligned {totals.utterances} utterance{'s' * (totals.utterances != 1)} into {target}")
     if (placed := [row for row in totals.sentences if row.worst_time is not None])[1:]:

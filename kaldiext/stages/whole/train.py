@@ -12,13 +12,13 @@ from kaldiext.corpus.skipped import check_skipped
 from kaldiext.experiment.data.corpora import CorpusOptions, find_recordings
 from kaldiext.experiment.data.data_set import DataSet, feature_config, seconds_of
 from kaldiext.experiment.data.extraction import ExtractionOptions
-from kaldiext.experiment.data.screening import LONGEST
 from kaldiext.experiment.front_ends import FRONT_ENDS, read_front_end
 from kaldiext.experiment.package import has_manifest, owned_files, pack
 from kaldiext.experiment.schedule import Schedule, Task, duration, has_record
 from kaldiext.experiment.workspace import Workspace, workspace
 from kaldiext.features.speakers import read_speakers
 from kaldiext.io.text import write_text
+from kaldiext.recognition.alignment.listings import mismatch_row, write_mismatches
 from kaldiext.recognition.processing import list_set_aside
 from kaldiext.runtime.extras import require
 from kaldiext.runtime.options import FRACTION, Option
@@ -203,6 +203,17 @@ class _Training:
         total = len(self._data.words) + len(self._data.found.set_aside)
         check_skipped(self._data.source, self._reasons, total, self._options.max_skipped)
 
+    def _screened(self) -> None:
+        """Report what is left out of training because it does not match its transcript."""
+        folder, listing = self._space.folder / "data/train", self._space.folder / "mismatches.tsv"
+        self._set_aside(self._data.set_aside(folder))
+        rows = [mismatch_row(*each) for each in self._data.mismatches(folder)]
+        if kinds := write_mismatches(listing, rows):
+            self._space.journal.warn(
+                f"{listing} lists where the text and the audio differ, which is not trained on: "
+                + kinds
+            )
+
     def prepare(self) -> None:
         """Make the features and lang folders, so that bad input fails before any training."""
         space, data, language, options = self._space, self._data, self._language, self._options
@@ -211,11 +222,6 @@ class _Training:
         seconds = seconds_of(data.folder).values()
         if sum(seconds) < LEAST_SECONDS:
             raise KaldiError(f"{data.source}: it has under {LEAST_SECONDS} s of usable audio")
-        if sum(each for each in seconds if each <= LONGEST) < LEAST_SECONDS:
-            raise KaldiError(
-                f"{data.source}: training must start from utterances of at most {LONGEST:g} s. "
-                "Mark the sentences of five minutes or more in a TextGrid; the rest can stay whole"
-            )
         for test in self._tests:
             self._features(test, "test features")
             reasons = _describe(space, test, "missing_words_test.txt")
@@ -235,13 +241,11 @@ class _Training:
     def train(self) -> None:
         """Train the acoustic models, build the graph, publish the model, and run any test."""
         space, options, work, model = self._space, self._options, self._space.folder, self._model
-        recipe = AcousticRecipe(work, options, read_front_end(options.front_end, self._conf))
+        front_end = read_front_end(options.front_end, self._conf)
+        recipe = AcousticRecipe(work, options, front_end, self._data.sentences)
         done, graphemes = self._tasks, self._language.graphemes
 
-        def screened() -> None:
-            self._set_aside(self._data.set_aside(work / "data/train"))
-
-        tasks = [*recipe.tasks([done["features"], done["lexicon"]], screened)]
+        tasks = [*recipe.tasks([done["features"], done["lexicon"]], self._screened)]
         graph = Task(
             "graph",
             partial(make_graph, work, "tri3"),

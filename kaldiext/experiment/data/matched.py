@@ -1,0 +1,157 @@
+"""Keeping, for training, only the parts of utterances whose text a first model finds in them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldiext.base import Array, Ints, KaldiError
+from kaldiext.experiment.data.data_set import LeftOut
+from kaldiext.experiment.data.pieces import PieceCutter, Pieces, SentenceStarts
+from kaldiext.experiment.loading import Experiment
+from kaldiext.features.pipeline import Features
+from kaldiext.runtime.parallel import stream
+from kaldiext.search.anchors import WINDOW, Divider, Passage, cuts_at_pauses
+from kaldiext.search.matching import (
+    ANOTHER_RECORDING,
+    STRICT_HANDICAP,
+    Background,
+    NumberedText,
+    TextMatcher,
+    path_loglikes,
+)
+
+LONGEST = 2 * WINDOW  #: Seconds. A longer utterance is cut into pieces of up to half of that.
+_LEAST_UNTRANSCRIBED = 0.5  # Seconds of speech in a gap that count as a mismatch.
+_MARGIN = 0.25  # Seconds of a pause that stay beside a piece's first and last words.
+# Beside a mismatch, a run of fewer words or with a lower margin may have been found by chance.
+_LEAST_WORDS, _LEAST_MARGIN = 4, -1.0
+
+
+class _Found(NamedTuple):
+    """The words that were found in an utterance, and what lies between them."""
+
+    times: Ints  #: For each, its number, its first frame and its end.
+    margins: Array  #: Of each frame. They are NaN outside the phones of known words.
+    untranscribed: Array  #: Marks the frames of speech that are in a gap.
+
+
+@dataclass
+class Matches:
+    """What `keep_matches` did with a data folder."""
+
+    #: The folder to train on. It is the first one, if all of that matched and none is too long.
+    data: Path
+    pieces: Pieces = field(default_factory=dict)
+    reasons: dict[str, str] = field(default_factory=dict)  #: For the utterances that are left out.
+    #: By key, the stretches that are left out.
+    mismatches: dict[str, list[LeftOut]] = field(default_factory=dict)
+
+
+class _Finder:
+    """Finds the passages of a data folder's utterances that match. Threads may share it."""
+
+    def __init__(
+        self, data: Path, lang: Path, system: Path, sentences: SentenceStarts, shift: float
+    ) -> None:
+        self._model = model = Experiment(system, lang=lang).load()
+        self._matcher = TextMatcher(model.lang(), model.transitions())
+        self.features, self._sentences, self._rate = Features(data, system), sentences, 1 / shift
+        self._transcripts = model.lang().transcripts(data)
+
+    def _search(self, key: str) -> _Found:
+        y, gmm, matcher = self.features[key], self._model.speech_gmm(), self._matcher
+        model, starts = self._model.systems.final().model, self._sentences.get(key, [])
+        text = NumberedText.of(self._transcripts[key], self._model.compiler(), starts)
+
+        def frames(rows: slice) -> tuple[Array, Background]:
+            # A short utterance's text is seldom wrong, so it gets the benefit of the doubt.
+            found = Background(gmm.loglikes(y[rows]))
+            is_long = len(y) > LONGEST * self._rate
+            return y[rows], found._replace(handicap=STRICT_HANDICAP) if is_long else found
+
+        parts = []
+        for passage in Divider(matcher, model, text, frames, len(y), self._rate).passages():
+            words, (own, background) = text.part(*passage[:2]), frames(slice(*passage[2:]))
+            ids, runs, _ = matcher.match(words, model, own, background)
+            times = matcher.word_times(words, ids, runs)
+            times[:, 1:] += passage.first_frame
+            margins = path_loglikes(model, own, ids) - background.best
+            margins[~matcher.is_phone[ids]] = np.nan
+            parts.append((times, margins, (ids == 0) & background.is_speech))
+        return _Found(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _runs(self, found: _Found, words: int) -> Iterator[Ints]:
+        """Yield the times of each run of words that has no mismatch within it, and is no chance."""
+        times, heard = found.times, np.append(0, np.cumsum(found.untranscribed))
+        speech = heard[np.append(times[:, 1], -1)] - heard[np.append(0, times[:, 2])]
+        skipped = np.diff(times[:, 0], prepend=-1, append=words) > 1
+        breaks = np.flatnonzero(skipped | (speech >= _LEAST_UNTRANSCRIBED * self._rate))
+        for run in (run for run in np.split(times, breaks) if len(run)):
+            margins = found.margins[run[0, 1] : run[-1, 2]]
+            fits = np.nansum(margins) >= _LEAST_MARGIN * np.count_nonzero(~np.isnan(margins))
+            if not len(breaks) or (fits and len(run) >= min(_LEAST_WORDS, words)):
+                yield run
+
+    def passages(self, key: str) -> tuple[list[Passage], int, Array]:
+        """Return an utterance's passages that match, its number of words, and its speech frames."""
+        found, words = self._search(key), len(self._transcripts[key])
+        size, reach, passages = len(found.margins), round(_MARGIN * self._rate), list[Passage]()
+        speech = found.untranscribed | ~np.isnan(found.margins)
+        for run in self._runs(found, words):
+            (word, start, _), (last, _, end) = run[0].tolist(), run[-1].tolist()
+            before, after = np.flatnonzero(speech[:start]), np.flatnonzero(speech[end:])
+            if len(run) == words and len(before) + len(after) < _LEAST_UNTRANSCRIBED * self._rate:
+                start, end = 0, size
+            else:
+                start -= min(reach, (start - 1 - before[-1]) // 2 if len(before) else start)
+                end += min(reach, after[0] // 2 if len(after) else size - end)
+            most = round(self._rate * (WINDOW if end - start > LONGEST * self._rate else LONGEST))
+            cuts = [
+                (word, int(start)),
+                *cuts_at_pauses(run, start, end, most),
+                (last + 1, int(end)),
+            ]
+            passages += (Passage(a[0], b[0], a[1], b[1]) for a, b in pairwise(cuts))
+        return passages, words, speech
+
+
+def _left_out(
+    passages: list[Passage], words: int, speech: Array, least: float
+) -> Iterator[tuple[str, Passage]]:
+    """Yield the kind and the place of each mismatch between an utterance's passages."""
+    edges = [Passage(0, 0, 0, 0), *passages, Passage(words, words, len(speech), len(speech))]
+    for before, after in pairwise(edges):
+        hole = Passage(before.last_word, after.first_word, before.last_frame, after.first_frame)
+        has_speech = speech[hole.first_frame : hole.last_frame].sum() >= least
+        if hole.first_word < hole.last_word:
+            yield "different" if has_speech else "unread", hole
+        elif has_speech:
+            yield "untranscribed", hole
+
+
+def keep_matches(
+    data: Path, lang: Path, system: Path, target: Path, sentences: SentenceStarts, shift: float
+) -> Matches:
+    """Copy the data in short pieces, with only what the model in `system` finds to match."""
+    finder, cutter = _Finder(data, lang, system, sentences, shift), PieceCutter(data, shift)
+    result, whole, parts = Matches(data), list[str](), dict[str, list[Passage]]()
+    keys = list(finder.features)
+    for key, (passages, words, speech) in zip(keys, stream(finder.passages, keys, 4), strict=True):
+        if passages == [(0, words, 0, len(speech))]:
+            whole.append(key)
+            continue
+        parts[key], text = passages, cutter.words(key)
+        if not passages:
+            result.reasons[key] = ANOTHER_RECORDING
+        for kind, hole in _left_out(passages, words, speech, _LEAST_UNTRANSCRIBED / shift):
+            row = kind, *cutter.times(key, *hole[2:]), " ".join(text[slice(*hole[:2])])
+            result.mismatches.setdefault(key, []).append(row)
+    if len(result.reasons) == len(keys):
+        raise KaldiError(f"{data}: the first model finds none of the transcripts in the audio")
+    if parts:
+        result.data, result.pieces = target, cutter.write(target, whole, parts)
+    return result
