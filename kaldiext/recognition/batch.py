@@ -14,7 +14,7 @@ from kaldiext.features.pipeline import affine
 from kaldiext.models.mixtures import Mixtures
 from kaldiext.recognition.results import Transcript
 from kaldiext.runtime.skips import SkipLog
-from kaldiext.search.matching import Background, NumberedText
+from kaldiext.search.matching import BackgroundScores, NumberedText
 from kaldiext.system.model import Role, Systems
 from kaldiext.system.system import System
 
@@ -76,7 +76,7 @@ class Segment:
     # For a transcript that need not match.
     text: NumberedText | None = None
     fine: Callable[[], tuple[Array, Timing]] | None = None  #: Gives its fine cepstra.
-    background: Background | None = None
+    background: BackgroundScores | None = None
     runs: Ints | None = None  #: The first word, the end and the frames of each run that was found.
     phones: TimedPhones | None = None
 

@@ -12,7 +12,7 @@ from kaldiext.experiment.package import load_model
 from kaldiext.recognition.alignment.pipeline import AlignmentPipeline, Labels, TextOptions
 from kaldiext.recognition.alignment.speller import Speller
 from kaldiext.recognition.audio import AudioPipeline
-from kaldiext.recognition.results import Transcript
+from kaldiext.recognition.results import MISMATCH_FIT, Transcript
 from kaldiext.recognition.transcribing import RecognizerOptions, transcriber
 from kaldiext.recognition.waves import array_windows
 from kaldiext.runtime.options import given
@@ -20,6 +20,9 @@ from kaldiext.runtime.parallel import threads
 from kaldiext.transcripts.recordings import Recording, Utterance
 
 _PATHS = ("lang", "graph", "feature_config")
+_MOST_WORDS = (
+    10  # A second. A longer text that does not match is an error, and not only a mismatch.
+)
 
 
 class Recognizer:
@@ -87,6 +90,10 @@ class Recognizer:
             (result,) = pipeline.run([pipeline.read(recording, windows)])
         for warning in result.warnings:
             log.warning(warning)
+        mismatches = result.mismatches.get(utterance)
+        if result.failures and mismatches and len(text.split()) <= _MOST_WORDS * result.seconds:
+            log.warning(f"{recording.name(utterance)}: {result.failures[utterance]}")
+            return Transcript([], fit=MISMATCH_FIT, mismatches=mismatches)
         if result.failures:
             raise KaldiError(f"{recording.name(utterance)}: {result.failures[utterance]}")
         return result.transcripts[utterance]

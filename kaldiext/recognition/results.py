@@ -5,6 +5,9 @@ from typing import Literal, NamedTuple
 
 from kaldiext.transcripts.recordings import Recording, Utterance
 
+#: The fit of a frame that has no text, and of a word that was not read. A wrong word has about it.
+MISMATCH_FIT = -10.0
+
 
 class Span(NamedTuple):
     """A word, a phone or a sentence, with its times in seconds from the recording's start."""
@@ -54,10 +57,11 @@ class Excerpt(NamedTuple):
     """Some consecutive words of an aligned text, such as a sentence, and how well they match."""
 
     text: str  #: As it was written.
-    times: tuple[float, float] | None  #: None if no word of it was found.
+    #: If no word of it was found, these are the times of the mismatch that it lies in.
+    times: tuple[float, float]
     score: float  #: From 0 to 1. It is at most 0.5 if the excerpt has a mismatch.
-    fit: float | None
-    found: slice  #: Its words among the transcript's.
+    fit: float
+    found: range  #: Its words among the transcript's.
 
 
 @dataclass

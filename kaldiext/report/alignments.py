@@ -164,8 +164,8 @@ class AlignmentReport:
             times = start - _AROUND_MISMATCH, end + _AROUND_MISMATCH
             self._mismatches.append(stretch(-size, kind.capitalize(), text, *times))
         for text, extent, score, _, words in result.sentences[utterance]:
-            if extent:
-                worst = min(found.words[words], key=lambda word: word.confidence)
+            if words:
+                worst = min(found.words[words.start : words.stop], key=lambda word: word.confidence)
                 start, end = extent[0] - _AROUND_SENTENCE, extent[1] + _AROUND_SENTENCE
                 start = max(start, min(worst.start - _LONGEST / 2, end - _LONGEST))
                 self._sentences.append(stretch(score, f"Score {score:.2f}", text, start, end))

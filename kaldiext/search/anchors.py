@@ -17,7 +17,7 @@ from kaldiext.models.acoustic import AcousticModel
 from kaldiext.runtime.parallel import check_cancelled
 from kaldiext.search.matching import (
     STRICT_HANDICAP,
-    Background,
+    BackgroundScores,
     NumberedText,
     TextMatcher,
     path_loglikes,
@@ -35,7 +35,7 @@ _FAR_WORDS_A_SECOND = 25  # This limits the far searches, so that the time grows
 # A stretch without anchors is searched whole up to these seconds, words, and their product.
 _MOST_SECONDS, _MOST_WORDS, _MOST_AREA = 600, 4000, 150_000
 #: Gives the features and the background of some frames.
-Frames = Callable[[slice], tuple[Array, Background]]
+Frames = Callable[[slice], tuple[Array, BackgroundScores]]
 
 
 class Passage(NamedTuple):

@@ -17,7 +17,6 @@ from kaldiext.models.acoustic import AcousticModel
 from kaldiext.search.aligning import frame_loglikes, in_kaldi_order, usual_scales
 from kaldiext.system.lang import Lang
 
-ANOTHER_RECORDING = "its transcript does not match it, and may be of another recording"
 _SEARCH = usual_scales(20.0)
 # The cost of each end of a gap, between sentences and within one, after the acoustic scale.
 _EDGE_COST, _INNER_COST = 3.0, 6.0
@@ -66,7 +65,7 @@ class NumberedText:
         words, breaks = self.words[first:last], self.breaks[first : last + 1]
         return replace(self, words=words, breaks=breaks, first=self.first + first)
 
-    def gap_costs(self, background: "Background") -> Array:
+    def gap_costs(self, background: "BackgroundScores") -> Array:
         """Return the cost of a gap's start or end at each position.
 
         They rise with the handicap: the less that a model can hear, the more the text is trusted.
@@ -75,7 +74,7 @@ class NumberedText:
         return (scale * np.where(self.breaks, _EDGE_COST, _INNER_COST)).astype(np.float32)
 
 
-class Background(NamedTuple):
+class BackgroundScores(NamedTuple):
     """Each frame's log-likelihoods as silence and as speech, whatever is said."""
 
     scores: Array  #: (frames, 2).
@@ -90,7 +89,7 @@ class Background(NamedTuple):
     def is_speech(self) -> Array:
         return self.scores[:, 1] > self.scores[:, 0]
 
-    def part(self, rows: slice) -> "Background":
+    def part(self, rows: slice) -> "BackgroundScores":
         return self._replace(scores=self.scores[rows])
 
     def in_gap(self) -> Array:
@@ -99,9 +98,10 @@ class Background(NamedTuple):
         return np.maximum(silence - max(self.handicap, _PAUSE_HANDICAP), speech - self.handicap)
 
 
-def handicap_for(margin: float) -> float:
-    """Return the background's handicap for a speaker whose words usually have this margin."""
-    return min(max(_TOLERANCE - margin, _LEAST_HANDICAP), _MOST_HANDICAP)
+def handicap_for(margins: Array) -> float:
+    """Return the background's handicap for a speaker whose words' frames have these margins."""
+    usual = float(margins.sum()) / max(len(margins), 1)
+    return min(max(_TOLERANCE - usual, _LEAST_HANDICAP), _MOST_HANDICAP)
 
 
 def score_of(margins: Array) -> Array:
@@ -132,7 +132,7 @@ class TextMatcher:
         self._noise_pdfs[transitions.pdfs[self.is_phone | self.is_pause]] = False
 
     def _search(
-        self, text: NumberedText, model: AcousticModel, y: Array, background: Background,
+        self, text: NumberedText, model: AcousticModel, y: Array, background: BackgroundScores,
         costs: tuple[Array, Array], noise_floor: float = 0.0, rewind: int = 0,
     ) -> _core.LoosePath:  # fmt: skip
         """Return the best path, given the costs of leaving the text and of entering it."""
@@ -151,7 +151,7 @@ class TextMatcher:
         return found
 
     def match_quickly(
-        self, text: NumberedText, model: AcousticModel, y: Array, background: Background,
+        self, text: NumberedText, model: AcousticModel, y: Array, background: BackgroundScores,
         extra_costs: Array | float = 0.0,
     ) -> _core.LoosePath:  # fmt: skip
         """Search as `match` does, but in less time. It may miss the first word after a gap.
@@ -162,7 +162,7 @@ class TextMatcher:
         return self._search(text, model, y, background, (costs, costs + extra_costs))
 
     def match(
-        self, text: NumberedText, model: AcousticModel, y: Array, background: Background
+        self, text: NumberedText, model: AcousticModel, y: Array, background: BackgroundScores
     ) -> _core.LoosePath:
         """Return the best path: each frame's transition-id or 0 in a gap, and the runs of words."""
         costs = text.gap_costs(background)

@@ -41,7 +41,7 @@ class LongUtterance(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Stretch:
+class _Chain:
     """The start of an utterance, or its end with time reversed, as a chain of phones in a band."""
 
     key: str
@@ -65,7 +65,7 @@ def _louder_frames(loudness: Array) -> Array:
     return loud if loud.any() else ~loud
 
 
-def _stretches(key: str, utterance: LongUtterance, step: int, frames: int) -> Iterator[_Stretch]:
+def _chains(key: str, utterance: LongUtterance, step: int, frames: int) -> Iterator[_Chain]:
     """Yield so many frames from each end of an utterance, or the whole if it is not much longer.
 
     The ends are where the text's place is best known. `step` of its frames make one.
@@ -82,8 +82,8 @@ def _stretches(key: str, utterance: LongUtterance, step: int, frames: int) -> It
     for order in (1, -1)[: 1 + (frames < len(x))]:
         rows = np.arange(len(x))[::order][:frames]
         firsts = (np.cumsum(loud[rows]) * rate - width / 2).clip(0, size - width).astype(np.int32)
-        chain = labels[::order], words[::order], pauses[::order][:-1], 1 - min(rate, 0.9)
-        yield _Stretch(key, x[rows], rows, loud[rows], *chain, firsts, width)
+        text = labels[::order], words[::order], pauses[::order][:-1], 1 - min(rate, 0.9)
+        yield _Chain(key, x[rows], rows, loud[rows], *text, firsts, width)
 
 
 class _Model(NamedTuple):
@@ -98,30 +98,30 @@ class _Model(NamedTuple):
         scores = x @ weights.T - 0.5 * (weights * self.means).sum(axis=1, dtype=np.float32)
         return np.maximum(scores - scores.max(axis=1, keepdims=True), _LEAST_SCORE)
 
-    def posteriors(self, own: _Stretch) -> _core.ChainPosteriors:
+    def posteriors(self, own: _Chain) -> _core.ChainPosteriors:
         chain = own.labels, own.pauses, own.loop, _PAUSE_LOOP, _JUMP
         return _core.chain_posteriors(*chain, np.exp(self.scores(own.x)), own.firsts, own.width)
 
 
-def _train(stretches: list[_Stretch]) -> _Model:
-    x, loud = (np.concatenate([getattr(s, name) for s in stretches]) for name in ("x", "is_loud"))
-    means = np.zeros((max(s.labels.max() for s in stretches) + 1, x.shape[1]))
+def _train(chains: list[_Chain]) -> _Model:
+    x, loud = (np.concatenate([getattr(s, name) for s in chains]) for name in ("x", "is_loud"))
+    means = np.zeros((max(s.labels.max() for s in chains) + 1, x.shape[1]))
     means[0] = x[~loud].sum(axis=0) / max((~loud).sum(), 1)
     model, squares = _Model(means, np.ones(x.shape[1])), np.square(x).sum(axis=0, dtype=float)
 
-    def statistics(own: _Stretch) -> Array:
+    def statistics(own: _Chain) -> Array:
         return model.posteriors(own).of_labels.T @ np.column_stack([own.x, np.ones(len(own.x))])
 
     for _ in range(_ITERATIONS):
-        sums = np.sum(each(statistics, stretches), axis=0)
+        sums = np.sum(each(statistics, chains), axis=0)
         means = sums[:, :-1] / (sums[:, -1:] + _MEAN_TAU)
         variances = (squares - (means * sums[:, :-1]).sum(axis=0)) / len(x)
         model = _Model(means, np.maximum(variances, 1e-3))
     return model
 
 
-def _scored_passages(model: _Model, own: _Stretch) -> list[tuple[float, str, Passage]]:
-    """Cut a stretch at its pauses. Return each passage's fit, its utterance's key, and itself."""
+def _scored_passages(model: _Model, own: _Chain) -> list[tuple[float, str, Passage]]:
+    """Cut a chain at its pauses. Return each passage's fit, its utterance's key, and itself."""
     order, (posteriors, best) = np.argsort(own.rows), model.posteriors(own)
     fits = (posteriors * model.scores(own.x)).sum(axis=1)[order]
     spoken = np.flatnonzero(posteriors[order, 0] < 0.5)
@@ -146,9 +146,9 @@ def first_passages(
     """Return short passages of `count` long utterances, whose frames are `shift` s apart."""
     step = max(round(_STEP / shift), 1)
     frames = round(np.clip(SECONDS / count / 2, LEAST_AT_END, _MOST_AT_END) / (step * shift))
-    stretches = [s for key, own in utterances for s in _stretches(key, own, step, frames)]
-    model, found = _train(stretches), dict[str, list[Passage]]()
-    scored = sorted(p for own in each(lambda s: _scored_passages(model, s), stretches) for p in own)
+    chains = [s for key, own in utterances for s in _chains(key, own, step, frames)]
+    model, found = _train(chains), dict[str, list[Passage]]()
+    scored = sorted(p for own in each(lambda s: _scored_passages(model, s), chains) for p in own)
     for _, key, (word, last, start, end) in scored[round(len(scored) * (1 - _KEPT)) :]:
         found.setdefault(key, []).append(Passage(word, last, start * step, end * step))
     return found

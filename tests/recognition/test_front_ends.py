@@ -64,7 +64,7 @@ def test_features_of_stretches_are_those_of_the_whole():
     wave = speech.spoken(9)[1].astype(np.float32)
     ends = [0, 9000, 13100, 20001, 40000, len(wave)]
     found = SpeechExtractor(Smoothed()).analyse(wave[a:b] for a, b in pairwise(ends))
-    np.testing.assert_allclose(found.features, Smoothed().extract(wave, 16000), atol=1e-5)
+    np.testing.assert_allclose(found.features[:], Smoothed().extract(wave, 16000), atol=1e-5)
 
 
 def test_a_long_utterance_is_cut_at_its_own_frame_rate(folders, short_recipe, monkeypatch):

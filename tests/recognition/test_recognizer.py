@@ -31,7 +31,7 @@ def test_features_of_windows_are_those_of_the_whole(monkeypatch, snip_edges):
     options, wave = Mfcc(dither=0, snip_edges=snip_edges), spoken(9)[1]
     whole = Extractor(options).bands(wave.astype(np.float32), [1])[0]
     stereo = np.column_stack([2 * (wave / 32768), 0 * wave])
-    powers = waves.WaveReader(options).read(waves.array_windows(stereo, 16000), None)[0].powers
+    powers = waves.WaveReader(options).read(waves.array_windows(stereo, 16000), None)[0].powers[:]
     assert 0 <= len(whole) - len(powers) <= 2 * (not snip_edges)
     np.testing.assert_allclose(powers[:, :-1], whole[: len(powers)], rtol=1e-4)
 
@@ -148,7 +148,7 @@ def test_align_writes_what_it_can_and_lists_the_worst_first():
     assert [tier.entries[-1].label for tier in grid.tiers] == ['ŋ"ʃé', "spn", text]
     (entry,) = textgrid.openTextgrid("out/one.TextGrid", False).getTier("words").entries
     np.testing.assert_allclose(entry[:2], times[0], atol=0.06)
-    assert Path("out/words.ctm").read_text().startswith(f"one 1 {entry.start:.2f}")
+    assert Path("out/words.ctm").read_text().startswith(f"one 1 {entry.start:.3f}")
     assert Path("out/phones.ctm").read_text().count("\n") > 140
     assert "also an input" in refused("align", "model", "corpus", "corpus")
 

@@ -48,7 +48,7 @@ def test_tiers_keep_their_names_and_order(speakers):
     levels = "words", "phones", "text"
     assert list(grid.tierNames) == [
         f"{s} - {x}" for s in ("michael", "Ann B", "zoe") for x in levels
-    ]
+    ] + ["zoe - mismatches"]
     assert_near(
         words_of(grid, "Ann B - words") + words_of(grid, "michael - words"), FIRST + SECOND, TIMES
     )
@@ -138,7 +138,7 @@ def test_odd_names_leave_tables_and_json_valid():
     cli("align", "model", "=odd", "out")
     rows = [line.split("\t") for line in Path("out/fit.tsv").read_text("utf-8").splitlines()[1:]]
     assert {row[1] for row in rows} == {r"'=odd/a\tb\nc.wav", r"'=odd/caf\xe9.wav"}
-    assert {len(row) for row in rows} == {4}
+    assert {len(row) for row in rows} == {8}
     cli("transcribe", "--format=json", "--output=a.json", "model", "=odd")
     assert [item["key"] for item in json.loads(Path("a.json").read_text("utf-8"))] == [
         "a_b_c",

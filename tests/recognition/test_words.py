@@ -76,7 +76,7 @@ def test_marks_that_are_letters_stay_in_their_words(folders, short_recipe, caplo
     model = kaldiext.train("corpus", "graphemes", "new", kaldiext.TrainOptions(fmpe=False))
     assert set(spelled.values()) < set(Path("new/lang/words.txt").read_text().split())
     assert "These marks are taken for letters: ' : ·" in caplog.text
-    aligned = kaldiext.Recognizer(model).align("corpus/s0/u0-0.wav", "Wa:k, k' ka:w $5")
+    aligned = kaldiext.Recognizer(model).align("corpus/s0/u0-0.wav", "Wa:k, k' ka:w $5", exact=True)
     assert aligned.text == "wa:k k' ka:w $5"
     assert [phone.text for phone in aligned.phones] == [*"wa:kk'ka:w", "spn"]
 
@@ -109,7 +109,7 @@ def test_a_corpus_shows_which_marks_are_letters(texts, letters, words):
         ("a.txt", "1\n00:00:01,000 --> 00:00:02,000\nshe had\n", "she had"),
         ("a.txt", "1914 1918 were the years\n", "1914 1918 were the years"),
         ("a.txt", "0 7 5 0\n", "0 7 5 0"),
-        ("a.txt", "1 2 3 go\n4 5 stop\n", "1 2 3 go 4 5 stop"),
+        ("a.txt", "1 2 3 go\n4 5 stop\n", "1 2 3 go\n4 5 stop"),
     ],
 )
 def test_times_and_scores_are_no_words(name, text, said):

@@ -78,9 +78,6 @@ def test_a_long_recording_is_cut_where_its_words_are(short_recipe):
     Path("long").mkdir()
     soundfile.write("long/talk.wav", wave, 16000)
     Path("long/talk.txt").write_text(" ".join(words))
-    assert "must start from utterances of at most 60 s" in refused(
-        "train", "long", "lexicon.txt", "new"
-    )
     Path("long").rename("corpus/long")
     train()
     cli("validate_data_dir", data := Path("new.work/data/train"))

@@ -5,6 +5,7 @@ import os
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
+from itertools import pairwise
 from pathlib import Path
 from statistics import median_low
 
@@ -81,6 +82,12 @@ class DataSet:
             first = f", such as {next(iter(self.missing))!r}" if self.missing else ""
             raise KaldiError(f"{source}: the lexicon has none of its transcripts' words{first}")
 
+    def sentence_words(self) -> Iterator[list[str]]:
+        """Yield the words of each sentence of each transcript."""
+        for key, words in self.words.items():
+            edges = pairwise([*self.sentences.get(key, [0]), len(words)])
+            yield from (words[first:last] for first, last in edges)
+
     def _tables(self) -> dict[str, Table]:
         timed = any(each.times for _, each in self.found.utterances())
         tables: dict[str, Table] = {"utt2spk": dict(self._names.values()), "wav.scp": {}}
@@ -105,7 +112,8 @@ class DataSet:
             for name in (source, *source.split()) if source.endswith("|") else (source,):
                 with suppress(OSError, ValueError):
                     stamps.append(((status := os.stat(name)).st_size, status.st_mtime_ns))
-        return digest(tables, stamps, self.folder.resolve())
+        # A corpus of single sentences has the digest that earlier releases gave it.
+        return digest(tables, stamps, self.folder.resolve(), *filter(None, [self.sentences]))
 
     def make_features(self, config: Path, options: ExtractionOptions) -> None:
         """Write the data folder and its features. It keeps only utterances that have features."""

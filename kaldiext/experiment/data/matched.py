@@ -16,9 +16,8 @@ from kaldiext.features.pipeline import Features
 from kaldiext.runtime.parallel import stream
 from kaldiext.search.anchors import WINDOW, Divider, Passage, cuts_at_pauses
 from kaldiext.search.matching import (
-    ANOTHER_RECORDING,
     STRICT_HANDICAP,
-    Background,
+    BackgroundScores,
     NumberedText,
     TextMatcher,
     path_loglikes,
@@ -51,7 +50,7 @@ class Matches:
     mismatches: dict[str, list[LeftOut]] = field(default_factory=dict)
 
 
-class _Finder:
+class _PassageFinder:
     """Finds the passages of a data folder's utterances that match. Threads may share it."""
 
     def __init__(
@@ -67,9 +66,9 @@ class _Finder:
         model, starts = self._model.systems.final().model, self._sentences.get(key, [])
         text = NumberedText.of(self._transcripts[key], self._model.compiler(), starts)
 
-        def frames(rows: slice) -> tuple[Array, Background]:
+        def frames(rows: slice) -> tuple[Array, BackgroundScores]:
             # A short utterance's text is seldom wrong, so it gets the benefit of the doubt.
-            found = Background(gmm.loglikes(y[rows]))
+            found = BackgroundScores(gmm.loglikes(y[rows]))
             is_long = len(y) > LONGEST * self._rate
             return y[rows], found._replace(handicap=STRICT_HANDICAP) if is_long else found
 
@@ -137,7 +136,7 @@ def keep_matches(
     data: Path, lang: Path, system: Path, target: Path, sentences: SentenceStarts, shift: float
 ) -> Matches:
     """Copy the data in short pieces, with only what the model in `system` finds to match."""
-    finder, cutter = _Finder(data, lang, system, sentences, shift), PieceCutter(data, shift)
+    finder, cutter = _PassageFinder(data, lang, system, sentences, shift), PieceCutter(data, shift)
     result, whole, parts = Matches(data), list[str](), dict[str, list[Passage]]()
     keys = list(finder.features)
     for key, (passages, words, speech) in zip(keys, stream(finder.passages, keys, 4), strict=True):
@@ -146,7 +145,9 @@ def keep_matches(
             continue
         parts[key], text = passages, cutter.words(key)
         if not passages:
-            result.reasons[key] = ANOTHER_RECORDING
+            result.reasons[key] = (
+                "its transcript cannot be aligned with it, and may be of another recording"
+            )
         for kind, hole in _left_out(passages, words, speech, _LEAST_UNTRANSCRIBED / shift):
             row = kind, *cutter.times(key, *hole[2:]), " ".join(text[slice(*hole[:2])])
             result.mismatches.setdefault(key, []).append(row)

@@ -7,7 +7,7 @@ import numpy as np
 
 from kaldiext.base import Array
 from kaldiext.recognition.batch import TimedPhones
-from kaldiext.recognition.results import Excerpt, Mismatch, Span
+from kaldiext.recognition.results import MISMATCH_FIT, Excerpt, Mismatch, Span
 from kaldiext.search.matching import score_of
 from kaldiext.transcripts.sentences import SplitText
 
@@ -15,6 +15,7 @@ LONG_SILENCE = 10.0  #: Seconds between two words, from which a pause is listed 
 #: The seconds that a clip may last, that it takes of a pause, and that a pause needs for a cut.
 LONGEST_CLIP, _PADDING, _LEAST_PAUSE = 20.0, 0.2, 0.05
 _LEAST_SCORE = 0.01  # Of a word in a sentence's score.
+_WORD_FRAMES = 30  # That an unread word counts for in a fit.
 _SURE_WORDS, _SURE_SCORE = 10, 0.6  # Such a run of words is no chance match.
 
 
@@ -80,10 +81,15 @@ class AlignedText:
         labels = map(names.__getitem__, own.ids.tolist())
         return list(map(Span, labels, *own.times.T.tolist(), scores.tolist()))
 
-    def fit(self, first: int = 0, last: int = -1) -> float:
-        """Return the mean fit of the frames of some phones, or by default of all."""
+    def _fit(self, first: int, last: int, unread: int) -> float:
+        """Return the mean fit of the frames of some phones, and of so many unread words."""
         frames, fits, _ = self._totals[:, last] - self._totals[:, first]
-        return round(float(fits / max(frames, 1)), 3) + 0.0
+        missed = unread * _WORD_FRAMES
+        return round(float((fits + missed * MISMATCH_FIT) / max(frames + missed, 1)), 3) + 0.0
+
+    def fit(self) -> float:
+        """Return the fit of the whole utterance."""
+        return self._fit(0, -1, len(self._text.tokens) - len(self.numbers))
 
     def _is_broken(self, index: int) -> bool:
         """Tell whether a mismatch, other than a silence, comes just before a found word."""
@@ -99,13 +105,14 @@ class AlignedText:
         text = self._text.excerpt(first_word, last_word)
         first, last = np.searchsorted(self.numbers, [first_word, last_word]).tolist()
         if first == last:
-            return Excerpt(text, None, 0.0, None, slice(first, last))
+            return Excerpt(text, self._before[first][1:3], 0.0, MISMATCH_FIT, range(0))
         score, share = self._score(first, last), (last - first) / (last_word - first_word)
         if share < 1 or any(map(self._is_broken, range(first + 1, last))):
             score *= share / 2
         times = float(self._starts[first]), float(self._ends[last - 1])
-        fit = self.fit(self._firsts[first], self._lasts[last - 1])
-        return Excerpt(text, times, round(score, 3), fit, slice(first, last))
+        unread = last_word - first_word - (last - first)
+        fit = self._fit(self._firsts[first], self._lasts[last - 1], unread)
+        return Excerpt(text, times, round(score, 3), fit, range(first, last))
 
     def sentences(self) -> list[Excerpt]:
         return [self.excerpt(*words) for words in self._text.sentences()]
@@ -116,7 +123,7 @@ class AlignedText:
         return list(pairwise(edges))
 
     def is_of_another_recording(self) -> bool:
-        """Tell whether most words are missing, and the rest may have been found by chance."""
+        """Tell whether most words are missing, and any others may have been found by chance."""
         if 2 * len(self.numbers) >= len(self._text.tokens):
             return False
         untranscribed = np.diff(self._phones.times[self._phones.ids < 0]).sum()
@@ -128,6 +135,13 @@ class AlignedText:
             )
             for first, last in self._runs()
         )
+
+    def unmatched(self) -> "AlignedText":
+        """Return a copy in which no word was found, and all the sound has no text."""
+        ids, times = self._phones.ids, self._phones.times
+        heard = times[ids != 0] if ids.any() else times
+        one = [[-1], [-1], [[heard[0, 0], heard[-1, 1]]], [1], [MISMATCH_FIT], [0]]
+        return AlignedText(self._text, TimedPhones(*map(np.array, one)), self._extent)
 
     def _clip_edges(self, first: int, last: int, starts: Array) -> Iterator[int]:
         """Yield the found words at which a run's clips start, given those that start sentences.

@@ -61,7 +61,7 @@ class ClipWriter:
     def add(self, result: RecordingResult) -> None:
         """Write a recording's clips. Their names do not depend on which are left out."""
         recording, stem = result.recording, _file_name(result.recording.key)
-        clips = [(c.times, c, u) for u, own in result.clips.items() for c in own if c.times]
+        clips = [(c.times, c, u) for u, own in result.clips.items() for c in own]
         clips.sort(key=lambda each: each[0])
         first = self._counts.get(stem.casefold(), 0) + 1
         self._counts[stem.casefold()] = first + len(clips) - 1

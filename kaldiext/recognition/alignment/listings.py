@@ -34,11 +34,11 @@ class SentenceRow(NamedTuple):
     """A row of fit.tsv: how well a sentence fits the audio, and where it fits worst."""
 
     score: float
-    fit: float | None  #: This and the times are None if none of its words was found.
+    fit: float
     name: str
-    worst_time: float | None
+    worst_time: float
     worst_words: str
-    start: float | None
+    start: float | None  #: These two are None if none of its words was found.
     end: float | None
     text: str
 
@@ -55,10 +55,11 @@ def sentence_rows(result: RecordingResult) -> Iterator[SentenceRow]:
     for utterance, sentences in result.sentences.items():
         name = result.recording.name(utterance)
         for text, times, score, fit, found in sentences:
-            if not times:
-                yield SentenceRow(score, fit, name, None, "", None, None, text)
+            if not found:
+                place = origin + times[0], " ".join(text.split()[:_WORST_WORDS])
+                yield SentenceRow(score, fit, name, *place, None, None, text)
                 continue
-            worst = _worst(result.transcripts[utterance].words[found])
+            worst = _worst(result.transcripts[utterance].words[found.start : found.stop])
             place = origin + worst[0].start, " ".join(word.text for word in worst)
             yield SentenceRow(score, fit, name, *place, origin + times[0], origin + times[1], text)
 

@@ -12,10 +12,11 @@ from kaldiext.models.acoustic import AcousticModel
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.recognition.batch import Segment, SpeakerBatch, TimedPhones, Timing
 from kaldiext.recognition.passes import SegmentPass, SpeakerPass, has_fmllr
+from kaldiext.recognition.results import MISMATCH_FIT
 from kaldiext.search.aligning import align_in, best_loglikes, search_graph, usual_scales
 from kaldiext.search.boundaries import OTHER, PAUSE, PhoneChain, refine_boundaries
 from kaldiext.search.matching import (
-    Background,
+    BackgroundScores,
     NumberedText,
     TextMatcher,
     handicap_for,
@@ -28,19 +29,27 @@ from kaldiext.transcripts.lexicons import plain_phone
 _BEAMS = [usual_scales(beam) for beam in (20.0, 100.0, 1000.0)]  # An exact text tries each in turn.
 _MOST_FOR_WIDEST = 12_000  # Frames. The widest beam takes the square of their number in memory.
 _UNDER_BEST = 7.0  # How far a GMM of all speech usually scores under a frame's best pdf.
+# That GMM is for unadapted features. An adapted model is sharper, and gains this much on it.
+_ADAPTED_RISE = 1.2
 # Seconds of speech without text that count as a mismatch: in a gap, and within a silence's model.
 _LEAST_IN_GAP, _LEAST_IN_PAUSE = 0.2, 1.0
 
 
-def background_of(speech_gmm: DiagGmm | None, system: System, x: Array, y: Array) -> Background:
+def background_of(
+    speech_gmm: DiagGmm | None, system: System, x: Array, y: Array
+) -> BackgroundScores:
     """Return the background of features x, which `system` sees as y.
 
     Without a GMM whose scores compare with the system's, it is taken from the frames' best pdfs.
     """
     if speech_gmm and not system.transform and isinstance(system.gmm, DiagGmm):
-        return Background(speech_gmm.loglikes(x))
+        return BackgroundScores(speech_gmm.loglikes(x))
     best = best_loglikes(system.gmm, y)
-    return Background(np.column_stack([best - 2 * _UNDER_BEST, best - _UNDER_BEST]))
+    return BackgroundScores(np.column_stack([best - 2 * _UNDER_BEST, best - _UNDER_BEST]))
+
+
+def _with_role(batch: SpeakerBatch) -> SpeakerBatch:
+    return replace(batch, role="adaptation" if has_fmllr(batch) else "unadapted")
 
 
 @dataclass(eq=False)
@@ -55,7 +64,7 @@ class MatchText(SegmentPass):
     exact: bool
 
     def begin(self, batch: SpeakerBatch) -> SpeakerBatch:
-        return replace(batch, role="adaptation" if has_fmllr(batch) else "unadapted")
+        return _with_role(batch)
 
     def _whole_path(self, text: NumberedText, model: AcousticModel, y: Array) -> Ints | None:
         """Return a path through all the words, if a beam finds one."""
@@ -89,29 +98,30 @@ class MatchText(SegmentPass):
 class FitBackground(SpeakerPass):
     """Sets the background for the second search, by how well the speaker's words fit in the first.
 
-    The background is not adapted, so it is raised by as much as fMLLR raises the words' scores.
+    If the speaker has an fMLLR transform, the background is scored again after it.
     """
 
     matcher: TextMatcher
+    speech_gmm: DiagGmm | None
 
     def apply(self, batch: SpeakerBatch) -> SpeakerBatch:
-        adapted = replace(batch, role="adaptation") if has_fmllr(batch) else None
-        frames, gains, margin = np.zeros(2), np.zeros(2), 0.0
-        for segment in batch.segments:
-            if (ids := segment.alignment) is None or not segment.background:
-                continue
-            kinds = np.array([self.matcher.is_pause[ids], self.matcher.is_phone[ids]])
-            before = path_loglikes(batch.system.model, batch.searched_features(segment), ids)
-            frames += kinds.sum(axis=1)
-            margin += float((before - segment.background.best)[kinds[1]].sum())
-            if adapted:
-                after = path_loglikes(adapted.system.model, adapted.features(segment), ids)
-                gains += kinds @ (after - before)
-        frames = np.maximum(frames, 1)
-        rise, handicap = (gains / frames).astype(np.float32), handicap_for(margin / frames[1])
+        batch, margins = _with_role(batch), [np.zeros(0)]
+
+        def rescored(segment: Segment) -> Segment:
+            ids, y, background = segment.alignment, batch.features(segment), segment.background
+            assert ids is not None and background
+            if has_fmllr(batch):
+                scores = background_of(self.speech_gmm, batch.system, y, y).scores
+                background = BackgroundScores(scores + _ADAPTED_RISE)
+            own = path_loglikes(batch.system.model, y, ids) - background.best
+            margins.append(own[self.matcher.is_phone[ids]])
+            return replace(segment, background=background)
+
+        segments = [segment.attempt(rescored) for segment in batch.segments]
+        handicap = handicap_for(np.concatenate(margins))
         segments = [
-            replace(s, background=s.background and Background(s.background.scores + rise, handicap))
-            for s in batch.segments
+            replace(s, background=s.background and s.background._replace(handicap=handicap))
+            for s in segments
         ]
         return replace(batch, segments=segments)
 
@@ -154,6 +164,7 @@ class ScorePhones(SegmentPass):
         counted, loglikes = (ids > 0) & (loud | (words >= 0)), path_loglikes(model, y, ids)
         fits = np.zeros(len(ids))
         fits[counted] = loglikes[counted] - best_loglikes(model.gmm, y[counted])
+        fits[phones < 0], counted = MISMATCH_FIT, counted | (phones < 0)
         margins = np.where(self.matcher.is_phone[ids], loglikes - background.best, 0)
         sums = (
             np.add.reduceat(each, firsts, dtype=np.float32) for each in (counted, fits, margins)

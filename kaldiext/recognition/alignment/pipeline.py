@@ -29,10 +29,10 @@ from kaldiext.recognition.alignment.speller import Speller
 from kaldiext.recognition.audio import AudioPipeline, LoadedRecording, Piece, speech_gmm_fault
 from kaldiext.recognition.batch import Segment, TimedPhones, Timing
 from kaldiext.recognition.passes import has_enough_speech
-from kaldiext.recognition.results import Excerpt, Mismatch, RecordingResult, Span, Transcript
+from kaldiext.recognition.results import RecordingResult, Span, Transcript
 from kaldiext.runtime.options import BARE, Options
 from kaldiext.search.anchors import Divider
-from kaldiext.search.matching import ANOTHER_RECORDING, Background, TextMatcher
+from kaldiext.search.matching import BackgroundScores, TextMatcher
 from kaldiext.transcripts.lexicons import plain_phone
 from kaldiext.transcripts.recordings import Recording, Utterance
 
@@ -81,7 +81,7 @@ class AlignmentPipeline(AudioPipeline):
         passes = [*gender_passes(model, genders), search]
         if adapts:
             passes.append(Fmllr(model, single_estimate(), model.lang, when=has_enough_speech))
-        passes += [FitBackground(model, matcher), search, ScorePhones(model, matcher)]
+        passes += [FitBackground(model, matcher, self._gmm), search, ScorePhones(model, matcher)]
         super().__init__(model, [*passes, RefineBoundaries(model)])
 
     def _speech(self, spectrogram: Spectrogram, first: int, last: int) -> list[Speech]:
@@ -105,7 +105,7 @@ class AlignmentPipeline(AudioPipeline):
         def scaling(block: int) -> Scaling:
             return self._scaling([part(slice(*(len(x) * i // blocks for i in (block, block + 1))))])
 
-        def frames(rows: slice) -> tuple[Array, Background]:
+        def frames(rows: slice) -> tuple[Array, BackgroundScores]:
             plain = model.pipeline().apply(x[rows], scaling(rows.start * blocks // len(x)))
             system.check_dim(plain)
             y = system.transform.apply(plain) if system.transform else plain
@@ -150,21 +150,21 @@ class AlignmentPipeline(AudioPipeline):
         columns = zip(*(segment.phones for segment in own if segment.phones), strict=True)
         aligned = AlignedText(text, TimedPhones(*map(np.concatenate, columns)), extent)
         if aligned.is_of_another_recording():
-            found = f"{len(aligned.numbers)} of its {len(text.tokens)} words were found"
-            result.failures[utterance] = f"{ANOTHER_RECORDING}: {found}"
-            result.mismatches[utterance] = [Mismatch("different", *extent, text.text)]
-            unread = (text.excerpt(*words) for words in text.sentences())
-            result.sentences[utterance] = [
-                Excerpt(each, None, 0.0, None, slice(0)) for each in unread
-            ]
-            return
+            words, seconds = len(text.tokens), extent[1] - extent[0]
+            result.failures[utterance] = (
+                f"its {words} words cannot be fitted to its {seconds:.2f} s of sound, so its "
+                "transcript may be of another recording"
+            )
+            aligned = aligned.unmatched()
         result.sentences[utterance] = sentences = aligned.sentences()
         result.mismatches[utterance] = mismatches = aligned.mismatches()
         result.clips[utterance] = aligned.clips()
+        if utterance in result.failures:
+            return
         result.transcripts[utterance] = Transcript(
             aligned.words(self._options.labels == "written"),
             aligned.phones(self._names),
             aligned.fit(),
-            [Span(each.text, *each.times, each.score) for each in sentences if each.times],
+            [Span(each.text, *each.times, each.score) for each in sentences if each.found],
             mismatches,
         )

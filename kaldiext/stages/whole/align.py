@@ -83,7 +83,7 @@ def _stage_results(
                 add(result)
         for level, ctm in ctms.items():
             _core.write_pieces(staged / f"{level}.ctm", map(formats.as_bytes, ctm.parts()))
-    totals.sentences.sort(key=lambda row: (row.score, row.fit or 0, row.name))
+    totals.sentences.sort(key=lambda row: (row.score, row.fit, row.name))
     write_text(staged / "fit.tsv", listings.format_fits(totals.sentences))
     totals.kinds = listings.write_mismatches(staged / "mismatches.tsv", totals.mismatches)
     return totals
@@ -109,7 +109,7 @@ def _summarise(totals: _Totals, target: Path) -> None:
             f"{totals.kinds}. If the text is right, --exact places every word"
         )
     log.info(f"Aligned {totals.utterances} utterance{'s' * (totals.utterances != 1)} into {target}")
-    if (placed := [row for row in totals.sentences if row.worst_time is not None])[1:]:
+    if (placed := [row for row in totals.sentences if row.start is not None])[1:]:
         log.info("These sentences match worst. A score is from 0 to 1, and under 0.5 is doubtful:")
         for row in placed[:_SHOWN]:
             log.info(

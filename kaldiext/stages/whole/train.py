@@ -232,7 +232,7 @@ class _Training:
         folder = space.folder / "data"
         work, result = partial(language.prepare, folder), folder / "lang/L.fst"
         self._take(Task("lexicon", work, result, inputs=language.dictionary))
-        work = partial(language.add_grammar, folder, data.words.values())
+        work = partial(language.add_grammar, folder, data.sentence_words())
         result = folder / "lang_test/G.fst"
         inputs = space.checksums(options.lm_files()), bool(options.lm), options.max_ngrams
         needs = [self._tasks["lexicon"], self._tasks["features"]]
