@@ -6,7 +6,7 @@ import random
 import shlex
 import shutil
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -84,15 +84,10 @@ def other_rows(line: str, arguments: argparse.Namespace) -> Iterator[Row]:
     test = arguments.test
     yield "`transcribe --speakers files`", *transcribed("model", test, "--speakers files")
     yield "`transcribe --adapt false`", *transcribed("model", test, "--adapt false")
-    yield "`align`", show(common.run(f"kaldiext align model {shlex.quote(str(test))} aligned")), ""
+    common.run(f"kaldiext align model {shlex.quote(str(test))} aligned")
     files = audio_in(test)
     hour = joined(audio_in(files[0].parent), 3600, Path("hour/hour.flac"))
-    yield (
-        "`align`, of one recording of an hour",
-        show(common.run_cold(f"kaldiext align model {hour}", "out")),
-        "",
-    )
-    yield "`transcribe`, of that", *transcribed("model", hour)
+    yield "`transcribe`, of one recording of an hour", *transcribed("model", hour)
     rows = [row.split() for row in read_text("aligned/words.ctm").splitlines()]
     said = [row[4] for row in rows if row[0] == files[0].stem and float(row[2]) + float(row[3]) < 1]
     wave, rate = soundfile.read(files[0])
@@ -204,16 +199,21 @@ TABLES = {
 }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def start(description: str | None, tables: Collection[str]) -> tuple[str, argparse.Namespace]:
+    """Read the command line and enter the work folder. Returns the line that trains, too."""
+    parser = argparse.ArgumentParser(description=description)
     for name in ("train", "test", "lexicon", "work"):
         parser.add_argument(name, type=lambda text: Path(text).absolute())
     parser.add_argument("--lm", type=lambda text: Path(text).absolute(), help="as train takes it")
-    parser.add_argument("--rows", nargs="+", choices=TABLES, default=[*TABLES])
+    parser.add_argument("--rows", nargs="+", choices=tables, default=[*tables])
     arguments = parser.parse_args()
     common.work_in(arguments.work)
     words = [*(["--lm", arguments.lm] if arguments.lm else []), arguments.train, arguments.lexicon]
-    line = shlex.join(["kaldiext", "train", *map(str, words)])
+    return shlex.join(["kaldiext", "train", *map(str, words)]), arguments
+
+
+def main() -> None:
+    line, arguments = start(__doc__, TABLES)
     rows = (row for name in arguments.rows for row in TABLES[name](line, arguments))
     common.table(("Command", "Wall, CPU, peak", "Result"), rows)
 

@@ -88,17 +88,19 @@ class LooseViterbi {
     }
   }
 
-  // Runs may start on the frames that are marked in `open`. It marks those where a gap is best.
+  // Runs may start on the frames that are marked in `open`. It marks those where a gap is best,
+  // even after the least that its end can cost.
   LooseAlignment run(LazyScores& scores, const GapScores& gap, std::vector<bool>& open) {
-    steps_ = {};
+    const float lead = *std::min_element(text_.leaving.begin(), text_.leaving.end());
+    steps_ = {}, has_opened_ = false;
     gaps_.assign(text_.leaving.size(), {text_.leaving[0], steps_.add(-1, -1, 0)});
     arrive(graph_.entries[0], {0, -1, 0});
     for (int32_t t = 0;; ++t) {
       const float best = leave_text(t);
       if (t == length(gap.background)) return best_path(t);
-      open[t] = open[t] || gaps_.back().cost < best;
+      open[t] = open[t] || gaps_.back().cost + lead < best;
       if (open[t]) enter_text(t);
-      prune(t);
+      prune(t, best, open[t]);
       scores.move_to(t);
       const float background = gap.background[t], ceilings[] = {INFINITY, gap.ceilings[t]};
       for (const Token& token : tokens_) {
@@ -174,23 +176,34 @@ class LooseViterbi {
     }
   }
 
-  // A path competes only with those that are no further on in the text. Otherwise a phrase that is
-  // quoted early would end the search for all the words before it.
-  void prune(int32_t t) {
+  // A word is put out before the last one has ended, so a state's gap is the one before that.
+  float gap_before(int32_t position) const { return gaps_[std::max(position - 1, 0)].cost; }
+
+  // For each position, finds the best cost of the paths that are there or earlier.
+  void find_limits() {
     limits_.resize(gaps_.size());
     // A gap has yet to pay for its end, which costs about as much as a start.
-    for (int32_t i = 0; i < length(gaps_); ++i)
-      limits_[i] = gaps_[std::max(i - 1, 0)].cost + text_.leaving[i];
+    for (int32_t i = 0; i < length(gaps_); ++i) limits_[i] = gap_before(i) + text_.leaving[i];
     for (const int32_t state : reached_) {
       float& limit = limits_[states_[state].position];
       limit = std::min(limit, slots_[state].cost);
     }
     for (int32_t i = 1; i < length(limits_); ++i) limits_[i] = std::min(limits_[i], limits_[i - 1]);
+  }
+
+  // While runs may start, a path competes only with those that are no further on in the text.
+  // Otherwise a phrase that is quoted early would end the search for all the words before it. Later
+  // such a path lives on for as long as it is better than the gap that it came from.
+  void prune(int32_t t, float best, bool is_open) {
+    if (is_open) find_limits();
+    has_opened_ |= is_open;
     tokens_.clear();
     for (const int32_t state : reached_) {
       const Slot slot = std::exchange(slots_[state], {});
       const State& own = states_[state];
-      if (own.first < own.epsilons && slot.cost <= limits_[own.position] + settings_.beam)
+      float limit = is_open ? limits_[own.position] + settings_.beam : best + settings_.beam;
+      if (has_opened_) limit = std::max(limit, gap_before(own.position));
+      if (own.first < own.epsilons && slot.cost <= limit)
         tokens_.push_back({state, slot.cost, step_of(slot, t)});
     }
     reached_.clear();
@@ -241,6 +254,7 @@ class LooseViterbi {
   std::vector<Gap> gaps_;  // For each position, the best path that left the text there or before.
   std::vector<float> limits_;
   PathSteps steps_;
+  bool has_opened_ = false;  // Whether runs could start on some frame so far.
 };
 
 }  // namespace

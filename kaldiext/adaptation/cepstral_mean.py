@@ -17,7 +17,7 @@ from kaldiext.io.text import parse_id_list
 from kaldiext.models.diagonal import DiagGmm
 
 _ITERATIONS = 6  # Of EM.
-_MOST_FRAMES = 4000  # Of more than this, an even sample is taken.
+MOST_SAMPLED = 4000  #: Frames. Of more than this, an even sample is taken.
 _REACH = 0.1  # Seconds. Frames this near to a loud one may be speech.
 _PRIOR = 1e-3  # It only settles dimensions that the model's features do not have.
 
@@ -64,11 +64,13 @@ class MeanEstimator:
             offset += np.linalg.solve(curvature + _PRIOR * np.eye(len(offset)), response @ pull)
         return offset
 
-    def scaling_of(self, xs: Sequence[Array], louds: Sequence[Array]) -> Scaling:
+    def scaling_of(
+        self, xs: Sequence[Array], louds: Sequence[Array], most: int = MOST_SAMPLED
+    ) -> Scaling:
         """Return each dimension's scale and shift, from utterances and their loud frames."""
         scale, shift = self._pipeline.scaling_of(xs)
         near = [np.flatnonzero(moving_mean(loud, self._reach)) for loud in louds]
-        step = -(-sum(map(len, near)) // _MOST_FRAMES)
+        step = -(-sum(map(len, near)) // most)
         ys = (self._pipeline.apply(x, (scale, shift)) for x in xs)
         y = np.concatenate([own[frames[::step]] for own, frames in zip(ys, near, strict=True)])
         self._gmm.check_dim(y)

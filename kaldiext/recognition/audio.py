@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldiext.adaptation.cepstral_mean import MeanEstimator
+from kaldiext.adaptation.cepstral_mean import MOST_SAMPLED, MeanEstimator
 from kaldiext.base import Array, BadUtterance, Deferred, KaldiError, about, log
 from kaldiext.experiment.data.audio import Cut
 from kaldiext.features.cmvn import Scaling
@@ -30,6 +30,7 @@ from kaldiext.system.model import TrainedModel
 from kaldiext.transcripts.recordings import Recording, Utterance
 
 MOST_FRAMES = 90_000  # In a batch. More would adapt no better, and would take more memory.
+QUICK_SAMPLE = 500  #: Frames that the CMVN of a single piece is found from.
 
 
 class Piece(NamedTuple):
@@ -40,6 +41,7 @@ class Piece(NamedTuple):
     timing: Timing
     text: NumberedText | None = None  #: These two are for aligning, and go into its segment.
     fine: Callable[[], tuple[Array, Timing]] | None = None
+    is_apart: bool = False  #: Whether it has its own CMVN, because its speaker may be another.
 
 
 class LoadedRecording(NamedTuple):
@@ -149,19 +151,21 @@ class AudioPipeline:
             for x, frames, loud, _ in found:
                 yield Piece(utterance, x, Timing(frames, shift, offset + front_end.lag, loud))
 
-    def _scaling(self, pieces: Sequence[Piece]) -> Scaling:
+    def _scaling(self, pieces: Sequence[Piece], most: int = MOST_SAMPLED) -> Scaling:
         """Return one speaker's CMVN. Stored features, which have no audio, get their plain mean."""
         xs, pipeline = [piece.x for piece in pieces], self._model.pipeline()
         louds = [piece.timing.loud for piece in pieces if piece.timing.loud is not None]
         means = self._means() if any(map(np.any, louds)) and pipeline.cmvn.norm_means else None
-        return means.scaling_of(xs, louds) if means else pipeline.scaling_of(xs)
+        return means.scaling_of(xs, louds, most) if means else pipeline.scaling_of(xs)
 
     def _batch(self, named: tuple[str, list[Piece]]) -> SpeakerBatch:
         """Return a batch of one speaker's pieces, after CMVN and the projection."""
         (name, pieces), model, segments = named, self._model, []
         with about(f"{model.folder}, for {name}"):
-            scaling = self._scaling(pieces)
-            for utterance, x, timing, text, fine in pieces:
+            shared = Deferred(self._scaling, pieces)
+            for piece in pieces:
+                utterance, x, timing, text, fine, is_apart = piece
+                scaling = self._scaling([piece], QUICK_SAMPLE) if is_apart else shared()
                 model.systems.unadapted().check_dim(y := model.pipeline().apply(x, scaling))
                 read = partial(np.asarray, y)  # These features are in memory already.
                 segments.append(Segment(utterance.key, read, "", len(y), timing, None, text, fine))

@@ -77,6 +77,7 @@ class Segment:
     text: NumberedText | None = None
     fine: Callable[[], tuple[Array, Timing]] | None = None  #: Gives its fine cepstra.
     background: BackgroundScores | None = None
+    is_unadapted: bool = False  #: Whether it fits worse with its speaker's transform.
     runs: Ints | None = None  #: The first word, the end and the frames of each run that was found.
     phones: TimedPhones | None = None
 

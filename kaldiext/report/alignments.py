@@ -14,7 +14,7 @@ from kaldiext.base import Array, Name
 from kaldiext.features.front_end import mix_channels
 from kaldiext.recognition.alignment.clips import cut_audio
 from kaldiext.recognition.results import RecordingResult, Span, Transcript
-from kaldiext.report.page import page_head
+from kaldiext.report.layout import page_head
 from kaldiext.report.spectrograms import audio_url, spectrogram_url
 from kaldiext.runtime.characters import on_one_line
 from kaldiext.transcripts.recordings import Utterance

@@ -8,20 +8,9 @@ from typing import Any
 from kaldiext.base import KaldiError
 from kaldiext.report.charts import charts
 from kaldiext.report.decodes import ScoredDecode, read_decodes
+from kaldiext.report.layout import page_head
 from kaldiext.training.checkpoints import read_metrics
 
-_STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; color: #1d2430; max-width: 1180px;
-  margin: 2em auto; padding: 0 1em }
-h2 { border-bottom: 1px solid #ccd; margin-top: 2em; overflow-wrap: anywhere }
-.charts { display: grid; grid-template-columns: repeat(auto-fill, minmax(350px, 1fr)); gap: 1em }
-figure { margin: 0 } figcaption { font-weight: 600 } figcaption small { display: block;
-  font-weight: 400; color: #556 }
-svg { width: 100%; height: auto }
-table { border-collapse: collapse; margin: 1em 0 } th, td { padding: .2em .8em;
-  text-align: right; border-bottom: 1px solid #e3e5ea }
-.name { text-align: left; overflow-wrap: anywhere }
-"""
 _SCORE_HEAD = ["Decode", "Type", "Data", "Model", "WER (%)", "95% interval"]
 
 
@@ -90,15 +79,6 @@ def _section(folder: Path, decodes: list[ScoredDecode]) -> str:
     if decodes:
         parts.append(_table(_SCORE_HEAD, [_score_row(d) for d in decodes], 3))
     return "\n".join(parts)
-
-
-def page_head(title: str, style: str = "") -> str:
-    """Return the start of a page, up to its heading. `style` is added to what all pages share."""
-    return (
-        '<!doctype html>\n<html lang="en"><meta charset="utf-8"><meta name="viewport" '
-        f'content="width=device-width"><title>{title}</title><style>{_STYLE}{style}</style>\n'
-        f"<h1>{title}</h1>"
-    )
 
 
 def page(folders: list[Path]) -> str:

@@ -17,7 +17,7 @@ from kaldiext.models.acoustic import AcousticModel
 from kaldiext.search.aligning import frame_loglikes, in_kaldi_order, usual_scales
 from kaldiext.system.lang import Lang
 
-_SEARCH = usual_scales(20.0)
+_SEARCH, _QUICK_BEAM = usual_scales(20.0), 10.0
 # The cost of each end of a gap, between sentences and within one, after the acoustic scale.
 _EDGE_COST, _INNER_COST = 3.0, 6.0
 _FLOOR = -12.0  # The least that a frame can score against a gap, so that a click opens none.
@@ -133,18 +133,19 @@ class TextMatcher:
 
     def _search(
         self, text: NumberedText, model: AcousticModel, y: Array, background: BackgroundScores,
-        costs: tuple[Array, Array], noise_floor: float = 0.0, rewind: int = 0,
+        costs: tuple[Array, Array], noise_floor: float = 0.0, quick: bool = False,
     ) -> _core.LoosePath:  # fmt: skip
         """Return the best path, given the costs of leaving the text and of entering it."""
         if not len(text):
             return _core.LoosePath(np.zeros(len(y), np.int32), np.zeros((0, 4), np.int32), 0.0)
         gmm, floors = model.gmm, np.where(self._noise_pdfs, noise_floor, _FLOOR)
         gmm.check_dim(y)
+        beam, rewind = (_QUICK_BEAM, 0) if quick else (_SEARCH.beam, _REWIND)
         ceilings = np.where(np.diff(background.scores)[:, 0] > _SURE_SPEECH, _PAUSE_CEILING, np.inf)
         found = _core.align_loosely(
             text.compiler, model.transitions, text.words, *costs, gmm.block_scorer, gmm.expand(y),
-            background.in_gap(), floors, ceilings, self._pause_pdfs, _SEARCH.beam,
-            _SEARCH.acoustic_scale, _SEARCH.transition_scale, _SEARCH.self_loop_scale, rewind,
+            background.in_gap(), floors, ceilings, self._pause_pdfs, beam, _SEARCH.acoustic_scale,
+            _SEARCH.transition_scale, _SEARCH.self_loop_scale, rewind,
         )  # fmt: skip
         for first, last in found.runs[:, 2:].tolist():
             found.ids[first:last] = in_kaldi_order(model.transitions, found.ids[first:last])
@@ -159,14 +160,14 @@ class TextMatcher:
         `extra_costs` are added to those of ending a gap at each position.
         """
         costs = text.gap_costs(background)
-        return self._search(text, model, y, background, (costs, costs + extra_costs))
+        return self._search(text, model, y, background, (costs, costs + extra_costs), quick=True)
 
     def match(
         self, text: NumberedText, model: AcousticModel, y: Array, background: BackgroundScores
     ) -> _core.LoosePath:
         """Return the best path: each frame's transition-id or 0 in a gap, and the runs of words."""
         costs = text.gap_costs(background)
-        found = self._search(text, model, y, background, (costs, costs), rewind=_REWIND)
+        found = self._search(text, model, y, background, (costs, costs))
         for first, last, start, end in found.runs.tolist():
             if self._is_noise[found.ids[rows := slice(start, end)]].any():
                 never = np.append(1e6, np.full(last - first, np.inf))  # Only as a last resort.

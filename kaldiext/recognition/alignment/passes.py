@@ -31,6 +31,9 @@ _MOST_FOR_WIDEST = 12_000  # Frames. The widest beam takes the square of their n
 _UNDER_BEST = 7.0  # How far a GMM of all speech usually scores under a frame's best pdf.
 # That GMM is for unadapted features. An adapted model is sharper, and gains this much on it.
 _ADAPTED_RISE = 1.2
+_MOST_HARM = 1.0  # To a segment's mean margin, that its speaker's transform may do.
+# A long segment's fit takes every so many frames, because it needs the score of every pdf.
+_FIT_STEP, _LEAST_FIT_FRAMES = 5, 100
 # Seconds of speech without text that count as a mismatch: in a gap, and within a silence's model.
 _LEAST_IN_GAP, _LEAST_IN_PAUSE = 0.2, 1.0
 
@@ -48,8 +51,11 @@ def background_of(
     return BackgroundScores(np.column_stack([best - 2 * _UNDER_BEST, best - _UNDER_BEST]))
 
 
-def _with_role(batch: SpeakerBatch) -> SpeakerBatch:
-    return replace(batch, role="adaptation" if has_fmllr(batch) else "unadapted")
+def _view(batch: SpeakerBatch, segment: Segment) -> SpeakerBatch:
+    """Return the batch with the system and the transform that are to score a segment."""
+    if has_fmllr(batch) and not segment.is_unadapted:
+        return replace(batch, role="adaptation")
+    return replace(batch, role="unadapted", fmllr=None)
 
 
 @dataclass(eq=False)
@@ -63,9 +69,6 @@ class MatchText(SegmentPass):
     speech_gmm: DiagGmm | None
     exact: bool
 
-    def begin(self, batch: SpeakerBatch) -> SpeakerBatch:
-        return _with_role(batch)
-
     def _whole_path(self, text: NumberedText, model: AcousticModel, y: Array) -> Ints | None:
         """Return a path through all the words, if a beam finds one."""
         for options in _BEAMS if len(y) <= _MOST_FOR_WIDEST else _BEAMS[:-1]:
@@ -75,6 +78,7 @@ class MatchText(SegmentPass):
         return None
 
     def apply(self, batch: SpeakerBatch, segment: Segment) -> Segment:
+        batch = _view(batch, segment)
         text, system, y = segment.text, batch.system, batch.features(segment)
         assert text is not None and segment.timing
         background = segment.background or background_of(self.speech_gmm, system, segment.read(), y)
@@ -98,30 +102,48 @@ class MatchText(SegmentPass):
 class FitBackground(SpeakerPass):
     """Sets the background for the second search, by how well the speaker's words fit in the first.
 
-    If the speaker has an fMLLR transform, the background is scored again after it.
+    If the speaker has an fMLLR transform, the background is scored again after it. A segment that
+    the transform harms is probably someone else's, and stays unadapted.
     """
 
     matcher: TextMatcher
     speech_gmm: DiagGmm | None
 
+    def _margins(self, segment: Segment) -> Array:
+        ids, system, y, background = (
+            segment.alignment,
+            segment.system,
+            segment.y,
+            segment.background,
+        )
+        if ids is None or y is None or not (system and background):
+            return np.zeros(0)
+        return (path_loglikes(system.model, y, ids) - background.best)[self.matcher.is_phone[ids]]
+
+    def _better(self, batch: SpeakerBatch, segment: Segment) -> tuple[Segment, Array]:
+        """Return the segment, adapted unless that fits worse, and its phones' frames' margins."""
+        before = self._margins(segment)
+        if segment.failure or not has_fmllr(batch):
+            return segment, before
+        batch = _view(batch, segment)
+        y = batch.features(segment)
+        scores = background_of(self.speech_gmm, batch.system, y, y).scores + _ADAPTED_RISE
+        adapted = replace(segment, system=batch.system, y=y, background=BackgroundScores(scores))
+        after = self._margins(adapted)
+        if (before - after).sum() > _MOST_HARM * len(before):
+            return replace(segment, is_unadapted=True), before
+        return adapted, after
+
     def apply(self, batch: SpeakerBatch) -> SpeakerBatch:
-        batch, margins = _with_role(batch), [np.zeros(0)]
-
-        def rescored(segment: Segment) -> Segment:
-            ids, y, background = segment.alignment, batch.features(segment), segment.background
-            assert ids is not None and background
-            if has_fmllr(batch):
-                scores = background_of(self.speech_gmm, batch.system, y, y).scores
-                background = BackgroundScores(scores + _ADAPTED_RISE)
-            own = path_loglikes(batch.system.model, y, ids) - background.best
-            margins.append(own[self.matcher.is_phone[ids]])
-            return replace(segment, background=background)
-
-        segments = [segment.attempt(rescored) for segment in batch.segments]
-        handicap = handicap_for(np.concatenate(margins))
+        found, handicaps = [self._better(batch, segment) for segment in batch.segments], {}
+        for kind in {segment.is_unadapted for segment, _ in found}:
+            margins = [own for segment, own in found if segment.is_unadapted == kind]
+            handicaps[kind] = handicap_for(np.concatenate(margins))
         segments = [
-            replace(s, background=s.background and s.background._replace(handicap=handicap))
-            for s in segments
+            replace(s, background=s.background._replace(handicap=handicaps[s.is_unadapted]))
+            if s.background
+            else s
+            for s, _ in found
         ]
         return replace(batch, segments=segments)
 
@@ -162,8 +184,10 @@ class ScorePhones(SegmentPass):
         firsts, model = np.flatnonzero(starts), segment.system.model
         # Silence fits any transcript, so it must not count.
         counted, loglikes = (ids > 0) & (loud | (words >= 0)), path_loglikes(model, y, ids)
-        fits = np.zeros(len(ids))
-        fits[counted] = loglikes[counted] - best_loglikes(model.gmm, y[counted])
+        fits, rows = np.zeros(len(ids)), np.flatnonzero(counted)
+        step = min(max(len(rows) // _LEAST_FIT_FRAMES, 1), _FIT_STEP)
+        sampled = loglikes[rows[::step]] - best_loglikes(model.gmm, y[rows[::step]])
+        fits[rows] = np.repeat(sampled, step)[: len(rows)]
         fits[phones < 0], counted = MISMATCH_FIT, counted | (phones < 0)
         margins = np.where(self.matcher.is_phone[ids], loglikes - background.best, 0)
         sums = (

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from typing import Annotated, Literal
 
 import numpy as np
 
 from kaldiext.adaptation.unsupervised import single_estimate
 from kaldiext.base import Array, BadUtterance, Deferred
-from kaldiext.features.cmvn import Scaling
 from kaldiext.features.fine import FineCepstra
 from kaldiext.features.front_end import StreamingExtractor
 from kaldiext.features.levelling import NO_SPEECH, Spectrogram, Speech
@@ -26,7 +25,13 @@ from kaldiext.recognition.alignment.passes import (
     background_of,
 )
 from kaldiext.recognition.alignment.speller import Speller
-from kaldiext.recognition.audio import AudioPipeline, LoadedRecording, Piece, speech_gmm_fault
+from kaldiext.recognition.audio import (
+    QUICK_SAMPLE,
+    AudioPipeline,
+    LoadedRecording,
+    Piece,
+    speech_gmm_fault,
+)
 from kaldiext.recognition.batch import Segment, TimedPhones, Timing
 from kaldiext.recognition.passes import has_enough_speech
 from kaldiext.recognition.results import RecordingResult, Span, Transcript
@@ -36,7 +41,7 @@ from kaldiext.search.matching import BackgroundScores, TextMatcher
 from kaldiext.transcripts.lexicons import plain_phone
 from kaldiext.transcripts.recordings import Recording, Utterance
 
-_CMVN_FRAMES = 30_000  # The search for anchors normalises about so many at a time.
+_LEAST_APART = 5.0  # Seconds. Such a passage is normalised alone, because speakers may take turns.
 Labels = Literal["lexicon", "written"]
 
 
@@ -96,17 +101,12 @@ class AlignmentPipeline(AudioPipeline):
             self._speller.number(self._speller.split(utterance.text)),
             model.systems.unadapted(),
         )
-        blocks = max(len(x) // _CMVN_FRAMES, 1)
 
         def part(rows: slice) -> Piece:
             return Piece(utterance, x[rows], timing.part(rows))
 
-        @cache
-        def scaling(block: int) -> Scaling:
-            return self._scaling([part(slice(*(len(x) * i // blocks for i in (block, block + 1))))])
-
         def frames(rows: slice) -> tuple[Array, BackgroundScores]:
-            plain = model.pipeline().apply(x[rows], scaling(rows.start * blocks // len(x)))
+            plain = model.pipeline().apply(x[rows], self._scaling([part(rows)], QUICK_SAMPLE))
             system.check_dim(plain)
             y = system.transform.apply(plain) if system.transform else plain
             return y, background_of(self._gmm, system, plain, y)
@@ -121,7 +121,11 @@ class AlignmentPipeline(AudioPipeline):
         except BadUtterance as error:
             result.failures[utterance] = str(error)
             return []
-        return [part(slice(*each[2:]))._replace(text=text.part(*each[:2])) for each in passages]
+        least = _LEAST_APART / timing.shift if passages[1:] else np.inf
+        return [
+            part(slice(start, end))._replace(text=text.part(*words), is_apart=end - start >= least)
+            for *words, start, end in passages
+        ]
 
     def _read_channel(
         self, result: RecordingResult, own: list[Utterance], audio: Iterable[Audio] | None,
