@@ -15,6 +15,7 @@ from kaldiext.base import KaldiError, about
 from kaldiext.io.text import read_text, to_int, to_seconds
 
 _BINARY = b"ooBinaryFile"
+_MICRO, _SHORTEST = 1e6, 100  # Microseconds in a second, and in the shortest interval.
 _AT_ONCE = 4096  # Intervals that are formatted together.
 _TOKEN = re.compile(r'"[^"]*(?:""[^"]*)*"|![^\n]*|\[[^\]\n"]*\]|[^\s"=\[]+')
 
@@ -167,47 +168,42 @@ def _quoted(label: str) -> str:
     return '"' + label.replace('"', '""') + '"'
 
 
-def _without_gaps(intervals: Sequence[Interval], end: float) -> Iterator[Interval]:
-    """Yield the intervals, with unlabelled ones filling the gaps up to `end`, and none empty.
+def _without_gaps(intervals: Sequence[Interval]) -> list[tuple[int, int, str]]:
+    """Return the intervals in microseconds, with unlabelled ones in the gaps, and none empty.
 
     Praat needs a tier to cover its whole time, and loses an interval that has no length.
     """
-    time = 0.0
-    for each in intervals:
-        start = max(round(each.start, 6), time)
-        if start > time:
-            yield Interval(time, start, "")
-        time = max(round(each.end, 6), round(start + 1e-4, 6))
-        yield Interval(start, time, each.label)
-    if time < end:
-        yield Interval(time, end, "")
+    time, found = 0, []
+    for first, last, label in intervals:
+        if (start := int(first * _MICRO + 0.5)) > time:
+            found.append((time, start, ""))
+        else:
+            start = time
+        found.append((start, time := max(int(last * _MICRO + 0.5), start + _SHORTEST), label))
+    return found
 
 
 def textgrid_parts(tiers: Sequence[Tier], duration: float, origin: float = 0.0) -> Iterator[str]:
     """Yield the text of a TextGrid in Praat's long form. `origin` is added to every time."""
-    end = (
-        max(each.end for tier in tiers for each in _without_gaps(tier.intervals, 1e-4))
-        if tiers
-        else 1e-4
-    )
-    end = max(round(duration, 6), end)
-    extent = [f"xmin = {origin:.6f}" if origin else "xmin = 0", f"xmax = {origin + end:.6f}"]
+    filled = [_without_gaps(tier.intervals) for tier in tiers]
+    end = max(round(duration * _MICRO), _SHORTEST, *(own[-1][1] for own in filled if own))
+    extent = [f"xmin = {origin:.6f}" if origin else "xmin = 0", f"xmax = {origin + end / _MICRO:.6f}"]
     head = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", *extent]
     yield "\n".join([*head, "tiers? <exists>", f"size = {len(tiers)}", "item []:\n"])
-    for number, tier in enumerate(tiers, 1):
-        intervals = list(_without_gaps(tier.intervals, end))
+    for number, (tier, intervals) in enumerate(zip(tiers, filled, strict=True), 1):
+        if (last := intervals[-1][1] if intervals else 0) < end:
+            intervals.append((last, end, ""))
         fields = ['class = "IntervalTier"', f"name = {_quoted(tier.name)}", *extent]
         fields.append(f"intervals: size = {len(intervals)}")
         yield f"    item [{number}]:\n" + "".join(f"        {field}\n" for field in fields)
         for first in range(0, len(intervals), _AT_ONCE):
+            some = enumerate(intervals[first : first + _AT_ONCE], first + 1)
             yield "".join(
                 f"        intervals [{place}]:\n"
-                f"            xmin = {origin + start:.6f}\n"
-                f"            xmax = {origin + stop:.6f}\n"
+                f"            xmin = {origin + start / _MICRO:.6f}\n"
+                f"            xmax = {origin + stop / _MICRO:.6f}\n"
                 f"            text = {_quoted(label)}\n"
-                for place, (start, stop, label) in enumerate(
-                    intervals[first : first + _AT_ONCE], first + 1
-                )
+                for place, (start, stop, label) in some
             )
 
 

@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from tempfile import gettempdir
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from kaldiext import _core
 from kaldiext.adaptation.cepstral_mean import MOST_SAMPLED, MeanEstimator
 from kaldiext.base import Array, BadUtterance, Deferred, KaldiError, about, log
 from kaldiext.experiment.data.audio import Cut
@@ -30,6 +31,7 @@ from kaldiext.system.model import TrainedModel
 from kaldiext.transcripts.recordings import Recording, Utterance
 
 MOST_FRAMES = 90_000  # In a batch. More would adapt no better, and would take more memory.
+_LONG = 3600  # Seconds. The memory that such a recording frees is worth giving back.
 QUICK_SAMPLE = 500  #: Frames that the CMVN of a single piece is found from.
 
 
@@ -69,14 +71,14 @@ def _speaker_runs(recordings: Iterable[LoadedRecording]) -> Iterator[list[Loaded
     yield run
 
 
-def _by_speaker(run: list[LoadedRecording]) -> Iterator[list[Piece]]:
-    """Group the pieces by speaker, in equal parts of at most about MOST_FRAMES."""
+def _by_speaker(run: list[LoadedRecording], most: int) -> Iterator[list[Piece]]:
+    """Group the pieces by speaker, in equal parts of at most about `most` frames."""
     by_speaker: dict[str, list[Piece]] = {}
     for piece in (piece for loaded in run for piece in loaded.pieces):
         by_speaker.setdefault(piece.utterance.speaker, []).append(piece)
     for pieces in by_speaker.values():
         ends = np.cumsum([len(piece.x) for piece in pieces])
-        parts = (ends - 1) * -(-ends[-1] // MOST_FRAMES) // ends[-1]
+        parts = (ends - 1) * -(-ends[-1] // most) // ends[-1]
         for part in dict.fromkeys(parts.tolist()):
             yield [pieces[index] for index in np.flatnonzero(parts == part)]
 
@@ -86,6 +88,8 @@ class AudioPipeline:
 
     A long utterance is cut into pieces at its pauses. Threads may share it.
     """
+
+    batch_share: ClassVar[float] = 1.0  #: Of MOST_FRAMES, that a batch may have.
 
     def __init__(self, model: TrainedModel, passes: Sequence[RecognitionPass]) -> None:
         self._model, self._passes = model, passes
@@ -198,7 +202,7 @@ class AudioPipeline:
             for run in _speaker_runs(recordings):
                 waiting.extend(run)
                 owners = {p.timing: each.result.recording for each in run for p in each.pieces}
-                for pieces in _by_speaker(run):
+                for pieces in _by_speaker(run, round(self.batch_share * MOST_FRAMES)):
                     yield owners[pieces[0].timing].name(pieces[0].utterance), pieces
 
         def finished() -> Iterator[RecordingResult]:
@@ -207,7 +211,9 @@ class AudioPipeline:
                 parts = {each: list[Segment]() for each in result.recording.utterances}
                 for piece in pieces:
                     parts[piece.utterance].append(done.pop(piece.timing))
-                del pieces  # Their frames take much memory.
+                pieces.clear()  # A long recording's frames take much memory.
+                if result.seconds > _LONG:
+                    _core.return_freed_memory()
                 for utterance in (each for each in parts if each not in result.failures):
                     self._join(result, utterance, parts[utterance])
                 yield result

@@ -18,9 +18,8 @@ from kaldiext.runtime.parallel import check_cancelled
 
 #: The label of a pause, and of a sound that is no phone. The second's boundaries move little.
 PAUSE, OTHER = 0, 1
-_ITERATIONS = 3
 # Lengths are in frames of 5 ms.
-_REACH = 18  # How far a boundary may move.
+_REACHES = 15, 8, 6  # How far a boundary may move in each iteration.
 _EDGE = 3  # The length of an onset and of an offset.
 _DELTAS = DeltaOptions()
 _SCALE = 0.1  # Of the log-likelihoods, because neighbouring frames are far from independent.
@@ -105,14 +104,14 @@ def _durations(labels: Ints, lengths: Array) -> Array:
     return np.exp(weights)
 
 
-def _ranges(chain: PhoneChain) -> Ints:
+def _ranges(chain: PhoneChain, most: int) -> Ints:
     """Return the first and the last frame that each boundary may take."""
     places = np.round(chain.bounds)
-    reach = np.where(np.convolve(chain.labels == OTHER, [1, 1]), 2, _REACH)
+    reach = np.where(np.convolve(chain.labels == OTHER, [1, 1]), 1, most)
     reach[[0, -1]] = 0
-    least = np.maximum.accumulate(places - reach)
-    most = np.minimum.accumulate((places + reach)[::-1])[::-1]
-    return np.column_stack([least, most]).astype(np.int32)
+    first = np.maximum.accumulate(places - reach)
+    last = np.minimum.accumulate((places + reach)[::-1])[::-1]
+    return np.column_stack([first, last]).astype(np.int32)
 
 
 def _scaled(chains: Sequence[PhoneChain], labels: Ints) -> list[PhoneChain]:
@@ -142,13 +141,14 @@ def refine_boundaries(chains: Sequence[PhoneChain]) -> list[Array]:
     if len(names) == 2:
         return [chain.bounds for chain in chains]
     labels, firsts = numbers[2:].astype(np.int32), offsets_of([len(each.labels) for each in chains])
-    fixed = [(_ranges(chain), _change_bonuses(chain.x)) for chain in chains]
+    changes = [_change_bonuses(chain.x) for chain in chains]
     moved = _scaled(chains, labels)
-    for _ in range(_ITERATIONS):
+    for reach in _REACHES:
         means = _means(labels, *map(np.concatenate, zip(*map(_parts, moved), strict=True)))
         durations = _durations(labels, np.concatenate([np.diff(each.bounds) for each in moved]))
-        for i, (chain, (ranges, bonuses)) in enumerate(zip(moved, fixed, strict=True)):
+        for i, (chain, bonuses) in enumerate(zip(moved, changes, strict=True)):
             check_cancelled()
+            ranges = _ranges(chain, reach)
             own, kinds = means[3 * firsts[i] : 3 * firsts[i + 1]], labels[firsts[i] : firsts[i + 1]]
             found = _core.expected_boundaries(
                 chain.x, own, ranges, durations, kinds, bonuses, _EDGE

@@ -73,6 +73,8 @@ def _fine_part(fine: FineCepstra, bands: Spool, timing: Timing) -> tuple[Array, 
 class AlignmentPipeline(AudioPipeline):
     """Aligns recordings with their text, by the model of `speller`. Threads may share it."""
 
+    batch_share = 0.4  # Finer boundaries take much memory, and need no more of a speaker.
+
     def __init__(
         self, speller: Speller, options: TextOptions, adapts: bool, genders: Mapping[str, str] = {}
     ) -> None:
