@@ -363,7 +363,7 @@ def align_loosely(
     background: _Array,
     floors: _Array,
     ceilings: _Array,
-    is_pause: _Ints,
+    frame_ceilings: _Array,
     beam: float,
     acoustic_scale: float,
     transition_scale: float,

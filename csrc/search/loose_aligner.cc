@@ -7,6 +7,8 @@
 namespace kx {
 namespace {
 
+constexpr int32_t kFramesToProve = 30;  // A new run needs about so many to gain on its gap.
+
 // The steps of all live paths, each of which points to the one before it.
 class PathSteps {
  public:
@@ -88,29 +90,37 @@ class LooseViterbi {
     }
   }
 
-  // Runs may start on the frames that are marked in `open`. It marks those where a gap is best,
-  // even after the least that its end can cost.
+  // Whether the last search had a gap ahead of the text by as much as a gap's end can cost.
+  bool was_lost() const {
+    return lead_ > *std::min_element(text_.leaving.begin(), text_.leaving.end());
+  }
+
+  // Runs may start on the frames that are marked in `open`. It marks those where a gap is best.
   LooseAlignment run(LazyScores& scores, const GapScores& gap, std::vector<bool>& open) {
-    const float lead = *std::min_element(text_.leaving.begin(), text_.leaving.end());
-    steps_ = {}, has_opened_ = false;
+    steps_ = {}, last_open_ = -1, lead_ = 0;
     gaps_.assign(text_.leaving.size(), {text_.leaving[0], steps_.add(-1, -1, 0)});
     arrive(graph_.entries[0], {0, -1, 0});
+    // A pdf with a fixed score fits anything, so a path in one must not keep runs from starting.
+    float best_known = 0;
     for (int32_t t = 0;; ++t) {
       const float best = leave_text(t);
       if (t == length(gap.background)) return best_path(t);
-      open[t] = open[t] || gaps_.back().cost + lead < best;
-      if (open[t]) enter_text(t);
-      prune(t, best, open[t]);
+      lead_ = std::max(lead_, best - gaps_.back().cost);
+      open[t] = open[t] || gaps_.back().cost < best_known;
+      if (open[t]) enter_text(last_open_ = t);
+      prune(t, best);
       scores.move_to(t);
-      const float background = gap.background[t], ceilings[] = {INFINITY, gap.ceilings[t]};
+      best_known = INFINITY;
+      const float background = gap.background[t], frame_ceiling = gap.frame_ceilings[t];
       for (const Token& token : tokens_) {
         for (int32_t m = states_[token.state].first; m < states_[token.state].epsilons; ++m) {
           const Move& move = moves_[m];
+          const float own = gap.ceilings[move.pdf], ceiling = std::isnan(own) ? frame_ceiling : own;
           const float score =
-              std::min(std::max(scores(move.pdf) - background, gap.floors[move.pdf]),
-                       ceilings[gap.is_pause[move.pdf] != 0]);
+              std::min(std::max(scores(move.pdf) - background, gap.floors[move.pdf]), ceiling);
           const float cost = token.cost + move.weight - settings_.acoustic_scale * score;
           arrive(move.to, {cost, token.step, move.id});
+          if (own != gap.floors[move.pdf]) best_known = std::min(best_known, cost);
         }
       }
     }
@@ -176,33 +186,24 @@ class LooseViterbi {
     }
   }
 
-  // A word is put out before the last one has ended, so a state's gap is the one before that.
-  float gap_before(int32_t position) const { return gaps_[std::max(position - 1, 0)].cost; }
-
-  // For each position, finds the best cost of the paths that are there or earlier.
-  void find_limits() {
-    limits_.resize(gaps_.size());
-    // A gap has yet to pay for its end, which costs about as much as a start.
-    for (int32_t i = 0; i < length(gaps_); ++i) limits_[i] = gap_before(i) + text_.leaving[i];
-    for (const int32_t state : reached_) {
-      float& limit = limits_[states_[state].position];
-      limit = std::min(limit, slots_[state].cost);
-    }
-    for (int32_t i = 1; i < length(limits_); ++i) limits_[i] = std::min(limits_[i], limits_[i - 1]);
-  }
-
-  // While runs may start, a path competes only with those that are no further on in the text.
-  // Otherwise a phrase that is quoted early would end the search for all the words before it. Later
-  // such a path lives on for as long as it is better than the gap that it came from.
-  void prune(int32_t t, float best, bool is_open) {
-    if (is_open) find_limits();
-    has_opened_ |= is_open;
+  // While runs are new, each may compete with only the gap that it could have come from. Then it
+  // lives on for as long as it is better than that. Otherwise a chance match, or a phrase that is
+  // quoted early, would end the search for all the others.
+  void prune(int32_t t, float best) {
+    const bool are_new = last_open_ >= 0 && t - last_open_ < kFramesToProve;
     tokens_.clear();
     for (const int32_t state : reached_) {
       const Slot slot = std::exchange(slots_[state], {});
       const State& own = states_[state];
-      float limit = is_open ? limits_[own.position] + settings_.beam : best + settings_.beam;
-      if (has_opened_) limit = std::max(limit, gap_before(own.position));
+      float limit = best + settings_.beam;
+      if (last_open_ >= 0) {
+        // A word is put out before the last one has ended. A gap has yet to pay for its end, which
+        // costs about as much as a start.
+        const int32_t position = std::max(own.position - 1, 0);
+        limit =
+            std::max(limit, gaps_[position].cost +
+                                (are_new ? text_.leaving[position] + 0.7f * settings_.beam : 0));
+      }
       if (own.first < own.epsilons && slot.cost <= limit)
         tokens_.push_back({state, slot.cost, step_of(slot, t)});
     }
@@ -252,9 +253,9 @@ class LooseViterbi {
   std::vector<int32_t> reached_;
   std::vector<Token> tokens_;
   std::vector<Gap> gaps_;  // For each position, the best path that left the text there or before.
-  std::vector<float> limits_;
   PathSteps steps_;
-  bool has_opened_ = false;  // Whether runs could start on some frame so far.
+  int32_t last_open_ = -1;  // The last frame on which runs could start.
+  float lead_ = 0;          // The most that a gap has been ahead of every path in the text.
 };
 
 }  // namespace
@@ -264,9 +265,9 @@ LooseAlignment align_loosely(const TrainingGraphCompiler& compiler, const Transi
                              const GapScores& gap, const LooseSettings& settings) {
   const int32_t frames = phi.rows.rows, words = length(text.words);
   require(scorer.num_pdfs() == model.num_pdfs() && length(gap.floors) == model.num_pdfs() &&
-              length(gap.is_pause) == model.num_pdfs(),
+              length(gap.ceilings) == model.num_pdfs(),
           "the mixtures do not fit the transition model");
-  require(length(gap.background) == frames && length(gap.ceilings) == frames,
+  require(length(gap.background) == frames && length(gap.frame_ceilings) == frames,
           "each frame needs its score in a gap");
   require(length(text.leaving) == words + 1 && length(text.entering) == words + 1,
           "each position in the text needs its costs");
@@ -283,7 +284,7 @@ LooseAlignment align_loosely(const TrainingGraphCompiler& compiler, const Transi
   const FlushDenormals flush;
   std::vector<bool> open(frames);
   LooseAlignment result = search.run(scores, gap, open);
-  if (settings.rewind == 0 || !std::count(open.begin(), open.end(), true)) return result;
+  if (settings.rewind == 0 || !search.was_lost()) return result;
   for (int32_t t = frames - 1, left = 0; t >= 0; --t) {
     left = open[t] ? settings.rewind : left - 1;
     open[t] = left >= 0;

@@ -32,10 +32,9 @@ struct LooseAlignment {
 
 // The log-likelihoods in a gap, and the limits on the pdfs', relative to those.
 struct GapScores {
-  Span<const float> background;  // For each frame.
-  Span<const float> floors;      // For each pdf.
-  Span<const float> ceilings;    // For each frame. They hold only for the pause's pdfs.
-  Span<const int32_t> is_pause;  // For each pdf.
+  Span<const float> background;        // For each frame.
+  Span<const float> floors, ceilings;  // For each pdf. A NaN stands for the frame's own ceiling.
+  Span<const float> frame_ceilings;
 };
 
 LooseAlignment align_loosely(const TrainingGraphCompiler& compiler, const TransitionModel& model,

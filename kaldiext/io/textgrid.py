@@ -187,7 +187,10 @@ def textgrid_parts(tiers: Sequence[Tier], duration: float, origin: float = 0.0) 
     """Yield the text of a TextGrid in Praat's long form. `origin` is added to every time."""
     filled = [_without_gaps(tier.intervals) for tier in tiers]
     end = max(round(duration * _MICRO), _SHORTEST, *(own[-1][1] for own in filled if own))
-    extent = [f"xmin = {origin:.6f}" if origin else "xmin = 0", f"xmax = {origin + end / _MICRO:.6f}"]
+    extent = [
+        f"xmin = {origin:.6f}" if origin else "xmin = 0",
+        f"xmax = {origin + end / _MICRO:.6f}",
+    ]
     head = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", *extent]
     yield "\n".join([*head, "tiers? <exists>", f"size = {len(tiers)}", "item []:\n"])
     for number, (tier, intervals) in enumerate(zip(tiers, filled, strict=True), 1):

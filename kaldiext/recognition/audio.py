@@ -32,7 +32,6 @@ from kaldiext.transcripts.recordings import Recording, Utterance
 
 MOST_FRAMES = 90_000  # In a batch. More would adapt no better, and would take more memory.
 _LONG = 3600  # Seconds. The memory that such a recording frees is worth giving back.
-QUICK_SAMPLE = 500  #: Frames that the CMVN of a single piece is found from.
 
 
 class Piece(NamedTuple):
@@ -43,7 +42,8 @@ class Piece(NamedTuple):
     timing: Timing
     text: NumberedText | None = None  #: These two are for aligning, and go into its segment.
     fine: Callable[[], tuple[Array, Timing]] | None = None
-    is_apart: bool = False  #: Whether it has its own CMVN, because its speaker may be another.
+    #: Gives a CMVN of its own, if its speaker may not be the rest's.
+    scaling: Callable[[], Scaling] | None = None
 
 
 class LoadedRecording(NamedTuple):
@@ -167,10 +167,9 @@ class AudioPipeline:
         (name, pieces), model, segments = named, self._model, []
         with about(f"{model.folder}, for {name}"):
             shared = Deferred(self._scaling, pieces)
-            for piece in pieces:
-                utterance, x, timing, text, fine, is_apart = piece
-                scaling = self._scaling([piece], QUICK_SAMPLE) if is_apart else shared()
-                model.systems.unadapted().check_dim(y := model.pipeline().apply(x, scaling))
+            for utterance, x, timing, text, fine, scaling in pieces:
+                y = model.pipeline().apply(x, (scaling or shared)())
+                model.systems.unadapted().check_dim(y)
                 read = partial(np.asarray, y)  # These features are in memory already.
                 segments.append(Segment(utterance.key, read, "", len(y), timing, None, text, fine))
         return SpeakerBatch(pieces[0].utterance.speaker, segments, model.systems)

@@ -41,8 +41,8 @@ class Timing:
         times = self.offset + (self.frames[rows] + (edges - rows)) * self.shift
         return np.maximum.accumulate(times, axis=1).round(6)
 
-    def part(self, rows: slice) -> "Timing":
-        """Return the timing of some consecutive rows."""
+    def part(self, rows: slice | Array) -> "Timing":
+        """Return the timing of some of its rows."""
         loud = None if self.loud is None else self.loud[rows]
         return replace(self, frames=self.frames[rows], loud=loud)
 

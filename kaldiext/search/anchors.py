@@ -5,8 +5,9 @@ consecutive words that fit well are an anchor. Where windows find none, the rest
 searched. The longest chain of anchors that keeps the text's order is then cut at its pauses.
 """
 
-from bisect import bisect_right
-from collections.abc import Callable, Iterator
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -16,7 +17,6 @@ from kaldiext.base import Array, Ints
 from kaldiext.models.acoustic import AcousticModel
 from kaldiext.runtime.parallel import check_cancelled
 from kaldiext.search.matching import (
-    STRICT_HANDICAP,
     BackgroundScores,
     NumberedText,
     TextMatcher,
@@ -30,6 +30,8 @@ _FAR, _FAR_STEP = (
     8,
 )  # The same for text further off, where only every so many can start a run.
 _ANCHOR_WORDS, _ANCHOR_SECONDS, _ANCHOR_MARGIN = 6, 1.5, -0.5  # The least of each.
+_LONE_MARGIN = 1.0  # The least for a run that has only one anchor.
+_HOLE_SECONDS, _HOLE_WORDS = 20, 60  # More between two anchors make a passage doubtful.
 _PREFER_NEAR = 1e-3  # A cost for each word that is skipped, which chooses among repeated texts.
 _FAR_WORDS_A_SECOND = 25  # This limits the far searches, so that the time grows only linearly.
 # A stretch without anchors is searched whole up to these seconds, words, and their product.
@@ -45,6 +47,14 @@ class Passage(NamedTuple):
     last_word: int  #: The one after the last. So is `last_frame`.
     first_frame: int
     last_frame: int
+
+
+class Division(NamedTuple):
+    """A passage that is ready to be aligned."""
+
+    text: NumberedText
+    rows: slice
+    anchored: Array | None  #: Marks its frames that are in anchors, if there are any.
 
 
 def in_text_order(anchors: list[Ints]) -> list[Ints]:
@@ -81,6 +91,24 @@ def cuts_at_pauses(times: Ints, start: int, end: int, most: int) -> Iterator[tup
         yield int(times[inner[best] + 1, 0]), (start := int(middles[best]))
 
 
+def between_cuts(cuts: Iterable[tuple[int, int]]) -> list[Passage]:
+    """Return the passages between consecutive cuts, each of which is a word and a frame."""
+    return [Passage(a[0], b[0], a[1], b[1]) for a, b in pairwise(cuts)]
+
+
+def _within(passage: Passage, times: Ints) -> Ints:
+    """Return the rows of `times` that start within a passage's frames."""
+    bounds = (bisect_left(times, frame, key=lambda row: row[1]) for frame in passage[2:])
+    return times[slice(*bounds)]
+
+
+def _holes(passage: Passage, times: Ints) -> Iterator[tuple[int, int, int, int]]:
+    """Yield what lies between a passage's anchored words: their two numbers, and its frames."""
+    word, last_word, frame, last_frame = passage
+    rows = [(word - 1, frame, frame), *times.tolist(), (last_word, last_frame, last_frame)]
+    return ((a, b, start, end) for (a, _, start), (b, end, _) in pairwise(rows))
+
+
 class Divider:
     """Divides one utterance into passages. It has `size` frames, at `rate` a second."""
 
@@ -95,14 +123,14 @@ class Divider:
     def _anchors(self, text: NumberedText, rows: slice, step: int = 1) -> list[Ints]:
         """Return the anchors in some frames, each as rows of a word's number, start and end.
 
-        Runs start on every `step`th word. If it is negative, later words are preferred.
+        Runs start with a sentence, or on every `step`th word. If that is negative, later words are
+        preferred.
         """
         check_cancelled()
         (y, background), places = self._frames(rows), np.arange(len(text) + 1)
-        background = background._replace(handicap=STRICT_HANDICAP)
         costs = _PREFER_NEAR * places[:: np.sign(step)]
-        costs[:-1][places[:-1] % step != 0] = np.inf
-        ids, runs, _ = self._matcher.match_quickly(text, self._model, y, background, costs)
+        costs[:-1][(places % step * ~text.breaks)[:-1] != 0] = np.inf
+        ids, runs, _ = self._matcher.match_quickly(text, self._model, y, background.strict(), costs)
         counted = self._matcher.is_phone[ids]
         margins = np.where(counted, path_loglikes(self._model, y, ids) - background.best, 0)
         counts, totals = (np.append(0, np.cumsum(each)).tolist() for each in (counted, margins))
@@ -116,7 +144,8 @@ class Divider:
                     edges.append(last)
             for first, last in pairwise([*edges[:-1], len(times)]):
                 a, b = starts[first], ends[last - 1]
-                if totals[b] - totals[a] > _ANCHOR_MARGIN * (counts[b] - counts[a]):
+                least = _ANCHOR_MARGIN if edges[2:] else _LONE_MARGIN
+                if totals[b] - totals[a] > least * (counts[b] - counts[a]):
                     anchors.append(
                         times[first:last] + np.array([0, rows.start, rows.start], np.int32)
                     )
@@ -162,8 +191,11 @@ class Divider:
             if is_due and not found[1:] and (far := self._far(word, rows)):
                 anchors += self._backward(far[0], int(anchors[-1][-1, 2]) if anchors else 0)
                 found = far
-            anchors += found
             failures *= not found[1:]
+            # The words at a window's end may have been squeezed in, so they are found again.
+            if found[1:] and not is_last and rows.stop - found[-1][-1, 2] < self._rate:
+                found.pop()
+            anchors += found
             if found:
                 word, frame = int(found[-1][-1, 0]) + 1, int(found[-1][-1, 2])
             else:
@@ -180,32 +212,41 @@ class Divider:
         if seconds <= _MOST_SECONDS and words <= _MOST_WORDS and seconds * words <= _MOST_AREA:
             yield whole
             return
-        before = np.vstack([[word - 1, frame, frame], times])
-        after = np.vstack([times, [last_word, last_frame, last_frame]])
-        for (a, _, start), (b, end, _) in zip(before.tolist(), after.tolist(), strict=True):
+        for a, b, start, end in _holes(whole, times):
             if end - start > 2 * self._window or b - a > 2 * _NEAR:
                 breaks = a + 1 + np.flatnonzero(self._text.breaks[a + 1 : b + 1])
                 middle = min(
                     breaks.tolist() or [(a + b + 1) // 2], key=lambda i: abs(2 * i - a - b)
                 )
-                reach = min(self._window, (end - start) // 2)
-                yield Passage(word, head := min(middle, a + _NEAR), frame, start + reach)
-                yield Passage(head, head, start + reach, end - reach)
-                word, frame = max(middle, b - _NEAR), end - reach
+                # A run's end is found more exactly than its start, so the start gets more room.
+                head_end = start + min(self._window // 2, (end - start) // 5)
+                tail_start = max(end - self._window // 2, head_end)
+                yield Passage(word, head := min(middle, a + _NEAR), frame, head_end)
+                yield Passage(head, head, head_end, tail_start)
+                word, frame = max(middle, b - _NEAR), tail_start
         yield Passage(word, last_word, frame, last_frame)
 
-    def passages(self, keeps_all: bool = False) -> list[Passage]:
-        """Return passages that hold all the frames, and with `keeps_all`, all the words."""
-        whole = Passage(0, len(self._text), 0, self._size)
-        if self._size <= 2 * self._window and len(self._text) <= 2 * _NEAR:
-            return [whole]
-        times = np.concatenate([np.zeros((0, 3), np.int32), *in_text_order(self._track())])
-        cuts = [(0, 0), *cuts_at_pauses(times, 0, self._size, self._window), whole[1::2]]
-        found = [Passage(a[0], b[0], a[1], b[1]) for a, b in pairwise(cuts)]
-        if keeps_all:
-            return found
-        owners = np.split(times, np.searchsorted(times[:, 0], [word for word, _ in cuts[1:-1]]))
-        parts = (
-            part for pair in zip(found, owners, strict=True) for part in self._within_limits(*pair)
+    def _division(self, passage: Passage, times: Ints) -> Division:
+        own, rows = _within(passage, times), slice(passage.first_frame, passage.last_frame)
+        is_doubtful = any(
+            end - start > _HOLE_SECONDS * self._rate or b - a > _HOLE_WORDS
+            for a, b, start, end in _holes(passage, own)
         )
-        return [part for part in parts if part.first_frame < part.last_frame]
+        anchored = np.zeros(rows.stop - rows.start, bool)
+        for start, end in (own[:, 1:] - rows.start).tolist():
+            anchored[start:end] = True
+        text = replace(self._text.part(*passage[:2]), is_doubtful=is_doubtful)
+        return Division(text, rows, anchored if len(own) else None)
+
+    def divide(self, keeps_all: bool = False) -> list[Division]:
+        """Return passages that hold all the frames, and with `keeps_all`, all the words."""
+        if self._size <= 2 * self._window and len(self._text) <= 2 * _NEAR:
+            return [Division(self._text, slice(0, self._size), None)]
+        times = np.concatenate([np.zeros((0, 3), np.int32), *in_text_order(self._track())])
+        cuts = cuts_at_pauses(times, 0, self._size, self._window)
+        passages = between_cuts([(0, 0), *cuts, (len(self._text), self._size)])
+        if not keeps_all:
+            passages = [
+                p for own in passages for p in self._within_limits(own, _within(own, times))
+            ]
+        return [self._division(p, times) for p in passages if p.first_frame < p.last_frame]

@@ -20,9 +20,11 @@ from kaldiext.system.lang import Lang
 _SEARCH, _QUICK_BEAM = usual_scales(20.0), 10.0
 # The cost of each end of a gap, between sentences and within one, after the acoustic scale.
 _EDGE_COST, _INNER_COST = 3.0, 6.0
+_USUAL_CHOICES = 20_000  # The words times the frames of a short sentence.
 _FLOOR = -12.0  # The least that a frame can score against a gap, so that a click opens none.
-# The model of an unknown word may be untrained, so at first it never scores under a gap. Once the
-# runs are known, it gets this floor, so that it takes no frames from its neighbours.
+# An unknown word may be anything, and its model may be untrained. So at first it scores as a gap
+# does. Once the runs are known, its own model counts down to this, so that it takes no
+# frames from its neighbours.
 _NOISE_FLOOR = -2.0
 # Where speech is so much likelier than silence, a pause scores at most this against a gap. A model
 # of silence that has been trained on some speech would otherwise let any text be spread over it.
@@ -32,8 +34,7 @@ _REWIND = 50  # Frames. A gap may start so long before it is the best path.
 # is all wrong from setting the standard, and a good fit from making it too strict.
 _TOLERANCE, _LEAST_HANDICAP, _MOST_HANDICAP = 4.5, 0.5, 2.5
 _PAUSE_HANDICAP = 2.0  # The least for silence in a gap, so that a breath opens none.
-#: The handicap for finding a place among many words, where a lenient one would let in wrong ones.
-STRICT_HANDICAP = 1.0
+_STRICT_HANDICAP = 1.0
 _SCORE_SCALE = 1.5  # The margin whose score is 0.73.
 
 
@@ -46,6 +47,8 @@ class NumberedText:
     #: For each position, from before the first word to after the last: whether a sentence ends.
     breaks: Array
     first: int = 0  #: The number of its first word in the whole transcript.
+    #: Whether much of it, or of its audio, is known not to match. Its search is then strict.
+    is_doubtful: bool = False
 
     @classmethod
     def of(
@@ -71,7 +74,10 @@ class NumberedText:
         They rise with the handicap: the less that a model can hear, the more the text is trusted.
         """
         scale = 1 + background.handicap - _LEAST_HANDICAP
-        return (scale * np.where(self.breaks, _EDGE_COST, _INNER_COST)).astype(np.float32)
+        costs = scale * np.where(self.breaks, _EDGE_COST, _INNER_COST)
+        # The more words and frames there are to choose from, the better a chance match can be.
+        choices = max(len(self) * len(background.scores) / _USUAL_CHOICES, 1)
+        return (costs + np.log(choices) * self.is_doubtful).astype(np.float32)
 
 
 class BackgroundScores(NamedTuple):
@@ -91,6 +97,10 @@ class BackgroundScores(NamedTuple):
 
     def part(self, rows: slice) -> "BackgroundScores":
         return self._replace(scores=self.scores[rows])
+
+    def strict(self) -> "BackgroundScores":
+        """Return a copy for finding a place among many words, which lets in few wrong ones."""
+        return self._replace(handicap=min(self.handicap, _STRICT_HANDICAP))
 
     def in_gap(self) -> Array:
         """Return each frame's score in a gap."""
@@ -126,25 +136,29 @@ class TextMatcher:
         #: By transition-id: the optional silence, and the phones that are neither that nor noise.
         self.is_pause, self.is_phone = phones == pause, ~np.isin(phones, [0, *lang.silence])
         self._is_noise = ~(self.is_pause | self.is_phone | (phones == 0))
-        self._pause_pdfs = np.zeros(transitions.num_pdfs, np.int32)
-        self._pause_pdfs[transitions.pdfs[self.is_pause]] = 1
         self._noise_pdfs = np.ones(transitions.num_pdfs, bool)
         self._noise_pdfs[transitions.pdfs[self.is_phone | self.is_pause]] = False
+        self._ceilings = np.full(transitions.num_pdfs, np.inf)
+        self._ceilings[transitions.pdfs[self.is_pause]] = np.nan  # Each frame has its own.
 
     def _search(
         self, text: NumberedText, model: AcousticModel, y: Array, background: BackgroundScores,
-        costs: tuple[Array, Array], noise_floor: float = 0.0, quick: bool = False,
+        costs: tuple[Array, Array], noise: tuple[float, float] = (0, 0), quick: bool = False,
     ) -> _core.LoosePath:  # fmt: skip
-        """Return the best path, given the costs of leaving the text and of entering it."""
+        """Return the best path, given the costs of leaving the text and of entering it.
+
+        `noise` is the least and the most that an unknown word's frames score against a gap.
+        """
         if not len(text):
             return _core.LoosePath(np.zeros(len(y), np.int32), np.zeros((0, 4), np.int32), 0.0)
-        gmm, floors = model.gmm, np.where(self._noise_pdfs, noise_floor, _FLOOR)
-        gmm.check_dim(y)
+        (gmm := model.gmm).check_dim(y)
+        floors = np.where(self._noise_pdfs, noise[0], _FLOOR)
+        ceilings = np.where(self._noise_pdfs, noise[1], self._ceilings)
+        pauses = np.where(np.diff(background.scores)[:, 0] > _SURE_SPEECH, _PAUSE_CEILING, np.inf)
         beam, rewind = (_QUICK_BEAM, 0) if quick else (_SEARCH.beam, _REWIND)
-        ceilings = np.where(np.diff(background.scores)[:, 0] > _SURE_SPEECH, _PAUSE_CEILING, np.inf)
         found = _core.align_loosely(
             text.compiler, model.transitions, text.words, *costs, gmm.block_scorer, gmm.expand(y),
-            background.in_gap(), floors, ceilings, self._pause_pdfs, beam, _SEARCH.acoustic_scale,
+            background.in_gap(), floors, ceilings, pauses, beam, _SEARCH.acoustic_scale,
             _SEARCH.transition_scale, _SEARCH.self_loop_scale, rewind,
         )  # fmt: skip
         for first, last in found.runs[:, 2:].tolist():
@@ -159,6 +173,7 @@ class TextMatcher:
 
         `extra_costs` are added to those of ending a gap at each position.
         """
+        background = background.strict() if text.is_doubtful else background
         costs = text.gap_costs(background)
         return self._search(text, model, y, background, (costs, costs + extra_costs), quick=True)
 
@@ -166,13 +181,14 @@ class TextMatcher:
         self, text: NumberedText, model: AcousticModel, y: Array, background: BackgroundScores
     ) -> _core.LoosePath:
         """Return the best path: each frame's transition-id or 0 in a gap, and the runs of words."""
+        background = background.strict() if text.is_doubtful else background
         costs = text.gap_costs(background)
         found = self._search(text, model, y, background, (costs, costs))
         for first, last, start, end in found.runs.tolist():
             if self._is_noise[found.ids[rows := slice(start, end)]].any():
                 never = np.append(1e6, np.full(last - first, np.inf))  # Only as a last resort.
                 parts = text.part(first, last), model, y[rows], background.part(rows)
-                again = self._search(*parts, (never, never[::-1]), _NOISE_FLOOR)
+                again = self._search(*parts, (never, never[::-1]), (_NOISE_FLOOR, np.inf))
                 found.ids[rows] = again.ids if len(again.runs) else found.ids[rows]
         return found
 

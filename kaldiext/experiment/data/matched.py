@@ -14,9 +14,8 @@ from kaldiext.experiment.data.pieces import PieceCutter, Pieces, SentenceStarts
 from kaldiext.experiment.loading import Experiment
 from kaldiext.features.pipeline import Features
 from kaldiext.runtime.parallel import stream
-from kaldiext.search.anchors import WINDOW, Divider, Passage, cuts_at_pauses
+from kaldiext.search.anchors import WINDOW, Divider, Passage, between_cuts, cuts_at_pauses
 from kaldiext.search.matching import (
-    STRICT_HANDICAP,
     BackgroundScores,
     NumberedText,
     TextMatcher,
@@ -70,14 +69,14 @@ class _PassageFinder:
             # A short utterance's text is seldom wrong, so it gets the benefit of the doubt.
             found = BackgroundScores(gmm.loglikes(y[rows]))
             is_long = len(y) > LONGEST * self._rate
-            return y[rows], found._replace(handicap=STRICT_HANDICAP) if is_long else found
+            return y[rows], found.strict() if is_long else found
 
         parts = []
-        for passage in Divider(matcher, model, text, frames, len(y), self._rate).passages():
-            words, (own, background) = text.part(*passage[:2]), frames(slice(*passage[2:]))
+        for words, rows, _ in Divider(matcher, model, text, frames, len(y), self._rate).divide():
+            own, background = frames(rows)
             ids, runs, _ = matcher.match(words, model, own, background)
             times = matcher.word_times(words, ids, runs)
-            times[:, 1:] += passage.first_frame
+            times[:, 1:] += rows.start
             margins = path_loglikes(model, own, ids) - background.best
             margins[~matcher.is_phone[ids]] = np.nan
             parts.append((times, margins, (ids == 0) & background.is_speech))
@@ -109,12 +108,8 @@ class _PassageFinder:
                 start -= min(reach, (start - 1 - before[-1]) // 2 if len(before) else start)
                 end += min(reach, after[0] // 2 if len(after) else size - end)
             most = round(self._rate * (WINDOW if end - start > LONGEST * self._rate else LONGEST))
-            cuts = [
-                (word, int(start)),
-                *cuts_at_pauses(run, start, end, most),
-                (last + 1, int(end)),
-            ]
-            passages += (Passage(a[0], b[0], a[1], b[1]) for a, b in pairwise(cuts))
+            cuts = cuts_at_pauses(run, start, end, most)
+            passages += between_cuts([(word, int(start)), *cuts, (last + 1, int(end))])
         return passages, words, speech
 
 

@@ -1,5 +1,6 @@
 """The tables of alignment for a spreadsheet: fit.tsv and mismatches.tsv."""
 
+import textwrap
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -13,6 +14,7 @@ from kaldiext.recognition.results import RecordingResult, Span
 from kaldiext.runtime.characters import on_one_line
 from kaldiext.transcripts.recordings import Recording, Utterance
 
+_LONGEST_CELL = 30_000  # Characters. A spreadsheet takes 32,767.
 _WORST_WORDS = 3  # That a sentence's worst place spans.
 
 
@@ -71,18 +73,21 @@ def format_fits(rows: Iterable[SentenceRow]) -> str:
         (
             *(_number_cell(row.fit), text_cell(row.name), _number_cell(row.worst_time, 2)),
             *(text_cell(row.worst_words), *map(_number_cell, (row.score, row.start, row.end))),
-            text_cell(row.text),
+            text_cell(row.text[:_LONGEST_CELL] + "\u2026" * (len(row.text) > _LONGEST_CELL)),
         )
         for row in rows
     )
     return format_table([head, *cells])
 
 
-def mismatch_row(recording: Recording, utterance: Utterance, mismatch: LeftOut) -> Sequence[str]:
-    """Return a row of mismatches.tsv, with times as the recording's TextGrid has them."""
+def mismatch_rows(
+    recording: Recording, utterance: Utterance, mismatch: LeftOut
+) -> Iterator[Sequence[str]]:
+    """Yield a mismatch's row, with its TextGrid's times. A very long text takes several."""
     kind, start, end, text = mismatch
-    times = (_number_cell(recording.origin + time) for time in (start, end))
-    return text_cell(recording.name(utterance)), *times, kind, text_cell(text)
+    times = [_number_cell(recording.origin + time) for time in (start, end)]
+    for part in textwrap.wrap(text, _LONGEST_CELL, break_on_hyphens=False) or [""]:
+        yield text_cell(recording.name(utterance)), *times, kind, text_cell(part)
 
 
 def write_mismatches(path: Path, rows: Sequence[Sequence[str]]) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 
 from kaldiext.adaptation.unsupervised import single_estimate
 from kaldiext.base import Array, BadUtterance, Deferred
+from kaldiext.features.cmvn import Scaling
 from kaldiext.features.fine import FineCepstra
 from kaldiext.features.front_end import StreamingExtractor
 from kaldiext.features.levelling import NO_SPEECH, Spectrogram, Speech
@@ -26,7 +27,6 @@ from kaldiext.recognition.alignment.passes import (
 )
 from kaldiext.recognition.alignment.speller import Speller
 from kaldiext.recognition.audio import (
-    QUICK_SAMPLE,
     AudioPipeline,
     LoadedRecording,
     Piece,
@@ -41,7 +41,8 @@ from kaldiext.search.matching import BackgroundScores, TextMatcher
 from kaldiext.transcripts.lexicons import plain_phone
 from kaldiext.transcripts.recordings import Recording, Utterance
 
-_LEAST_APART = 5.0  # Seconds. Such a passage is normalised alone, because speakers may take turns.
+# Speakers may take turns, so a passage of so many seconds is normalised alone, on so many frames.
+_LEAST_ALONE, _CMVN_SAMPLE = 5.0, 500
 Labels = Literal["lexicon", "written"]
 
 
@@ -96,38 +97,45 @@ class AlignmentPipeline(AudioPipeline):
             raise BadUtterance(NO_SPEECH)
         return [whole]
 
-    def _passages(self, result: RecordingResult, whole: Piece) -> list[Piece]:
+    def _own_scaling(self, piece: Piece, anchored: Array | None = None) -> Scaling:
+        """Return a piece's CMVN, from its `anchored` frames if those are known."""
+        if anchored is not None:
+            piece = Piece(piece.utterance, piece.x[anchored], piece.timing.part(anchored))
+        return self._scaling([piece], _CMVN_SAMPLE)
+
+    def _divide(self, whole: Piece) -> Iterator[Piece]:
         """Divide a whole utterance into pieces, each with its own words."""
         model, (utterance, x, timing, *_) = self._model, whole
-        text, system = (
-            self._speller.number(self._speller.split(utterance.text)),
-            model.systems.unadapted(),
-        )
+        text = self._speller.number(self._speller.split(utterance.text))
+        if not len(text):
+            raise BadUtterance("its transcript has no words")
+        if self._options.exact and len(text) > len(x):
+            raise BadUtterance(f"its {len(text)} words outnumber its frames")
+        system = model.systems.unadapted()
 
         def part(rows: slice) -> Piece:
             return Piece(utterance, x[rows], timing.part(rows))
 
         def frames(rows: slice) -> tuple[Array, BackgroundScores]:
-            plain = model.pipeline().apply(x[rows], self._scaling([part(rows)], QUICK_SAMPLE))
+            plain = model.pipeline().apply(x[rows], self._own_scaling(part(rows)))
             system.check_dim(plain)
             y = system.transform.apply(plain) if system.transform else plain
             return y, background_of(self._gmm, system, plain, y)
 
-        try:
-            if not len(text):
-                raise BadUtterance("its transcript has no words")
-            if self._options.exact and len(text) > len(x):
-                raise BadUtterance(f"its {len(text)} words outnumber its frames")
-            divider = Divider(self._matcher, system.model, text, frames, len(x), 1 / timing.shift)
-            passages = divider.passages(self._options.exact)
-        except BadUtterance as error:
-            result.failures[utterance] = str(error)
-            return []
-        least = _LEAST_APART / timing.shift if passages[1:] else np.inf
-        return [
-            part(slice(start, end))._replace(text=text.part(*words), is_apart=end - start >= least)
-            for *words, start, end in passages
-        ]
+        divider = Divider(self._matcher, system.model, text, frames, len(x), 1 / timing.shift)
+        for words, rows, anchored in divider.divide(self._options.exact):
+            piece = part(rows)._replace(text=words)
+            is_alone = len(x) > len(piece.x) >= _LEAST_ALONE / timing.shift or words.is_doubtful
+            scaling = partial(self._own_scaling, piece, anchored)
+            yield piece._replace(scaling=scaling) if is_alone else piece
+
+    def _passages(self, result: RecordingResult, wholes: Iterable[Piece]) -> Iterator[Piece]:
+        """Yield the utterances' pieces, and note in `result` those that cannot be divided."""
+        for whole in wholes:
+            try:
+                yield from self._divide(whole)
+            except BadUtterance as error:
+                result.failures[whole.utterance] = str(error)
 
     def _read_channel(
         self, result: RecordingResult, own: list[Utterance], audio: Iterable[Audio] | None,
@@ -137,16 +145,14 @@ class AlignmentPipeline(AudioPipeline):
         other = StreamingExtractor(fine.bands, fine.hop) if fine else None
         wholes = list(super()._read_channel(result, own, audio, other))
         bands = other and other.finish()
-        for piece in (piece for whole in wholes for piece in self._passages(result, whole)):
+        for piece in self._passages(result, wholes):
             if fine and bands:
                 piece = piece._replace(fine=partial(_fine_part, fine, bands, piece.timing))
             yield piece
 
     def read_stored(self, table: Index, shift: float, recording: Recording) -> LoadedRecording:
         result, wholes = super().read_stored(table, shift, recording)
-        return LoadedRecording(
-            result, [p for whole in wholes for p in self._passages(result, whole)]
-        )
+        return LoadedRecording(result, list(self._passages(result, wholes)))
 
     def _join(self, result: RecordingResult, utterance: Utterance, own: list[Segment]) -> None:
         if failure := next((segment.failure for segment in own if segment.failure), ""):

@@ -57,7 +57,8 @@ class _Totals:
         self.utterances += len(result.transcripts)
         self.sentences += listings.sentence_rows(result)
         for utterance, own in result.mismatches.items():
-            self.mismatches += (listings.mismatch_row(result.recording, utterance, m) for m in own)
+            for mismatch in own:
+                self.mismatches += listings.mismatch_rows(result.recording, utterance, mismatch)
 
 
 def _grid_in(folder: Path, recording: Recording) -> Path:

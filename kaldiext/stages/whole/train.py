@@ -18,7 +18,7 @@ from kaldiext.experiment.schedule import Schedule, Task, duration, has_record
 from kaldiext.experiment.workspace import Workspace, workspace
 from kaldiext.features.speakers import read_speakers
 from kaldiext.io.text import write_text
-from kaldiext.recognition.alignment.listings import mismatch_row, write_mismatches
+from kaldiext.recognition.alignment.listings import mismatch_rows, write_mismatches
 from kaldiext.recognition.processing import list_set_aside
 from kaldiext.runtime.extras import require
 from kaldiext.runtime.options import FRACTION, Option
@@ -207,7 +207,7 @@ class _Training:
         """Report what is left out of training because it does not match its transcript."""
         folder, listing = self._space.folder / "data/train", self._space.folder / "mismatches.tsv"
         self._set_aside(self._data.set_aside(folder))
-        rows = [mismatch_row(*each) for each in self._data.mismatches(folder)]
+        rows = [row for each in self._data.mismatches(folder) for row in mismatch_rows(*each)]
         if kinds := write_mismatches(listing, rows):
             self._space.journal.warn(
                 f"{listing} lists where the text and the audio differ, which is not trained on: "
