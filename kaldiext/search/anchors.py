@@ -25,10 +25,9 @@ from kaldiext.search.matching import (
 
 WINDOW = 30.0  #: Seconds that are searched at once, and the usual limit of a passage.
 _NEAR = 240  # Words that a window is matched against.
-_FAR, _FAR_STEP = (
-    2000,
-    8,
-)  # The same for text further off, where only every so many can start a run.
+_FAR = 2000  # Words that a window is matched against at once, if those have none of it.
+# To save time, only every so many words can then start a run, and so many while it stays lost.
+_FAR_STEP, _LOST_STEP = 8, 4
 _ANCHOR_WORDS, _ANCHOR_SECONDS, _ANCHOR_MARGIN = 6, 1.5, -0.5  # The least of each.
 _LONE_MARGIN = 1.0  # The least for a run that has only one anchor.
 _HOLE_SECONDS, _HOLE_WORDS = 20, 60  # More between two anchors make a passage doubtful.
@@ -166,7 +165,7 @@ class Divider:
         return []
 
     def _backward(self, anchor: Ints, least_frame: int) -> list[Ints]:
-        """Return the anchors that lead up to one that a far search found."""
+        """Return the anchors that lead up to one that was found after a failure."""
         found = [anchor]
         while (frame := int(found[-1][0, 1])) - least_frame > _ANCHOR_SECONDS * self._rate:
             text = self._text.part(found[-1][0, 0] - _NEAR, found[-1][0, 0])
@@ -183,21 +182,24 @@ class Divider:
         while self._size - frame > _ANCHOR_SECONDS * self._rate:
             rows = slice(frame, min(frame + self._window, self._size))
             is_last = rows.stop == self._size
-            found = self._anchors(self._text.part(word, word + _NEAR), rows)
-            failures += not found
-            # One chance anchor a window must not keep the rest of the text from being searched.
-            failures += len(found) == 1 and not is_last
-            is_due = failures.bit_count() == 1 or (is_last and failures > 0)
-            if is_due and not found[1:] and (far := self._far(word, rows)):
-                anchors += self._backward(far[0], int(anchors[-1][-1, 2]) if anchors else 0)
-                found = far
-            failures *= not found[1:]
+            near, step = self._text.part(word, word + _NEAR), _LOST_STEP if failures > 1 else 1
+            found = self._anchors(near, rows, step)
+            # A lone anchor that skips words may be chance, and must not move the search on.
+            is_sure = bool(found) and (len(found) > 1 or found[0][0, 0] - word < _ANCHOR_WORDS)
+            failures += not is_sure
+            is_due = not is_sure and (failures.bit_count() == 1 or is_last)
+            if is_due and len(near) < len(self._text) and (far := self._far(word, rows)):
+                found, is_sure = far, True
             # The words at a window's end may have been squeezed in, so they are found again.
             if found[1:] and not is_last and rows.stop - found[-1][-1, 2] < self._rate:
                 found.pop()
+            if is_sure and failures:
+                anchors += self._backward(found[0], int(anchors[-1][-1, 2]) if anchors else 0)
             anchors += found
+            if is_sure:
+                word, failures = int(found[-1][-1, 0]) + 1, 0
             if found:
-                word, frame = int(found[-1][-1, 0]) + 1, int(found[-1][-1, 2])
+                frame = int(found[-1][-1, 2])
             else:
                 frame = self._size if is_last else frame + self._window * 5 // 6
         return anchors
