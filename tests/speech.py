@@ -129,3 +129,41 @@ def write_folders(folder, scales=SPEAKERS["train"], each=12, seed=0):
     Path(folder).with_name("lexicon.txt").write_text(
         "".join(" ".join(row) + "\n" for row in LEXICON)
     )
+
+
+class Book:
+    """A recording and its text, from a plan that has a letter for each sentence of eight words.
+
+    A dot is read, u is unread, t is read but has no text, and s is read after 12 s of zeros.
+    """
+
+    def __init__(self, plan, scale=1.02, seed=0):
+        random, now = np.random.default_rng(seed), 0
+        self.waves, self.lines = [], []
+        self.words, self.times = [], []  # Of what is both read and written.
+        self.read = []  # The text, the start and the end of those sentences.
+        self.faults = []  # The kind, the text, the start and the end of each mismatch.
+        for letter, group in itertools.groupby(plan):
+            first, texts = now, []
+            for _ in group:
+                words, wave = utterance(scale, random, 8, times := [])
+                texts += [sentence(words)] * (letter != "t")
+                if letter == "s":
+                    self.waves.append(np.zeros(12 * RATE, np.int16))
+                    self.faults.append(("silence", "", now, now := now + 12))
+                if letter in ".s":
+                    self.words += words
+                    self.times += (now + np.array(times)).tolist()
+                    self.read.append((texts[-1], now + times[0][0], now + times[-1][1]))
+                if letter != "u":
+                    self.waves.append(wave)
+                    now += len(wave) / RATE
+            self.lines += texts
+            if kind := {"u": "unread", "t": "untranscribed"}.get(letter):
+                self.faults.append((kind, " ".join(texts), first, now))
+
+    def write(self, path):
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        soundfile.write(path, np.concatenate(self.waves), RATE)
+        Path(path).with_suffix(".txt").write_text("\n".join(self.lines) + "\n")
+        return self

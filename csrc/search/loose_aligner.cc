@@ -8,6 +8,7 @@ namespace kx {
 namespace {
 
 constexpr int32_t kFramesToProve = 30;  // A new run needs about so many to gain on its gap.
+constexpr int32_t kLongestFixed = 80;   // Frames. Few words are longer.
 
 // The steps of all live paths, each of which points to the one before it.
 class PathSteps {
@@ -100,17 +101,23 @@ class LooseViterbi {
     steps_ = {}, last_open_ = -1, lead_ = 0;
     gaps_.assign(text_.leaving.size(), {text_.leaving[0], steps_.add(-1, -1, 0)});
     arrive(graph_.entries[0], {0, -1, 0});
-    // A pdf with a fixed score fits anything, so a path in one must not keep runs from starting.
-    float best_known = 0;
+    // A pdf with a fixed score fits anything, so a path that stays in those is as lost as a gap.
+    float best_fixed = INFINITY;
+    int32_t fixed_since = 0;
     for (int32_t t = 0;; ++t) {
       const float best = leave_text(t);
       if (t == length(gap.background)) return best_path(t);
       lead_ = std::max(lead_, best - gaps_.back().cost);
-      open[t] = open[t] || gaps_.back().cost < best_known;
+      if (!(best_fixed < gaps_.back().cost)) fixed_since = t;
+      if (t - fixed_since == kLongestFixed) {
+        std::fill(open.begin() + fixed_since, open.begin() + t, true);
+        lead_ = INFINITY;
+      }
+      open[t] = open[t] || gaps_.back().cost < best || t - fixed_since >= kLongestFixed;
       if (open[t]) enter_text(last_open_ = t);
       prune(t, best);
       scores.move_to(t);
-      best_known = INFINITY;
+      best_fixed = INFINITY;
       const float background = gap.background[t], frame_ceiling = gap.frame_ceilings[t];
       for (const Token& token : tokens_) {
         for (int32_t m = states_[token.state].first; m < states_[token.state].epsilons; ++m) {
@@ -120,7 +127,7 @@ class LooseViterbi {
               std::min(std::max(scores(move.pdf) - background, gap.floors[move.pdf]), ceiling);
           const float cost = token.cost + move.weight - settings_.acoustic_scale * score;
           arrive(move.to, {cost, token.step, move.id});
-          if (own != gap.floors[move.pdf]) best_known = std::min(best_known, cost);
+          if (own == gap.floors[move.pdf]) best_fixed = std::min(best_fixed, cost);
         }
       }
     }

@@ -33,7 +33,7 @@ section p { margin: .2em 0 .5em; overflow-wrap: anywhere }
   border-width: 0 1px; font: inherit; overflow: hidden; white-space: nowrap; cursor: pointer;
   background: #fff; color: inherit }
 .phones button { font-size: 11px } .tier .doubtful { background: #ffe2a8 }
-.tier .mismatch { background: #f7b9b9; min-width: 6px }
+.tier .mismatch { background: #f7b9b9; min-width: 6px; text-align: left }
 .edge, .cursor { position: absolute; top: 0; height: 170px; pointer-events: none;
   border-left: 1px solid #0a62d0 } .cursor { border-left: 2px solid #d01010 }
 """

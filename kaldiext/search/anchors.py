@@ -28,8 +28,11 @@ _NEAR = 240  # Words that a window is matched against.
 _FAR = 2000  # Words that a window is matched against at once, if those have none of it.
 # To save time, only every so many words can then start a run, and so many while it stays lost.
 _FAR_STEP, _LOST_STEP = 8, 4
-_ANCHOR_WORDS, _ANCHOR_SECONDS, _ANCHOR_MARGIN = 6, 1.5, -0.5  # The least of each.
-_LONE_MARGIN = 1.0  # The least for a run that has only one anchor.
+_ANCHOR_WORDS, _ANCHOR_SECONDS = 6, 1.5  # The least of each.
+# By how much an anchor's frames must beat a gap's, and those of a run that has only one anchor.
+_ANCHOR_LEAD, _LONE_LEAD = 0.5, 2.0
+_PATIENCE = 4  # After so many windows with no anchor, the speaker may be one who fits worse.
+_TRIAL = 20  # Anchors that must follow a far search before its place is trusted.
 _HOLE_SECONDS, _HOLE_WORDS = 20, 60  # More between two anchors make a passage doubtful.
 _PREFER_NEAR = 1e-3  # A cost for each word that is skipped, which chooses among repeated texts.
 _FAR_WORDS_A_SECOND = 25  # This limits the far searches, so that the time grows only linearly.
@@ -118,6 +121,18 @@ class Divider:
         self._matcher, self._model, self._text, self._frames = matcher, model, text, frames
         self._size, self._rate, self._window = size, rate, round(WINDOW * rate)
         self._far_words = 0  # That have been searched so far.
+        self._margins: list[float] = []  # Of the windows that had several anchors.
+        self._recent_margin = 0.0
+
+    @property
+    def usual_margin(self) -> float:
+        """The margin that the utterance's anchors usually have, or 0 if none were sought."""
+        return float(np.median(self._margins or [0]))
+
+    def _note_margin(self, margin: float) -> None:
+        """Take a window's margin. A higher one counts at once, as chance gives only low ones."""
+        self._margins.append(margin)
+        self._recent_margin = max(margin, (3 * self._recent_margin + margin) / 4)
 
     def _anchors(self, text: NumberedText, rows: slice, step: int = 1) -> list[Ints]:
         """Return the anchors in some frames, each as rows of a word's number, start and end.
@@ -127,13 +142,14 @@ class Divider:
         """
         check_cancelled()
         (y, background), places = self._frames(rows), np.arange(len(text) + 1)
+        background = background.strict(self._recent_margin)
         costs = _PREFER_NEAR * places[:: np.sign(step)]
         costs[:-1][(places % step * ~text.breaks)[:-1] != 0] = np.inf
-        ids, runs, _ = self._matcher.match_quickly(text, self._model, y, background.strict(), costs)
+        ids, runs, _ = self._matcher.match_quickly(text, self._model, y, background, costs)
         counted = self._matcher.is_phone[ids]
         margins = np.where(counted, path_loglikes(self._model, y, ids) - background.best, 0)
         counts, totals = (np.append(0, np.cumsum(each)).tolist() for each in (counted, margins))
-        anchors = []
+        anchors, frames_in_all, total = [], 0, 0.0
         for run in runs:
             times, edges = self._matcher.word_times(text, ids, run[None]), [0]
             starts, ends = times[:, 1].tolist(), times[:, 2].tolist()
@@ -143,23 +159,27 @@ class Divider:
                     edges.append(last)
             for first, last in pairwise([*edges[:-1], len(times)]):
                 a, b = starts[first], ends[last - 1]
-                least = _ANCHOR_MARGIN if edges[2:] else _LONE_MARGIN
-                if totals[b] - totals[a] > least * (counts[b] - counts[a]):
-                    anchors.append(
-                        times[first:last] + np.array([0, rows.start, rows.start], np.int32)
-                    )
+                least = (_ANCHOR_LEAD if edges[2:] else _LONE_LEAD) - background.handicap
+                if (own := totals[b] - totals[a]) > least * (frames := counts[b] - counts[a]):
+                    anchors.append(times[first:last] + np.array([0, *[rows.start] * 2], np.int32))
+                    frames_in_all, total = frames_in_all + frames, total + own
+        if anchors[2:]:
+            self._note_margin(total / frames_in_all)
         return anchors
 
-    def _far(self, word: int, rows: slice) -> list[Ints]:
-        """Search the whole text for some frames, from `word` outward, as far as time allows."""
+    def _far(self, word: int, rows: slice, is_whole: bool) -> list[Ints]:
+        """Search for some frames in the text after `word`.
+
+        If `is_whole`, the rest of the text follows, from there outward, as far as time allows.
+        """
         size = len(self._text)
         allowed = 2 * size + _FAR_WORDS_A_SECOND * rows.stop / self._rate
         firsts = range(word % _FAR - _FAR, size, _FAR)
         for first in sorted(firsts, key=lambda first: max(first - word, 2 * (word - first))):
-            text = self._text.part(first, first + _FAR + _NEAR // 4)
-            if self._far_words > allowed:
+            if first != word and (not is_whole or self._far_words > allowed):
                 break
-            self._far_words += len(text)
+            text = self._text.part(first, first + _FAR + _NEAR // 4)
+            self._far_words += len(text) * (first != word)
             if (found := self._anchors(text, rows, _FAR_STEP))[1:]:
                 return found
         return []
@@ -179,17 +199,21 @@ class Divider:
         """Return anchors from all through the frames, in order of time."""
         anchors: list[Ints] = []
         word = frame = failures = 0
+        # A far search may find a mere repetition. So the next one starts from where the text last
+        # followed on for long, which `trial` counts down to.
+        home = trial = 0
         while self._size - frame > _ANCHOR_SECONDS * self._rate:
             rows = slice(frame, min(frame + self._window, self._size))
-            is_last = rows.stop == self._size
-            near, step = self._text.part(word, word + _NEAR), _LOST_STEP if failures > 1 else 1
-            found = self._anchors(near, rows, step)
+            near, is_last = self._text.part(word, word + _NEAR), rows.stop == self._size
+            found = self._anchors(near, rows, _LOST_STEP if failures > 1 else 1)
             # A lone anchor that skips words may be chance, and must not move the search on.
             is_sure = bool(found) and (len(found) > 1 or found[0][0, 0] - word < _ANCHOR_WORDS)
             failures += not is_sure
-            is_due = not is_sure and (failures.bit_count() == 1 or is_last)
-            if is_due and len(near) < len(self._text) and (far := self._far(word, rows)):
-                found, is_sure = far, True
+            if not is_sure and len(near) < len(self._text):
+                is_due, is_long = failures.bit_count() == 1 or is_last, failures % _PATIENCE == 0
+                self._recent_margin /= 1 + is_long
+                if (is_due or is_long) and (far := self._far(home, rows, is_due)):
+                    found, is_sure, trial = far, True, _TRIAL
             # The words at a window's end may have been squeezed in, so they are found again.
             if found[1:] and not is_last and rows.stop - found[-1][-1, 2] < self._rate:
                 found.pop()
@@ -197,7 +221,8 @@ class Divider:
                 anchors += self._backward(found[0], int(anchors[-1][-1, 2]) if anchors else 0)
             anchors += found
             if is_sure:
-                word, failures = int(found[-1][-1, 0]) + 1, 0
+                word, failures, trial = int(found[-1][-1, 0]) + 1, 0, trial - len(found)
+                home = home if trial > 0 else word
             if found:
                 frame = int(found[-1][-1, 2])
             else:

@@ -30,11 +30,16 @@ _NOISE_FLOOR = -2.0
 # of silence that has been trained on some speech would otherwise let any text be spread over it.
 _SURE_SPEECH, _PAUSE_CEILING = 1.0, -1.5
 _REWIND = 50  # Frames. A gap may start so long before it is the best path.
-# A gap's frames score this much under a speaker's usual margin. The limits keep a transcript that
-# is all wrong from setting the standard, and a good fit from making it too strict.
-_TOLERANCE, _LEAST_HANDICAP, _MOST_HANDICAP = 4.5, 0.5, 2.5
+# A gap's frames score from this much to this much under a speaker's usual margin.
+_TOLERANCE, _MOST_TOLERANCE = 4.5, 7.0
+# The handicap's limits keep a good fit from making it too strict, and a transcript that is all
+# wrong from setting the standard.
+_LEAST_HANDICAP, _MOST_HANDICAP = 0.5, 2.5
 _PAUSE_HANDICAP = 2.0  # The least for silence in a gap, so that a breath opens none.
-_STRICT_HANDICAP = 1.0
+_STRICT_HANDICAP, _STRICT_SHARE = (
+    1.0,
+    0.55,
+)  # A strict one is the first, less that share of a margin.
 _SCORE_SCALE = 1.5  # The margin whose score is 0.73.
 
 
@@ -73,7 +78,7 @@ class NumberedText:
 
         They rise with the handicap: the less that a model can hear, the more the text is trusted.
         """
-        scale = 1 + background.handicap - _LEAST_HANDICAP
+        scale = 1 + max(background.handicap - _LEAST_HANDICAP, 0)
         costs = scale * np.where(self.breaks, _EDGE_COST, _INNER_COST)
         # The more words and frames there are to choose from, the better a chance match can be.
         choices = max(len(self) * len(background.scores) / _USUAL_CHOICES, 1)
@@ -98,9 +103,13 @@ class BackgroundScores(NamedTuple):
     def part(self, rows: slice) -> "BackgroundScores":
         return self._replace(scores=self.scores[rows])
 
-    def strict(self) -> "BackgroundScores":
-        """Return a copy for finding a place among many words, which lets in few wrong ones."""
-        return self._replace(handicap=min(self.handicap, _STRICT_HANDICAP))
+    def strict(self, usual: float = 0.0) -> "BackgroundScores":
+        """Return a copy for finding a place among many words, which lets in few wrong ones.
+
+        Wrong words too score higher with a model under which right ones have a high `usual` margin.
+        """
+        most = _STRICT_HANDICAP - _STRICT_SHARE * max(usual, 0)
+        return self._replace(handicap=min(self.handicap, most))
 
     def in_gap(self) -> Array:
         """Return each frame's score in a gap."""
@@ -111,7 +120,7 @@ class BackgroundScores(NamedTuple):
 def handicap_for(margins: Array) -> float:
     """Return the background's handicap for a speaker whose words' frames have these margins."""
     usual = float(margins.sum()) / max(len(margins), 1)
-    return min(max(_TOLERANCE - usual, _LEAST_HANDICAP), _MOST_HANDICAP)
+    return min(max(_TOLERANCE - usual, _LEAST_HANDICAP), _MOST_HANDICAP, _MOST_TOLERANCE - usual)
 
 
 def score_of(margins: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from kaldiext.transcripts.markup import Chunk, chunks, plain_text
@@ -68,52 +68,66 @@ def _cut_at_inner_ends(chunk: Chunk) -> Iterator[Chunk]:
         yield Chunk(chunk.text[first:last], chunk.is_marker, chunk.start + first)
 
 
+class _Splitter:
+    """Builds a SplitText from a transcript's chunks, which are added in order."""
+
+    def __init__(self, has_capitals: bool) -> None:
+        self._has_capitals, self._result = has_capitals, SplitText("", [], [], [], [])
+        self._parts, self._size = list[str](), 0  # The new text so far, and its length.
+        self._opened: int | None = None  # Where the next word's opening punctuation starts.
+        # What has come since the last word: a line break, and a mark that may end a sentence.
+        self._is_new_line, self._has_ended = True, False
+
+    def _add_space(self, between: str) -> None:
+        """Take what lay between two chunks. A line with no word, such as * * *, is dropped."""
+        if "\n" in between and self._is_new_line and self._opened is not None:
+            while self._size > self._opened:
+                self._size -= len(self._parts.pop())
+            self._opened = None
+        self._is_new_line |= "\n" in between
+        if self._parts and self._parts[-1] != " " and re.search(r"\s|<br", between):
+            self._parts.append(" ")
+            self._size += 1
+
+    def add(self, between: str, written: str, words: list[tuple[str, Token]]) -> None:
+        """Take the text before a chunk, the chunk, and its words."""
+        self._add_space(between)
+        result, place = self._result, 0
+        if self._opened is None and (
+            words or self._is_new_line or not _TRAILING.fullmatch(written)
+        ):
+            self._opened = self._size
+        ends = self._has_ended and not (self._has_capitals and _starts_in_lower_case(written))
+        if words and (self._is_new_line or ends):
+            result.starts.append(len(result.tokens))
+        for label, token in words:
+            place = max(written.find(label, place), place)
+            result.offsets.append(self._size + place if self._opened is None else self._opened)
+            result.labels.append(label)
+            result.tokens.append(token)
+            place = min(place + len(label), len(written))
+            self._opened, self._is_new_line, self._has_ended = None, False, False
+        if not (written.isalpha() or _ABBREVIATION.fullmatch(written)):
+            self._has_ended |= bool(_END.search(written[-10:]))
+        self._parts.append(written)
+        self._size += len(written)
+
+    def finish(self) -> SplitText:
+        self._add_space("\n")
+        return replace(self._result, text="".join(self._parts).rstrip())
+
+
 def split_text(text: str, spelling: Spelling) -> SplitText:
     """Split a transcript into words, and into sentences at its lines and sentence ends.
 
     A full stop does not end a sentence after an initial or a title, or before a small letter in a
     text that has capitals.
     """
-    plain, turkic, has_capitals = (
-        _unwrapped(plain_text(text)),
-        has_turkic_i(text),
-        not text.islower(),
-    )
-    tokens, labels, offsets, starts = list[Token](), list[str](), list[int](), list[int]()
-    parts: list[str] = []
-    size = done = 0  # Of the new text, and of the old one, so far.
-    opened: int | None = None  # Where punctuation that belongs to the next word starts.
-    new_line, ended = True, False
-    for chunk in (
-        part for whole in chunks(text, spelling.find) for part in _cut_at_inner_ends(whole)
-    ):
-        between, done = plain[done : chunk.start], chunk.start + len(chunk.text)
-        written, words = (
-            plain[chunk.start : done].replace("\n", " "),
-            spelling.words_of(chunk, turkic),
-        )
-        space = " " * bool(parts and re.search(r"\s|<br", between))
-        parts += space, written
-        start, size = size + len(space), size + len(space) + len(written)
-        new_line |= "\n" in between
-        if opened is None and (words or new_line or not _TRAILING.fullmatch(written)):
-            opened = start
-        if words and (
-            new_line or (ended and not (has_capitals and _starts_in_lower_case(written)))
-        ):
-            starts.append(len(tokens))
-        place = 0
-        for label, token in words:
-            place = max(written.find(label, place), place)
-            offsets.append(start + place if opened is None else opened)
-            labels.append(label)
-            tokens.append(token)
-            place, opened, new_line, ended = (
-                min(place + len(label), len(written)),
-                None,
-                False,
-                False,
-            )
-        if not (written.isalpha() or _ABBREVIATION.fullmatch(written)):
-            ended |= bool(_END.search(written[-10:]))
-    return SplitText("".join(parts), tokens, labels, offsets, starts)
+    plain, turkic, done = _unwrapped(plain_text(text)), has_turkic_i(text), 0
+    splitter = _Splitter(has_capitals=not text.islower())
+    for whole in chunks(text, spelling.find):
+        for chunk in _cut_at_inner_ends(whole):
+            between, done = plain[done : chunk.start], chunk.start + len(chunk.text)
+            written = plain[chunk.start : done].replace("\n", " ")
+            splitter.add(between, written, spelling.words_of(chunk, turkic))
+    return splitter.finish()

@@ -76,6 +76,8 @@ def _describes(fine: _Candidate, coarse: _Candidate) -> bool:
     letters = ["".join(filter(str.isalnum, each.text.casefold())) for each in (fine, coarse)]
     is_finer = len(fine.tier.intervals) > len(coarse.tier.intervals)
     is_within = _share_covered(fine.tier, coarse.tier) >= _SHARED
+    if is_within and fine.level == coarse.level == "text" and fine.owner == coarse.owner:
+        return True  # Such as the sentences that `align` found of a speaker's text.
     if is_finer and is_within and letters[0] == letters[1]:
         return True
     # A few shared intervals may be a partial translation, or else a speaker who only overlaps.

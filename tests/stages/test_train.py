@@ -92,6 +92,26 @@ def test_a_long_recording_is_cut_where_its_words_are(short_recipe):
         assert texts[key] == said and end - start <= 30
 
 
+def test_long_damaged_recordings_alone_train_on_what_matches(short_recipe):
+    plan = "t" + "." * 11 + "u" + "." * 8 + "t" + "." * 5 + "s" + "." * 6
+    books = {
+        f"s{n}": speech.Book(plan, scale, n).write(f"books/s{n}.wav")
+        for n, scale in enumerate((0.95, 1.0, 1.05))
+    }
+    kaldiext.train("books", "lexicon.txt", "new", kaldiext.TrainOptions(fmpe=False))
+    cli("validate_data_dir", data := Path("new.work/data/train"))
+    texts, kept = read_text_table(data / "text"), 0
+    for key, (name, start, end) in read_text_table(data / "segments").items():
+        spans = zip(books[name].words, np.mean(books[name].times, axis=1), strict=True)
+        assert texts[key] == [word for word, time in spans if float(start) < time < float(end)]
+        kept += len(texts[key])
+    assert kept > 0.98 * sum(len(book.words) for book in books.values())
+    rows = [row.split("\t") for row in Path("new.work/mismatches.tsv").read_text().splitlines()[1:]]
+    assert [row[3] for row in rows] == ["untranscribed", "unread", "untranscribed"] * 3
+    words, wave, times = speech.spoken(20)
+    speech.assert_near(kaldiext.Recognizer("new").transcribe(wave).words, words, times)
+
+
 def test_kills_do_not_change_the_model():
     line = [*KALDIEXT, "train", "--fmpe", "false", "corpus", "lexicon.txt", "killed"]
     for awaited in ("data/all/feats.scp", "exp/mono/tree", "exp/tri2/tree", "exp/tri3/final.mdl"):

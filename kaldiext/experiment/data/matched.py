@@ -66,14 +66,13 @@ class _PassageFinder:
         text = NumberedText.of(self._transcripts[key], self._model.compiler(), starts)
 
         def frames(rows: slice) -> tuple[Array, BackgroundScores]:
-            # A short utterance's text is seldom wrong, so it gets the benefit of the doubt.
-            found = BackgroundScores(gmm.loglikes(y[rows]))
-            is_long = len(y) > LONGEST * self._rate
-            return y[rows], found.strict() if is_long else found
+            return y[rows], BackgroundScores(gmm.loglikes(y[rows]))
 
-        parts = []
-        for words, rows, _ in Divider(matcher, model, text, frames, len(y), self._rate).divide():
+        divider, parts = Divider(matcher, model, text, frames, len(y), self._rate), []
+        for words, rows, _ in divider.divide():
             own, background = frames(rows)
+            if len(y) > LONGEST * self._rate:  # A short one's text is seldom wrong.
+                background = background.strict(divider.usual_margin)
             ids, runs, _ = matcher.match(words, model, own, background)
             times = matcher.word_times(words, ids, runs)
             times[:, 1:] += rows.start
