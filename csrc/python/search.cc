@@ -151,18 +151,18 @@ void bind_aligners(py::module_& module) {
       [](const TrainingGraphCompiler& compiler, const TransitionModel& model,
          Span<const int32_t> words, Span<const float> leaving, Span<const float> entering,
          const BlockScorer& scorer, const Expanded& phi, Span<const float> background,
-         Span<const float> floors, Span<const float> ceilings, Span<const float> frame_ceilings,
-         float beam, float acoustic_scale, float transition_scale, float self_loop_scale,
-         int32_t rewind) {
+         Span<const float> floors, Span<const float> ceilings, Span<const float> pause_ceilings,
+         float pause_lead, float beam, float acoustic_scale, float transition_scale,
+         float self_loop_scale, int32_t rewind) {
         LooseAlignment a =
             align_loosely(compiler, model, {words, leaving, entering}, scorer, phi,
-                          {background, floors, ceilings, frame_ceilings},
+                          {background, floors, ceilings, pause_ceilings, pause_lead},
                           {beam, acoustic_scale, transition_scale, self_loop_scale, rewind});
         return named("LoosePath", std::move(a.ids), std::move(a.runs), a.cost);
       },
       NoGil(), "compiler"_a, "model"_a, "words"_a, "leaving"_a, "entering"_a, "scorer"_a, "phi"_a,
-      "background"_a, "floors"_a, "ceilings"_a, "frame_ceilings"_a, "beam"_a, "acoustic_scale"_a,
-      "transition_scale"_a, "self_loop_scale"_a, "rewind"_a);
+      "background"_a, "floors"_a, "ceilings"_a, "pause_ceilings"_a, "pause_lead"_a, "beam"_a,
+      "acoustic_scale"_a, "transition_scale"_a, "self_loop_scale"_a, "rewind"_a);
   module.def(
       "expected_boundaries",
       [](MatrixView<const float> x, MatrixView<const float> means, MatrixView<const int32_t> ranges,

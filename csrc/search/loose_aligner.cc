@@ -101,6 +101,10 @@ class LooseViterbi {
     steps_ = {}, last_open_ = -1, lead_ = 0;
     gaps_.assign(text_.leaving.size(), {text_.leaving[0], steps_.add(-1, -1, 0)});
     arrive(graph_.entries[0], {0, -1, 0});
+    std::vector<int32_t> pauses;
+    for (int32_t pdf = 0; pdf < length(gap.ceilings); ++pdf) {
+      if (std::isnan(gap.ceilings[pdf])) pauses.push_back(pdf);
+    }
     // A pdf with a fixed score fits anything, so a path that stays in those is as lost as a gap.
     float best_fixed = INFINITY;
     int32_t fixed_since = 0;
@@ -118,11 +122,16 @@ class LooseViterbi {
       prune(t, best);
       scores.move_to(t);
       best_fixed = INFINITY;
-      const float background = gap.background[t], frame_ceiling = gap.frame_ceilings[t];
+      const float pause_ceiling = gap.pause_ceilings[t];
+      float background = gap.background[t];
+      if (pause_ceiling == INFINITY) {
+        for (const int32_t pdf : pauses)
+          background = std::max(background, scores(pdf) - gap.pause_lead);
+      }
       for (const Token& token : tokens_) {
         for (int32_t m = states_[token.state].first; m < states_[token.state].epsilons; ++m) {
           const Move& move = moves_[m];
-          const float own = gap.ceilings[move.pdf], ceiling = std::isnan(own) ? frame_ceiling : own;
+          const float own = gap.ceilings[move.pdf], ceiling = std::isnan(own) ? pause_ceiling : own;
           const float score =
               std::min(std::max(scores(move.pdf) - background, gap.floors[move.pdf]), ceiling);
           const float cost = token.cost + move.weight - settings_.acoustic_scale * score;
@@ -274,7 +283,7 @@ LooseAlignment align_loosely(const TrainingGraphCompiler& compiler, const Transi
   require(scorer.num_pdfs() == model.num_pdfs() && length(gap.floors) == model.num_pdfs() &&
               length(gap.ceilings) == model.num_pdfs(),
           "the mixtures do not fit the transition model");
-  require(length(gap.background) == frames && length(gap.frame_ceilings) == frames,
+  require(length(gap.background) == frames && length(gap.pause_ceilings) == frames,
           "each frame needs its score in a gap");
   require(length(text.leaving) == words + 1 && length(text.entering) == words + 1,
           "each position in the text needs its costs");

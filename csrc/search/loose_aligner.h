@@ -33,8 +33,11 @@ struct LooseAlignment {
 // The log-likelihoods in a gap, and the limits on the pdfs', relative to those.
 struct GapScores {
   Span<const float> background;        // For each frame.
-  Span<const float> floors, ceilings;  // For each pdf. A NaN stands for the frame's own ceiling.
-  Span<const float> frame_ceilings;
+  Span<const float> floors, ceilings;  // For each pdf. A ceiling of NaN marks those of the pause.
+  Span<const float> pause_ceilings;    // For each frame.
+  // On a frame with no such ceiling, the background is at most this far under the pause's best pdf.
+  // A run that was put in the wrong place would otherwise gain by the pauses at its ends.
+  float pause_lead;
 };
 
 LooseAlignment align_loosely(const TrainingGraphCompiler& compiler, const TransitionModel& model,

@@ -6,29 +6,36 @@ positive where the word was said, and negative where something else was.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from kaldiext import _core
-from kaldiext.base import Array, Ints
+from kaldiext.base import Array, BadUtterance, Ints
 from kaldiext.models.acoustic import AcousticModel
-from kaldiext.search.aligning import frame_loglikes, in_kaldi_order, usual_scales
+from kaldiext.search.aligning import (
+    align_in,
+    frame_loglikes,
+    in_kaldi_order,
+    search_graph,
+    usual_scales,
+)
 from kaldiext.system.lang import Lang
 
 _SEARCH, _QUICK_BEAM = usual_scales(20.0), 10.0
 # The cost of each end of a gap, between sentences and within one, after the acoustic scale.
 _EDGE_COST, _INNER_COST = 3.0, 6.0
+# An unknown word has its transitions' costs and nothing to gain, so a gap would often be cheaper.
+# Each one within so many words adds this to a gap's cost.
+_UNKNOWN_REACH, _UNKNOWN_COST = 3, 2.5
 _USUAL_CHOICES = 20_000  # The words times the frames of a short sentence.
 _FLOOR = -12.0  # The least that a frame can score against a gap, so that a click opens none.
-# An unknown word may be anything, and its model may be untrained. So at first it scores as a gap
-# does. Once the runs are known, its own model counts down to this, so that it takes no
-# frames from its neighbours.
-_NOISE_FLOOR = -2.0
 # Where speech is so much likelier than silence, a pause scores at most this against a gap. A model
 # of silence that has been trained on some speech would otherwise let any text be spread over it.
 _SURE_SPEECH, _PAUSE_CEILING = 1.0, -1.5
+_PAUSE_LEAD = 1.0  # On other frames, the most that a pause can score against a gap.
 _REWIND = 50  # Frames. A gap may start so long before it is the best path.
 # A gap's frames score from this much to this much under a speaker's usual margin.
 _TOLERANCE, _MOST_TOLERANCE = 4.5, 7.0
@@ -51,18 +58,21 @@ class NumberedText:
     compiler: _core.TrainingGraphCompiler  #: It knows those ids.
     #: For each position, from before the first word to after the last: whether a sentence ends.
     breaks: Array
+    unknowns: Array  #: For each position, how many words near it the lexicon lacks.
     first: int = 0  #: The number of its first word in the whole transcript.
     #: Whether much of it, or of its audio, is known not to match. Its search is then strict.
     is_doubtful: bool = False
 
     @classmethod
     def of(
-        cls, words: Ints, compiler: _core.TrainingGraphCompiler, starts: Sequence[int]
-    ) -> "NumberedText":
+        cls, words: Ints, compiler: _core.TrainingGraphCompiler, starts: Sequence[int],
+        is_unknown: Array,
+    ) -> "NumberedText":  # fmt: skip
         """Return a whole transcript, given the first word of each of its sentences."""
         breaks = np.zeros(len(words) + 1, bool)
         breaks[[0, *starts, -1]] = True
-        return cls(words, compiler, breaks)
+        near = np.convolve(np.pad(is_unknown, _UNKNOWN_REACH), np.ones(2 * _UNKNOWN_REACH), "valid")
+        return cls(words, compiler, breaks, near)
 
     def __len__(self) -> int:
         return len(self.words)
@@ -70,16 +80,16 @@ class NumberedText:
     def part(self, first: int, last: int) -> "NumberedText":
         """Return the words from `first` to before `last`, or as many of those as there are."""
         first, last = max(first, 0), min(last, len(self))
-        words, breaks = self.words[first:last], self.breaks[first : last + 1]
-        return replace(self, words=words, breaks=breaks, first=self.first + first)
+        words, positions = self.words[first:last], slice(first, last + 1)
+        breaks, unknowns = self.breaks[positions], self.unknowns[positions]
+        return replace(
+            self, words=words, breaks=breaks, unknowns=unknowns, first=self.first + first
+        )
 
     def gap_costs(self, background: "BackgroundScores") -> Array:
-        """Return the cost of a gap's start or end at each position.
-
-        They rise with the handicap: the less that a model can hear, the more the text is trusted.
-        """
-        scale = 1 + max(background.handicap - _LEAST_HANDICAP, 0)
-        costs = scale * np.where(self.breaks, _EDGE_COST, _INNER_COST)
+        """Return the cost of a gap's start or end at each position."""
+        costs = background.caution * np.where(self.breaks, _EDGE_COST, _INNER_COST)
+        costs += _UNKNOWN_COST * self.unknowns
         # The more words and frames there are to choose from, the better a chance match can be.
         choices = max(len(self) * len(background.scores) / _USUAL_CHOICES, 1)
         return (costs + np.log(choices) * self.is_doubtful).astype(np.float32)
@@ -90,6 +100,7 @@ class BackgroundScores(NamedTuple):
 
     scores: Array  #: (frames, 2).
     handicap: float = _MOST_HANDICAP  #: Speech in a gap scores this much less.
+    caution: float = 1 + _MOST_HANDICAP - _LEAST_HANDICAP  #: It multiplies the costs of gaps.
 
     @property
     def best(self) -> Array:
@@ -109,18 +120,24 @@ class BackgroundScores(NamedTuple):
         Wrong words too score higher with a model under which right ones have a high `usual` margin.
         """
         most = _STRICT_HANDICAP - _STRICT_SHARE * max(usual, 0)
-        return self._replace(handicap=min(self.handicap, most))
+        return self if self.handicap <= most else self._replace(handicap=most, caution=1.5)
+
+    def fitted(self, usual: float) -> "BackgroundScores":
+        """Return a copy for a speaker whose words have this `usual` margin.
+
+        Gaps cost more if it is low, because the model then hears too little to overrule the text.
+        They also cost more if it is very high, because margins then vary more by chance.
+        """
+        handicap = min(max(_TOLERANCE - usual, _LEAST_HANDICAP), _MOST_HANDICAP)
+        excess = max(usual + handicap - _MOST_TOLERANCE, 0)
+        return self._replace(
+            handicap=handicap - excess, caution=1 + handicap - _LEAST_HANDICAP + excess / 2
+        )
 
     def in_gap(self) -> Array:
         """Return each frame's score in a gap."""
         silence, speech = self.scores.T
         return np.maximum(silence - max(self.handicap, _PAUSE_HANDICAP), speech - self.handicap)
-
-
-def handicap_for(margins: Array) -> float:
-    """Return the background's handicap for a speaker whose words' frames have these margins."""
-    usual = float(margins.sum()) / max(len(margins), 1)
-    return min(max(_TOLERANCE - usual, _LEAST_HANDICAP), _MOST_HANDICAP, _MOST_TOLERANCE - usual)
 
 
 def score_of(margins: Array) -> Array:
@@ -145,30 +162,26 @@ class TextMatcher:
         #: By transition-id: the optional silence, and the phones that are neither that nor noise.
         self.is_pause, self.is_phone = phones == pause, ~np.isin(phones, [0, *lang.silence])
         self._is_noise = ~(self.is_pause | self.is_phone | (phones == 0))
-        self._noise_pdfs = np.ones(transitions.num_pdfs, bool)
-        self._noise_pdfs[transitions.pdfs[self.is_phone | self.is_pause]] = False
-        self._ceilings = np.full(transitions.num_pdfs, np.inf)
+        # An unknown word may be anything, and its model may be untrained. So it scores as a gap.
+        self._floors, self._ceilings = np.zeros((2, transitions.num_pdfs), np.float32)
+        pdfs = transitions.pdfs[self.is_phone | self.is_pause]
+        self._floors[pdfs], self._ceilings[pdfs] = _FLOOR, np.inf
         self._ceilings[transitions.pdfs[self.is_pause]] = np.nan  # Each frame has its own.
 
     def _search(
         self, text: NumberedText, model: AcousticModel, y: Array, background: BackgroundScores,
-        costs: tuple[Array, Array], noise: tuple[float, float] = (0, 0), quick: bool = False,
+        costs: tuple[Array, Array], quick: bool = False,
     ) -> _core.LoosePath:  # fmt: skip
-        """Return the best path, given the costs of leaving the text and of entering it.
-
-        `noise` is the least and the most that an unknown word's frames score against a gap.
-        """
+        """Return the best path, given the costs of leaving the text and of entering it."""
         if not len(text):
             return _core.LoosePath(np.zeros(len(y), np.int32), np.zeros((0, 4), np.int32), 0.0)
         (gmm := model.gmm).check_dim(y)
-        floors = np.where(self._noise_pdfs, noise[0], _FLOOR)
-        ceilings = np.where(self._noise_pdfs, noise[1], self._ceilings)
         pauses = np.where(np.diff(background.scores)[:, 0] > _SURE_SPEECH, _PAUSE_CEILING, np.inf)
         beam, rewind = (_QUICK_BEAM, 0) if quick else (_SEARCH.beam, _REWIND)
         found = _core.align_loosely(
             text.compiler, model.transitions, text.words, *costs, gmm.block_scorer, gmm.expand(y),
-            background.in_gap(), floors, ceilings, pauses, beam, _SEARCH.acoustic_scale,
-            _SEARCH.transition_scale, _SEARCH.self_loop_scale, rewind,
+            background.in_gap(), self._floors, self._ceilings, pauses, _PAUSE_LEAD, beam,
+            _SEARCH.acoustic_scale, _SEARCH.transition_scale, _SEARCH.self_loop_scale, rewind,
         )  # fmt: skip
         for first, last in found.runs[:, 2:].tolist():
             found.ids[first:last] = in_kaldi_order(model.transitions, found.ids[first:last])
@@ -193,12 +206,12 @@ class TextMatcher:
         background = background.strict() if text.is_doubtful else background
         costs = text.gap_costs(background)
         found = self._search(text, model, y, background, (costs, costs))
+        # Once the runs are known, unknown words get their own model, which spares their neighbours.
         for first, last, start, end in found.runs.tolist():
             if self._is_noise[found.ids[rows := slice(start, end)]].any():
-                never = np.append(1e6, np.full(last - first, np.inf))  # Only as a last resort.
-                parts = text.part(first, last), model, y[rows], background.part(rows)
-                again = self._search(*parts, (never, never[::-1]), (_NOISE_FLOOR, np.inf))
-                found.ids[rows] = again.ids if len(again.runs) else found.ids[rows]
+                graph = search_graph(text.compiler, text.words[first:last], model.transitions)
+                with suppress(BadUtterance):
+                    found.ids[rows] = align_in(graph, model, y[rows], _SEARCH).ids
         return found
 
     def word_times(self, text: NumberedText, ids: Ints, runs: Ints) -> Ints:

@@ -42,7 +42,7 @@ def test_boundaries_are_true_to_a_few_milliseconds():
     assert abs(np.mean([word[1:3] for word in heard]) - np.mean(times)) < 0.005
 
 
-@pytest.mark.parametrize("plan", ["u.t.s.u.", "tt......uu.....tt..s.......t"])
+@pytest.mark.parametrize("plan", ["u.t.s.u.", "tt......uu.....tt..s......t"])
 def test_damage_stays_where_it_is(plan):
     book = Book(plan).write("book.wav")
     done = cli("align", "model", "book.wav", "out")

@@ -56,7 +56,7 @@ def test_a_loose_path_is_the_best_of_all_ways_to_place_runs(demo, order):
     limits = [np.full(gmm.num_pdfs, limit) for limit in (-np.inf, np.inf)]
     found = _core.align_loosely(
         compiler, transitions, words, costs, costs, gmm.block_scorer, gmm.expand(y), background,
-        *limits, 0 * background, 1e4, 0.1, 1.0, 0.1, len(y),
+        *limits, 0 * background, 0, 1e4, 0.1, 1.0, 0.1, len(y),
     )  # fmt: skip
     assert found.cost == pytest.approx(min(from_text(0, 0), after_run(0, 0)), abs=0.01)
     assert len(found.runs) and (len(found.runs) > 1 or order == [0, 1, 2] or 1 in order)

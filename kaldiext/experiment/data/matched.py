@@ -59,11 +59,13 @@ class _PassageFinder:
         self._matcher = TextMatcher(model.lang(), model.transitions())
         self.features, self._sentences, self._rate = Features(data, system), sentences, 1 / shift
         self._transcripts = model.lang().transcripts(data)
+        self._unknown = model.lang().unknown_word()
 
     def _search(self, key: str) -> _Found:
         y, gmm, matcher = self.features[key], self._model.speech_gmm(), self._matcher
         model, starts = self._model.systems.final().model, self._sentences.get(key, [])
-        text = NumberedText.of(self._transcripts[key], self._model.compiler(), starts)
+        said = self._transcripts[key]
+        text = NumberedText.of(said, self._model.compiler(), starts, said == self._unknown)
 
         def frames(rows: slice) -> tuple[Array, BackgroundScores]:
             return y[rows], BackgroundScores(gmm.loglikes(y[rows]))

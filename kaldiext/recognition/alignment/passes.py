@@ -19,7 +19,6 @@ from kaldiext.search.matching import (
     BackgroundScores,
     NumberedText,
     TextMatcher,
-    handicap_for,
     path_loglikes,
 )
 from kaldiext.system.model import TrainedModel
@@ -135,14 +134,12 @@ class FitBackground(SpeakerPass):
         return adapted, after
 
     def apply(self, batch: SpeakerBatch) -> SpeakerBatch:
-        found, handicaps = [self._better(batch, segment) for segment in batch.segments], {}
+        found, usual = [self._better(batch, segment) for segment in batch.segments], {}
         for kind in {segment.is_unadapted for segment, _ in found}:
-            margins = [own for segment, own in found if segment.is_unadapted == kind]
-            handicaps[kind] = handicap_for(np.concatenate(margins))
+            margins = np.concatenate([own for s, own in found if s.is_unadapted == kind])
+            usual[kind] = float(margins.sum()) / max(len(margins), 1)
         segments = [
-            replace(s, background=s.background._replace(handicap=handicaps[s.is_unadapted]))
-            if s.background
-            else s
+            replace(s, background=s.background and s.background.fitted(usual[s.is_unadapted]))
             for s, _ in found
         ]
         return replace(batch, segments=segments)

@@ -50,9 +50,10 @@ class Speller:
     def number(self, text: SplitText) -> NumberedText:
         """Number the words. With newly spelled ones, the text gets a lexicon of its own."""
         tokens, model = text.tokens, self.model
+        is_unknown = np.array([not known for _, known in tokens], bool)
         if all(word in self._words.vocabulary for word, known in tokens if known):
             words = self._words.number((word for word, _ in tokens), self._unknown)
-            return NumberedText.of(words, model.compiler(), text.starts)
+            return NumberedText.of(words, model.compiler(), text.starts, is_unknown)
         numbers = {token: number for number, token in enumerate(dict.fromkeys(tokens), 1)}
         noise, pause = [self._lang.phones["spn_S"]], self._lang.phone_list("optional_silence")[0]
         paths = [
@@ -62,4 +63,4 @@ class Speller:
         fst = lexicon.LexiconBuilder(paths, lexicon.Silence(pause, 0.5)).finish()
         compiler = _core.TrainingGraphCompiler(model.tree(), model.transitions(), fst, [])
         words = np.array([numbers[token] for token in tokens], np.int32)
-        return NumberedText.of(words, compiler, text.starts)
+        return NumberedText.of(words, compiler, text.starts, is_unknown)
