@@ -8,7 +8,9 @@ namespace kx {
 namespace {
 
 constexpr int32_t kFramesToProve = 30;  // A new run needs about so many to gain on its gap.
-constexpr int32_t kLongestFixed = 80;   // Frames. Few words are longer.
+// Few words stay for so many frames in pdfs with fixed scores, and within so much of the best cost.
+constexpr int32_t kLongestFixed = 120;
+constexpr float kFixedWithin = 4;
 
 // The steps of all live paths, each of which points to the one before it.
 class PathSteps {
@@ -112,7 +114,7 @@ class LooseViterbi {
       const float best = leave_text(t);
       if (t == length(gap.background)) return best_path(t);
       lead_ = std::max(lead_, best - gaps_.back().cost);
-      if (!(best_fixed < gaps_.back().cost)) fixed_since = t;
+      if (!(best_fixed < best + kFixedWithin)) fixed_since = t;
       if (t - fixed_since == kLongestFixed) {
         std::fill(open.begin() + fixed_since, open.begin() + t, true);
         lead_ = INFINITY;

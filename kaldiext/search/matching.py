@@ -43,10 +43,8 @@ _TOLERANCE, _MOST_TOLERANCE = 4.5, 7.0
 # wrong from setting the standard.
 _LEAST_HANDICAP, _MOST_HANDICAP = 0.5, 2.5
 _PAUSE_HANDICAP = 2.0  # The least for silence in a gap, so that a breath opens none.
-_STRICT_HANDICAP, _STRICT_SHARE = (
-    1.0,
-    0.55,
-)  # A strict one is the first, less that share of a margin.
+# A strict handicap is at most this, less that share of the usual margin. It has its own caution.
+_STRICT_HANDICAP, _STRICT_SHARE, _STRICT_CAUTION = 1.0, 0.55, 1.5
 _SCORE_SCALE = 1.5  # The margin whose score is 0.73.
 
 
@@ -120,7 +118,8 @@ class BackgroundScores(NamedTuple):
         Wrong words too score higher with a model under which right ones have a high `usual` margin.
         """
         most = _STRICT_HANDICAP - _STRICT_SHARE * max(usual, 0)
-        return self if self.handicap <= most else self._replace(handicap=most, caution=1.5)
+        stricter = self._replace(handicap=most, caution=_STRICT_CAUTION)
+        return self if self.handicap <= most else stricter
 
     def fitted(self, usual: float) -> "BackgroundScores":
         """Return a copy for a speaker whose words have this `usual` margin.
