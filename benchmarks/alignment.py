@@ -92,8 +92,12 @@ def text_rows(line: str, arguments: argparse.Namespace) -> Iterator[Row]:
     files, cost = audio_in(arguments.test), aligned(arguments.test)
     lost = sum(len(row["text"].split()) for row in rows_of("out/mismatches.tsv"))
     words = sum(len(text_of(file).split()) for file in files)
-    scores = np.quantile([float(row["score"]) for row in rows_of("out/fit.tsv")], [0.01, 0.5])
-    yield "Exact text", show(cost), f"{lost} of {words} words lost; 1% and median scores {scores}"
+    low, median = np.quantile([float(row["score"]) for row in rows_of("out/fit.tsv")], [0.01, 0.5])
+    yield (
+        "Exact text",
+        show(cost),
+        f"{lost} of {words} lost; scores {low:.2f} at 1%, {median:.2f} at 50%",
+    )
     for seed in range(SEEDS):
         truth = damage(arguments.test, Path("damaged"), seed)
         cost, grids = (

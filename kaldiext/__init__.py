@@ -26,7 +26,7 @@ _MODULES = {
     "experiment.decodes.scores": ["ScoringResult"],
     "recognition.searchers": ["Aligner", "Decoder", "Hypothesis"],
     "recognition.recognizer": ["Recognizer"],
-    "recognition.results": ["Span", "Transcript"],
+    "recognition.results": ["Mismatch", "Span", "Transcript"],
     "training.loop": ["TrainingResult"],
     "features.transform": ["Transform"],
     "system.files": ["read_transform"],

@@ -23,6 +23,7 @@ from kaldiext.models.acoustic import AcousticModel as AcousticModel
 from kaldiext.models.diagonal import DiagGmm as DiagGmm
 from kaldiext.models.spam import SpamGmm as SpamGmm
 from kaldiext.recognition.recognizer import Recognizer as Recognizer
+from kaldiext.recognition.results import Mismatch as Mismatch
 from kaldiext.recognition.results import Span as Span
 from kaldiext.recognition.results import Transcript as Transcript
 from kaldiext.recognition.searchers import Aligner as Aligner

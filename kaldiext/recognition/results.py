@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from kaldiext.transcripts.recordings import Recording, Utterance
+from kaldiext.transcripts.sentences import SplitText
 
 #: The fit of a frame that has no text, and of a word that was not read. A wrong word has about it.
 MISMATCH_FIT = -10.0
@@ -74,6 +75,7 @@ class RecordingResult:
     failures: dict[Utterance, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     #: The rest come only from alignment. An utterance that fails as a whole mismatch is in these.
+    texts: dict[Utterance, SplitText] = field(default_factory=dict)
     sentences: dict[Utterance, list[Excerpt]] = field(default_factory=dict)
     mismatches: dict[Utterance, list[Mismatch]] = field(default_factory=dict)
     #: Sentence-sized stretches that match their text, with times that lie in pauses.

@@ -1,6 +1,6 @@
 """The pipeline of `align`, which divides long utterances into passages and joins them again."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, Literal
@@ -40,6 +40,7 @@ from kaldiext.search.anchors import Divider
 from kaldiext.search.matching import BackgroundScores, TextMatcher
 from kaldiext.transcripts.lexicons import plain_phone
 from kaldiext.transcripts.recordings import Recording, Utterance
+from kaldiext.transcripts.sentences import SplitText
 
 # Speakers may take turns, so a passage of so many seconds is normalised alone, on so many frames.
 _LEAST_ALONE, _CMVN_SAMPLE = 5.0, 500
@@ -97,16 +98,19 @@ class AlignmentPipeline(AudioPipeline):
             raise BadUtterance(NO_SPEECH)
         return [whole]
 
+    def _scaling(self, pieces: Sequence[Piece], most: int = 2 * _CMVN_SAMPLE) -> Scaling:
+        return super()._scaling(pieces, most)
+
     def _own_scaling(self, piece: Piece, anchored: Array | None = None) -> Scaling:
         """Return a piece's CMVN, from its `anchored` frames if those are known."""
         if anchored is not None:
             piece = Piece(piece.utterance, piece.x[anchored], piece.timing.part(anchored))
         return self._scaling([piece], _CMVN_SAMPLE)
 
-    def _divide(self, whole: Piece) -> Iterator[Piece]:
+    def _divide(self, whole: Piece, split: SplitText) -> Iterator[Piece]:
         """Divide a whole utterance into pieces, each with its own words."""
         model, (utterance, x, timing, *_) = self._model, whole
-        text = self._speller.number(self._speller.split(utterance.text))
+        text = self._speller.number(split)
         if not len(text):
             raise BadUtterance("its transcript has no words")
         if self._options.exact and len(text) > len(x):
@@ -132,8 +136,9 @@ class AlignmentPipeline(AudioPipeline):
     def _passages(self, result: RecordingResult, wholes: Iterable[Piece]) -> Iterator[Piece]:
         """Yield the utterances' pieces, and note in `result` those that cannot be divided."""
         for whole in wholes:
+            result.texts[whole.utterance] = text = self._speller.split(whole.utterance.text)
             try:
-                yield from self._divide(whole)
+                yield from self._divide(whole, text)
             except BadUtterance as error:
                 result.failures[whole.utterance] = str(error)
 
@@ -158,7 +163,7 @@ class AlignmentPipeline(AudioPipeline):
         if failure := next((segment.failure for segment in own if segment.failure), ""):
             result.failures[utterance] = failure
             return
-        text, extent = self._speller.split(utterance.text), result.extent(utterance)
+        text, extent = result.texts[utterance], result.extent(utterance)
         columns = zip(*(segment.phones for segment in own if segment.phones), strict=True)
         aligned = AlignedText(text, TimedPhones(*map(np.concatenate, columns)), extent)
         if aligned.is_of_another_recording():

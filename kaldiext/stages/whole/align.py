@@ -103,12 +103,11 @@ def _publish(space: Workspace, staged: Path, found: RecordingSet) -> None:
     list_set_aside(found.set_aside, space.folder / "set_aside.txt")
 
 
-def _summarise(totals: _Totals, target: Path) -> None:
+def _summarise(totals: _Totals, target: Path, exact: bool) -> None:
     if totals.kinds:
-        log.warning(
-            f"{target / 'mismatches.tsv'} lists where the text and the audio differ: "
-            f"{totals.kinds}. If the text is right, --exact places every word"
-        )
+        listing = f"{target / 'mismatches.tsv'} lists where the text and the audio differ"
+        hint = "" if exact else ". If the text is right, --exact places every word"
+        log.warning(f"{listing}: {totals.kinds}{hint}")
     log.info(f"Aligned {totals.utterances} utterance{'s' * (totals.utterances != 1)} into {target}")
     if (placed := [row for row in totals.sentences if row.start is not None])[1:]:
         log.info("These sentences match worst. A score is from 0 to 1, and under 0.5 is doubtful:")
@@ -164,5 +163,5 @@ def align(model: Name, corpus: Name, out_dir: Name, options: AlignOptions | None
         log.warning(
             f"{describe_missing(missing, target / 'missing_words.txt')}. They are aligned as noise"
         )
-    _summarise(totals, target)
+    _summarise(totals, target, options.exact)
     return target
