@@ -100,10 +100,8 @@ def text_rows(line: str, arguments: argparse.Namespace) -> Iterator[Row]:
     )
     for seed in range(SEEDS):
         truth = damage(arguments.test, Path("damaged"), seed)
-        cost, grids = (
-            aligned(Path("damaged")),
-            {Path(f"out/{k}/{k}.TextGrid"): truth[k] for k in truth},
-        )
+        cost = aligned(Path("damaged"))
+        grids = {Path(f"out/{name}/{name}.TextGrid"): lines for name, lines in truth.items()}
         yield f"Damaged, seed {seed}", show(cost), shares(grids)
     shutil.rmtree("wrong", ignore_errors=True)
     shutil.copytree(arguments.test, "wrong", copy_function=shutil.copyfile)

@@ -16,12 +16,7 @@ import numpy as np
 from kaldiext.base import Array, Ints
 from kaldiext.models.acoustic import AcousticModel
 from kaldiext.runtime.parallel import check_cancelled
-from kaldiext.search.matching import (
-    BackgroundScores,
-    NumberedText,
-    TextMatcher,
-    path_loglikes,
-)
+from kaldiext.search.matching import BackgroundScores, NumberedText, TextMatcher, path_loglikes
 
 WINDOW = 30.0  #: Seconds that are searched at once, and the usual limit of a passage.
 _NEAR = 240  # Words that a window is matched against.
@@ -147,7 +142,7 @@ class Divider:
         costs[:-1][(places % step * ~text.breaks)[:-1] != 0] = np.inf
         ids, runs, _ = self._matcher.match_quickly(text, self._model, y, background, costs)
         counted = self._matcher.is_phone[ids]
-        margins = np.where(counted, path_loglikes(self._model, y, ids) - background.best, 0)
+        margins = np.where(counted, background.margins(path_loglikes(self._model, y, ids)), 0)
         counts, totals = (np.append(0, np.cumsum(each)).tolist() for each in (counted, margins))
         anchors, frames_in_all, total = [], 0, 0.0
         for run in runs:

@@ -24,7 +24,8 @@ from kaldiext.search.aligning import (
 )
 from kaldiext.system.lang import Lang
 
-_SEARCH, _QUICK_BEAM = usual_scales(20.0), 10.0
+_SEARCH, _QUICK_BEAM, _WIDE_BEAM = usual_scales(20.0), 10.0, 60.0
+_MOST_MOVE = 25  # Frames, by which an unknown word's own model may move a known word.
 # The cost of each end of a gap, between sentences and within one, after the acoustic scale.
 _EDGE_COST, _INNER_COST = 3.0, 6.0
 # An unknown word has its transitions' costs and nothing to gain, so a gap would often be cheaper.
@@ -36,15 +37,15 @@ _FLOOR = -12.0  # The least that a frame can score against a gap, so that a clic
 # of silence that has been trained on some speech would otherwise let any text be spread over it.
 _SURE_SPEECH, _PAUSE_CEILING = 1.0, -1.5
 _PAUSE_LEAD = 1.0  # On other frames, the most that a pause can score against a gap.
-_REWIND = 50  # Frames. A gap may start so long before it is the best path.
-# A gap's frames score from this much to this much under a speaker's usual margin.
-_TOLERANCE, _MOST_TOLERANCE = 4.5, 7.0
+_REWIND = 120  # Frames. A gap may start so long before it is the best path.
+_TOLERANCE = 4.5  # A gap's frames score this much under a speaker's usual margin.
 # The handicap's limits keep a good fit from making it too strict, and a transcript that is all
 # wrong from setting the standard.
 _LEAST_HANDICAP, _MOST_HANDICAP = 0.5, 2.5
 _PAUSE_HANDICAP = 2.0  # The least for silence in a gap, so that a breath opens none.
 # A strict handicap is at most this, less that share of the usual margin. It has its own caution.
 _STRICT_HANDICAP, _STRICT_SHARE, _STRICT_CAUTION = 1.0, 0.55, 1.5
+_MOST_MARGIN = 25.0  # Of one frame.
 _SCORE_SCALE = 1.5  # The margin whose score is 0.73.
 
 
@@ -109,6 +110,10 @@ class BackgroundScores(NamedTuple):
     def is_speech(self) -> Array:
         return self.scores[:, 1] > self.scores[:, 0]
 
+    def margins(self, loglikes: Array) -> Array:
+        """Return the margins of frames with these log-likelihoods, limited so that none decides."""
+        return np.clip(loglikes - self.best, _FLOOR, _MOST_MARGIN)
+
     def part(self, rows: slice) -> "BackgroundScores":
         return self._replace(scores=self.scores[rows])
 
@@ -125,13 +130,9 @@ class BackgroundScores(NamedTuple):
         """Return a copy for a speaker whose words have this `usual` margin.
 
         Gaps cost more if it is low, because the model then hears too little to overrule the text.
-        They also cost more if it is very high, because margins then vary more by chance.
         """
         handicap = min(max(_TOLERANCE - usual, _LEAST_HANDICAP), _MOST_HANDICAP)
-        excess = max(usual + handicap - _MOST_TOLERANCE, 0)
-        return self._replace(
-            handicap=handicap - excess, caution=1 + handicap - _LEAST_HANDICAP + excess / 2
-        )
+        return self._replace(handicap=handicap, caution=1 + handicap - _LEAST_HANDICAP)
 
     def in_gap(self) -> Array:
         """Return each frame's score in a gap."""
@@ -169,14 +170,14 @@ class TextMatcher:
 
     def _search(
         self, text: NumberedText, model: AcousticModel, y: Array, background: BackgroundScores,
-        costs: tuple[Array, Array], quick: bool = False,
+        costs: tuple[Array, Array], beam: float,
     ) -> _core.LoosePath:  # fmt: skip
         """Return the best path, given the costs of leaving the text and of entering it."""
         if not len(text):
             return _core.LoosePath(np.zeros(len(y), np.int32), np.zeros((0, 4), np.int32), 0.0)
         (gmm := model.gmm).check_dim(y)
         pauses = np.where(np.diff(background.scores)[:, 0] > _SURE_SPEECH, _PAUSE_CEILING, np.inf)
-        beam, rewind = (_QUICK_BEAM, 0) if quick else (_SEARCH.beam, _REWIND)
+        rewind = _REWIND if beam > _QUICK_BEAM else 0
         found = _core.align_loosely(
             text.compiler, model.transitions, text.words, *costs, gmm.block_scorer, gmm.expand(y),
             background.in_gap(), self._floors, self._ceilings, pauses, _PAUSE_LEAD, beam,
@@ -196,7 +197,7 @@ class TextMatcher:
         """
         background = background.strict() if text.is_doubtful else background
         costs = text.gap_costs(background)
-        return self._search(text, model, y, background, (costs, costs + extra_costs), quick=True)
+        return self._search(text, model, y, background, (costs, costs + extra_costs), _QUICK_BEAM)
 
     def match(
         self, text: NumberedText, model: AcousticModel, y: Array, background: BackgroundScores
@@ -204,14 +205,31 @@ class TextMatcher:
         """Return the best path: each frame's transition-id or 0 in a gap, and the runs of words."""
         background = background.strict() if text.is_doubtful else background
         costs = text.gap_costs(background)
-        found = self._search(text, model, y, background, (costs, costs))
-        # Once the runs are known, unknown words get their own model, which spares their neighbours.
+        found = self._search(text, model, y, background, (costs, costs), _SEARCH.beam)
+        # Known words may fit an unknown word's sound for a while, and so push the right path out.
+        is_whole = found.runs[:, :2].tolist() == [[0, len(text)]] and found.ids.all()
+        if text.unknowns.any() and not (is_whole or text.is_doubtful):
+            found = self._search(text, model, y, background, (costs, costs), _WIDE_BEAM)
         for first, last, start, end in found.runs.tolist():
-            if self._is_noise[found.ids[rows := slice(start, end)]].any():
-                graph = search_graph(text.compiler, text.words[first:last], model.transitions)
-                with suppress(BadUtterance):
-                    found.ids[rows] = align_in(graph, model, y[rows], _SEARCH).ids
+            if self._is_noise[ids := found.ids[start:end]].any():
+                ids[:] = self._with_noise_model(text.part(first, last), model, y[start:end], ids)
         return found
+
+    def _with_noise_model(
+        self, run: NumberedText, model: AcousticModel, y: Array, ids: Ints
+    ) -> Ints:
+        """Align a run again, with its unknown words' own model, which spares their neighbours.
+
+        That model may be untrained, so the old path stands if the new one is far from it.
+        """
+        with suppress(BadUtterance):
+            graph = search_graph(run.compiler, run.words, model.transitions)
+            new = align_in(graph, model, y, _SEARCH).ids
+            whole = np.array([[0, len(run), 0, len(y)]])
+            before, after = (self.word_times(run, each, whole)[:, 1:] for each in (ids, new))
+            if (abs(after - before)[self.is_phone[ids[before[:, 0]]]] <= _MOST_MOVE).all():
+                return new
+        return ids
 
     def word_times(self, text: NumberedText, ids: Ints, runs: Ints) -> Ints:
         """Return a row for each word on a path: its number, its first frame and its end."""

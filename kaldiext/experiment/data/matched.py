@@ -15,15 +15,11 @@ from kaldiext.experiment.loading import Experiment
 from kaldiext.features.pipeline import Features
 from kaldiext.runtime.parallel import stream
 from kaldiext.search.anchors import WINDOW, Divider, Passage, between_cuts, cuts_at_pauses
-from kaldiext.search.matching import (
-    BackgroundScores,
-    NumberedText,
-    TextMatcher,
-    path_loglikes,
-)
+from kaldiext.search.matching import BackgroundScores, NumberedText, TextMatcher, path_loglikes
 
 LONGEST = 2 * WINDOW  #: Seconds. A longer utterance is cut into pieces of up to half of that.
 _LEAST_UNTRANSCRIBED = 0.5  # Seconds of speech in a gap that count as a mismatch.
+_LEAST_IN_SHORT = 2.0  # The same in all, for a short utterance whose words were all found.
 _MARGIN = 0.25  # Seconds of a pause that stay beside a piece's first and last words.
 # Beside a mismatch, a run of fewer words or with a lower margin may have been found by chance.
 _LEAST_WORDS, _LEAST_MARGIN = 4, -1.0
@@ -47,6 +43,12 @@ class Matches:
     reasons: dict[str, str] = field(default_factory=dict)  #: For the utterances that are left out.
     #: By key, the stretches that are left out.
     mismatches: dict[str, list[LeftOut]] = field(default_factory=dict)
+
+
+def _room(speech: Array, most: int) -> int:
+    """Return how many frames to take: up to `most`, or half of the way to the next speech."""
+    heard = np.flatnonzero(speech[: 2 * most])
+    return int(heard[0]) // 2 if len(heard) else min(most, len(speech))
 
 
 class _PassageFinder:
@@ -78,7 +80,7 @@ class _PassageFinder:
             ids, runs, _ = matcher.match(words, model, own, background)
             times = matcher.word_times(words, ids, runs)
             times[:, 1:] += rows.start
-            margins = path_loglikes(model, own, ids) - background.best
+            margins = background.margins(path_loglikes(model, own, ids))
             margins[~matcher.is_phone[ids]] = np.nan
             parts.append((times, margins, (ids == 0) & background.is_speech))
         return _Found(*map(np.concatenate, zip(*parts, strict=True)))
@@ -100,17 +102,16 @@ class _PassageFinder:
         found, words = self._search(key), len(self._transcripts[key])
         size, reach, passages = len(found.margins), round(_MARGIN * self._rate), list[Passage]()
         speech = found.untranscribed | ~np.isnan(found.margins)
+        is_clean = found.untranscribed.sum() < _LEAST_IN_SHORT * self._rate
+        if len(found.times) == words and size <= LONGEST * self._rate and is_clean:
+            return [Passage(0, words, 0, size)], words, speech
         for run in self._runs(found, words):
             (word, start, _), (last, _, end) = run[0].tolist(), run[-1].tolist()
-            before, after = np.flatnonzero(speech[:start]), np.flatnonzero(speech[end:])
-            if len(run) == words and len(before) + len(after) < _LEAST_UNTRANSCRIBED * self._rate:
-                start, end = 0, size
-            else:
-                start -= min(reach, (start - 1 - before[-1]) // 2 if len(before) else start)
-                end += min(reach, after[0] // 2 if len(after) else size - end)
+            start -= _room(speech[:start][::-1], reach)
+            end += _room(speech[end:], reach)
             most = round(self._rate * (WINDOW if end - start > LONGEST * self._rate else LONGEST))
             cuts = cuts_at_pauses(run, start, end, most)
-            passages += between_cuts([(word, int(start)), *cuts, (last + 1, int(end))])
+            passages += between_cuts([(word, start), *cuts, (last + 1, end)])
         return passages, words, speech
 
 

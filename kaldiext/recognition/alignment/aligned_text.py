@@ -127,14 +127,12 @@ class AlignedText:
         if 2 * len(self.numbers) >= len(self._text.tokens):
             return False
         untranscribed = np.diff(self._phones.times[self._phones.ids < 0]).sum()
-        return not any(
-            self._score(first, last) >= _SURE_SCORE
-            and (
-                last - first >= _SURE_WORDS
-                or self._ends[last - 1] - self._starts[first] > untranscribed
-            )
-            for first, last in self._runs()
-        )
+        for first, last in self._runs():
+            seconds = self._ends[last - 1] - self._starts[first]
+            is_long = last - first >= _SURE_WORDS or seconds > untranscribed
+            if is_long and self._score(first, last) >= _SURE_SCORE:
+                return False
+        return True
 
     def unmatched(self) -> "AlignedText":
         """Return a copy in which no word was found, and all the sound has no text."""
@@ -157,11 +155,10 @@ class AlignedText:
             if b - a == 1 or self._ends[b - 1] - self._starts[a] <= LONGEST_CLIP - 2 * _PADDING:
                 yield a
                 continue
-            # A cut near an end would leave a scrap.
-            share = np.linspace(0, 1, b - a + 1)[1:-1]
-            worth = (
-                pauses[a + 1 - first : b - first] + 0.01 * (1 + starts[a + 1 : b])
-            ) * np.minimum(share * (1 - share), 0.16)
+            # A cut within a fifth of an end is worth less, because it would leave a scrap.
+            share, worth = np.linspace(0, 1, b - a + 1)[1:-1], pauses[a + 1 - first : b - first]
+            worth = worth + 0.01 * (1 + starts[a + 1 : b])
+            worth *= np.minimum(share, 1 - share).clip(max=0.2)
             waiting += [(cut := a + 1 + int(worth.argmax()), b), (a, cut)]
 
     def _padded(self, first: int, last: int) -> tuple[float, float]:
@@ -173,9 +170,8 @@ class AlignedText:
             earliest = (before.end + start) / 2
         if (after := self._before.get(last)) and after.kind in ("different", "untranscribed"):
             latest = (end + after.start) / 2
-        return round(max(start - _PADDING, float(earliest)), 3), round(
-            min(end + _PADDING, float(latest)), 3
-        )
+        start, end = max(start - _PADDING, float(earliest)), min(end + _PADDING, float(latest))
+        return round(start, 3), round(end, 3)
 
     def clips(self) -> list[Excerpt]:
         """Return sentence-sized stretches that hold no mismatch.

@@ -15,12 +15,7 @@ from kaldiext.recognition.passes import SegmentPass, SpeakerPass, has_fmllr
 from kaldiext.recognition.results import MISMATCH_FIT
 from kaldiext.search.aligning import align_in, best_loglikes, search_graph, usual_scales
 from kaldiext.search.boundaries import OTHER, PAUSE, PhoneChain, refine_boundaries
-from kaldiext.search.matching import (
-    BackgroundScores,
-    NumberedText,
-    TextMatcher,
-    path_loglikes,
-)
+from kaldiext.search.matching import BackgroundScores, NumberedText, TextMatcher, path_loglikes
 from kaldiext.system.model import TrainedModel
 from kaldiext.system.system import System
 from kaldiext.transcripts.lexicons import plain_phone
@@ -30,6 +25,7 @@ _MOST_FOR_WIDEST = 12_000  # Frames. The widest beam takes the square of their n
 _UNDER_BEST = 7.0  # How far a GMM of all speech usually scores under a frame's best pdf.
 # That GMM is for unadapted features. An adapted model is sharper, and gains this much on it.
 _ADAPTED_RISE = 1.2
+_LEAST_TO_ADAPT = -4.0  # The margin of a word that fMLLR may learn from.
 _MOST_HARM = 1.0  # To a segment's mean margin, that its speaker's transform may do.
 # A long segment's fit takes every so many frames, because it needs the score of every pdf.
 _FIT_STEP, _LEAST_FIT_FRAMES = 5, 100
@@ -68,6 +64,18 @@ class MatchText(SegmentPass):
     speech_gmm: DiagGmm | None
     exact: bool
 
+    def _first_path(
+        self, text: NumberedText, model: AcousticModel, y: Array, background: BackgroundScores
+    ) -> Ints:
+        """Return a quick path to adapt to, with gaps in place of the words that fit very badly."""
+        ids, runs, _ = self.matcher.match_quickly(text, model, y, background)
+        margins = background.margins(path_loglikes(model, y, ids)) - _LEAST_TO_ADAPT
+        totals = np.append(0, np.cumsum(margins))
+        times = self.matcher.word_times(text, ids, runs)[:, 1:]
+        for first, last in times[totals[times[:, 1]] < totals[times[:, 0]]].tolist():
+            ids[first:last] = 0
+        return ids
+
     def _whole_path(self, text: NumberedText, model: AcousticModel, y: Array) -> Ints | None:
         """Return a path through all the words, if a beam finds one."""
         for options in _BEAMS if len(y) <= _MOST_FOR_WIDEST else _BEAMS[:-1]:
@@ -81,10 +89,10 @@ class MatchText(SegmentPass):
         text, system, y = segment.text, batch.system, batch.features(segment)
         assert text is not None and segment.timing
         background = segment.background or background_of(self.speech_gmm, system, segment.read(), y)
-        if not self.exact:
-            # The first search is only for adapting, so it may be the quicker kind.
-            search = self.matcher.match if segment.background else self.matcher.match_quickly
-            ids, runs, _ = search(text, system.model, y, background)
+        if not (self.exact or segment.background):
+            ids, runs = self._first_path(text, system.model, y, background), None
+        elif not self.exact:
+            ids, runs, _ = self.matcher.match(text, system.model, y, background)
         elif (whole := self._whole_path(text, system.model, y)) is not None:
             ids, runs = whole, np.array([[0, len(text), 0, len(y)]], np.int32)
         elif segment.alignment is not None:  # The first search's path stands.
@@ -109,15 +117,11 @@ class FitBackground(SpeakerPass):
     speech_gmm: DiagGmm | None
 
     def _margins(self, segment: Segment) -> Array:
-        ids, system, y, background = (
-            segment.alignment,
-            segment.system,
-            segment.y,
-            segment.background,
-        )
+        ids, y, system = segment.alignment, segment.y, segment.system
+        background = segment.background
         if ids is None or y is None or not (system and background):
             return np.zeros(0)
-        return (path_loglikes(system.model, y, ids) - background.best)[self.matcher.is_phone[ids]]
+        return background.margins(path_loglikes(system.model, y, ids))[self.matcher.is_phone[ids]]
 
     def _better(self, batch: SpeakerBatch, segment: Segment) -> tuple[Segment, Array]:
         """Return the segment, adapted unless that fits worse, and its phones' frames' margins."""
@@ -169,12 +173,8 @@ class ScorePhones(SegmentPass):
         return phones, words, (starts & (words >= 0)) | (np.diff(phones, prepend=-2) != 0)
 
     def apply(self, batch: SpeakerBatch, segment: Segment) -> Segment:
-        ids, timing, background, y = (
-            segment.alignment,
-            segment.timing,
-            segment.background,
-            segment.y,
-        )
+        ids, y = segment.alignment, segment.y
+        timing, background = segment.timing, segment.background
         assert ids is not None and y is not None and timing and background and segment.system
         loud = np.ones(len(ids), bool) if timing.loud is None else timing.loud
         phones, words, starts = self._divide(segment, loud & background.is_speech)
@@ -186,10 +186,8 @@ class ScorePhones(SegmentPass):
         sampled = loglikes[rows[::step]] - best_loglikes(model.gmm, y[rows[::step]])
         fits[rows] = np.repeat(sampled, step)[: len(rows)]
         fits[phones < 0], counted = MISMATCH_FIT, counted | (phones < 0)
-        margins = np.where(self.matcher.is_phone[ids], loglikes - background.best, 0)
-        sums = (
-            np.add.reduceat(each, firsts, dtype=np.float32) for each in (counted, fits, margins)
-        )
+        margins = np.where(self.matcher.is_phone[ids], background.margins(loglikes), 0)
+        sums = np.add.reduceat([counted, fits, margins], firsts, axis=1).astype(np.float32)
         times = timing.spans(np.append(firsts, len(ids)))
         return replace(segment, phones=TimedPhones(phones[firsts], words[firsts], times, *sums))
 

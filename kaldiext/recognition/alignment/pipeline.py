@@ -26,12 +26,7 @@ from kaldiext.recognition.alignment.passes import (
     background_of,
 )
 from kaldiext.recognition.alignment.speller import Speller
-from kaldiext.recognition.audio import (
-    AudioPipeline,
-    LoadedRecording,
-    Piece,
-    speech_gmm_fault,
-)
+from kaldiext.recognition.audio import AudioPipeline, LoadedRecording, Piece, speech_gmm_fault
 from kaldiext.recognition.batch import Segment, TimedPhones, Timing
 from kaldiext.recognition.passes import has_enough_speech
 from kaldiext.recognition.results import RecordingResult, Span, Transcript

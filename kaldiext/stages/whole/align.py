@@ -76,9 +76,8 @@ def _stage_results(
         ctms = {level: formats.Ctm(spool, level, digits=3) for level in ("words", "phones")}
         for result in results:
             if result.transcripts:
-                (grid := _grid_in(staged, result.recording)).parent.mkdir(
-                    parents=True, exist_ok=True
-                )
+                grid = _grid_in(staged, result.recording)
+                grid.parent.mkdir(parents=True, exist_ok=True)
                 _core.write_pieces(grid, map(formats.as_bytes, formats.textgrid_pieces(result)))
             for add in (totals.add, *(ctm.add for ctm in ctms.values()), *others):
                 add(result)
@@ -125,10 +124,8 @@ def align(model: Name, corpus: Name, out_dir: Name, options: AlignOptions | None
     differs, and fit.tsv scores the sentences, the worst first.
     """
     options, source, target = options or AlignOptions(), Path(corpus), Path(out_dir)
-    speller, clips = (
-        Speller(load_model(Path(model), options)),
-        [Path(options.clips)] * bool(options.clips),
-    )
+    speller = Speller(load_model(Path(model), options))
+    clips = [Path(options.clips)] if options.clips else []
     folders = [Path(model), *([source] if source.is_dir() else [])]
     for output in (target, *clips):
         outputs.check_apart(output, folders)
@@ -147,7 +144,7 @@ def align(model: Name, corpus: Name, out_dir: Name, options: AlignOptions | None
         for folder in clips:
             folder.mkdir(parents=True, exist_ok=True)
         cutters = [ClipWriter(space.staging(), options.min_score) for _ in clips]
-        reports = [AlignmentReport()] * options.report
+        reports = [AlignmentReport()] if options.report else []
         results = process_recordings(found, pipeline, "align")
         others = [each.add for each in cutters] + [each.add for each in reports]
         totals = _stage_results(results, staged := space.staging(), others)
