@@ -181,4 +181,8 @@ def find_activity(bands: Array, white: Array, rate: float) -> Activity | None:
     pauses = runs_of(sounds).ravel()[1:-1].reshape(-1, 2)
     for first, last in pauses[pauses[:, 1] - pauses[:, 0] >= LONG_PAUSE * rate].tolist():
         kept[first + margin : last - margin] = False
+        # A model may never have heard digital silence, so that goes too if some pause is left.
+        near = slice(max(first - margin, 0), last + margin)
+        if (kept[near] & ~loud[near] & (power[near] > 0)).sum() >= 2 * click:
+            kept[first:last] &= power[first:last] > 0
     return Activity(local, loud, sounds, kept)
