@@ -37,6 +37,7 @@ class Activity(NamedTuple):
     loud: Array  #: True where there is surely speech.
     moving: Array  #: True where there is a sound that is not steady.
     kept: Array  #: False in long pauses and in the silence at each end, apart from the margins.
+    held: Array  #: True where a loud sound is steady, as a vowel that is held is.
 
 
 def _part_levels(bands: Array, floor: Array | float) -> Array:
@@ -185,4 +186,4 @@ def find_activity(bands: Array, white: Array, rate: float) -> Activity | None:
         near = slice(max(first - margin, 0), last + margin)
         if (kept[near] & ~loud[near] & (power[near] > 0)).sum() >= 2 * click:
             kept[first:last] &= power[first:last] > 0
-    return Activity(local, loud, sounds, kept)
+    return Activity(local, loud, sounds, kept, loud & steady)

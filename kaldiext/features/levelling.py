@@ -49,8 +49,9 @@ class Speech(NamedTuple):
 
     x: Array
     frames: Ints  #: The frames' indices in the spectrogram.
-    loud: Array  #: True where there is surely speech. See Activity, for `moving` too.
+    loud: Array  #: True where there is surely speech. See Activity, for the next two too.
     moving: Array
+    held: Array
 
 
 def sounding_samples(wave: Array) -> range:
@@ -148,7 +149,8 @@ class SpeechExtractor:
             x = self._levelled(powers, frames, activity.level)
         else:
             check_values(x := spectrogram.features[sounding.start : sounding.stop][frames])
-        return Speech(x, frames + sounding.start, activity.loud[frames], activity.moving[frames])
+        marks = activity.loud[frames], activity.moving[frames], activity.held[frames]
+        return Speech(x, frames + sounding.start, *marks)
 
     def _levelled(self, powers: Array, frames: Ints, levels: Array) -> Array:
         """Return the spectral features of some frames, after their gains and the dither."""

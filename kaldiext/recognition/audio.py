@@ -152,8 +152,8 @@ class AudioPipeline:
                 continue
             if not found and not utterance.times:
                 result.warnings.append(f"{result.recording.name(utterance)}: {NO_SPEECH}")
-            for x, frames, loud, _ in found:
-                yield Piece(utterance, x, Timing(frames, shift, offset + front_end.lag, loud))
+            for x, frames, loud, _, held in found:
+                yield Piece(utterance, x, Timing(frames, shift, offset + front_end.lag, loud, held))
 
     def _scaling(self, pieces: Sequence[Piece], most: int = MOST_SAMPLED) -> Scaling:
         """Return one speaker's CMVN. Stored features, which have no audio, get their plain mean."""

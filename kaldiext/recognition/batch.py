@@ -27,6 +27,7 @@ class Timing:
     shift: float  #: The seconds from one frame to the next.
     offset: float = 0.0  #: The time of the recording's first frame.
     loud: Array | None = None  #: Which rows are surely speech, if they come from audio.
+    held: Array | None = None  #: Which of those are steady, as a vowel that is held is.
 
     def times(self, first: float, last: float) -> tuple[float, float]:
         """Return the times in the recording of the rows from `first` to before `last`."""
@@ -43,8 +44,8 @@ class Timing:
 
     def part(self, rows: slice | Array) -> "Timing":
         """Return the timing of some of its rows."""
-        loud = None if self.loud is None else self.loud[rows]
-        return replace(self, frames=self.frames[rows], loud=loud)
+        loud, held = (None if marks is None else marks[rows] for marks in (self.loud, self.held))
+        return replace(self, frames=self.frames[rows], loud=loud, held=held)
 
 
 class TimedPhones(NamedTuple):

@@ -169,11 +169,13 @@ class TestTheThreeCommands:
         shutil.copy("u0-0.wav", "talk.wav")
         for text in ("so so", "me am ash"):
             Path("talk.txt").write_text(text)
-            cli("align", "../../model", "talk.wav", ".")
+            cli("align", "--exact", "../../model", "talk.wav", ".")
             assert Path("words.ctm").read_text().split()[4::6] == text.upper().split()
         Path(".kaldiext-written").unlink()  # As in a folder of an earlier release.
         Path("talk.txt").write_text("see moss")
-        assert "not the .TextGrid" in cli("align", "../../model", "talk.wav", "out").stderr
+        assert (
+            "not the .TextGrid" in cli("align", "--exact", "../../model", "talk.wav", "out").stderr
+        )
         assert Path("out/words.ctm").read_text().split()[4::6] == ["SEE", "MOSS"]
         Path("talk.txt").unlink()
         assert "also an input" in refused("align", "../../model", "talk.wav", ".")

@@ -78,9 +78,8 @@ def test_each_genders_model_is_used(recipe):
             float(re.findall(r"%WER (\S+)", cli("decode_fmllr", *line).stdout)[-1]),
             kaldiext.count_errors(as_heard(Path("data/test/text").read_text()), heard).wer,
         ]
-        fits[gender] = float(
-            re.search(r"median fit is (\S+),", cli("align", folder, "data/test", gender).stdout)[1]
-        )
+        cli("align", "--exact", folder, "data/test", gender)
+        fits[gender] = np.median(np.loadtxt(f"{gender}/fit.tsv", skiprows=1, usecols=0))
     assert max(wers["m"]) < 15 and min(wers["f"]) > 40 and fits["f"] < fits["m"] - 3
 
 

@@ -92,7 +92,7 @@ def test_a_long_recording_is_cut_where_its_words_are(short_recipe):
         assert texts[key] == said and end - start <= 30
 
 
-def test_long_damaged_recordings_alone_train_on_what_matches(short_recipe):
+def test_long_damaged_recordings_alone_train_on_what_matches():
     plan = "t" + "." * 11 + "u" + "." * 8 + "t" + "." * 5 + "s" + "." * 6
     books = {
         f"s{n}": speech.Book(plan, scale, n).write(f"books/s{n}.wav")

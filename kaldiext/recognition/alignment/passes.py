@@ -165,6 +165,14 @@ class ScorePhones(SegmentPass):
         for first, last in runs[:, 2:].tolist():
             starts[first + _core.phone_times(transitions, ids[first:last])[:, 1]] = True
         phones = np.where(words >= 0, transitions.phones[ids], 0)
+        # A phone that is held for long may fit its model badly, and yet it is no other sound.
+        held = (ids == 0) & (False if segment.timing.held is None else segment.timing.held)
+        for first, last in runs_of(held).tolist():
+            if first and words[first - 1] >= 0:
+                phones[first:last], words[first:last] = phones[first - 1], words[first - 1]
+            elif last < len(ids) and words[last] >= 0:
+                phones[first:last], words[first:last] = phones[last], words[last]
+                starts[first], starts[last] = True, False
         for first, last in runs_of(words < 0).tolist():
             heard = first + np.flatnonzero(speech[first:last])
             least = _LEAST_IN_PAUSE if ids[first:last].all() else _LEAST_IN_GAP
