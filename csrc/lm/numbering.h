@@ -18,18 +18,24 @@ class NumberTable {
     if (2 * size_t(size_) >= slots_.size()) {
       slots_.assign(2 * slots_.size(), -1);
       --shift_;
-      for (int32_t i = 0; i < size_; ++i) slot(hash_of(i), [](int32_t) { return false; }) = i;
+      for (int32_t i = 0; i < size_; ++i)
+        slots_[slot(hash_of(i), [](int32_t) { return false; })] = i;
     }
-    int32_t& found = slot(hash, is_key);
+    int32_t& found = slots_[slot(hash, is_key)];
     return found >= 0 ? found : found = size_++;
+  }
+  // The number for which is_key() holds, or else -1.
+  template <class IsKey>
+  int32_t find(uint64_t hash, IsKey is_key) const {
+    return slots_[slot(hash, is_key)];
   }
 
  private:
   template <class IsKey>
-  int32_t& slot(uint64_t hash, IsKey is_key) {
+  size_t slot(uint64_t hash, IsKey is_key) const {
     size_t place = hash * 0x9e3779b97f4a7c15 >> shift_;
     while (slots_[place] >= 0 && !is_key(slots_[place])) place = (place + 1) & (slots_.size() - 1);
-    return slots_[place];
+    return place;
   }
 
   Buffer<int32_t> slots_ = Buffer<int32_t>(16, -1);
@@ -65,6 +71,11 @@ class PairTable {
         [&](int32_t i) { return hash(pairs[i]); });
     if (found == length(pairs)) pairs.push_back(pair);
     return found;
+  }
+  // -1 if the pair has no number.
+  int32_t find(int32_t first, int32_t second) const {
+    const Pair pair{first, second};
+    return table_.find(hash(pair), [&](int32_t i) { return pairs[i] == pair; });
   }
 
   std::vector<Pair> pairs;

@@ -8,6 +8,10 @@
 #include <malloc.h>
 #endif
 
+namespace kx::python {
+void bind_transcripts(py::module_& module);
+}
+
 namespace {
 
 PyObject *error_type = nullptr, *bad_utterance_type = nullptr, *own_format_type = nullptr,
@@ -90,4 +94,5 @@ PYBIND11_MODULE(_core, module) {
   python::bind_language_models(module);
   python::bind_tables(module);
   python::bind_features(module);
+  python::bind_transcripts(module);
 }

@@ -1,0 +1,148 @@
+"""Guessing words' pronunciations with a joint-sequence model that is learnt from a lexicon.
+
+A graphone is a letter with the phones that it stands for. Expectation-maximisation finds the
+graphones, each entry is aligned as a sequence of them, and two Kneser-Ney n-gram models of those
+sequences, one for each direction, score a new word's readings. csrc/transcripts has the details.
+"""
+
+import heapq
+import zlib
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from functools import partial
+from itertools import chain, count, islice
+
+import numpy as np
+
+from kaldiext import _core
+from kaldiext.base import Ints, KaldiError, offsets_of
+from kaldiext.runtime.parallel import blocks, each
+from kaldiext.transcripts.alphabet import spell, spell_all
+from kaldiext.transcripts.orthography import fold
+
+MOST_LETTERS = _core.MOST_LETTERS  #: A longer word is neither learnt from nor pronounced.
+MOST_ENTRIES = 500_000  #: A larger lexicon is sampled.
+LEAST_PROBABILITY = 0.02  #: Of a guess, relative to the word's best.
+
+_MOST_PHONES = 8  # For one letter.
+_EXTRA = 0
+_W0, _W2 = 0.3, 0.3
+_ITERATIONS = 8
+_LEAST_SHARE = 1e-4  # Of a letter's occurrences, for a graphone to be kept.
+_SAMPLE, _LEAST_SAMPLE = 60_000, 30  # Occurrences for EM: of all the letters, and of each.
+_ORDER = 8
+_D = (0.8, 0.8, 0.5, 5)
+_PATHS, _BEAM = 32, 4.0
+_BATCH = 20_000  # Words that share n-gram models.
+
+_Pair = tuple[str, Sequence[str]]
+_Guesses = list[tuple[tuple[str, ...], float]]
+
+
+def _discounts(order: int) -> np.ndarray:
+    d = _D[0] if order <= 3 else _D[1]
+    return d * np.arange(_D[3] + 1) ** _D[2]
+
+
+def _at_most(lexicon: Iterable[_Pair], size: int) -> list[_Pair]:
+    """Return the entries, or a sample of `size` that does not depend on their order."""
+
+    def rank(entry: _Pair) -> tuple[int, str, tuple[str, ...]]:
+        word = fold(entry[0])
+        return zlib.crc32(word.encode("utf-8", "surrogatepass")), word, tuple(entry[1])
+
+    rest = iter(lexicon)
+    first = list(islice(rest, size + 1))
+    return first if len(first) <= size else heapq.nsmallest(size, chain(first, rest), key=rank)
+
+
+def _number_phones(pronunciations: list[Sequence[str]]) -> tuple[Ints, Ints, list[str]]:
+    """Return all the phones as numbers, where each pronunciation begins, and the sorted names."""
+    begin = offsets_of(np.fromiter(map(len, pronunciations), np.int32, len(pronunciations)))
+    seen = defaultdict[str, int](count().__next__)
+    phones = np.fromiter(map(seen.__getitem__, chain.from_iterable(pronunciations)), np.int32)
+    names = sorted(seen)
+    return np.argsort([seen[name] for name in names]).astype(np.int32).take(phones), begin, names
+
+
+def _length_weights(letters: Ints, phones: Ints) -> list[float]:
+    """Return a weight for graphones of 0, 1, 2 ... phones, given the entries' lengths."""
+    most = int(np.clip(np.ceil(np.quantile(phones / letters, 0.98)) + _EXTRA, 2, _MOST_PHONES))
+    usual = max(phones.sum() / letters.sum(), 1)
+    return [(_W0 if n < usual else _W2) ** abs(n - usual) for n in range(most + 1)]
+
+
+class PronunciationGuesser:
+    """Guesses pronunciations from a lexicon of (word, phones). Threads may share it."""
+
+    def __init__(self, lexicon: Iterable[tuple[str, Sequence[str]]]) -> None:
+        pairs = _at_most(lexicon, MOST_ENTRIES)
+        words = spell_all([pair[0] for pair in pairs])
+        phones, begin, self._phones = _number_phones([pair[1] for pair in pairs])
+        self._turkic, self._letters = words.turkic, dict[str, int]()
+        sizes, lengths = np.diff(words.begin), np.diff(begin)
+        usable = words.plain & (sizes > 0) & (sizes <= MOST_LETTERS) & (lengths > 0)
+        spelled = _core.SpelledLexicon(words.letters, words.begin, phones, begin)
+        entries = spelled.shuffled(np.flatnonzero(usable).astype(np.int32))
+        if not len(entries):
+            return
+        sample = spelled.sample(entries, max(_SAMPLE // len(words.alphabet), _LEAST_SAMPLE))
+        weights = _length_weights(sizes[entries], lengths[entries])
+        self._graphones = _core.Graphones(spelled, sample, weights, _ITERATIONS, _LEAST_SHARE)
+        entries.sort()  # In the order of memory.
+        align = partial(self._graphones.align, spelled)
+        self._tokens = np.concatenate(blocks(lambda part: align(entries[part]), len(entries), 8192))
+        if len(self._tokens):
+            self._letters = {words.alphabet[n]: n for n in self._graphones.letters()[2:].tolist()}
+
+    def guess(
+        self, words: Iterable[str], most: int = 3
+    ) -> dict[str, list[tuple[tuple[str, ...], float]]]:
+        """Return up to `most` pronunciations of each word, as `guess_pronunciations` does.
+
+        Each call estimates the n-grams that its words need, so give many words at once.
+        """
+        if most < 1:
+            raise KaldiError(f"the number of pronunciations must be at least 1, and is {most}")
+        spelled = (
+            (word, spell(word, self._letters, self._turkic)) for word in dict.fromkeys(words)
+        )
+        usable = (pair for pair in spelled if 0 < len(pair[1]) <= MOST_LETTERS)
+        result = {}
+        while batch := dict(islice(usable, _BATCH)):
+            found = self._guess(list(batch.values()), min(most, _PATHS))
+            result |= {word: guesses for word, guesses in zip(batch, found, strict=True) if guesses}
+        return result
+
+    def _model(self, words: list[list[int]], backward: bool) -> _core.Ngrams:
+        """Estimate the n-grams that these words need, for one direction of reading."""
+        letters = np.fromiter(chain.from_iterable(words), np.int32)
+        begin = offsets_of([len(word) for word in words])
+        model = self._graphones.count(self._tokens, letters, begin, _ORDER, backward)
+        for order in range(1, _ORDER + 1):
+            model.smooth(order, _discounts(order), True, 0, 1)
+        return model
+
+    def _guess(self, words: list[list[int]], most: int) -> Iterable[_Guesses]:
+        forward, backward = each(partial(self._model, words), (False, True))
+
+        def guess(word: list[int]) -> _Guesses:
+            found = self._graphones.guess(
+                forward, backward, np.array(word, np.int32), most, LEAST_PROBABILITY, _PATHS, _BEAM
+            )
+            return [(tuple(self._phones[n] for n in phones), share) for phones, share in found]
+
+        return chain.from_iterable(blocks(lambda s: list(map(guess, words[s])), len(words), 256))
+
+
+def guess_pronunciations(
+    words: Iterable[str], lexicon: Iterable[tuple[str, Sequence[str]]], most: int = 3
+) -> dict[str, list[tuple[tuple[str, ...], float]]]:
+    """Learn from a lexicon of (word, phones), and return up to `most` pronunciations of each word.
+
+    They come best first, each with its probability relative to the best. A word is absent if it has
+    over MOST_LETTERS letters, or a digit, sign or letter that the lexicon does not teach. A word's
+    guesses do not depend on its case, the other words, the lexicon's order or the threads.
+    """
+    words = list(words)
+    return PronunciationGuesser(lexicon if words else ()).guess(words, most)
