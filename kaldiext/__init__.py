@@ -40,7 +40,7 @@ _STAGES = {
     "lmrescore_const_arpa rescore score_combine",
     "stages.lm": "build_const_arpa_lm interpolate_lms perplexity train_class_lm train_lm",
     "stages.data": "combine_data fix_data_dir split_data subset_data_dir validate_data_dir",
-    "stages.lang": "dict_dir_add_pronprobs format_lm get_prons prepare_lang",
+    "stages.lang": "dict_dir_add_pronprobs format_lm get_prons prepare_lang pronounce",
     "stages.features": "compute_cmvn_stats estimate_vtln make_fbank make_mfcc make_plp segment",
     "stages.ml": "train_deltas train_lda_mllt train_mono train_sat",
     "stages.align": "align_fmllr align_si get_train_ctm make_denlats",

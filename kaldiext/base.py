@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
+from operator import getitem
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
@@ -95,6 +96,11 @@ class Deferred(Generic[T]):
     def __init__(self, compute: Callable[..., T], *arguments: Any) -> None:
         self._call, self._lock = (compute, *arguments), threading.Lock()
         self._values: list[T] = []
+
+    @staticmethod
+    def of(value: T) -> "Deferred[T]":
+        """Return one whose value is known already."""
+        return Deferred(getitem, [value], 0)
 
     def __call__(self) -> T:
         with self._lock:

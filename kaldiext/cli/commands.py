@@ -55,6 +55,7 @@ _EXAMPLES = {
             "split_data": "data/train 4",
         },
         "stages.lang": {
+            "pronounce": "--language en lexicon.txt corpus/",
             "prepare_lang": "data/local/dict '<UNK>' data/local/lang data/lang",
             "format_lm": "data/lang lm.arpa.gz data/local/dict/lexicon.txt data/lang_test",
             "get_prons": _DATA,

@@ -10,9 +10,9 @@ _KALDI_FMMI = "schedule learning_rate boost held_out"
 _TREE = "num_iters variance_tau boost_silence"
 
 COMMON = {
-    "train": "lm lm_text test speakers neural",
-    "transcribe": "format output speakers",
-    "align": "labels exact report clips min_score speakers",
+    "train": "lm lm_text test speakers language neural",
+    "transcribe": "format output speakers lexicon lm lm_text",
+    "align": "lexicon language labels exact report clips min_score speakers",
     "train_fmpe": "criterion preset schedule learning_rate held_out",
     "train_nn_fmmi": "schedule hidden_layers hidden_dim learning_rate device",
     "train_tdnn": "epochs sequence_epochs hidden_dim device",

@@ -15,6 +15,7 @@ from kaldiext.experiment.detectors import UnknownSilence, speech_gmm_of
 from kaldiext.experiment.front_ends import find_front_end
 from kaldiext.experiment.graphs import open_graph, read_tree, training_graphs, write_graph
 from kaldiext.experiment.language_models import LmRescorer
+from kaldiext.experiment.lexicons import lexicon_of
 from kaldiext.experiment.models import check_same_tree
 from kaldiext.experiment.outputs import (
     ADAPTED_MARKER,
@@ -72,6 +73,7 @@ class Experiment:
         """Return the model. Nearly all of its files are read, and checked, only when needed."""
         transitions = Deferred(read_transitions, self.model_file)
         lang, graph = Deferred(self._lang_folder), Deferred(self._graph_folder)
+        own_lang = Deferred(self._lang, lang, transitions)
         genders = {} if self.final_model else gender_dirs(self.folder)
         return TrainedModel(
             folder=self.folder,
@@ -83,12 +85,14 @@ class Experiment:
             by_gender={gender: self._systems(folder) for gender, folder in genders.items()},
             needs_transforms=self.needs_transforms,
             defaults=search_defaults(self.folder),
-            lang=Deferred(self._lang, lang, transitions),
+            lang=own_lang,
+            lexicon=Deferred(lexicon_of, own_lang),
             graphemes=False,
             tree=Deferred(read_tree, self.folder / "tree", transitions),
             compiler=Deferred(training_graphs, lang, self.folder / "tree", transitions),
             graph=Deferred(self._graph, graph, transitions),
             graph_lang=Deferred(self._lang, graph, transitions),
+            grammar_folder=Deferred(self._grammar_folder),
             rescorer=Deferred(self._rescorer, graph),
         )
 
@@ -204,6 +208,20 @@ class Experiment:
             if graphs:
                 return graphs[0]
         raise KaldiError(f"{self.folder}: it has no graph; give --graph, or a --lang with G.fst")
+
+    def _grammar_folder(self) -> Path:
+        """Return the lang folder that has the graph's G.fst. train's is also in its experiment."""
+        lang, work = self._lang_folder(), Path(f"{self.folder.resolve()}.work/data/lang_test")
+        others = [] if self.lang else sorted(lang.parent.glob("lang_test*/G.fst"))
+        for folder in (lang, work, *(path.parent for path in others if not others[1:])):
+            if (folder / "G.fst").exists() and filecmp.cmp(
+                folder / "words.txt", lang / "words.txt", False
+            ):
+                return folder
+        raise KaldiError(
+            f"{lang / 'G.fst'}: no such file, and --lexicon needs the language model to build a "
+            "new graph; give --lm or --lm-text"
+        )
 
     def _graph(self, folder: Path, transitions: TransitionModel) -> _core.SearchGraph:
         """Open the graph. If only a lang folder was chosen, one is built from its G.fst."""

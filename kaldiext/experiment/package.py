@@ -1,6 +1,7 @@
 """Packing the model folder that `train` writes, and loading such a folder or an experiment."""
 
 import json
+import zipfile
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Annotated
@@ -8,35 +9,43 @@ from typing import Annotated
 from kaldiext import _core
 from kaldiext.base import Deferred, KaldiError, about
 from kaldiext.experiment.front_ends import FRONT_ENDS, find_front_end
+from kaldiext.experiment.lexicons import plain_phones, with_lexicons
 from kaldiext.experiment.loading import Experiment
+from kaldiext.experiment.mfa.files import acoustic_folder, fetch, is_repository
+from kaldiext.experiment.mfa.loading import load_mfa_model
 from kaldiext.experiment.outputs import UNADAPTED_MODEL, copy_file
 from kaldiext.experiment.workspace import require_files
 from kaldiext.features.pipeline import FEATURE_FILES
 from kaldiext.io.text import read_text, write_text
 from kaldiext.models.diagonal import DiagGmm
-from kaldiext.runtime.options import POSITIVE, Options, Threads, ignore, options_of
+from kaldiext.runtime.options import FILES, POSITIVE, Options, Threads, files_in, ignore, options_of
 from kaldiext.system.model import SearchDefaults, TrainedModel
+from kaldiext.transcripts.pronouncing import PronouncingOptions
 
 MANIFEST, _FORMAT, _VERSION = "model.json", "kaldiext model", 1
 _SPEECH_GMM = "speech.gmms"
 _SYSTEM = ("tree", "final.mdl", UNADAPTED_MODEL, "final.fmpe", "ngselect", "phones.txt")
-_LANG = ("L.fst", "words.txt", "phones.txt", "oov.int")
+_LANG = ("L.fst", "G.fst", "G.carpa", "words.txt", "phones.txt", "oov.int")
 _PHONES = ("word_boundary.int", "disambig.int", "silence.csl", "optional_silence.csl")
-_RESCORING = ("G.fst", "G.carpa")
 
 
 def owned_files(folder: Path) -> list[Path]:
     """Return the paths of all the files that a model's folder may hold."""
     names = [MANIFEST, *_SYSTEM, *FEATURE_FILES, "0.mdl", _SPEECH_GMM]
     names += (f"conf/{kind}.conf" for kind in FRONT_ENDS)
-    names += (f"lang/{name}" for name in (*_LANG, *_RESCORING, "HCLG.fst"))
+    names += (f"lang/{name}" for name in (*_LANG, "HCLG.fst"))
     return [folder / name for name in (*names, *(f"lang/phones/{name}" for name in _PHONES))]
 
 
 @dataclass(frozen=True, kw_only=True)
-class ModelOptions(Options):
+class ModelOptions(PronouncingOptions):
     """The options that `transcribe`, `align` and Recognizer share."""
 
+    lexicon: Annotated[
+        str,
+        "more words, or better pronunciations; MFA's models need one. It can be repeated",
+        FILES,
+    ] = ""
     adapt: Annotated[bool, "adapt to each speaker"] = True
     lang: Annotated[str, "for a Kaldi experiment: its lang folder, if that is not data/lang"] = ""
     feature_config: Annotated[
@@ -95,8 +104,25 @@ def _load_package(folder: Path) -> TrainedModel:
     )
 
 
+def is_model(path: Path) -> bool:
+    """Tell whether `load_model` is what reads a path, which may else be a lexicon's."""
+    if path.is_file():
+        return zipfile.is_zipfile(path)
+    names = MANIFEST, "final.mdl", "acoustic"
+    return any((path / name).exists() for name in names) or (
+        is_repository(path) and not path.suffix
+    )
+
+
 def load_model(folder: Path, options: ModelOptions, graph: str = "") -> TrainedModel:
-    """Load the <model> of `transcribe` or `align`: a folder from `train`, or a Kaldi experiment."""
+    """Load the <model> of `transcribe` or `align`, with the words of any --lexicon.
+
+    It is a folder from `train`, a Kaldi experiment, or MFA's zip, folder or repository.
+    """
+    folder, lexicons = fetch(folder) if is_repository(folder) else folder, files_in(options.lexicon)
+    if folder.is_file() or acoustic_folder(folder):
+        ignore(options, f"{folder} is a model of MFA's", "lang", "feature_config", "graph")
+        return load_mfa_model(folder, lexicons)
     if (folder / MANIFEST).exists():
         ignore(options, f"{folder} has its own", "lang", "feature_config", "graph")
         model = _load_package(folder)
@@ -106,10 +132,15 @@ def load_model(folder: Path, options: ModelOptions, graph: str = "") -> TrainedM
         model = Experiment(folder, lang=options.lang, graph=graph, feature_config=config).load()
     else:
         cause = f"it has neither {MANIFEST} nor final.mdl" if folder.is_dir() else "no such folder"
-        raise KaldiError(f"{folder}: {cause}; give a model from train, or a Kaldi experiment")
+        raise KaldiError(
+            f"{folder}: {cause}; give a model from train or MFA, or a Kaldi experiment"
+        )
     model.pipeline()
     if model.needs_transforms:
         require_files(folder / UNADAPTED_MODEL)
+    if lexicons:
+        lexicon = with_lexicons(model.lexicon(), plain_phones(model.lang()), lexicons)
+        return replace(model, lexicon=Deferred.of(lexicon))
     return model
 
 
@@ -122,8 +153,7 @@ def pack(target: Path, system: Path, lang: Path, graph: Path, conf: Path, graphe
     if (system / "final.fmpe").exists():
         weight = model.defaults.transformed_lm_weight
         files |= {"0.mdl": experiment.plain_file} if model.needs_transforms else {}
-    rescoring = _RESCORING if (lang / "G.carpa").exists() else ()
-    for name in (*_LANG, *rescoring, *(f"phones/{name}" for name in _PHONES)):
+    for name in (*_LANG, *(f"phones/{name}" for name in _PHONES)):
         files[f"lang/{name}"] = lang / name
     files |= {"lang/HCLG.fst": graph / "HCLG.fst", f"conf/{conf.name}": conf}
     for name, source in files.items():

@@ -9,9 +9,8 @@ from kaldiext import _core
 from kaldiext.base import KaldiError
 from kaldiext.hmm.trees import PhoneSets, Root
 from kaldiext.io.text import read_fields, to_int, write_text
+from kaldiext.system.lang import PLACES
 from kaldiext.transcripts.dictionary import Dictionary, Rows
-
-PLACES = {"_B": "begin", "_E": "end", "_I": "internal", "_S": "singleton"}
 
 
 def with_places(phones: Sequence[str]) -> tuple[str, ...]:

@@ -71,7 +71,10 @@ def parse_words(
     for name, path in pairs:
         if name == "config" and path:
             values |= _read_config(known, path, script)
-    return values | {name: value for name, value in pairs if name != "config"}, positional
+    values |= {name: value for name, value in pairs if name != "config"}
+    for name in {option.name for option in options if option.repeats} & dict(pairs).keys():
+        values[name] = "\n".join(value for other, value in pairs if other == name)
+    return values, positional
 
 
 def parse_option_text(

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from kaldiext.base import Deferred, KaldiError, Name, log
+from kaldiext.experiment.mfa.files import is_repository
 from kaldiext.experiment.package import load_model
 from kaldiext.recognition.alignment.pipeline import AlignmentPipeline, Labels, TextOptions
 from kaldiext.recognition.alignment.speller import Speller
@@ -15,31 +16,35 @@ from kaldiext.recognition.audio import AudioPipeline
 from kaldiext.recognition.results import MISMATCH_FIT, Transcript
 from kaldiext.recognition.transcribing import RecognizerOptions, transcriber
 from kaldiext.recognition.waves import array_windows
-from kaldiext.runtime.options import given
+from kaldiext.runtime.options import files_in, given
 from kaldiext.runtime.parallel import threads
 from kaldiext.transcripts.recordings import Recording, Utterance
 
-_PATHS = ("lang", "graph", "feature_config")
+_PATHS = ("lang", "graph", "feature_config", "lm", "lm_text")
 _MOST_WORDS = (
     10  # A second. A longer text that does not match is an error, and not only a mismatch.
 )
 
 
 class Recognizer:
-    """Transcribes and aligns with a model from `train`, or with a Kaldi experiment.
+    """Transcribes and aligns with a model from `train` or from MFA, or with a Kaldi experiment.
 
-    The options are the commands' `adapt`, `lm_weight`, `word_penalty`, `beam`, `num_threads`,
-    `lang`, `graph` and `feature_config`. Each call adapts to its own audio, and leaves no trace on
-    the next. Threads can share it. A pickle holds the model's path and the options.
+    The options are those that the commands share, and those of the search: `lexicon` (a path or a
+    list), `guess`, `language`, `lm`, `lm_text`, `adapt`, `lm_weight`, `word_penalty`, `beam`,
+    `num_threads`, `lang`, `graph` and `feature_config`. Each call adapts to its own audio, and
+    leaves no trace on the next. Threads can share it. A pickle holds its path and the options.
     """
 
     def __init__(self, model: Name, **options: Any) -> None:
         for name in (name for name in _PATHS if options.get(name)):
             options[name] = os.path.abspath(options[name])
+        if files := files_in(RecognizerOptions(lexicon=options.get("lexicon", "")).lexicon):
+            options["lexicon"] = [path.absolute() if path.exists() else path for path in files]
         self._options = own = RecognizerOptions(**options)
-        self._model = load_model(Path(model).absolute(), own, own.graph)
+        source = Path(model) if is_repository(Path(model)) else Path(model).absolute()
+        self._model = load_model(source, own, own.graph)
         self._transcriber = Deferred(transcriber, self._model, own)
-        self._speller = Deferred(Speller, self._model)
+        self._speller = Deferred(Speller, self._model, own)
         self._aligners: dict[TextOptions, Deferred[AlignmentPipeline]] = {}
 
     def __reduce__(self) -> tuple[Any, tuple[Path]]:
@@ -62,8 +67,8 @@ class Recognizer:
     ) -> Transcript:  # fmt: skip
         """Find the times of a transcript's words and phones. Raises KaldiError on failure.
 
-        The transcript may have capitals and punctuation. A word that the lexicon lacks is aligned
-        as noise. Words that were not said are left out, and are among the result's `mismatches`,
+        The transcript may have capitals and punctuation. A word that the lexicon lacks gets a
+        guess. Words that were not said are left out, and are among the result's `mismatches`,
         unless the text is `exact`. With `labels="written"`, words keep the text's own spelling.
         """
         text = transcript if isinstance(transcript, str) else " ".join(transcript)

@@ -5,6 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Annotated
 
 from kaldiext.adaptation.unsupervised import AdaptationSettings
+from kaldiext.base import KaldiError
+from kaldiext.experiment.grammars import LmOptions
+from kaldiext.experiment.new_graphs import with_new_graph
 from kaldiext.experiment.package import ModelOptions, has_manifest
 from kaldiext.recognition.adapting import AdaptFinal, Fmllr, gender_passes
 from kaldiext.recognition.audio import AudioPipeline
@@ -30,7 +33,7 @@ _MLLR_CLASSES = 8
 
 
 @dataclass(frozen=True, kw_only=True)
-class RecognizerOptions(ModelOptions):
+class RecognizerOptions(LmOptions, ModelOptions):
     """The options of Recognizer, which `transcribe` has too."""
 
     lm_weight: Annotated[
@@ -103,7 +106,13 @@ def transcriber(
     model: TrainedModel, options: RecognizerOptions, genders: Mapping[str, str] = {}
 ) -> AudioPipeline:
     """Return the pipeline that transcribes recordings. `genders` are those known, by speaker."""
-    if options.graph and not has_manifest(model.folder):
+    if options.lm_files() or options.lexicon:
+        if options.graph:
+            raise KaldiError(
+                "--graph cannot be changed, so it takes no --lexicon, --lm or --lm-text"
+            )
+        model = with_new_graph(model, options, options)
+    elif options.graph and not has_manifest(model.folder):
         ignore(options, "--graph is given", "lang")
     passes = [*gender_passes(model, genders), *_passes(model, options)]
     return AudioPipeline(model, passes)

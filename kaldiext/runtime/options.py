@@ -11,6 +11,7 @@ import shlex
 import types
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
 
 from kaldiext.base import KaldiError, log
@@ -55,6 +56,8 @@ class NoEffect:
 
 #: Marks a switch that a script also takes with no value after it.
 BARE = object()
+#: Marks an option that names a file, and can be repeated. Its value has one name on each line.
+FILES = object()
 POSITIVE = Range(0, strict=True)
 NOT_NEGATIVE = Range(0)
 FRACTION = Range(0, 1)
@@ -77,6 +80,7 @@ class Option:
     optional: bool = False
     no_effect: NoEffect | None = None
     bare: bool = False
+    repeats: bool = False
 
     @property
     def flag(self) -> str:
@@ -129,7 +133,7 @@ def options_of(declaration: Callable[..., Any]) -> list[Option]:
         kind = str if choices else kind
         name, default = parameter.name, parameter.default
         inert = next((extra for extra in extras if isinstance(extra, NoEffect)), None)
-        traits = choices, limits, aliases, optional, inert, BARE in extras
+        traits = choices, limits, aliases, optional, inert, BARE in extras, FILES in extras
         found.append(Option(name, kind, default, text, *traits))
     return found
 
@@ -195,6 +199,9 @@ class Options:
     def __post_init__(self) -> None:
         options = options_of(type(self))
         for option in options:
+            if option.repeats and not isinstance(value := getattr(self, option.name), str):
+                names = [value] if isinstance(value, os.PathLike) else value or []
+                object.__setattr__(self, option.name, "\n".join(map(os.fspath, names)))
             option.check(getattr(self, option.name))
         warn_of_inert(options, given(self), self)
 
@@ -221,7 +228,13 @@ def ignore(options: Options, reason: str, *names: str) -> None:
 def named_files(options: Options) -> list[str]:
     """Return the values of the options that name existing files, apart from --output."""
     values = (getattr(options, name) for name in given(options) - {"output"})
-    return [value for value in values if isinstance(value, str) and os.path.isfile(value)]
+    names = (name for value in values if isinstance(value, str) for name in value.split("\n"))
+    return list(filter(os.path.isfile, names))
+
+
+def files_in(value: str) -> list[Path]:
+    """Return the files that the value of a FILES option names."""
+    return [Path(name) for name in value.split("\n") if name]
 
 
 def names_of(options: type[Options]) -> list[str]:

@@ -10,17 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldiext._core import Fst
+from kaldiext.system.lexicon import SilenceOdds
 
 #: The state that it leaves, its input, its output, the state that it enters, and its cost.
 Arc = tuple[int, int, int, int, float]
-
-
-class SilenceOdds(NamedTuple):
-    """The silence probabilities of a pronunciation or a sentence's ends (Chen and others, 2015)."""
-
-    followed: float  #: The probability that silence follows.
-    after_silence: float  #: These two multiply its probability, by what comes before it.
-    after_speech: float
 
 
 class Path(NamedTuple):

@@ -55,6 +55,7 @@ class NumberedText:
 
     words: Ints
     compiler: _core.TrainingGraphCompiler  #: It knows those ids.
+    boundaries: _core.Lexicon  #: And so does this, which finds the words on a path.
     #: For each position, from before the first word to after the last: whether a sentence ends.
     breaks: Array
     unknowns: Array  #: For each position, how many words near it the lexicon lacks.
@@ -64,14 +65,14 @@ class NumberedText:
 
     @classmethod
     def of(
-        cls, words: Ints, compiler: _core.TrainingGraphCompiler, starts: Sequence[int],
-        is_unknown: Array,
+        cls, words: Ints, compiler: _core.TrainingGraphCompiler, boundaries: _core.Lexicon,
+        starts: Sequence[int], is_unknown: Array,
     ) -> "NumberedText":  # fmt: skip
         """Return a whole transcript, given the first word of each of its sentences."""
         breaks = np.zeros(len(words) + 1, bool)
         breaks[[0, *starts, -1]] = True
         near = np.convolve(np.pad(is_unknown, _UNKNOWN_REACH), np.ones(2 * _UNKNOWN_REACH), "valid")
-        return cls(words, compiler, breaks, near)
+        return cls(words, compiler, boundaries, breaks, near)
 
     def __len__(self) -> int:
         return len(self.words)
@@ -157,7 +158,7 @@ class TextMatcher:
     """Finds the runs of a text's words that some frames hold. Threads may share it."""
 
     def __init__(self, lang: Lang, transitions: _core.TransitionModel) -> None:
-        self._transitions, self._lexicon = transitions, lang.lexicon()
+        self._transitions = transitions
         phones, pause = transitions.phones, lang.phone_list("optional_silence")[0]
         #: By transition-id: the optional silence, and the phones that are neither that nor noise.
         self.is_pause, self.is_phone = phones == pause, ~np.isin(phones, [0, *lang.silence])
@@ -236,6 +237,6 @@ class TextMatcher:
         rows = [np.zeros((0, 3), np.int32)]
         for first, last, start, end in runs.tolist():
             own, words = ids[start:end], text.words[first:last]
-            rows.append(_core.word_times(self._transitions, self._lexicon, own, words) + start)
+            rows.append(_core.word_times(self._transitions, text.boundaries, own, words) + start)
             rows[-1][:, 0] = text.first + np.arange(first, last)
         return np.concatenate(rows)

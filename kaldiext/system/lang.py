@@ -17,6 +17,9 @@ from kaldiext.io.vocabulary import Vocabulary
 from kaldiext.runtime.characters import as_seen, quote, split_at_spaces
 
 MOST_PHONES = 1 << 20
+#: The suffix of a phone at each place in a word, and Kaldi's name for that place.
+PLACES = {"_B": "begin", "_E": "end", "_I": "internal", "_S": "singleton"}
+_KINDS = ["nonword", "begin", "internal", "end", "singleton"]  # In the order of the core's numbers.
 
 
 def _phones(path: Path) -> dict[str, int]:
@@ -37,14 +40,17 @@ def check_same_phones(first: Path, second: Path) -> None:
 
 def read_word_boundaries(path: Name, last_phone: int = 0) -> Lexicon:
     """Read word_boundary.int. A phone up to `last_phone` that it leaves out is in no word."""
-    kinds = ["nonword", "begin", "internal", "end", "singleton"]
     places = {
         to_int(phone, path): as_seen(place).strip() for phone, place in read_map(path).items()
     }
-    if not places or not set(places.values()) <= set(kinds) or max(places) > MOST_PHONES:
-        raise KaldiError(f"{path}: each phone must be one of {', '.join(kinds)}")
+    if not places or not set(places.values()) <= set(_KINDS) or max(places) > MOST_PHONES:
+        raise KaldiError(f"{path}: each phone must be one of {', '.join(_KINDS)}")
+    return _by_places(places, last_phone)
+
+
+def _by_places(places: Mapping[int, str], last_phone: int) -> Lexicon:
     phones = range(max(last_phone, *places) + 1)
-    return Lexicon([kinds.index(places.get(phone, "nonword")) for phone in phones], {})
+    return Lexicon([_KINDS.index(places.get(phone, "nonword")) for phone in phones], {})
 
 
 class Lang(Parameters):
@@ -58,6 +64,17 @@ class Lang(Parameters):
     @cached_property
     def words(self) -> "Words":
         return Words(self.folder)
+
+    @cached_property
+    def has_places(self) -> bool:
+        """Whether its phones are word-position-dependent."""
+        return any(name.endswith("_B") for name in self.phones)
+
+    @cached_property
+    def plain_names(self) -> dict[int, str]:
+        """Each phone's name without any word-position suffix, by its id."""
+        suffix = "_[BEIS]$" if self.has_places else "$"
+        return {phone: re.sub(suffix, "", name) for name, phone in self.phones.items() if phone}
 
     def base_phones(self) -> dict[int, int]:
         """Map each phone to its lowest-numbered word-position variant, if phones have those."""
@@ -131,14 +148,46 @@ class Lang(Parameters):
             )
 
 
-class Words:
-    """Maps between words and their ids, by a lang or graph folder's words.txt."""
+class FixedLang(Lang):
+    """A lang that is in no folder: that of MFA's model, or of a graph that was built in memory.
 
-    def __init__(self, folder: Path) -> None:
-        self.path = folder / "words.txt"
-        self._ids = read_symbols(self.path)
-        self._names = {word: name for name, word in self._ids.items()}
-        self.vocabulary = Vocabulary(self._ids, self.path)
+    `source` names it in messages. `boundaries` is needed only by phones without places.
+    """
+
+    def __init__(
+        self, source: Path, phones: dict[str, int], silence: Sequence[int], pause: int,
+        words: dict[str, int] | None = None, boundaries: Lexicon | None = None,
+    ) -> None:  # fmt: skip
+        self.folder, self.phones, self.silence = source, phones, tuple(silence)
+        self.words = Words(source, words or {"<eps>": 0})
+        self._pause, self._boundaries = pause, boundaries
+
+    def phone_list(self, name: str) -> tuple[int, ...]:
+        return {"silence": self.silence, "optional_silence": (self._pause,)}[name]
+
+    def lexicon(self) -> Lexicon:
+        places = {phone: PLACES.get(name[-2:], "nonword") for name, phone in self.phones.items()}
+        return self._boundaries or _by_places(places, 0)
+
+
+class Words:
+    """Maps between words and their ids, by a lang or graph folder's words.txt, or by `ids`."""
+
+    def __init__(self, folder: Path, ids: dict[str, int] | None = None) -> None:
+        self.path = folder if ids else folder / "words.txt"
+        self._ids = ids or read_symbols(self.path)
+
+    @property
+    def ids(self) -> Mapping[str, int]:
+        return self._ids
+
+    @cached_property
+    def _names(self) -> dict[int, str]:
+        return {word: name for name, word in self._ids.items()}
+
+    @cached_property
+    def vocabulary(self) -> Vocabulary:
+        return Vocabulary(self._ids, self.path)
 
     def number(self, words: Iterable[str], unknown: int) -> Ints:
         """Return the words' ids, with `unknown` for any that words.txt lacks."""

@@ -11,6 +11,7 @@ from kaldiext.features.front_end import FrontEnd
 from kaldiext.features.pipeline import FeaturePipeline
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.system.lang import Lang
+from kaldiext.system.lexicon import ModelLexicon
 from kaldiext.system.system import System
 
 #: Which of a model's systems a pass uses.
@@ -64,6 +65,8 @@ class TrainedModel:
 
     # For aligning.
     lang: Deferred[Lang]
+    lexicon: Deferred[ModelLexicon]
+    language: str = ""  #: Its name, if the model gives one.
     graphemes: bool  #: Whether its phones are letters, so that new words can be spelled.
     tree: Deferred[_core.Tree]
     compiler: Deferred[_core.TrainingGraphCompiler]  #: Builds the graph of a transcript.
@@ -71,4 +74,5 @@ class TrainedModel:
     # For decoding.
     graph: Deferred[_core.SearchGraph]
     graph_lang: Deferred[Lang]  #: The phones and words of that graph.
+    grammar_folder: Deferred[Path]  #: The lang folder with the G.fst that the graph was built from.
     rescorer: Deferred[LatticeRescorer | None]  #: For a larger language model than the graph's.

@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 from kaldiext.base import KaldiError, log
 from kaldiext.io.text import numbered_lines, spreadsheet_words, write_text
@@ -13,7 +12,7 @@ from kaldiext.io.vocabulary import Vocabulary
 from kaldiext.runtime.characters import RAW_BYTE, quote, split_at_spaces
 from kaldiext.runtime.problems import Problems
 from kaldiext.runtime.replacing import discard
-from kaldiext.search.lexicon import SilenceOdds
+from kaldiext.system.lexicon import Entry, SilenceOdds
 
 #: The forms of the lexicon, fullest first, with how many numbers follow each word.
 LEXICONS = {"lexiconp_silprob.txt": 4, "lexiconp.txt": 1, "lexicon.txt": 0}
@@ -23,20 +22,6 @@ PHONE_FILES = tuple(
 )
 _RESERVED_WORDS = ("<s>", "</s>", "<eps>", "#0")
 Rows = list[list[str]]
-
-
-class Entry(NamedTuple):
-    """One pronunciation of a word, with its probability and any silence probabilities."""
-
-    word: str
-    phones: tuple[str, ...]
-    probability: float = 1.0
-    odds: SilenceOdds | None = None
-
-    def line(self, numbers: int) -> str:
-        """Return the entry as a lexicon line, with so many numbers between word and phones."""
-        values = [self.probability, *(self.odds or ())][:numbers]
-        return " ".join([self.word, *(f"{value:.6g}" for value in values), *self.phones]) + "\n"
 
 
 @dataclass(frozen=True)

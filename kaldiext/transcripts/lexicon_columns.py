@@ -13,7 +13,6 @@ from itertools import takewhile
 from pathlib import Path
 from statistics import mean
 
-from kaldiext.io.text import numbered_lines
 from kaldiext.runtime.characters import as_seen, quote, split_at_spaces
 
 _NUMBER = re.compile(r"-?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?%?")
@@ -21,9 +20,10 @@ _TONE = re.compile("[0-9]|[1-5]{2,3}")
 _REMARK = re.compile(r" (#|;|//) .*[a-z]{3}.*| \([^()]*[a-z]{3}[^()]*\)$")
 _SEPARATORS = ("=", "|", ":", "-", "\u2013", "\u2014", "\u2192", "->")
 _HEADING = re.compile(r"[^\W\d_]{4}|^ipa$", re.I)
-_MFA_NUMBERS = 4
+MFA_NUMBERS = 4
 Warn = Callable[[str], None]
 Cell = list[str]
+Lines = Sequence[tuple[int, str]]  #: Each with its number in the file.
 
 
 @dataclass
@@ -43,11 +43,14 @@ class Row:
 
     @property
     def weight(self) -> float | None:
-        """The row's first number, with a percentage as a fraction, or None if it has none."""
-        if not self.numbers:
-            return None
-        value = float(self.numbers[0].replace(",", ".").rstrip("%"))
-        return value / 100 if self.numbers[0].endswith("%") else value
+        """The row's first number, or None if it has none."""
+        return self.values[0] if self.numbers else None
+
+    @property
+    def values(self) -> list[float]:
+        """The row's numbers, with percentages as fractions."""
+        plain = ((text.replace(",", ".").rstrip("%"), text[-1] == "%") for text in self.numbers)
+        return [float(text) / (100 if is_percentage else 1) for text, is_percentage in plain]
 
 
 def _most(truths: Iterable[object], share: float = 0.5) -> bool:
@@ -82,11 +85,11 @@ def _cells(line: str, separator: str) -> list[str]:
     return [c[1:-1].replace('""', '"') if c[1:] and c[0] == c[-1] == '"' else c for c in cells]
 
 
-def _split(path: Path) -> list[Row]:
+def _split(numbered: Lines) -> list[Row]:
     """Cut the lines into cells. A line with no separator is a word, and then one cell."""
     lines = [
         (number, _REMARK.sub("", line))
-        for number, line in numbered_lines(path)
+        for number, line in numbered
         if not (line.startswith(";;;") or (line.startswith("# ") and re.search("[a-z]{4}", line)))
     ]
     marks = [re.match(r'(?:"[^"]*"|[^\s,;]+) ?([,;])', line) for _, line in lines]
@@ -168,9 +171,9 @@ def _take_numbers(rows: list[Row]) -> None:
         run += len(row.phones) == run + 1 and _is_fraction(row.phones[-1])
         sure = max((n + 1 for n in range(run) if _is_fraction(row.phones[n])), default=0)
         if not (numeric or row.numbers):
-            is_mfa = run >= _MFA_NUMBERS and (weighted or row.phones[0] == "1")
+            is_mfa = run >= MFA_NUMBERS and (weighted or row.phones[0] == "1")
             is_one = weighted and run > 0 and row.phones[0] == "1"
-            sure = max(sure, min(width, run), _MFA_NUMBERS * is_mfa, is_one)
+            sure = max(sure, min(width, run), MFA_NUMBERS * is_mfa, is_one)
         row.numbers, row.phones = row.numbers + row.phones[:sure], row.phones[sure:]
     ending = [row for row in rows if row.phones[1:] and _is_number(row.phones[-1])]
     if (
@@ -207,9 +210,9 @@ def _count_titles(rows: Sequence[Row]) -> int:
     return 0 if len(rows) <= 3 else 3
 
 
-def read_columns(path: Path, warn: Warn) -> list[Row]:
-    """Read a lexicon's lines, with no title and no remarks. Warn of what is passed over."""
-    if not (rows := _split(path)):
+def read_columns(path: Path, lines: Lines, warn: Warn) -> list[Row]:
+    """Parse a lexicon's lines, with no title and no remarks. Warn of what is passed over."""
+    if not (rows := _split(lines)):
         return []
     _drop_separators(rows)
     _choose_cells(rows)

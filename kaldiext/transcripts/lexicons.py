@@ -3,20 +3,22 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
 from kaldiext.base import KaldiError
+from kaldiext.io.text import numbered_lines
 from kaldiext.runtime.characters import RAW_BYTE, quote
-from kaldiext.transcripts.dictionary import Dictionary, Entry, read_dictionary
-from kaldiext.transcripts.lexicon_columns import Row, Warn, read_columns
+from kaldiext.system.lexicon import Entry, SilenceOdds
+from kaldiext.transcripts.dictionary import Dictionary, read_dictionary
+from kaldiext.transcripts.lexicon_columns import MFA_NUMBERS, Lines, Row, Warn, read_columns
 from kaldiext.transcripts.markup import RESERVED
 from kaldiext.transcripts.orthography import Orthography, fold
 
 MOST_SYMBOLS = 1000  # Phones or letters. The search for a tree's questions grows with their square.
-_NOISES = ("sil", "spn", "nsn")
+NOISES = ("sil", "spn", "nsn")
 _UNKNOWN = ("<unk>", "[unk]", "<oov>")
 _LEAST_FOR_RARE = 20  # Entries. In a smaller lexicon, most phones are rare.
 _RESERVED_PHONE = re.compile(r"#.*|.*_[BEIS]|<eps>|\{.*\}")  # These go into braces.
@@ -58,7 +60,7 @@ def _warn_of_rare_phones(entries: list[Entry], path: Path, warn: Warn) -> None:
     """Warn of phones in very few entries: often slips or remarks, and too rare to be trained."""
     counts = Counter(phone for entry in entries for phone in set(entry.phones))
     most = 0 if len(entries) < _LEAST_FOR_RARE else 2 if len(entries) < 1000 else 3
-    rare = {p: "" for p, n in counts.items() if n <= most and p.lower() not in _NOISES}
+    rare = {p: "" for p, n in counts.items() if n <= most and p.lower() not in NOISES}
     for entry in reversed(entries if rare else ()):
         rare |= dict.fromkeys(rare.keys() & entry.phones, entry.word)
     if rare:
@@ -67,11 +69,20 @@ def _warn_of_rare_phones(entries: list[Entry], path: Path, warn: Warn) -> None:
         warn(f"{path}: {len(rare)} phones are in at most {most} entries, so may be slips: {named}")
 
 
-def _read_entries(path: Path, warn: Warn) -> list[Entry]:
-    rows, with_odds = read_columns(path, warn), False
+def mfa_numbers(values: Sequence[float]) -> tuple[float, SilenceOdds]:
+    """Return the probability and the odds in MFA's four numbers, which it may have rounded to 0."""
+    probability, followed, *factors = (max(value, 0.01) for value in values)
+    return probability, SilenceOdds(min(followed, 0.99), *factors)
+
+
+def read_entries(path: Path, lines: Lines, warn: Warn) -> list[Entry]:
+    """Return the entries on some lines of the lexicon at `path`. Faulty lines are left out."""
+    rows = read_columns(path, lines, warn)
     found: dict[tuple[str, tuple[str, ...]], Entry] = {}
     for row, probability in zip(rows, _probabilities(rows, path, warn), strict=True):
-        word = row.word
+        word, odds = row.word, None
+        if len(row.numbers) == MFA_NUMBERS and probability >= 0:
+            probability, odds = mfa_numbers([probability, *row.values[1:]])
         faults = {
             "it has no phones": not row.phones,
             "it is not UTF-8": RAW_BYTE.search(word + "".join(row.phones)),
@@ -81,12 +92,11 @@ def _read_entries(path: Path, warn: Warn) -> list[Entry]:
             warn(f"{path}:{row.line}: {quote(word)} is left out: {cause}")
         elif not RESERVED.fullmatch(word):
             phones = tuple(map(_kaldi_phone, row.phones))
-            found.setdefault((word, phones), Entry(word, phones, probability))
-            with_odds |= len(row.numbers) > 1
+            found.setdefault((word, phones), Entry(word, phones, probability, odds))
     if not found:
         raise KaldiError(f"{path}: no line has a word and then its phones")
-    if with_odds:
-        warn(f"{path}: the first number of each line is used, and those on silence are not")
+    if any(1 < len(row.numbers) != MFA_NUMBERS for row in rows):
+        warn(f"{path}: the first number of each line is used, and the others are not")
     entries = list(found.values())
     joined = [e for e in entries if len(e.phones) == 1 and len(e.phones[0]) > 3 < len(e.word)]
     if len(joined) > max(len(found) / 2, 20):
@@ -94,7 +104,6 @@ def _read_entries(path: Path, warn: Warn) -> list[Entry]:
             f"{path}: phones need spaces between them, but {quote(joined[0].word)} and most other "
             "words have only one"
         )
-    _warn_of_rare_phones(entries, path, warn)
     return entries
 
 
@@ -106,7 +115,7 @@ def _dictionary(entries: list[Entry], source: object) -> Dictionary:
     phones = sorted({phone for entry in entries for phone in entry.phones})
     if len(phones) > MOST_SYMBOLS:
         raise KaldiError(f"{source}: it has {len(phones)} phones, and the most is {MOST_SYMBOLS}")
-    noises = [phone for phone in phones if phone.lower() in _NOISES]
+    noises = [phone for phone in phones if phone.lower() in NOISES]
     pause = next((phone for phone in noises if phone.lower() == "sil"), "sil")
     silence, roots, marks = sorted({pause, *noises}), dict[str, list[str]](), dict[str, list[str]]()
     for phone in (phone for phone in phones if phone not in noises):
@@ -143,7 +152,12 @@ def read_lexicon(path: Path, warn: Warn) -> Dictionary:
         return read_dictionary(path)
     if not path.exists():
         raise KaldiError(f"{path}: no such file; give a lexicon, or the word graphemes")
-    return _dictionary(_read_entries(path, warn), path)
+    entries = read_entries(path, numbered_lines(path), warn)
+    if any(entry.odds for entry in entries):
+        warn(f"{path}: the first number of each line is used, and those on silence are not")
+        entries = [entry._replace(odds=None) for entry in entries]
+    _warn_of_rare_phones(entries, path, warn)
+    return _dictionary(entries, path)
 
 
 def spelled_dictionary(words: Iterable[str], orthography: Orthography) -> Dictionary:

@@ -17,6 +17,7 @@ from kaldiext.transcripts.orthography import (
     is_turkic,
     kinds_of,
 )
+from kaldiext.transcripts.unspaced import UNSPACED, split_unspaced
 
 _MOST_PUNCTUATION = 3  # At each end of a token, that may belong to a word such as 'tis or Mr.
 _LONGEST_WITH_CLITICS = 64
@@ -37,6 +38,16 @@ def _key(word: str, turkic: bool = False) -> str:
     return word if word.isascii() and "`" not in word else re.sub(f"[{_APOSTROPHES}]", "'", word)
 
 
+def lookup_keys(words: Iterable[str]) -> list[str]:
+    """Return the keys by which words are found in any case. It is quick for a whole lexicon."""
+    return [word.lower() if word.isascii() and "`" not in word else _key(word) for word in words]
+
+
+def is_marker(word: str) -> bool:
+    """Tell whether a token's word is a marker, such as [laughs] or <unk>."""
+    return word[0] in "[<{" and word[-1] in "]>}"
+
+
 def _splits(word: str) -> Iterator[list[str]]:
     """Yield ever finer parts: at punctuation, at dashes, at hyphens, and around signs."""
     kinds = kinds_of(word)
@@ -53,17 +64,20 @@ def _splits(word: str) -> Iterator[list[str]]:
 class Spelling:
     """Finds tokens among known words: as they stand, in any case, and without punctuation.
 
-    With an `orthography`, that alone decides where a word starts and ends.
+    A script without spaces is split into them. With an `orthography`, that alone decides where a
+    word starts and ends.
     """
 
     def __init__(self, words: Iterable[str], orthography: Orthography | None = None) -> None:
-        self._words = {w for w in words if w[0] not in "<#" or not RESERVED.fullmatch(w)}
+        # In their own order, because a lexicon's is quick to sort.
+        self._words = {w: 0 for w in words if w[0] not in "<#" or not RESERVED.fullmatch(w)}
         self._orthography = orthography
 
     @cached_property
     def _folded(self) -> dict[str, str]:
         """The words by case-folded key. Of words that differ only in case, lower case wins."""
-        return {_key(word): word for word in sorted(self._words)}
+        words = sorted(self._words)
+        return dict(zip(lookup_keys(words), words, strict=True))
 
     @cached_property
     def _turkic_folded(self) -> dict[str, str]:
@@ -76,7 +90,8 @@ class Spelling:
     @cached_property
     def _turkic(self) -> tuple[bool, bool]:
         """Whether any of the words have Turkish's two kinds of i, and whether many do."""
-        return has_turkic_i("".join(self._words)), is_turkic(self._words)
+        some = has_turkic_i("".join(self._words))
+        return some, some and is_turkic(self._words)
 
     def find(self, token: str, turkic: bool = False) -> str | None:
         """Return the token's known spelling, or None. `turkic` says its sentence looks Turkish."""
@@ -100,13 +115,13 @@ class Spelling:
 
     def words_of(self, chunk: Chunk, turkic: bool) -> list[tuple[str, Token]]:
         """Split one of a text's chunks into words. Each comes as it is written, and as a token."""
-        text, is_marker, orthography = chunk.text, chunk.is_marker, self._orthography
-        if text in self._words and (text.isalpha() or is_marker or kinds_of(text).strip("P")):
+        text, marks, orthography = chunk.text, chunk.is_marker, self._orthography
+        if text in self._words and (text.isalpha() or marks or kinds_of(text).strip("P")):
             return [(text, Token(text, True))]
-        if not (is_marker or orthography):
+        if not (marks or orthography):
             return self._resolve(as_seen(text), turkic)
         text = as_seen(text)
-        parts = orthography.split(text) if orthography and not is_marker else [text]
+        parts = orthography.split(text) if orthography and not marks else [text]
         found = ((part, self.find(part, turkic)) for part in parts)
         return [(part, Token(word or part, bool(word))) for part, word in found]
 
@@ -125,6 +140,11 @@ class Spelling:
                 if word := self.find(token[first:last], turkic):
                     return [(token[first:last], Token(word, True))]
         bare = token[start:end]
+        if UNSPACED.search(bare):
+            runs = cut(bare, kinds[start:end], "[^P]+")
+            parts = runs if runs[1:] else split_unspaced(bare, self._words)
+            if parts[1:]:
+                return [each for part in parts for each in self._resolve(part, turkic)]
         clitics = list(self._clitics(bare, turkic))
         whole = [pair for pair in clitics if all(self.find(part, turkic) for part in pair)]
         tried: list[list[str]] = []
@@ -150,13 +170,3 @@ def commonest_spellings(counts: Counter[str], turkic: bool = False) -> list[str]
     """Return the commonest spelling in each group of words that differ only in case."""
     ordered = sorted(counts, key=lambda word: (counts[word], word))
     return list({fold(word, turkic): word for word in ordered}.values())
-
-
-def format_counts(counts: Counter[str]) -> str:
-    return "".join(f"{word}\t{count}\n" for word, count in counts.most_common())
-
-
-def describe_missing(counts: Counter[str], listing: object) -> str:
-    """Return a message on the words that the lexicon lacks. `listing` is the file with them all."""
-    commonest = ", ".join(f"{word} ({count})" for word, count in counts.most_common(10))
-    return f"{len(counts)} words are not in the lexicon: {commonest}. {listing} has them all"

@@ -19,6 +19,7 @@ from kaldiext.experiment.front_ends import FRONT_ENDS
 from kaldiext.io.audio_streams import stream_audio
 from kaldiext.io.text import read_lines, read_map, read_text, to_seconds, write_text
 from kaldiext.runtime.characters import on_one_line
+from kaldiext.system.lexicon import Pronunciations
 from kaldiext.training.checkpoints import digest
 from kaldiext.transcripts.recordings import Recording, RecordingSet, Utterance
 from kaldiext.transcripts.sentences import split_text
@@ -77,10 +78,17 @@ class DataSet:
         #: The first word of each sentence, for the utterances that have several.
         self.sentences = {key: starts[k] for k, (key, _) in self._names.items() if starts[k][1:]}
         self.missing = Counter(w for k in self._names for w, known in tokens[k] if not known)
+        self.pronounced: Pronunciations = {}
         self.num_words = sum(map(len, self.words.values()))
         if self.missing.total() == self.num_words:
             first = f", such as {next(iter(self.missing))!r}" if self.missing else ""
             raise KaldiError(f"{source}: the lexicon has none of its transcripts' words{first}")
+
+    def add_pronounced(self, made: Pronunciations) -> None:
+        """Take the entries that missing words were given, and spell those words as they do."""
+        self.pronounced, new = made, {word: own[0].word for word, own in made.items() if own}
+        if any(word != name for word, name in new.items()):
+            self.words = {key: [new.get(w, w) for w in own] for key, own in self.words.items()}
 
     def sentence_words(self) -> Iterator[list[str]]:
         """Yield the words of each sentence of each transcript."""

@@ -61,13 +61,14 @@ class _PassageFinder:
         self._matcher = TextMatcher(model.lang(), model.transitions())
         self.features, self._sentences, self._rate = Features(data, system), sentences, 1 / shift
         self._transcripts = model.lang().transcripts(data)
-        self._unknown = model.lang().unknown_word()
+        self._unknown, self._boundaries = model.lang().unknown_word(), model.lang().lexicon()
 
     def _search(self, key: str) -> _Found:
         y, gmm, matcher = self.features[key], self._model.speech_gmm(), self._matcher
         model, starts = self._model.systems.final().model, self._sentences.get(key, [])
         said = self._transcripts[key]
-        text = NumberedText.of(said, self._model.compiler(), starts, said == self._unknown)
+        compiler = self._model.compiler()
+        text = NumberedText.of(said, compiler, self._boundaries, starts, said == self._unknown)
 
         def frames(rows: slice) -> tuple[Array, BackgroundScores]:
             return y[rows], BackgroundScores(gmm.loglikes(y[rows]))

@@ -76,7 +76,7 @@ class AlignmentPipeline(AudioPipeline):
         self, speller: Speller, options: TextOptions, adapts: bool, genders: Mapping[str, str] = {}
     ) -> None:
         self._speller, self._options, model = speller, options, speller.model
-        model.compiler()  # A tree that does not fit is refused before any audio is read.
+        model.tree()  # A tree that does not fit is refused before any audio is read.
         self._matcher = matcher = TextMatcher(model.lang(), model.transitions())
         self._names = {number: plain_phone(name) for name, number in model.lang().phones.items()}
         self._fine = Deferred(lambda: FineCepstra.for_rate(model.front_end().sample_frequency))

@@ -11,8 +11,8 @@ from kaldiext.io.text import numbered_lines, split_line, to_int, write_text
 from kaldiext.runtime.characters import quote
 from kaldiext.runtime.options import Options
 from kaldiext.runtime.replacing import replacing
-from kaldiext.search.lexicon import SilenceOdds
-from kaldiext.transcripts.dictionary import LEXICONS, PHONE_FILES, Entry, read_dictionary
+from kaldiext.system.lexicon import Entry, SilenceOdds
+from kaldiext.transcripts.dictionary import LEXICONS, PHONE_FILES, read_dictionary
 
 SMOOTHING = 2  # Counts of the prior in each estimate about silence.
 

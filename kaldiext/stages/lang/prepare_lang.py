@@ -20,7 +20,8 @@ from kaldiext.runtime.characters import quote
 from kaldiext.runtime.options import Options, Range, ignore, named_files
 from kaldiext.runtime.replacing import replacing
 from kaldiext.search import lexicon
-from kaldiext.transcripts.dictionary import PHONE_FILES, Dictionary, Entry, read_dictionary
+from kaldiext.system.lexicon import Entry
+from kaldiext.transcripts.dictionary import PHONE_FILES, Dictionary, read_dictionary
 
 UNKNOWN_PATH = ("#1", "#2", "#3")  # The unknown word's phones, with --unk-fst in place of #2.
 Symbols = dict[str, int]

@@ -1,8 +1,9 @@
 """The lexicon and the language model that `train` is given, as a lang folder."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
 from pathlib import Path
 from typing import Annotated
 
@@ -10,42 +11,50 @@ import numpy as np
 
 from kaldiext import _core
 from kaldiext.base import KaldiError, Name, about, log
+from kaldiext.experiment.grammars import (
+    COUNTING_MEMORY,
+    MOST_NGRAMS,
+    MOST_UNSEEN_WORDS,
+    LmOptions,
+    prune_to,
+    sentences_of,
+    write_sentences,
+)
 from kaldiext.experiment.graphs import copy_lang
+from kaldiext.experiment.lexicons import read_matched
 from kaldiext.experiment.workspace import StageOptions, require_files
 from kaldiext.io.text import read_symbols, stream_lines, write_text
 from kaldiext.lm.arpa import BOUNDS, read_arpa, write_arpa
 from kaldiext.runtime.journal import Journal
-from kaldiext.runtime.options import NoEffect, Range, ignore
+from kaldiext.runtime.options import FILES, NoEffect, Range, files_in, ignore
 from kaldiext.runtime.replacing import discard
 from kaldiext.search.graphs import read_fst
 from kaldiext.stages.lang.format_lm import format_lm
 from kaldiext.stages.lang.prepare_lang import prepare_lang
 from kaldiext.stages.lm.build_const_arpa_lm import build_const_arpa_lm
 from kaldiext.stages.lm.train_lm import TrainLmOptions, train_lm
+from kaldiext.system.lexicon import Entry, Pronunciations, SilenceOdds, by_word
+from kaldiext.transcripts.added_words import JoinedLexicon
 from kaldiext.transcripts.dictionary import Dictionary, write_dictionary
 from kaldiext.transcripts.lexicons import read_lexicon, spelled_dictionary, with_unknown
-from kaldiext.transcripts.orthography import Orthography, kinds_of
+from kaldiext.transcripts.orthography import Orthography, fold, kinds_of
+from kaldiext.transcripts.pronouncing import Pronouncer, PronouncingOptions
 from kaldiext.transcripts.spelling import Spelling, commonest_spellings
-
-#: The words of a larger lexicon can be recognised only if the language model's text has them.
-MOST_UNSEEN_WORDS = 30_000
-_COUNTING_MEMORY = "1.75G"  # What --max-memory auto means for the language model.
 
 
 @dataclass(frozen=True, kw_only=True)
-class LanguageOptions(StageOptions):
-    """The options of `train` for the language model, and for a grapheme lexicon."""
+class LanguageOptions(LmOptions, PronouncingOptions, StageOptions):
+    """The options of `train` for the language model and the lexicon."""
 
-    lm: Annotated[str, "a language model: an ARPA file, or a lang folder with G.fst"] = ""
-    lm_text: Annotated[
-        str, "a text with a sentence on each line, to train one on beside the transcripts"
+    extra_lexicon: Annotated[
+        str, "more words, or better pronunciations, such as a corrected missing_words.txt", FILES
     ] = ""
     max_ngrams: Annotated[
         int,
         "a larger model is pruned for the search, and then rescores its results whole",
         Range(0),
         NoEffect("a G.fst is taken as it is", lambda o: o.lm and Path(o.lm).is_dir()),
-    ] = 500_000
+    ] = MOST_NGRAMS
     letters: Annotated[
         str,
         'with graphemes: the marks that are letters, as in "\':", or none. By default they follow '
@@ -54,16 +63,8 @@ class LanguageOptions(StageOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.lm and self.lm_text:
-            raise KaldiError("give only one of --lm and --lm-text")
         if self.letters != "none" and (set(self.letters) & set("#[]{}<>")):
             raise KaldiError("--letters cannot have # or brackets, which are for markers")
-
-    def lm_files(self) -> list[Path]:
-        """Return the input files that --lm or --lm-text names."""
-        if self.lm and Path(self.lm).is_dir():
-            return [Path(self.lm, "G.fst"), Path(self.lm, "words.txt")]
-        return [Path(name) for name in (self.lm, self.lm_text) if name]
 
 
 def _lm_words(options: LanguageOptions, orthography: Orthography) -> Iterator[str]:
@@ -105,6 +106,14 @@ def _spelled(
     return spelled_dictionary(commonest_spellings(counts, orthography.turkic), orthography)
 
 
+def _usual_case(words: Sequence[str]) -> Callable[[str], str]:
+    """Return what puts a word in upper or lower case, if nearly all of a lexicon's words are so."""
+    for has_case, to_case in ((str.isupper, str.upper), (str.islower, str.lower)):
+        if sum(map(has_case, words)) > 0.9 * len(words):
+            return to_case
+    return str
+
+
 class Language:
     """Builds the lang folders of `train` from its lexicon and language model.
 
@@ -125,8 +134,35 @@ class Language:
             dictionary = read_lexicon(Path(lexicon), faults.append)
             journal.warn_some(faults)
         self.dictionary, self.unknown = with_unknown(dictionary)
-        self.words = list(dict.fromkeys(entry.word for entry in self.dictionary.entries))
-        self.spelling = Spelling(self.words, orthography)
+        self._orthography, words = orthography, by_word(self.dictionary.entries)
+        phones = [phone for row in self.dictionary.silence + dictionary.nonsilence for phone in row]
+        added = (read_matched(path, phones) for path in files_in(options.extra_lexicon))
+        self._set_words(reduce(JoinedLexicon, added, words))
+
+    def _set_words(self, words: Pronunciations) -> None:
+        """Make these the lexicon. Entries have odds only if the dictionary is one with those."""
+        old, entries = self.dictionary, [entry for own in words.values() for entry in own]
+        usual = old.ends and SilenceOdds(0.5, 1, 1)
+        entries = [e if bool(e.odds) == bool(usual) else e._replace(odds=usual) for e in entries]
+        # A lexicon that is as it was keeps its order, which a resumed run is checked against.
+        if set(entries) != set(old.entries):
+            self.dictionary = replace(old, entries=entries)
+        self._known, self.words = words, list(words)
+        self.spelling = Spelling(self.words, self._orthography)
+
+    def add_words(self, missing: Counter[str]) -> dict[str, list[Entry]]:
+        """Pronounce the transcripts' missing words, and add them. Return each one's new entries."""
+        old, options = self.dictionary, self._options
+        noises = [old.optional_silence, *(phone for row in old.silence for phone in row)]
+        pronouncer = Pronouncer(self._known, self.spelling, noises, options.guess, options.language)
+        made = pronouncer.pronounce(commonest_spellings(missing))
+        new, case = dict[str, list[Entry]](), _usual_case(self.words)
+        for word in filter(made.get, made):
+            name = case(word) if fold(case(word)) == fold(word) else word
+            new[name] = [entry._replace(word=name) for entry in made[word]]
+        if new:
+            self._set_words({**self._known, **new})
+        return {word: new.get(self.spelling.find(word) or "", []) for word in missing}
 
     def prepare(self, data: Path) -> None:
         """Write the lexicon as the dict folder data/local/dict, and make data/lang from it."""
@@ -149,10 +185,7 @@ class Language:
         model, whole = read_arpa(source, log.warning), local / "lm.arpa.gz"
         model.set_words(self._respelled(model.words(), source))
         write_arpa(model, whole)
-        threshold, pruned = 1e-9, whole
-        while sum(model.sizes()[1:]) > options.max_ngrams and threshold < 1:
-            model.prune(threshold := 2 * threshold)
-            pruned = local / "lm_pruned.arpa.gz"
+        pruned = local / "lm_pruned.arpa.gz" if prune_to(model, options.max_ngrams) else whole
         if pruned != whole:
             write_arpa(model, pruned)
         del model
@@ -164,24 +197,22 @@ class Language:
         """Train an n-gram model on the transcripts and any --lm-text. Return its ARPA file."""
         options, known, seen = self._options, set(self.words), set[str]()
 
-        def lines(sentences: Iterable[Sequence[str]]) -> Iterator[bytes]:
-            for words in filter(None, sentences):
+        def in_lexicon(sentences: Iterable[Sequence[str]]) -> Iterator[list[str]]:
+            for words in sentences:
                 seen.update(own := [word if word in known else "<unk>" for word in words])
-                yield (" ".join(own) + "\n").encode("utf-8", "surrogateescape")
+                yield own
 
         texts = [local / "transcripts.txt"]
-        _core.write_pieces(texts[0], lines(transcripts))
+        write_sentences(texts[0], in_lexicon(transcripts))
         if options.lm_text:
             texts.append(local / "lm_text.txt")
-            tokens = map(self.spelling.tokens, stream_lines(Path(options.lm_text)))
-            sentences = ([word for word, _ in own] for own in tokens if any(k for _, k in own))
-            _core.write_pieces(texts[1], lines(sentences))
-            if not texts[1].stat().st_size:
-                raise KaldiError(f"{options.lm_text}: the lexicon has none of its words")
+            write_sentences(
+                texts[1], in_lexicon(sentences_of(Path(options.lm_text), self.spelling))
+            )
         words = [w for w in self.words if w in seen or len(known) <= MOST_UNSEEN_WORDS]
         vocabulary = local / "vocabulary.txt"
         write_text(vocabulary, "".join(w + "\n" for w in words if w != self.unknown))
-        memory = _COUNTING_MEMORY if options.max_memory == "auto" else options.max_memory
+        memory = COUNTING_MEMORY if options.max_memory == "auto" else options.max_memory
         resources = {"num_threads": options.num_threads, "max_memory": memory}
         settings = TrainLmOptions(vocab=str(vocabulary), keys="false", **resources)  # type: ignore[arg-type]
         discard(target := local / "trained.arpa.gz")

@@ -1,15 +1,16 @@
 """The WER of each stage of `train`, on a test set."""
 
 import json
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict, replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
 from kaldiext.experiment.data.data_set import DataSet, seconds_of
 from kaldiext.experiment.package import load_model
 from kaldiext.experiment.schedule import Task
-from kaldiext.io.text import read_text, write_text
+from kaldiext.io.text import read_lists, read_text, write_text
 from kaldiext.recognition.processing import process_recordings
 from kaldiext.recognition.results import Transcript
 from kaldiext.recognition.transcribing import RecognizerOptions, transcriber
@@ -21,6 +22,7 @@ from kaldiext.stages.prepare.mkgraph import MkgraphOptions, mkgraph
 from kaldiext.stages.whole.acoustic import AcousticRecipe
 from kaldiext.transcripts.orthography import fold
 from kaldiext.transcripts.spelling import Spelling
+from kaldiext.transcripts.unspaced import characters, is_mostly_unspaced
 
 
 def make_graph(work: Path, system: str) -> Path:
@@ -34,10 +36,22 @@ def make_graph(work: Path, system: str) -> Path:
 
 
 class Tester:
-    """Measures the WER on a test set of each stage of `train`, and of the finished model."""
+    """Measures the WER on a test set of each stage of `train`, and of the finished model.
+
+    In a script without spaces, it is the character error rate (CER).
+    """
 
     def __init__(self, work: Path, test: DataSet, recipe: AcousticRecipe, model: Path) -> None:
         self._work, self._test, self._recipe, self._model = work, test, recipe, model
+        self._by_characters = is_mostly_unspaced(chain.from_iterable(test.words.values()))
+
+    def _count(self, reference: Sequence[str], hypothesis: Sequence[str]) -> Errors:
+        units = characters if self._by_characters else list
+        return count_errors(units(reference), units(hypothesis))
+
+    def _character_errors(self, decode: Path, weight: int, keys: Iterable[str]) -> Errors:
+        found = read_lists(decode / f"scoring/{weight}.txt")
+        return total(self._count(self._test.words[key], found.get(key, [])) for key in keys)
 
     def _path(self, name: str) -> Path:
         return self._test.folder / f"errors_{name}.json"
@@ -56,8 +70,12 @@ class Tester:
         else:
             result = decode(make_graph(self._work, system), data, target, DecodeOptions(**jobs))
         kept = seconds_of(data)  # The data folder has no utterance whose audio was unusable.
-        lost = (count_errors(own, []) for key, own in self._test.words.items() if key not in kept)
-        self._store(system, total([result.errors[result.lm_weight], *lost]), result.lm_weight)
+        lost = (self._count(own, []) for key, own in self._test.words.items() if key not in kept)
+        errors = result.errors
+        if self._by_characters:
+            errors = {weight: self._character_errors(target, weight, kept) for weight in errors}
+        weight = replace(result, errors=errors).lm_weight
+        self._store(system, total([errors[weight], *lost]), weight)
 
     def _transcribe(self, spelling: Spelling, num_threads: int) -> None:
         options, counts = RecognizerOptions(), []
@@ -68,7 +86,7 @@ class Tester:
                 for utterance in result.recording.utterances:
                     reference = [fold(word) for word, _ in spelling.tokens(utterance.text)]
                     words = result.transcripts.get(utterance, Transcript([])).words
-                    counts.append(count_errors(reference, [fold(word.text) for word in words]))
+                    counts.append(self._count(reference, [fold(word.text) for word in words]))
         self._store("model", total(counts), model.defaults.lm_weight(model.systems.final()))
 
     def tasks(self, needs: Sequence[Task], spelling: Spelling, num_threads: int) -> Iterator[Task]:
@@ -89,9 +107,10 @@ class Tester:
 
     def table(self) -> str:
         """Return the table of WER by stage, as text for the user."""
+        rate, units = ("CER", "Chars") if self._by_characters else ("WER", "Words")
         lines = [
-            f"WER on {self._test.source}. A stage has its best LM weight; transcribe, its own.",
-            f"{'Stage':<14}{'WER %':>8}{'Errors':>8}{'Words':>8}{'LM weight':>11}",
+            f"{rate} on {self._test.source}. A stage has its best LM weight; transcribe, its own.",
+            f"{'Stage':<14}{f'{rate} %':>8}{'Errors':>8}{units:>8}{'LM weight':>11}",
         ]
         lines += (
             f"{t:<14}{e.wer:>8.2f}{e.errors:>8}{e.words:>8}{w:>11g}" for t, e, w in self.errors()

@@ -21,13 +21,14 @@ from kaldiext.io.text import write_text
 from kaldiext.recognition.alignment.listings import mismatch_rows, write_mismatches
 from kaldiext.recognition.processing import list_set_aside
 from kaldiext.runtime.extras import require
-from kaldiext.runtime.options import FRACTION, Option
+from kaldiext.runtime.options import FRACTION, Option, files_in
 from kaldiext.runtime.replacing import PARTIAL, commit, discard, replacing
 from kaldiext.stages.whole.acoustic import AcousticOptions, AcousticRecipe
 from kaldiext.stages.whole.language import Language, LanguageOptions
 from kaldiext.stages.whole.testing import Tester, make_graph
+from kaldiext.transcripts.missing_words import describe_missing, format_missing, listing_beside
 from kaldiext.transcripts.recordings import RecordingSet
-from kaldiext.transcripts.spelling import describe_missing, format_counts
+from kaldiext.transcripts.spelling import is_marker
 
 LEAST_SECONDS = 20  # Of audio. The projections alone have more parameters than that has frames.
 _UNFINISHED = ".unfinished"  # Marks a model's folder while its files are replaced.
@@ -95,10 +96,10 @@ def _publish(space: Workspace, system: str, model: Path, conf: Path, graphemes: 
     (model / _UNFINISHED).unlink()
 
 
-def _describe(space: Workspace, data: DataSet, missing: str) -> dict[str, str]:
+def _describe(space: Workspace, data: DataSet, listing: Path) -> dict[str, str]:
     """Report a data set's size and lexicon coverage. Return why each item was set aside.
 
-    The words that the lexicon lacks are written to the file named `missing`.
+    The words that the lexicon lacks are written to the file `listing`.
     """
     seconds, journal, found = seconds_of(data.folder), space.journal, data.found
     speakers, silence = len(set(read_speakers(data.folder).values())), data.seconds_of_silence()
@@ -123,28 +124,29 @@ def _describe(space: Workspace, data: DataSet, missing: str) -> dict[str, str]:
         journal.say(
             "  Each is taken for another speaker. Subfolders or --speakers one would group them"
         )
-    write_text(listing := space.folder / missing, format_counts(data.missing))
+    write_text(listing, format_missing(data.missing, data.pronounced))
     share = 100 * (1 - data.missing.total() / data.num_words)
     journal.say(f"  {data.num_words} words, {share:.1f}% of them in the lexicon")
     if data.missing:
-        journal.say(f"  {describe_missing(data.missing, listing)}")
+        journal.say(f"  {describe_missing(data.missing, data.pronounced, listing)}")
     return found.set_aside | data.set_aside(data.folder)
 
 
 def _check_coverage(data: DataSet, lexicon: Name, listing: Path) -> None:
-    """Refuse to train if the lexicon lacks most of the words, which would be trained as noise.
+    """Refuse to train if the lexicon lacks most of the words, as it is then seldom the right one.
 
     Markers such as [laughs] do not count, because they are noise anyway.
     """
-    markers = sum(count for word, count in data.missing.items() if word[0] in "[<{")
+    markers = sum(count for word, count in data.missing.items() if is_marker(word))
     missing, total = data.missing.total() - markers, data.num_words - markers
     if 2 * missing > total:
-        write_text(listing, format_counts(data.missing))
+        write_text(listing, format_missing(data.missing, data.pronounced))
         commit()
         raise KaldiError(
             f"{lexicon}: it has only {100 * (1 - missing / total):.0f}% of the words in "
-            f"{data.source}, so most speech would be trained as noise. Check its language and its "
-            f"columns. {describe_missing(data.missing, listing)}"
+            f"{data.source}, so most speech would be trained on guesses or as noise. Check its "
+            f"language and its columns. {describe_missing(data.missing, data.pronounced, listing)}"
+            " and give as --extra-lexicon"
         )
 
 
@@ -167,7 +169,11 @@ class _Training:
         spelling = self._language.spelling
         found = spelled if texts else find_recordings([corpus], options, without, spelling.coverage)
         self._data = DataSet(found, corpus, work / "data/all", spelling)
-        _check_coverage(self._data, lexicon, work / "missing_words.txt")
+        self._data.add_pronounced(self._language.add_words(self._data.missing))
+        given = [Path(lexicon), *files_in(options.extra_lexicon)]
+        self._listing = partial(listing_beside, lexicons=given)
+        _check_coverage(self._data, lexicon, self._listing(work / "missing_words.txt"))
+        spelling = self._language.spelling
         self._tests: list[DataSet] = []
         for test in tests:
             recordings = find_recordings([test], options, [work], spelling.coverage)
@@ -218,13 +224,13 @@ class _Training:
         """Make the features and lang folders, so that bad input fails before any training."""
         space, data, language, options = self._space, self._data, self._language, self._options
         self._features(data, "features")
-        self._set_aside(_describe(space, data, "missing_words.txt"))
+        self._set_aside(_describe(space, data, self._listing(space.folder / "missing_words.txt")))
         seconds = seconds_of(data.folder).values()
         if sum(seconds) < LEAST_SECONDS:
             raise KaldiError(f"{data.source}: it has under {LEAST_SECONDS} s of usable audio")
         for test in self._tests:
             self._features(test, "test features")
-            reasons = _describe(space, test, "missing_words_test.txt")
+            reasons = _describe(space, test, self._listing(space.folder / "missing_words_test.txt"))
             list_set_aside(reasons, space.folder / "set_aside_test.txt")
         space.journal.say(
             f"Preparing the lexicon, of {len(language.words)} words, and the language model"
@@ -281,7 +287,7 @@ def train(corpus: Name, lexicon: Name, model: Name, options: TrainOptions | None
     named = os.path.abspath(model) if model.name in ("", "..") else model
     _check_folders(model, work := Path(options.work_dir or f"{named}.work"))
     inputs: list[Name] = [corpus, options.test, "" if lexicon == "graphemes" else lexicon]
-    inputs += options.lm_files()
+    inputs += (*options.lm_files(), *files_in(options.extra_lexicon))
     _check_inputs(inputs, model, work)
     with workspace("train", work, options, [corpus], files=inputs) as space:
         run = _Training(space, corpus, lexicon, model, options)

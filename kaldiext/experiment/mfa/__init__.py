@@ -1,0 +1,1 @@
+"""Reading the acoustic models of Montreal Forced Aligner (MFA)."""
