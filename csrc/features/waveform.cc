@@ -19,27 +19,40 @@ float dot(const float* a, const float* b, int32_t size) {
 
 }  // namespace
 
+float windowed_sinc(double t, double cutoff, int32_t zeros) {
+  const double angle = 2 * kPi * cutoff * t;
+  if (std::abs(angle) >= kPi * zeros) return 0;
+  const double window = (1 + std::cos(angle / zeros)) / 2;
+  return float(window * (t == 0 ? 2 * cutoff : std::sin(angle) / (kPi * t)));
+}
+
 Buffer<float> resample(Span<const float> wave, int32_t from_rate, int32_t to_rate) {
+  return low_pass(wave, from_rate, to_rate, 0.99 * 0.5 * std::min(from_rate, to_rate), 6);
+}
+
+Buffer<float> low_pass(Span<const float> wave, int32_t from_rate, int32_t to_rate, double cutoff_hz,
+                       int32_t zeros) {
   require(std::min(from_rate, to_rate) >= 100 && std::max(from_rate, to_rate) <= kMaxRate,
           "a sample rate must be from 100 to ", kMaxRate, " to be resampled");
-  constexpr double kZeros = 6;
+  require(zeros > 0 && zeros <= cutoff_hz, "the low-pass filter must be shorter than a second");
   const int64_t common = std::gcd(from_rate, to_rate), down = from_rate / common,
                 up = to_rate / common, size = wave.size();
-  const double cutoff = 0.99 * 0.5 * std::min(from_rate, to_rate) / from_rate;  // Per sample.
-  const int32_t reach = static_cast<int32_t>(kZeros / (2 * cutoff)), taps = 2 * reach + 2;
+  const double cutoff = cutoff_hz / from_rate;  // Per sample.
+  const int32_t reach = static_cast<int32_t>(zeros / (2 * cutoff)), taps = 2 * reach + 2;
   Matrix<float> filters(static_cast<int32_t>(up), taps);  // A row for each phase.
+  Buffer<int64_t> starts(up);
   for (int32_t phase = 0; phase < up; ++phase) {
-    for (int32_t j = 0; j < taps; ++j) {
-      const double t = j - reach - double(phase * down % up) / up, angle = 2 * kPi * cutoff * t;
-      const double window = std::abs(angle) < kPi * kZeros ? (1 + std::cos(angle / kZeros)) / 2 : 0;
-      filters.row(phase)[j] = float(window * (t == 0 ? 2 * cutoff : std::sin(angle) / (kPi * t)));
-    }
+    starts[phase] = phase * down / up - reach;
+    const double fraction = double(phase * down % up) / up;
+    for (int32_t j = 0; j < taps; ++j)
+      filters.row(phase)[j] = windowed_sinc(j - reach - fraction, cutoff, zeros);
   }
   Buffer<float> result((size * up + down - 1) / down);
-  for (int64_t i = 0; i < int64_t(result.size()); ++i) {
-    const int64_t start = i * down / up - reach, first = std::max<int64_t>(start, 0);
-    result[i] = dot(&wave[first], filters.row(i % up) + (first - start),
+  for (int64_t i = 0, phase = 0, origin = 0; i < int64_t(result.size()); ++i) {
+    const int64_t start = origin + starts[phase], first = std::max<int64_t>(start, 0);
+    result[i] = dot(&wave[first], filters.row(phase) + (first - start),
                     int32_t(std::min(start + taps, size) - first));
+    if (++phase == up) phase = 0, origin += down;
   }
   return result;
 }

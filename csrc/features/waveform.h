@@ -9,6 +9,13 @@ namespace kx {
 // at 99% of the lower Nyquist frequency. The signal is zero past its ends.
 Buffer<float> resample(Span<const float> wave, int32_t from_rate, int32_t to_rate);
 
+// The same with a filter of `zeros` zero crossings on each side, cut off at `cutoff_hz`.
+Buffer<float> low_pass(Span<const float> wave, int32_t from_rate, int32_t to_rate, double cutoff_hz,
+                       int32_t zeros);
+
+// That filter's weight at a distance of `t` samples. `cutoff` is in cycles per sample.
+float windowed_sinc(double t, double cutoff, int32_t zeros);
+
 // Adds nearly Gaussian noise of standard deviation `scale`, which depends on the seed alone.
 void add_dither(Span<float> wave, float scale, uint64_t seed);
 

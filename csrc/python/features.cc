@@ -2,6 +2,7 @@
 #include "features/durations.h"
 #include "features/packing.h"
 #include "features/pipeline.h"
+#include "features/pitch.h"
 #include "features/waveform.h"
 #include "fmpe/context.h"
 #include "fmpe/fmpe_io.h"
@@ -64,6 +65,21 @@ void bind_features(py::module_& module) {
   module.def("update_rows", &update_rows, NoGil(), "count"_a, "resting"_a, "inverses"_a, "w"_a,
              "inverse"_a);
   module.def("resample", &resample, NoGil(), "wave"_a, "from_rate"_a, "to_rate"_a);
+  module.def("low_pass", &low_pass, NoGil(), "wave"_a, "from_rate"_a, "to_rate"_a, "cutoff"_a,
+             "zeros"_a);
+  module.def(
+      "track_pitch",
+      [](Span<const float> signal, Span<const float> ballasts, float rate, int32_t window,
+         int32_t shift, bool snip_edges, float preemphasis, float min_f0, float max_f0,
+         float soft_min_f0, float penalty_factor, float delta_pitch,
+         int32_t upsample_filter_width) {
+        return track_pitch(signal, ballasts,
+                           {rate, window, shift, snip_edges, preemphasis, min_f0, max_f0,
+                            soft_min_f0, penalty_factor, delta_pitch, upsample_filter_width});
+      },
+      NoGil(), "signal"_a, "ballasts"_a, "rate"_a, "window"_a, "shift"_a, "snip_edges"_a,
+      "preemphasis"_a, "min_f0"_a, "max_f0"_a, "soft_min_f0"_a, "penalty_factor"_a, "delta_pitch"_a,
+      "upsample_filter_width"_a);
   module.def("best_runs", &best_runs, NoGil(), "scores"_a, "least_run"_a, "least_gap"_a,
              "penalty"_a);
   module.def("power_spectra", &power_spectra, NoGil(), "frames"_a);

@@ -84,7 +84,7 @@ def _speech_level(power: Array, frames: int) -> float:
     return level
 
 
-def _least_near(values: Array, reach: int) -> Array:
+def least_near(values: Array, reach: int) -> Array:
     """Return the least value within `reach` places on each side."""
     least, covered = np.pad(values, reach, "edge"), 1
     while covered < 2 * reach + 1:
@@ -170,7 +170,7 @@ def find_activity(bands: Array, white: Array, rate: float) -> Activity | None:
         moving = power > 0
     level = _speech_level(power[moving], peak)
     low = levels[:, : _PARTS // 2].mean(axis=1)
-    rise = low - _least_near(low, round(LONG_PAUSE / 2 * rate))
+    rise = low - least_near(low, round(LONG_PAUSE / 2 * rate))
     sounds = _sounds(power, rise, moving, level, rate)
     sounds |= steady & ~long_steady & (power >= _SOFT * level)  # A vowel that is held.
     local = _local_levels(power, rise, sounds, level, rate)

@@ -9,6 +9,7 @@
 #include "runtime/simd/fft.h"
 #include "runtime/simd/gemm.h"
 #include "runtime/simd/packing.h"
+#include "runtime/simd/pitch.h"
 #include "runtime/simd/shorts.h"
 #include "runtime/simd/transposes.h"
 #include "runtime/simd/vec.h"
@@ -162,6 +163,7 @@ const Kernels KX_TABLE(KX_ISA) = {KX_TEXT(KX_ISA), gemm,
                                   count_frames,    backpropagate_frames,
                                   power_spectra,   transpose,
                                   row_peaks,       pack_rows,
-                                  unpack_rows,     kShorts};
+                                  unpack_rows,     lag_correlations,
+                                  pitch_step,      kShorts};
 
 }  // namespace kx

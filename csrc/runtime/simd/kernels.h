@@ -141,6 +141,20 @@ struct ShortKernels {
   void (*log_sums)(const float* scores, const int32_t* offsets, int mixtures, float* out);
 };
 
+// The states of the pitch search, which are lags, in blocks of kBlockLanes.
+struct PitchStates {
+  int count, blocks;
+  // Block b interpolates the NCCF from first_lags[b] on, by the rows of `weights` from rows[b] to
+  // before rows[b + 1]. A row has kBlockLanes values.
+  const int32_t *first_lags, *rows;
+  const float* weights;
+  // A state costs base_cost - nccf + lag_cost * nccf. The padding has a huge base cost.
+  const float *base_costs, *lag_costs;
+  float jump_cost;          // A jump over n states costs n^2 times this.
+  const float* jump_costs;  // Those costs, for n from -count to before blocks * kBlockLanes.
+};
+constexpr int kPitchBounds = 32;  // Blocks whose predecessors are bounded together.
+
 struct Kernels {
   const char* name;
   void (*gemm)(const Gemm&);
@@ -210,6 +224,14 @@ struct Kernels {
   void (*row_peaks)(const float* in, int rows, int cols, float* peaks);
   void (*pack_rows)(const float* in, int rows, int cols, int16_t* out, float* units);
   void (*unpack_rows)(const int16_t* in, const float* units, int rows, int cols, float* out);
+  // The NCCF of a frame's first `size` samples with those at each lag from `first_lag`, without and
+  // with the ballast. `lags` is a multiple of kBlockLanes.
+  void (*lag_correlations)(const float* frame, int size, int first_lag, int lags, float ballast,
+                           float* plain, float* ballasted);
+  // One frame of the Viterbi search. The costs `after` it have a least value of 0. `bounds` is
+  // scratch for blocks + 1 values, rounded up to kPitchBounds.
+  void (*pitch_step)(const PitchStates&, const float* nccf, const float* before, int32_t* bounds,
+                     float* after, int16_t* predecessors);
   const ShortKernels* shorts;  // Or null. See short_kernels().
 };
 
