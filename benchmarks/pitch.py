@@ -65,7 +65,7 @@ def joined(waves: Sequence[Array]) -> Iterator[list[str]]:
         ("20 s of digital silence", 20, 0, 0),
         ("A change of level, over 40 dB", 0, 0, 40),
     ):
-        parts, own = [], []
+        parts, own = list[Array](), list[bool]()
         for wave in waves:
             parts += (
                 wave * 10 ** (-random.uniform(0, decibels) / 20),

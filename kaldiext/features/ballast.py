@@ -1,8 +1,8 @@
 """The level against which the pitch tracker judges whether a frame is quiet.
 
-Kaldi's tracker adds a ballast to the NCCF's denominator, so that pitch is interpolated through quiet
-frames. The ballast follows the variance of the whole utterance. In a long recording that would
-depend on the share of silence and on the loudest speaker, so each phrase gets its own.
+Kaldi's tracker adds a ballast to the NCCF's denominator, so that pitch is interpolated through
+quiet frames. The ballast follows the variance of the whole utterance. In a long recording that
+would depend on the share of silence and on the loudest speaker, so each phrase gets its own.
 """
 
 from itertools import pairwise

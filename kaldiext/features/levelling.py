@@ -2,7 +2,8 @@
 
 `train`, `transcribe` and `align` compute features this way, and Kaldi's stages do not. The gain is
 known only when the whole utterance has been seen, so it is applied to the filters' outputs. Dither
-is added there too, after the gain, so that it cannot drown a faint recording.
+is added there too, after the gain, so that it cannot drown a faint recording. Pitch does not depend
+on the gain, and is tracked in each utterance by itself.
 """
 
 import math
@@ -17,6 +18,7 @@ from kaldiext.base import Array, Ints
 from kaldiext.features.activity import find_activity
 from kaldiext.features.cepstra import Extractor, Fbank, SpectralFrontEnd
 from kaldiext.features.front_end import FrontEnd, StreamingExtractor
+from kaldiext.features.mfcc_pitch import MfccPitch, PitchSignal, StreamingLowPass
 from kaldiext.features.pipeline import check_values
 from kaldiext.io.spool import Spool
 
@@ -35,13 +37,16 @@ class Spectrogram(NamedTuple):
     sounding: range  #: The frames that overlap none of the digital silence at each end.
     #: The same frames from a front end that is not spectral, whose features need the samples.
     features: Array | Spool | None = None
+    pitch: PitchSignal | None = None  #: For a front end that has pitch.
 
     def part(self, first: int, last: int) -> "Spectrogram":
         """Return the frames from `first` to before `last`."""
         start, stop = max(self.sounding.start, first), min(self.sounding.stop, last)
         x = None if self.features is None else self.features[first:last]
         sounding = range(start - first, max(start, stop) - first)
-        return Spectrogram(self.powers[first:last], sounding, x)
+        end = last if last < len(self.powers) else None  # Samples follow the last frame's start.
+        pitch = None if self.pitch is None else self.pitch.part(first, end)
+        return Spectrogram(self.powers[first:last], sounding, x, pitch)
 
 
 class Speech(NamedTuple):
@@ -61,7 +66,9 @@ def sounding_samples(wave: Array) -> range:
 
 
 def filter_bank_for(front_end: FrontEnd) -> SpectralFrontEnd:
-    """Return the front end itself if it is spectral, and else a filter bank at its frame rate."""
+    """Return a spectral front end without its pitch, or else a filter bank at its frame rate."""
+    if isinstance(front_end, MfccPitch):
+        return front_end.mfcc
     if isinstance(front_end, SpectralFrontEnd):
         return front_end
     rate, hop = front_end.sample_frequency, round(front_end.shift * front_end.sample_frequency)
@@ -113,7 +120,10 @@ class SpeechExtractor:
         spectra = StreamingExtractor(self.powers, self.shift)
         own = StreamingExtractor(lambda wave: front_end.extract(wave, rate), self.shift, margin)
         mirrored = 0 if self._options.snip_edges else max(self.length // 2 - self.shift // 2, 0)
+        low_band = StreamingLowPass(front_end) if isinstance(front_end, MfccPitch) else None
         for number, wave in enumerate(waves):
+            if low_band:
+                low_band.add(wave)
             if not self._is_spectral:
                 own.add(wave)
             if not number:  # The spectrogram's first frame must be the front end's.
@@ -125,13 +135,13 @@ class SpeechExtractor:
                 sounding = [*(sounding[:1] or [done + found.start]), done + found.stop]
         whole = Spectrogram(spectra.finish(), self.whole_frames(range(*sounding or [0])))
         if self._is_spectral:
-            return whole
+            return whole._replace(pitch=low_band.finish()) if low_band else whole
         x, sounds = own.finish(), whole.sounding
         return Spectrogram(whole.powers, range(sounds.start, min(sounds.stop, len(x))), x)
 
     def spectrogram(self, wave: Array) -> Spectrogram:
         """Analyse one utterance. The digital silence at its ends is passed over, and stays 0."""
-        if not self._is_spectral:
+        if not self._is_spectral or isinstance(self.front_end, MfccPitch):
             return self.analyse([wave])
         frames = self.whole_frames(sounding_samples(wave)) or range(1)
         end = (frames.stop - 1) * self.shift + self.length
@@ -149,6 +159,8 @@ class SpeechExtractor:
             x = self._levelled(powers, frames, activity.level)
         else:
             check_values(x := spectrogram.features[sounding.start : sounding.stop][frames])
+        if spectrogram.pitch is not None:
+            x = np.hstack([x, spectrogram.pitch.features(sounding.stop)[sounding.start + frames]])
         marks = activity.loud[frames], activity.moving[frames], activity.held[frames]
         return Speech(x, frames + sounding.start, *marks)
 

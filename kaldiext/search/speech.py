@@ -9,7 +9,9 @@ from kaldiext.features.activity import STEADY_REACH, steady_frames
 from kaldiext.features.cepstra import Extractor, SpectralFrontEnd
 from kaldiext.features.front_end import FrontEnd
 from kaldiext.features.levelling import filter_bank_for
+from kaldiext.features.mfcc_pitch import MfccPitch
 from kaldiext.features.pipeline import FeaturePipeline
+from kaldiext.features.pitch import low_pass, process_pitch, track_pitch
 from kaldiext.features.segmentation import MOST_EVIDENCE, RATE, moving_mean
 from kaldiext.models.clustering import cluster_labels, merge_clusters
 from kaldiext.models.diagonal import DiagGmm
@@ -73,6 +75,10 @@ class SpeechDetector:
         bands, log_energy = self._extractor.bands(wave, [bank.vtln_warp])
         if isinstance(front_end, SpectralFrontEnd):
             x = self._extractor.finish(bands, log_energy, [bank.vtln_warp])[0]
+            if isinstance(front_end, MfccPitch):
+                options = replace(front_end.tracking, snip_edges=False)
+                raw = track_pitch(low_pass(wave, options), options, len(x))
+                x = np.hstack([x, process_pitch(raw, front_end.processing)[: len(x)]])
         else:
             x = front_end.extract(wave, bank.sample_frequency)[: len(bands)]
         found = self.frame_evidence(x, ~steady_frames(bands[: len(x)], self._reach))
