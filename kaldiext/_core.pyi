@@ -615,6 +615,22 @@ class CompetitorWeights(NamedTuple):
 # Waveforms.
 
 def resample(wave: _Array, from_rate: int, to_rate: int) -> _Array: ...
+def low_pass(wave: _Array, from_rate: int, to_rate: int, cutoff: float, zeros: int) -> _Array: ...
+def track_pitch(
+    signal: _Array,
+    ballasts: _Array,
+    rate: float,
+    window: int,
+    shift: int,
+    snip_edges: bool,
+    preemphasis: float,
+    min_f0: float,
+    max_f0: float,
+    soft_min_f0: float,
+    penalty_factor: float,
+    delta_pitch: float,
+    upsample_filter_width: int,
+) -> _Array: ...
 def best_runs(scores: _Array, least_run: int, least_gap: int, penalty: float) -> _Ints: ...
 def power_spectra(frames: _Array) -> _Array: ...
 def add_dither(wave: _Array, scale: float, seed: int) -> None: ...

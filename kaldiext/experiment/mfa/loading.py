@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kaldiext import _core
-from kaldiext.base import Array, Deferred, KaldiError, about, log
+from kaldiext.base import Array, Deferred, KaldiError, log
 from kaldiext.experiment.graphs import read_tree
 from kaldiext.experiment.lexicons import plain_phones, with_lexicons
 from kaldiext.experiment.mfa.files import acoustic_folder, unpacked
@@ -29,8 +29,6 @@ from kaldiext.system.lexicon import Entry, ModelLexicon
 from kaldiext.system.model import SearchDefaults, Systems, TrainedModel
 from kaldiext.system.system import System
 from kaldiext.transcripts.lexicons import plain_phone
-
-_MOST_CLUSTERED = 4000  # Gaussians of speech, from which the speech detector is made.
 
 
 def _read_models(folder: Path) -> list[AcousticModel]:
@@ -57,23 +55,18 @@ def _lang(source: Path, folder: Path, settings: Settings, model: AcousticModel) 
     return FixedLang(source, phones, silence, phones[settings.pause])
 
 
-def _pipeline(folder: Path, settings: Settings, front_end: Mfcc, dim: int) -> FeaturePipeline:
-    """Return the steps after the front end. As in MFA, they follow from lda.mat if there is one."""
-    path, cepstra = folder / "lda.mat", front_end.num_ceps
+def _features(folder: Path, settings: Settings, dim: int) -> tuple[Mfcc, FeaturePipeline]:
+    """Return the front end and the steps after it. As in MFA, lda.mat stands in place of deltas."""
+    path, (left, right), order = folder / "lda.mat", settings.splice, 2 * settings.uses_deltas
     lda = np.asfortranarray(_core.read_object(path, _core.Kind.MATRIX)) if path.exists() else None
-    rate = front_end.sample_frequency
-    with about(settings.path):
-        x = front_end.extract(np.ones(round(rate / 5), np.float32), rate)
-        pitch = ":".join(map(str, range(cepstra, x.shape[1])))
-        pipeline = FeaturePipeline(
-            CmvnOptions(norm_means=settings.uses_cmvn, skip_dims=pitch),
-            SpliceOptions(left_context=settings.splice[0], right_context=settings.splice[1]),
-            DeltaOptions(delta_order=2 * settings.uses_deltas),
-            lda,
-        )
-        if (found := pipeline.project(x).shape[1]) != dim:
-            raise KaldiError(f"its features have dimension {found}, but final.mdl takes {dim}")
-    return pipeline
+    frame, rest = divmod(*((dim, order + 1) if lda is None else (lda.shape[1], left + 1 + right)))
+    if rest > (lda is not None) or (lda is not None and len(lda) != dim):
+        raise KaldiError(f"{folder / 'final.mdl'}: its dimension, {dim}, does not fit its features")
+    front_end = settings.front_end(frame)
+    pitch = () if settings.normalises_pitch else range(front_end.num_ceps, frame)
+    cmvn = CmvnOptions(norm_means=settings.uses_cmvn, skip_dims=":".join(map(str, pitch)))
+    splice = SpliceOptions(left_context=left, right_context=right)
+    return front_end, FeaturePipeline(cmvn, splice, DeltaOptions(delta_order=order), lda)
 
 
 def _occupancies(folder: Path, gmm: DiagGmm) -> Array:
@@ -120,12 +113,12 @@ def load_mfa_model(source: Path, lexicons: Sequence[Path]) -> TrainedModel:
         settings = Settings(folder)
         require_files(folder / "final.mdl", folder / "tree")
         files, models = _dictionaries(root, settings, lexicons), _read_models(folder)
-        first, front_end = models[0], settings.front_end()
+        first = models[0]
         lang, tree = (
             _lang(source, folder, settings, first),
             read_tree(folder / "tree", first.transitions),
         )
-        pipeline = _pipeline(folder, settings, front_end, first.gmm.dim)
+        front_end, pipeline = _features(folder, settings, first.gmm.dim)
         counts, unknown = _occupancies(folder, diagonal(first.gmm)), settings.unknown_word
         noise = {unknown: [Entry(unknown, (settings.noise,))]}
         lexicon = ModelLexicon(noise, unknown, Deferred.of(settings.pauses))

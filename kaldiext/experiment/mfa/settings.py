@@ -1,6 +1,7 @@
 """An MFA model's meta.json or meta.yaml, as a front end, phones and silence probabilities."""
 
 import json
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,8 @@ from typing import Any
 from kaldiext.base import KaldiError, about
 from kaldiext.experiment.mfa.files import MOST_SETTINGS_BYTES, SETTINGS
 from kaldiext.features.cepstra import Mfcc
+from kaldiext.features.mfcc_pitch import MfccPitch
+from kaldiext.features.pitch import PitchOptions, ProcessPitchOptions
 from kaldiext.io.text import read_text, to_int
 from kaldiext.runtime.options import FRACTION, NOT_NEGATIVE, Option, Range
 from kaldiext.system.lang import PLACES
@@ -29,6 +32,7 @@ _MFCC: dict[str, tuple[str, Any]] = {
     "raw_energy": ("raw_energy", True),
     "energy_floor": ("energy_floor", 1.0),
 }
+_PITCH = {"min_f0": 50.0, "max_f0": 800.0, "delta_pitch": 0.005, "penalty_factor": 0.1}
 
 
 def _parse(path: Path) -> Any:
@@ -76,7 +80,9 @@ class Settings:
             if (kind := _value(meta, "architecture", "gmm-hmm")) != "gmm-hmm":
                 raise KaldiError(f"its architecture is {kind}, and only gmm-hmm is read")
             self._features, words = _section(meta, "features"), _section(meta, "dictionaries")
-            self._version = _value(meta, "version", "1.0.0")
+            version = re.findall("[0-9]{1,9}", _value(meta, "version", "1.0.0"))[:3]
+            #: Whether training took the mean off the pitch too, as MFA did up to 2.0.6.
+            self.normalises_pitch = tuple(map(int, version)) <= (2, 0, 6)
             self.language: str = _value(meta, "language", "unknown")
             self.dictionary: str = _value(words, "default", "")
             self.unknown_word: str = _value(words, "oov_word", "<unk>")
@@ -90,7 +96,8 @@ class Settings:
             self.uses_cmvn: bool = _value(self._features, "uses_cmvn", True)
             self.uses_deltas: bool = _value(self._features, "uses_deltas", True)
             self.splice = [
-                _value(self._features, f"splice_{side}_context", 3) for side in ("left", "right")
+                _value(self._features, f"splice_{side}_context", 3, Range(0, 100))
+                for side in ("left", "right")
             ]
 
     def _pauses(self) -> Pauses:
@@ -105,15 +112,35 @@ class Settings:
         ends = SilenceOdds(first, *factors)
         return Pauses(between, None if ends == (between, 1, 1) else ends)
 
-    def front_end(self) -> Mfcc:
-        """Return the model's MFCCs, with any pitch."""
+    def _processing(self, columns: int) -> ProcessPitchOptions:
+        """Return the options for so many columns of pitch, which the settings often misstate."""
+        is_normalised = _value(self._features, "normalize_pitch", True)
+        has_voicing = columns == 3 or (columns == 2 and _value(self._features, "use_voicing", True))
+        return ProcessPitchOptions(
+            add_pov_feature=has_voicing,
+            add_normalized_log_pitch=is_normalised,
+            add_delta_pitch=columns > 1 + has_voicing,
+            add_raw_log_pitch=not is_normalised,
+        )
+
+    def front_end(self, dim: int) -> Mfcc:
+        """Return the front end, given the dimension that the model shows its frames to have."""
         features = self._features
         with about(self.path):
             kind = _value(features, "feature_type", _value(features, "type", "mfcc"))
             if kind != "mfcc":
                 raise KaldiError(f"its features are {kind}, and only mfcc is read")
             values = {ours: _value(features, key, usual) for key, (ours, usual) in _MFCC.items()}
+            has_pitch = _value(features, "use_pitch", _value(features, "pitch", False))
+            columns = dim - values["num_ceps"]
+            if columns not in (range(4) if has_pitch else [0]):
+                raise KaldiError(
+                    f"its features cannot be the {dim} that the model takes of a frame"
+                )
             front_end = Mfcc(**values)
+            if columns:
+                pitch = PitchOptions(**{n: _value(features, n, v) for n, v in _PITCH.items()})
+                front_end = MfccPitch(**values, pitch=pitch, processing=self._processing(columns))
             _ = front_end.extractor  # It checks the filters.
         return front_end
 
