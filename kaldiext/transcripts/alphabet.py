@@ -1,7 +1,7 @@
 """The letters of a lexicon, as numbers, and the nearest spelling of other words in them."""
 
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -62,13 +62,17 @@ def spell_all(words: Sequence[str]) -> Spellings:
     return Spellings(rows, begin, alphabet, plain, turkic)
 
 
-def _simpler(letter: str) -> str | None:
-    """Return a letter without its last accent, "" for a mark that can go unsaid, or else None."""
+def _simpler(letter: str, known: Container[str]) -> str | None:
+    """Return a letter with an accent split off, "" for a mark that can go unsaid, or None."""
     category = unicodedata.category(letter)
     if category == "Mn" or (category[0] in "PZ" and kinds_of(letter) == "P"):
         return ""
     if (parts := unicodedata.normalize("NFD", letter)) != letter:
-        return unicodedata.normalize("NFC", parts[:-1]) + parts[-1]
+        splits = [
+            unicodedata.normalize("NFC", parts[:n] + parts[n + 1 :]) + parts[n]
+            for n in range(len(parts) - 1, 0, -1)
+        ]
+        return next((split for split in splits if split[0] in known), parts)
     if category[0] != "L":
         return None
     if (parts := unicodedata.normalize("NFKC", letter)) != letter:  # As for full-width letters.
@@ -88,7 +92,7 @@ def spell(word: str, numbers: Mapping[str, int], turkic: bool) -> list[int]:
         if (letter := left.pop()) in numbers:
             spelling.append(numbers[letter])
             has_letter |= letter.isalpha()
-        elif (simpler := _simpler(letter)) is None:
+        elif (simpler := _simpler(letter, numbers)) is None:
             return []
         else:
             left += reversed(simpler)

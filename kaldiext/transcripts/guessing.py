@@ -15,7 +15,7 @@ from itertools import chain, count, islice
 import numpy as np
 
 from kaldiext import _core
-from kaldiext.base import Ints, KaldiError, offsets_of
+from kaldiext.base import Array, Ints, KaldiError, offsets_of
 from kaldiext.runtime.parallel import blocks, each
 from kaldiext.transcripts.alphabet import spell, spell_all
 from kaldiext.transcripts.orthography import fold
@@ -24,24 +24,23 @@ MOST_LETTERS = _core.MOST_LETTERS  #: A longer word is neither learnt from nor p
 MOST_ENTRIES = 500_000  #: A larger lexicon is sampled.
 LEAST_PROBABILITY = 0.02  #: Of a guess, relative to the word's best.
 
-_MOST_PHONES = 8  # For one letter.
-_EXTRA = 0
-_W0, _W2 = 0.3, 0.3
-_ITERATIONS = 8
+_ITERATIONS = 8  # Of expectation-maximisation (EM).
+_SAMPLE, _LEAST_SAMPLE = 60_000, 30  # EM's occurrences of all the letters, and of each at least.
 _LEAST_SHARE = 1e-4  # Of a letter's occurrences, for a graphone to be kept.
-_SAMPLE, _LEAST_SAMPLE = 60_000, 30  # Occurrences for EM: of all the letters, and of each.
 _ORDER = 8
-_D = (0.8, 0.8, 0.5, 5)
-_PATHS, _BEAM = 32, 4.0
+_PATHS, _BEAM = 32, 4.0  # The search's width: a number of paths, and a logarithm to base 10.
 _BATCH = 20_000  # Words that share n-gram models.
 
 _Pair = tuple[str, Sequence[str]]
 _Guesses = list[tuple[tuple[str, ...], float]]
 
 
-def _discounts(order: int) -> np.ndarray:
-    d = _D[0] if order <= 3 else _D[1]
-    return d * np.arange(_D[3] + 1) ** _D[2]
+def _discounts(order: int) -> Array:
+    """Return what counts of 0 to 10 lose. The values were chosen on held-out words.
+
+    The usual estimates would need the counts of all the n-grams, and only some are counted.
+    """
+    return (0.75 if order <= 3 else 0.9) * np.arange(11) ** 0.6
 
 
 def _at_most(lexicon: Iterable[_Pair], size: int) -> list[_Pair]:
@@ -66,10 +65,14 @@ def _number_phones(pronunciations: list[Sequence[str]]) -> tuple[Ints, Ints, lis
 
 
 def _length_weights(letters: Ints, phones: Ints) -> list[float]:
-    """Return a weight for graphones of 0, 1, 2 ... phones, given the entries' lengths."""
-    most = int(np.clip(np.ceil(np.quantile(phones / letters, 0.98)) + _EXTRA, 2, _MOST_PHONES))
+    """Return a weight for graphones of 0, 1, 2 ... phones, given the entries' lengths.
+
+    It favours the usual number for a letter, which a small lexicon needs. There is room for 3 to 8
+    phones: as many as nearly all the entries need.
+    """
+    most = int(np.clip(np.ceil(np.quantile(phones / letters, 0.98)), 3, 8))
     usual = max(phones.sum() / letters.sum(), 1)
-    return [(_W0 if n < usual else _W2) ** abs(n - usual) for n in range(most + 1)]
+    return [0.3 ** abs(n - usual) for n in range(most + 1)]
 
 
 class PronunciationGuesser:
