@@ -25,7 +25,8 @@ MOST_ENTRIES = 500_000  #: A larger lexicon is sampled.
 LEAST_PROBABILITY = 0.02  #: Of a guess, relative to the word's best.
 
 _ITERATIONS = 8  # Of expectation-maximisation (EM).
-_SAMPLE, _LEAST_SAMPLE = 60_000, 30  # EM's occurrences of all the letters, and of each at least.
+_SAMPLE = 60_000  # EM sees about this many letters, shared out over the alphabet,
+_FOR_LETTER = 30, 800  # but with each letter's share within these bounds.
 _LEAST_SHARE = 1e-4  # Of a letter's occurrences, for a graphone to be kept.
 _ORDER = 8
 _PATHS, _BEAM = 32, 4.0  # The search's width: a number of paths, and a logarithm to base 10.
@@ -89,7 +90,7 @@ class PronunciationGuesser:
         entries = spelled.shuffled(np.flatnonzero(usable).astype(np.int32))
         if not len(entries):
             return
-        sample = spelled.sample(entries, max(_SAMPLE // len(words.alphabet), _LEAST_SAMPLE))
+        sample = spelled.sample(entries, int(np.clip(_SAMPLE // len(words.alphabet), *_FOR_LETTER)))
         weights = _length_weights(sizes[entries], lengths[entries])
         self._graphones = _core.Graphones(spelled, sample, weights, _ITERATIONS, _LEAST_SHARE)
         entries.sort()  # In the order of memory.
@@ -111,7 +112,7 @@ class PronunciationGuesser:
             (word, spell(word, self._letters, self._turkic)) for word in dict.fromkeys(words)
         )
         usable = (pair for pair in spelled if 0 < len(pair[1]) <= MOST_LETTERS)
-        result = {}
+        result = dict[str, _Guesses]()
         while batch := dict(islice(usable, _BATCH)):
             found = self._guess(list(batch.values()), min(most, _PATHS))
             result |= {word: guesses for word, guesses in zip(batch, found, strict=True) if guesses}
