@@ -11,7 +11,8 @@ from pathlib import Path
 
 from benchmarks.common import table
 from kaldiext.runtime.parallel import threads
-from kaldiext.transcripts.guessing import guess_pronunciations
+from kaldiext.system.phone_table import PhoneTable
+from kaldiext.transcripts.guessing import PronunciationGuesser
 from kaldiext.transcripts.lexicons import read_lexicon
 from kaldiext.transcripts.markup import chunks
 from kaldiext.transcripts.orthography import fold
@@ -55,7 +56,7 @@ def edits(a: Phones, b: Phones) -> int:
 def measure(known: Pairs, held_out: dict[str, list[Phones]]) -> list[str]:
     def timed(words: list[str]) -> tuple[float, dict[str, list[tuple[Phones, float]]]]:
         start = time.perf_counter()
-        found = guess_pronunciations(words, known)
+        found = PronunciationGuesser(PhoneTable.of(known)).guess(words)
         return time.perf_counter() - start, found
 
     words = list(held_out)

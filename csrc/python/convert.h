@@ -118,6 +118,7 @@ void bind_features(py::module_& module);
 void bind_search(py::module_& module);
 void bind_training(py::module_& module);
 void bind_language_models(py::module_& module);
+void bind_transcripts(py::module_& module);
 
 }  // namespace kx::python
 

@@ -8,10 +8,6 @@
 #include <malloc.h>
 #endif
 
-namespace kx::python {
-void bind_transcripts(py::module_& module);
-}
-
 namespace {
 
 PyObject *error_type = nullptr, *bad_utterance_type = nullptr, *own_format_type = nullptr,

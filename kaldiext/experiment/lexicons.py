@@ -6,8 +6,6 @@ from functools import reduce
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from kaldiext import _core
 from kaldiext.base import Deferred, KaldiError, log
 from kaldiext.experiment.phone_files import with_places
@@ -20,10 +18,10 @@ from kaldiext.system.lexicon import (
     Entry,
     LazyPronunciations,
     ModelLexicon,
-    Pairs,
     Pauses,
     SilenceOdds,
 )
+from kaldiext.system.phone_table import PhoneTable
 from kaldiext.transcripts.added_words import JoinedLexicon, MatchedLexicon
 from kaldiext.transcripts.markup import RESERVED
 
@@ -68,17 +66,11 @@ class _LangWords(LazyPronunciations):
             if all(phone in names for phone in path.phones)
         ]
 
-    def pairs(self) -> Pairs:
-        words, phones, ends = self.paths().all()
-        plain = self._lang.plain_names
-        names = np.array(
-            [plain.get(phone, "") for phone in range(phones.max(initial=0) + 1)], object
-        )
-        flat = tuple(names[phones].tolist())
-        spans = map(slice, [0, *ends.tolist()], ends.tolist())
-        return zip(
-            self._lang.words.spell(words.tolist()), map(flat.__getitem__, spans), strict=True
-        )
+    def table(self) -> PhoneTable:
+        (words, phones, begin), plain = self.paths().all(), self._lang.plain_names
+        names = [plain.get(phone, "") for phone in range(phones.max(initial=0) + 1)]
+        table = PhoneTable(self._lang.words.spell(words.tolist()), phones, begin, names)
+        return table.without(table.has_any({""}))
 
     def __contains__(self, word: object) -> bool:
         return word in self._ids

@@ -5,7 +5,7 @@ from math import exp, inf
 import numpy as np
 
 from kaldiext._core import Fst
-from kaldiext.base import Array, Ints
+from kaldiext.base import Array, Ints, offsets_of
 from kaldiext.search.lexicon import Path, Silence
 from kaldiext.system.lexicon import SilenceOdds
 
@@ -57,7 +57,7 @@ class LexiconPaths:
         return list(filter(None, phones)), total
 
     def all(self) -> tuple[Ints, Ints, Ints]:
-        """Return each pronunciation's word, all their phones in a row, and where each one ends."""
+        """Return each pronunciation's word, all their phones in a row, and where each begins."""
         arcs, paused = self._arcs, self._paused
         rows = self._said[(arcs[self._said, 0] == self._speech) & (arcs[self._said, 3] != paused)]
         words, owners, steps = arcs[rows, 2], np.arange(len(rows)), list[tuple[Array, Array]]()
@@ -75,12 +75,11 @@ class LexiconPaths:
         ]
         for own, _ in steps:
             sizes[own] += 1
-        ends = np.cumsum(sizes, dtype=np.int32)
-        flat, places = np.zeros(sizes.sum(), np.int32), ends - sizes
+        flat, places = np.zeros(sizes.sum(), np.int32), offsets_of(sizes)
         for own, phones in steps:
             flat[places[own]] = phones
             places[own] += 1
-        return words[sizes > 0], flat, ends[sizes > 0]
+        return words[sizes > 0], flat, offsets_of(sizes[sizes > 0])
 
     def of(self, word: int) -> list[Path]:
         """Return a word's pronunciations. One that is no plain chain of phones is left out."""

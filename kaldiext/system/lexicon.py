@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kaldiext.base import Deferred
+from kaldiext.system.phone_table import PhoneTable
 
 
 class SilenceOdds(NamedTuple):
@@ -32,14 +33,13 @@ class Entry(NamedTuple):
 
 
 Pronunciations = Mapping[str, Sequence[Entry]]  #: Each word's entries.
-Pairs = Iterable[tuple[str, Sequence[str]]]  #: Words, each with the phones of one pronunciation.
 
 
 class LazyPronunciations(Pronunciations):
     """A large lexicon, which makes a word's entries only when that word is looked up."""
 
     @abstractmethod
-    def pairs(self) -> Pairs:
+    def table(self) -> PhoneTable:
         """Return every pronunciation, in far less time than looking each word up would take."""
 
 
@@ -51,11 +51,11 @@ def by_word(entries: Iterable[Entry]) -> dict[str, list[Entry]]:
     return words
 
 
-def pairs_of(words: Pronunciations) -> Pairs:
+def table_of(words: Pronunciations) -> PhoneTable:
     """Return every pronunciation in a lexicon."""
     if isinstance(words, LazyPronunciations):
-        return words.pairs()
-    return ((word, entry.phones) for word, entries in words.items() for entry in entries)
+        return words.table()
+    return PhoneTable.of((word, entry.phones) for word, own in words.items() for entry in own)
 
 
 class Pauses(NamedTuple):

@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Collection, Iterator, Sequence
-from itertools import chain
 from pathlib import Path
+
+import numpy as np
 
 from kaldiext.base import KaldiError
 from kaldiext.runtime.characters import as_seen
-from kaldiext.system.lexicon import Entry, LazyPronunciations, Pairs, Pronunciations, pairs_of
+from kaldiext.system.lexicon import Entry, LazyPronunciations, Pronunciations, table_of
+from kaldiext.system.phone_table import PhoneTable
 from kaldiext.transcripts.lexicon_columns import Warn
 from kaldiext.transcripts.lexicon_tables import LexiconTable
 from kaldiext.transcripts.lexicons import NOISES, plain_phone
@@ -64,14 +66,14 @@ class MatchedLexicon(LazyPronunciations):
         self, lacking: set[str], phones: Collection[str], path: Path, warn: Warn
     ) -> None:
         """Name the phones that the model lacks, with their words. Refuse if that is most."""
-        examples: dict[str, dict[str, None]] = {}
-        usable = set()
-        for word, own in self._table.pairs():
-            if lacking.isdisjoint(own):
-                usable.add(word)
-            for phone in lacking.intersection(own):
-                examples.setdefault(phone, {})[word] = None
-        self._lost = set(self._table) - usable
+        whole = self._table.table()
+        is_lost = whole.has_any(lacking)
+        table, examples = whole.without(~is_lost), dict[str, dict[str, None]]()
+        owners = np.repeat(np.arange(len(table.words)), np.diff(table.begin))
+        for number, name in enumerate(table.names):
+            if name in lacking and len(rows := owners[table.phones == number]):
+                examples.setdefault(name, {}).update({table.words[i]: None for i in rows.tolist()})
+        self._lost = set(table.words).difference(whole.without(is_lost).words)
         ordered = sorted(examples, key=lambda phone: (-len(examples[phone]), phone))
         named = [f"{plain_phone(p)} ({_listed([*examples[p]], _SHOWN_WORDS)})" for p in ordered]
         fault = f"{path}: the model lacks these phones: {_listed(named, _SHOWN_PHONES)}"
@@ -88,13 +90,8 @@ class MatchedLexicon(LazyPronunciations):
                 found.setdefault(phones, Entry(word, phones, *entry[2:]))
         return list(found.values())
 
-    def pairs(self) -> Pairs:
-        pairs, known, ours = self._table.pairs(), self._phones, self._phones.__getitem__
-        if len(known) < len(self._table.phones):
-            pairs = (pair for pair in pairs if all(map(known.__contains__, pair[1])))
-        if all(phone == own for phone, own in known.items()):
-            return pairs
-        return ((word, tuple(map(ours, phones))) for word, phones in pairs)
+    def table(self) -> PhoneTable:
+        return self._table.table().renamed(self._phones)
 
     def __contains__(self, word: object) -> bool:
         return word in self._table and word not in self._lost
@@ -130,10 +127,11 @@ class JoinedLexicon(LazyPronunciations):
             return list({entry.phones: entry._replace(word=word) for entry in entries}.values())
         return self._added[word] if word in self._added and word in self else self._first[word]
 
-    def pairs(self) -> Pairs:
-        added, replaced = self._added, self._spellings
-        kept = (p for p in pairs_of(self._first) if p[0] not in replaced and p[0] not in added)
-        return chain(kept, pairs_of(added))
+    def table(self) -> PhoneTable:
+        first, added = table_of(self._first), table_of(self._added)
+        replaced = self._spellings.keys() | added.words
+        is_replaced = np.fromiter(map(replaced.__contains__, first.words), bool, len(first.words))
+        return first.without(is_replaced).joined(added)
 
     def __contains__(self, word: object) -> bool:
         return word in self._words

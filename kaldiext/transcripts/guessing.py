@@ -5,18 +5,18 @@ graphones, each entry is aligned as a sequence of them, and two Kneser-Ney n-gra
 sequences, one for each direction, score a new word's readings. csrc/transcripts has the details.
 """
 
-import heapq
 import zlib
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from bisect import bisect_left
+from collections.abc import Iterable
 from functools import partial
-from itertools import chain, count, islice
+from itertools import chain, islice
 
 import numpy as np
 
 from kaldiext import _core
 from kaldiext.base import Array, Ints, KaldiError, offsets_of
 from kaldiext.runtime.parallel import blocks, each
+from kaldiext.system.phone_table import PhoneTable
 from kaldiext.transcripts.alphabet import spell, spell_all
 from kaldiext.transcripts.orthography import fold
 
@@ -32,7 +32,6 @@ _ORDER = 8
 _PATHS, _BEAM = 32, 4.0  # The search's width: a number of paths, and a logarithm to base 10.
 _BATCH = 20_000  # Words that share n-gram models.
 
-_Pair = tuple[str, Sequence[str]]
 _Guesses = list[tuple[tuple[str, ...], float]]
 
 
@@ -44,25 +43,12 @@ def _discounts(order: int) -> Array:
     return (0.75 if order <= 3 else 0.9) * np.arange(11) ** 0.6
 
 
-def _at_most(lexicon: Iterable[_Pair], size: int) -> list[_Pair]:
-    """Return the entries, or a sample of `size` that does not depend on their order."""
-
-    def rank(entry: _Pair) -> tuple[int, str, tuple[str, ...]]:
-        word = fold(entry[0])
-        return zlib.crc32(word.encode("utf-8", "surrogatepass")), word, tuple(entry[1])
-
-    rest = iter(lexicon)
-    first = list(islice(rest, size + 1))
-    return first if len(first) <= size else heapq.nsmallest(size, chain(first, rest), key=rank)
-
-
-def _number_phones(pronunciations: list[Sequence[str]]) -> tuple[Ints, Ints, list[str]]:
-    """Return all the phones as numbers, where each pronunciation begins, and the sorted names."""
-    begin = offsets_of(np.fromiter(map(len, pronunciations), np.int32, len(pronunciations)))
-    seen = defaultdict[str, int](count().__next__)
-    phones = np.fromiter(map(seen.__getitem__, chain.from_iterable(pronunciations)), np.int32)
-    names = sorted(seen)
-    return np.argsort([seen[name] for name in names]).astype(np.int32).take(phones), begin, names
+def _at_most(table: PhoneTable, size: int) -> PhoneTable:
+    """Return the table, or a sample of about `size` rows that does not depend on their order."""
+    if len(table.words) <= size:
+        return table
+    ranks = np.array([zlib.crc32(fold(w).encode("utf-8", "surrogatepass")) for w in table.words])
+    return table.without(ranks > np.partition(ranks, size - 1)[size - 1])
 
 
 def _length_weights(letters: Ints, phones: Ints) -> list[float]:
@@ -77,12 +63,13 @@ def _length_weights(letters: Ints, phones: Ints) -> list[float]:
 
 
 class PronunciationGuesser:
-    """Guesses pronunciations from a lexicon of (word, phones). Threads may share it."""
+    """Guesses pronunciations from a lexicon's table. Threads may share it."""
 
-    def __init__(self, lexicon: Iterable[tuple[str, Sequence[str]]]) -> None:
-        pairs = _at_most(lexicon, MOST_ENTRIES)
-        words = spell_all([pair[0] for pair in pairs])
-        phones, begin, self._phones = _number_phones([pair[1] for pair in pairs])
+    def __init__(self, lexicon: PhoneTable) -> None:
+        spellings, phones, begin, names = _at_most(lexicon, MOST_ENTRIES)
+        words, used = spell_all(spellings), np.flatnonzero(np.bincount(phones))
+        self._phones = sorted({names[number] for number in used})
+        phones = np.array([bisect_left(self._phones, name) for name in names], np.int32)[phones]
         self._turkic, self._letters = words.turkic, dict[str, int]()
         sizes, lengths = np.diff(words.begin), np.diff(begin)
         usable = words.plain & (sizes > 0) & (sizes <= MOST_LETTERS) & (lengths > 0)
@@ -102,9 +89,12 @@ class PronunciationGuesser:
     def guess(
         self, words: Iterable[str], most: int = 3
     ) -> dict[str, list[tuple[tuple[str, ...], float]]]:
-        """Return up to `most` pronunciations of each word, as `guess_pronunciations` does.
+        """Return up to `most` pronunciations of each word.
 
-        Each call estimates the n-grams that its words need, so give many words at once.
+        They come best first, each with its probability relative to the best. A word is absent if it
+        has over MOST_LETTERS letters, or a digit, sign or letter that the lexicon does not teach. A
+        word's guesses do not depend on its case, the other words, the lexicon's order or the
+        threads. Each call estimates the n-grams that its words need, so give many words at once.
         """
         if most < 1:
             raise KaldiError(f"the number of pronunciations must be at least 1, and is {most}")
@@ -137,16 +127,3 @@ class PronunciationGuesser:
             return [(tuple(self._phones[n] for n in phones), share) for phones, share in found]
 
         return chain.from_iterable(blocks(lambda s: list(map(guess, words[s])), len(words), 256))
-
-
-def guess_pronunciations(
-    words: Iterable[str], lexicon: Iterable[tuple[str, Sequence[str]]], most: int = 3
-) -> dict[str, list[tuple[tuple[str, ...], float]]]:
-    """Learn from a lexicon of (word, phones), and return up to `most` pronunciations of each word.
-
-    They come best first, each with its probability relative to the best. A word is absent if it has
-    over MOST_LETTERS letters, or a digit, sign or letter that the lexicon does not teach. A word's
-    guesses do not depend on its case, the other words, the lexicon's order or the threads.
-    """
-    words = list(words)
-    return PronunciationGuesser(lexicon if words else ()).guess(words, most)

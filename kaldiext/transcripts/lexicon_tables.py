@@ -1,86 +1,99 @@
 """Reading a large lexicon quickly, for a command that will look up few of its words.
 
 The columns are decided from a sample of the lines. Most lines are then seen to be plain: a word,
-any decimal numbers, and phones that the sample has. Those are kept as text until they are needed.
+any decimal numbers, and phones that the sample has. Those are kept as arrays until they are needed.
 """
 
 import re
-from collections.abc import Iterator
-from itertools import chain
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import compress, count
 from pathlib import Path
 
-from kaldiext.io.text import numbered_lines
-from kaldiext.runtime.characters import RAW_BYTE, as_seen
-from kaldiext.system.lexicon import Entry, LazyPronunciations, Pairs, by_word, pairs_of
+import numpy as np
+
+from kaldiext.base import offsets_of
+from kaldiext.io.text import numbered_lines, read_text
+from kaldiext.runtime.characters import RAW_BYTE, as_seen, split_at_spaces
+from kaldiext.system.lexicon import Entry, LazyPronunciations, by_word, table_of
+from kaldiext.system.phone_table import PhoneTable
 from kaldiext.transcripts.dictionary import read_dictionary
-from kaldiext.transcripts.lexicon_columns import Warn
+from kaldiext.transcripts.lexicon_columns import Lines, Warn
 from kaldiext.transcripts.lexicons import mfa_numbers, plain_phone, read_entries
 
 _SAMPLED, _AGREEING = 1000, 0.95  # Lines, and the share of those that must be plain.
+_NUMBERS = r"(?:0\.0*[1-9][0-9]*|1\.0+|1(?=\t))[ \t]+(?:(?:[0-9]+\.[0-9]+[ \t]+){3})?"
+#: It matches every line, as a word, numbers and phones. One that is not plain lacks a part.
 _PLAIN = re.compile(
-    r"""^(?:([^\s,;"#<(][^\s,;"(]*)(?:\([0-9]+\))?[ \t]+"""
-    r"((?:(?:0\.0*[1-9][0-9]*|1\.0+|1(?=\t))[ \t]+(?:(?:[0-9]+\.[0-9]+[ \t]+){3})?)?)"
-    r"([^\t\n]+)|.*)$",
+    rf"""^([^\s,;"#<(][^\s,;"(]*(?=(?:\([0-9]+\))?[ \t])|)(?:\([0-9]+\))?[ \t]*((?:{_NUMBERS})?)"""
+    r"([^\t\n]*$|).*",
     re.M,
 )
 
 
-def _plain_entry(word: str, numbers: str, phones: str) -> Entry:
+def _plain_entry(word: str, numbers: str, phones: Sequence[str]) -> Entry:
     values = [float(number) for number in numbers.split()]
-    return Entry(word, tuple(phones.split()), *(mfa_numbers(values) if values[1:] else values))
+    return Entry(word, tuple(phones), *(mfa_numbers(values) if values[1:] else values))
 
 
 class LexiconTable(LazyPronunciations):
     """The entries of a lexicon file or a dict folder, by word. Faulty lines are warned of."""
 
     def __init__(self, path: Path, warn: Warn) -> None:
-        self._rows: list[tuple[str, str, str]] = []  # A plain line's word, numbers and phones.
-        self._last: dict[str, int] = {}  # Each word's last row, or -1.
-        self._earlier: list[int] = []  # For each row, the same word's row before it, or -1.
-        self.phones: set[str] = set()
+        self._plain, self._numbers = PhoneTable.of([]), list[str]()  # The plain lines.
         entries = read_dictionary(path).entries if path.is_dir() else self._read(path, warn)
-        self._others = by_word(entries)
+        self._others, words = by_word(entries), self._plain.words
+        # A word is known by its last row, and `_rows` has the rows in the order of those.
+        self._last = dict(zip(words, count()))
+        lasts = np.fromiter(map(self._last.__getitem__, words), np.int32, len(words))
+        self._rows, self._begin = np.argsort(lasts, kind="stable"), offsets_of(np.bincount(lasts))
         self._last |= {word: -1 for word in self._others if word not in self._last}
-        self.phones.update(phone for entry in entries for phone in entry.phones)
+        used = compress(self._plain.names, np.bincount(self._plain.phones).tolist())
+        self.phones = {*used, *(phone for entry in entries for phone in entry.phones)}
 
     def _read(self, path: Path, warn: Warn) -> list[Entry]:
         """Keep the file's plain lines, and return the entries of the others."""
-        lines = numbered_lines(path)
-        if len(lines) <= 2 * _SAMPLED:
-            return read_entries(path, lines, warn)
-        text = "\n".join([line for _, line in lines])
-        rows, sampled = _PLAIN.findall(text), range(0, len(lines), len(lines) // _SAMPLED)
-        sample = set(read_entries(path, [lines[i] for i in sampled], lambda _: None))
-        plain = [_plain_entry(*rows[i]) for i in sampled if rows[i][0]]
-        agreeing = [entry for entry in plain if entry in sample]
-        if len(agreeing) < _AGREEING * len(sampled) or RAW_BYTE.search(text):
-            return read_entries(path, lines, warn)
-        self.phones = {p for entry in agreeing for p in entry.phones if plain_phone(p) == p}
-        are_known, last, others = self.phones.issuperset, self._last, set[int]()
-        for place, row in enumerate(rows):
-            word = row[0]
-            if word and are_known(row[2].split()) and (word.isascii() or word == as_seen(word)):
-                self._earlier.append(last.get(word, -1))
-                last[word] = len(self._rows)
-                self._rows.append(row)
-            else:
-                others.add(place)
-        entries = read_entries(path, [lines[i] for i in sorted({*others, *sampled})], warn)
-        repeated = {_plain_entry(*rows[i]) for i in sampled if i not in others}
-        return [entry for entry in entries if entry not in repeated]
+        lines = (text := read_text(path)).split("\n")
+        if (
+            len(lines) <= 2 * _SAMPLED
+            or "\0" in text
+            or (not text.isascii() and RAW_BYTE.search(text))
+        ):
+            return read_entries(path, numbered_lines(path), warn)
+
+        def numbered(places: Iterable[int]) -> Lines:
+            return [(i + 1, lines[i].strip(" \t\v\f")) for i in places if split_at_spaces(lines[i])]
+
+        cells = _PLAIN.split(text)
+        words, numbers, texts = cells[1::4], cells[2::4], cells[3::4]
+        sampled = numbered(range(0, len(lines), len(lines) // _SAMPLED))
+        sample = set(read_entries(path, sampled, lambda _: None)) if sampled else set()
+        rows = {n: (words[n - 1], numbers[n - 1], texts[n - 1].split()) for n, _ in sampled}
+        agreeing = {n: entry for n, row in rows.items() if (entry := _plain_entry(*row)) in sample}
+        if len(agreeing) <= _AGREEING * len(sampled):
+            return read_entries(path, numbered_lines(path), warn)
+        usual = {p for entry in agreeing.values() for p in entry.phones if plain_phone(p) == p}
+        table = PhoneTable.of_texts(words, texts)
+        is_other = table.has_any({*table.names} - usual) | (np.diff(table.begin) == 0)
+        is_other[
+            [i for i, w in enumerate(words) if not (w and (w.isascii() or w == as_seen(w)))]
+        ] = 1
+        self._plain = table.without(is_other)
+        self._numbers = list(compress(numbers, (~is_other).tolist()))
+        # The sample goes with the other lines, to decide their columns.
+        lines_read = sorted({*sampled, *numbered(np.flatnonzero(is_other).tolist())})
+        repeated = {entry for n, entry in agreeing.items() if not is_other[n - 1]}
+        return [entry for entry in read_entries(path, lines_read, warn) if entry not in repeated]
 
     def __getitem__(self, word: str) -> list[Entry]:
-        row, plain, found = self._last[word], list[Entry](), dict[tuple[str, ...], Entry]()
-        while row >= 0:
-            plain.append(_plain_entry(*self._rows[row]))
-            row = self._earlier[row]
-        for entry in (*reversed(plain), *self._others.get(word, ())):
-            found.setdefault(entry.phones, entry)
-        return list(found.values())
+        (_, phones, begin, names), last = self._plain, self._last[word]
+        entries = []
+        for row in self._rows[self._begin[last] : self._begin[last + 1]] if last >= 0 else ():
+            own = [names[phone] for phone in phones[begin[row] : begin[row + 1]].tolist()]
+            entries.append(_plain_entry(word, self._numbers[row], own))
+        return list({e.phones: e for e in (*entries, *self._others.get(word, ()))}.values())
 
-    def pairs(self) -> Pairs:
-        plain = ((word, phones.split()) for word, _, phones in self._rows)
-        return chain(plain, pairs_of(self._others))
+    def table(self) -> PhoneTable:
+        return self._plain.joined(table_of(self._others))
 
     def __contains__(self, word: object) -> bool:
         return word in self._last

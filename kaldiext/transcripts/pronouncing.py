@@ -7,7 +7,7 @@ from typing import Annotated
 
 from kaldiext.base import Deferred
 from kaldiext.runtime.options import Options
-from kaldiext.system.lexicon import Entry, Pronunciations, pairs_of
+from kaldiext.system.lexicon import Entry, Pronunciations, table_of
 from kaldiext.transcripts.guessing import PronunciationGuesser
 from kaldiext.transcripts.numbers import NumberReader
 from kaldiext.transcripts.orthography import kinds_of
@@ -49,8 +49,8 @@ class Pronouncer:
         self._guesser = Deferred(self._learn)
 
     def _learn(self) -> PronunciationGuesser:
-        is_speech = set(self._noises).isdisjoint
-        return PronunciationGuesser(pair for pair in pairs_of(self._words) if is_speech(pair[1]))
+        table = table_of(self._words)
+        return PronunciationGuesser(table.without(table.has_any(self._noises)))
 
     def _readings(self, word: str) -> Iterator[tuple[list[Token], float]]:
         """Yield the words that a token may be said as, with each reading's probability."""

@@ -10,13 +10,18 @@ from hypothesis import strategies as st
 
 from kaldiext.base import KaldiError
 from kaldiext.runtime.parallel import threads
+from kaldiext.system.phone_table import PhoneTable
 from kaldiext.transcripts import guessing
-from kaldiext.transcripts.guessing import MOST_LETTERS, PronunciationGuesser, guess_pronunciations
+from kaldiext.transcripts.guessing import MOST_LETTERS, PronunciationGuesser
 
 # Digraphs, a letter of two phones, rules that look ahead and behind, and a silent ending.
 RULES = [("sh", "S"), ("ph", "f"), ("x", "KZ"), ("c(?=[ei])", "T"), ("c", "K"), ("ll", "l")]
 RULES += [("(?<=[aeiou])s(?=[aeiou])", "Z"), ("(?<=..)e$", "")]
 ONSETS = ["sh", "ph", "x", "c", "ll", "l", "s", "p", "t", "m", "n", "st"]
+
+
+def guess_pronunciations(words, lexicon, most=3):
+    return PronunciationGuesser(PhoneTable.of(lexicon)).guess(words, most)
 
 
 def said(word):
@@ -39,7 +44,7 @@ NEW, LEXICON = WORDS[:300], [(word, said(word)) for word in WORDS[300:]]
 
 @pytest.fixture(scope="module")
 def guesser():
-    return PronunciationGuesser(LEXICON)
+    return PronunciationGuesser(PhoneTable.of(LEXICON))
 
 
 def best(found):

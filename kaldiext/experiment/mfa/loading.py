@@ -59,7 +59,7 @@ def _features(folder: Path, settings: Settings, dim: int) -> tuple[Mfcc, Feature
     """Return the front end and the steps after it. As in MFA, lda.mat stands in place of deltas."""
     path, (left, right), order = folder / "lda.mat", settings.splice, 2 * settings.uses_deltas
     lda = np.asfortranarray(_core.read_object(path, _core.Kind.MATRIX)) if path.exists() else None
-    frame, rest = divmod(*((dim, order + 1) if lda is None else (lda.shape[1], left + 1 + right)))
+    frame, rest = divmod(dim, order + 1) if lda is None else divmod(lda.shape[1], left + 1 + right)
     if rest > (lda is not None) or (lda is not None and len(lda) != dim):
         raise KaldiError(f"{folder / 'final.mdl'}: its dimension, {dim}, does not fit its features")
     front_end = settings.front_end(frame)
