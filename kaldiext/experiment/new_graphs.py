@@ -27,6 +27,8 @@ from kaldiext.system.model import LatticeRescorer, TrainedModel
 from kaldiext.transcripts.pronouncing import PronouncingOptions
 from kaldiext.transcripts.spelling import is_marker
 
+_MANY_WORDS = 20_000
+
 
 class _Built(NamedTuple):
     graph: _core.SearchGraph
@@ -83,7 +85,9 @@ class _Builder:
             if len(own) <= MOST_UNSEEN_WORDS:
                 found |= dict.fromkeys(filter(None, map(find, own)))
             else:
-                log.info(f"{path} is large, so only the language model's words are taken from it")
+                log.warning(
+                    f"{path} is large, so only the language model's words are taken from it"
+                )
         if self._options.lm_files() and len(lexicon.words) <= MOST_UNSEEN_WORDS:
             found |= dict.fromkeys(lexicon.words)
         new = (word for word in found if word not in seen)
@@ -99,7 +103,8 @@ class _Builder:
                 if unseen := self._unseen(words):
                     grammar = grammar.with_words(unseen)
                     entries |= {word: self._lexicon.words[word] for word in unseen}
-                log.info(f"Building the graph, of {len(entries)} words")
+                if len(entries) > _MANY_WORDS:
+                    log.warning(f"a graph of {len(entries)} words is built, which may take minutes")
                 numbered = {grammar.ids[word]: own for word, own in entries.items()}
                 lexicon = compile_lexicon(lang, self._lexicon.pauses(), numbered, grammar.ids["#0"])
                 parts = lexicon.disambiguators, model.tree(), transitions, scratch

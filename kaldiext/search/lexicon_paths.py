@@ -64,8 +64,9 @@ class LexiconPaths:
         while len(rows) and len(steps) < _LONGEST:
             steps.append((owners, arcs[rows, 1]))
             going = (states := arcs[rows, 3]) != self._speech
-            owners, rows = owners[going], self._firsts[states[going]].clip(max=len(arcs) - 2)
-            rows += arcs[rows, 3] == paused
+            owners, rows = owners[going], self._firsts[states[going]]
+            rows += arcs.take(rows, 0, mode="clip")[:, 3] == paused
+            rows = rows.clip(max=len(arcs) - 1)  # In a damaged FST, a chain may just stop.
         sizes, ended = np.zeros(len(words), np.int32), np.ones(len(words), bool)
         ended[owners] = False
         steps = [

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from kaldiext.system.lexicon import Entry, Pronunciations
 from kaldiext.transcripts.lexicons import plain_phone
+from kaldiext.transcripts.orthography import fold
 from kaldiext.transcripts.spelling import commonest_spellings, is_marker
 
 
@@ -19,11 +20,12 @@ def listing_beside(path: Path, lexicons: Iterable[Path]) -> Path:
 
 def format_missing(counts: Counter[str], made: Pronunciations) -> str:
     """Return a lexicon of missing words, the commonest first. One that has no entry is noise."""
-    chosen = set(commonest_spellings(counts))
+    totals = Counter[str]()
+    for word, count in counts.items():
+        totals[fold(word)] += count
     return "".join(
         f"{word}\t{' '.join(map(plain_phone, entry.phones))}\n"
-        for word, _ in counts.most_common()
-        if word in chosen
+        for word in sorted(commonest_spellings(counts), key=lambda w: (-totals[fold(w)], w))
         for entry in made.get(word) or [Entry(word, ("spn",))]
     )
 

@@ -252,8 +252,8 @@ class NumberReader:
             said = re.sub(re.escape(next(iter(self._cardinal("1")), "")), "", self._minus_one)
             return _in_turn({said: 1, "": 0.3}, own) if minus else own
         text = found[0]
-        if text[0].isalpha():
-            return {text: 1.0}
+        if text[0].isalnum():
+            return {text: 1.0} if text.isalpha() else {}
         if text in _UNITS or text in _CURRENCIES:
             return {p.replace("{}", ""): 1.0 for value in (1, 5) for p in self._around(text, value)}
         if text == "&":

@@ -47,7 +47,7 @@ def test_tokens(known, text, words):
     assert ["?" * (not token.known) + token.word for token in tokens] == words.split()
 
 
-words = st.text("abcßéŋж語", min_size=1, max_size=4) | st.sampled_from(["&", "$25", "3.5", "7%"])
+words = st.text("abcßéŋж한", min_size=1, max_size=4) | st.sampled_from(["&", "$25", "3.5", "7%"])
 glue = st.sampled_from([" ", ", ", "... ", " - ", "\xa0", '" "', ") (", "\u2014 ", "\n"])
 markers = st.sampled_from(["[noise]", "<long pause>", "{a b}", "<i>", "</i>", "<br/>"])
 

@@ -78,4 +78,4 @@ def pronounce(lexicon: Name, words: Name, options: PronounceOptions | None = Non
         elif text:
             progress.write_line(text.removesuffix("\n"), to_stdout=True)
     if not counts:
-        log.info(f"{source} has every word of {words}")
+        log.warning(f"{source} has every word of {words}")

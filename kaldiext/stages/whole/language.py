@@ -39,7 +39,7 @@ from kaldiext.transcripts.dictionary import Dictionary, write_dictionary
 from kaldiext.transcripts.lexicons import read_lexicon, spelled_dictionary, with_unknown
 from kaldiext.transcripts.orthography import Orthography, fold, kinds_of
 from kaldiext.transcripts.pronouncing import Pronouncer, PronouncingOptions
-from kaldiext.transcripts.spelling import Spelling, commonest_spellings
+from kaldiext.transcripts.spelling import Spelling, commonest_spellings, is_marker
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,6 +108,7 @@ def _spelled(
 
 def _usual_case(words: Sequence[str]) -> Callable[[str], str]:
     """Return what puts a word in upper or lower case, if nearly all of a lexicon's words are so."""
+    words = [word for word in words if not is_marker(word)]
     for has_case, to_case in ((str.isupper, str.upper), (str.islower, str.lower)):
         if sum(map(has_case, words)) > 0.9 * len(words):
             return to_case
