@@ -9,12 +9,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
 from kaldiext import _core
 from kaldiext.base import Array, BadUtterance, KaldiError, Name, about
 from kaldiext.io.audio_decoding import BLOCK, AudioFile
+from kaldiext.io.audio_ffmpeg import FfmpegFile, ffmpeg_format
 from kaldiext.io.tables import is_table
 
 _STREAMED = 0x7FFF0000  # Programs that write to a pipe give a length of 0, or at least this.
@@ -46,14 +48,21 @@ def _plain_wav(data: bytes, source: str) -> Audio | None:
     return Audio(samples.reshape(-1, channels), rate, source)
 
 
+def decoder_for(file: IO[bytes]) -> AudioFile | FfmpegFile:
+    """Return the decoder of a seekable file, by its content: ffmpeg for video and the like."""
+    return FfmpegFile(file, form) if (form := ffmpeg_format(file)) else AudioFile(file)
+
+
+def _decode_file(file: IO[bytes], source: str) -> Audio:
+    with about(source):
+        blocks, rates = zip(*(decoder := decoder_for(file)).blocks(), strict=True)
+    samples = np.concatenate(blocks) if blocks[1:] else blocks[0]
+    return Audio(samples, rates[0], source, decoder.warning and f"{source}: {decoder.warning}")
+
+
 def decode_audio(data: bytes, source: str) -> Audio:
     """Decode an audio file's bytes, or raise a BadUtterance that names `source`."""
-    if audio := _plain_wav(data, source):
-        return audio
-    with about(source):
-        blocks, rates = zip(*(file := AudioFile(io.BytesIO(data))).blocks(), strict=True)
-    samples = np.concatenate(blocks) if blocks[1:] else blocks[0]
-    return Audio(samples, rates[0], source, file.warning and f"{source}: {file.warning}")
+    return _plain_wav(data, source) or _decode_file(io.BytesIO(data), source)
 
 
 def _next_wav(reader: _core.ByteReader) -> Iterator[bytes]:
@@ -92,7 +101,12 @@ def audio_bytes(name: Name) -> Iterator[bytes]:
 
 def read_audio(name: Name) -> Audio:
     """Read and decode all the audio of a wav.scp entry."""
-    with about(source := str(without_flac(name))):
+    source = str(without_flac(name))
+    if os.path.isfile(source) and os.access(source, os.R_OK):
+        with open(source, "rb") as file:
+            if ffmpeg_format(file):  # A video's pictures need not fit in memory.
+                return _decode_file(file, source)
+    with about(source):
         data = b"".join(audio_bytes(name))
     return decode_audio(data, source)
 

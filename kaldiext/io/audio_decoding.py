@@ -1,7 +1,6 @@
 """Decoding all of a file's audio with libsndfile, and saying what the file lacks."""
 
-import re
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from typing import IO, Any
 
@@ -15,20 +14,23 @@ from kaldiext.runtime.parallel import check_cancelled
 BLOCK = 1 << 20  # Samples. A header's length is not trusted with more memory than that.
 _HARMLESS = "its header's length is wrong, but all of its audio is read"
 _LEAST_LOSS = 0.1  # Seconds. Some recorders count a last buffer that they never write.
-#: How MP4, Matroska, AVI, AMR, ASF and raw AAC start.
-_NEEDS_FFMPEG = re.compile(
-    rb"....(ftyp|moov|mdat|wide)|\x1aE\xdf\xa3|RIFF....AVI|#!AMR|0&\xb2u|\xff[\xf1\xf9]", re.S
-)
+MIXED = "its channels hold different speech, and are mixed; see --channels separate"
+#: The warnings that many files of a corpus may share, and how each is said of them all.
+_COMMON = {
+    _HARMLESS: "have a wrong length in their header, but all their audio is read",
+    MIXED: "have different speech on their channels, which are mixed; see --channels separate",
+}
 
 
 def counted_warnings(warnings: list[str]) -> list[str]:
-    """Return the warnings, merging those about harmless header errors into one line."""
-    harmless = [each for each in warnings if is_harmless(each)]
-    if not harmless[1:]:
-        return warnings
-    first = harmless[0].removesuffix(f": {_HARMLESS}")
-    line = f"{len(harmless)} files have a wrong length in their header, but all their audio is read"
-    return [*(each for each in warnings if not is_harmless(each)), f"{line}. The first is {first}"]
+    """Return the warnings, merging those of each common kind into one line."""
+    for ending, of_all in _COMMON.items():
+        if (alike := [each for each in warnings if each.endswith(ending)])[1:]:
+            line = (
+                f"{len(alike)} files {of_all}. The first is {alike[0].removesuffix(f': {ending}')}"
+            )
+            warnings = [*(each for each in warnings if not each.endswith(ending)), line]
+    return warnings
 
 
 def is_harmless(warning: str) -> bool:
@@ -48,8 +50,7 @@ def _opened(data: FileBytes, stream: Stream) -> Iterator[Any]:
         with Sequential(StreamFile(data, stream), "r") as file:
             yield file
     except soundfile.LibsndfileError as error:
-        hint = "; convert it to WAV, as with ffmpeg" * bool(_NEEDS_FFMPEG.match(data.at(0, 12)))
-        raise BadUtterance(f"it cannot be read as audio ({error.error_string}){hint}") from None
+        raise BadUtterance(f"it cannot be read as audio ({error.error_string})") from None
 
 
 class AudioFile:
@@ -107,7 +108,7 @@ class AudioFile:
                 fault = f"{lost:.2f} s of it cannot be decoded, so later times may be early"
                 self.warning = "; ".join([*{self.warning} - {"", _HARMLESS}, fault])
 
-    def blocks(self, seconds: int = 0) -> Iterator[tuple[Array, int]]:
+    def blocks(self, seconds: int = 0) -> Generator[tuple[Array, int], None, None]:
         """Yield blocks of (samples, channels) on the 16-bit scale, each with its sample rate.
 
         No block is longer than `seconds`, if that is given. Of files that were joined, all must

@@ -1,18 +1,17 @@
 """Reading long audio a window at a time, so that it need not fit in memory."""
 
 import os
-from collections.abc import Generator, Iterable, Iterator
-from contextlib import ExitStack
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
-from tempfile import TemporaryFile
+from tempfile import TemporaryFile, gettempdir
 from typing import IO
 
 import numpy as np
 
 from kaldiext.base import Array, Name, about
-from kaldiext.io.audio import Audio, audio_bytes, without_flac
-from kaldiext.io.audio_decoding import AudioFile
+from kaldiext.io.audio import Audio, audio_bytes, decoder_for, without_flac
 
 WINDOW = 60  # Seconds that are read, normalised and scored together.
 
@@ -47,6 +46,18 @@ def windows(blocks: Iterable[tuple[Array, int]], seconds: int, source: str) -> I
 def stream_audio(name: Name, seconds: int, folder: Path) -> Generator[Audio, None, None]:
     """Read a wav.scp entry in windows of about `seconds`. Temporary files go in `folder`."""
     with about(name), ExitStack() as files:
-        file = AudioFile(_seekable(name, folder, files))
-        for window in windows(file.blocks(seconds), seconds, str(name)):
+        file = decoder_for(_seekable(name, folder, files))
+        blocks = files.enter_context(closing(file.blocks(seconds)))
+        for window in windows(blocks, seconds, str(name)):
             yield replace(window, warning=file.warning and f"{name}: {file.warning}")
+
+
+def cut_audio(source: Name, spans: Sequence[tuple[float, float]]) -> Iterator[tuple[Array, int]]:
+    """Yield the samples of each span of seconds, and their rate. Spans are in order of start."""
+    with closing(stream_audio(source, WINDOW, Path(gettempdir()))) as windows:
+        held, rate, first = (window := next(windows)).samples, window.rate, 0
+        for start, end in ((round(a * rate), round(b * rate)) for a, b in spans):
+            while first + len(held) < end and (window := next(windows, None)):  # type: ignore[assignment]
+                passed = min(max(start - first, 0), len(held))
+                held, first = np.concatenate([held[passed:], window.samples]), first + passed
+            yield held[max(start - first, 0) : end - first], rate

@@ -13,11 +13,13 @@ from kaldiext import _core
 from kaldiext.adaptation.cepstral_mean import MOST_SAMPLED, MeanEstimator
 from kaldiext.base import Array, BadUtterance, Deferred, KaldiError, about, log
 from kaldiext.experiment.data.audio import Cut
+from kaldiext.features.channels import ChannelLevels
 from kaldiext.features.cmvn import Scaling
 from kaldiext.features.front_end import StreamingExtractor
 from kaldiext.features.levelling import NO_SPEECH, Spectrogram, Speech
 from kaldiext.features.pipeline import check_values
 from kaldiext.io.audio import Audio
+from kaldiext.io.audio_decoding import MIXED
 from kaldiext.io.audio_streams import WINDOW, stream_audio
 from kaldiext.io.tables import Index
 from kaldiext.recognition.batch import Segment, SpeakerBatch, Timing
@@ -132,13 +134,17 @@ class AudioPipeline:
         other: StreamingExtractor | None = None,
     ) -> Iterator[Piece]:  # fmt: skip
         """Yield the pieces of one channel's utterances. `other` is given its samples too."""
+        front_end, levels = self._model.front_end(), ChannelLevels()
 
         def noted(windows: Iterable[Audio]) -> Iterator[Audio]:
             for window in windows:
                 result.warnings += {window.warning} - {"", *result.warnings}
+                if own[0].channel is None and front_end.channel < 0:
+                    levels.add(window)
                 yield window
+            if levels.differ():
+                result.warnings.append(f"{result.recording.source}: {MIXED}")
 
-        front_end = self._model.front_end()
         shift, offset = front_end.shift, front_end.offset
         audio = audio or stream_audio(result.recording.source, WINDOW, Path(gettempdir()))
         spectrogram, result.seconds = self._reader().read(noted(audio), own[0].channel, other)

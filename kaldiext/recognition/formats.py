@@ -1,8 +1,9 @@
-"""Formatting a recording's results as Kaldi's text, CTM, SRT, TextGrid or JSON."""
+"""Formatting a recording's results as Kaldi's text, CTM, subtitles, TextGrid or JSON."""
 
 import json
 import textwrap
 from collections.abc import Iterator, Sequence
+from html import escape
 from typing import IO
 
 from kaldiext.io.textgrid import Interval, Tier, textgrid_parts
@@ -13,6 +14,8 @@ from kaldiext.transcripts.recordings import Utterance
 # A subtitle has at most two such lines and so many seconds, and ends at such a pause.
 _LINE, _LONGEST, _PAUSE = 42, 7.0, 0.6
 _LEAST_MARK = 0.05  # Seconds that a mismatch takes in a TextGrid.
+# An utterance to correct ends at such a pause, has at most so many seconds, and so much margin.
+_SENTENCE_PAUSE, _LONGEST_SENTENCE, _MARGIN = 0.5, 10.0, 0.2
 Turn = tuple[Utterance, Transcript]
 
 
@@ -81,20 +84,43 @@ def _cues(words: Sequence[Span]) -> Iterator[list[Span]]:
         yield cue
 
 
-def _clock(seconds: float) -> str:
-    minutes, rest = divmod(round(1000 * seconds), 60_000)
-    return f"{minutes // 60:02}:{minutes % 60:02}:{rest // 1000:02},{rest % 1000:03}"
+def _timing(cue: Sequence[Span], point: str) -> str:
+    """Return a subtitle's line of times, with `point` before the milliseconds."""
+
+    def clock(seconds: float) -> str:
+        minutes, rest = divmod(round(1000 * seconds), 60_000)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{rest // 1000:02}{point}{rest % 1000:03}"
+
+    return f"{clock(cue[0].start)} --> {clock(cue[-1].end)}\n"
+
+
+def _subtitles(result: RecordingResult) -> list[tuple[Utterance, list[Span]]]:
+    """Return each subtitle's utterance and words, in order of time."""
+    cues = ((u, cue) for u, found in result.transcripts.items() for cue in _cues(found.words))
+    return sorted(cues, key=lambda each: each[1][0].start)
 
 
 def srt(result: RecordingResult) -> str:
     """Return the recording's words as SubRip (SRT) subtitles."""
-    cues = [cue for transcript in result.transcripts.values() for cue in _cues(transcript.words)]
     return "".join(
-        f"{number}\n{_clock(cue[0].start)} --> {_clock(cue[-1].end)}\n"
-        + "\n".join(_lines(cue))
-        + "\n\n"
-        for number, cue in enumerate(sorted(cues, key=lambda cue: cue[0].start), 1)
+        f"{number}\n{_timing(cue, ',')}" + "\n".join(_lines(cue)) + "\n\n"
+        for number, (_, cue) in enumerate(_subtitles(result), 1)
     )
+
+
+def vtt(result: RecordingResult) -> str:
+    """Return the recording's words as WebVTT subtitles. Several speakers are named as voices."""
+    parts, has_voices = ["WEBVTT\n\n"], len({each.speaker for each in result.transcripts}) > 1
+    for utterance, cue in _subtitles(result):
+        voice = f"<v {escape(_speaker_name(result, utterance), False)}>" * has_voices
+        lines = "\n".join(escape(on_one_line(line), False) for line in _lines(cue))
+        parts.append(f"{_timing(cue, '.')}{voice}{lines}\n\n")
+    return "".join(parts)
+
+
+def _speaker_name(result: RecordingResult, utterance: Utterance) -> str:
+    tiers = result.recording.tiers
+    return tiers[utterance.tier] if tiers else on_one_line(utterance.speaker)
 
 
 def _lanes(result: RecordingResult) -> dict[str, list[Turn]]:
@@ -106,9 +132,7 @@ def _lanes(result: RecordingResult) -> dict[str, list[Turn]]:
     recording, lanes = result.recording, dict[str, list[Turn]]()
     turns = (each for each in recording.utterances if each in result.transcripts or each.text)
     for utterance in sorted(turns, key=lambda each: (each.tier, each.times or (0, 0))):
-        name = first = (
-            recording.tiers[utterance.tier] if recording.tiers else on_one_line(utterance.speaker)
-        )
+        name = first = _speaker_name(result, utterance)
         copies, (start, end) = 1, result.extent(utterance)
         while name in lanes and (
             lanes[name][-1][0].tier != utterance.tier
@@ -129,35 +153,72 @@ def _mismatch_interval(mismatch: Mismatch, seconds: float) -> Interval:
     return Interval(max(start - more, 0), min(end + more, seconds), label)
 
 
-def tiers_of(result: RecordingResult) -> Iterator[Tier]:
-    """Yield each speaker's tier of words, and after aligning, those of phones and of the text.
+def _sentence_ends(words: Sequence[Span]) -> Iterator[int]:
+    """Yield the number of words up to the end of each sentence-sized stretch."""
+    first = 0
+    while first < len(words):
+        best = (-1.0, 0)  # The longest pause so far, of those that leave no short stretch.
+        for last in range(first + 1, len(words) + 1):
+            seconds = words[last - 1].end - words[first].start
+            if seconds > _LONGEST_SENTENCE and best[1]:
+                last = best[1]
+                break
+            if last == len(words) or words[last].start - words[last - 1].end >= _SENTENCE_PAUSE:
+                break
+            if seconds >= _LONGEST_SENTENCE / 5:
+                best = max(best, (round(words[last].start - words[last - 1].end, 3), last))
+        yield (first := last)
 
-    A tier of sentences follows if an utterance has several, and one of mismatches if there are any.
+
+def _utterances(words: Sequence[Span], start: float, end: float) -> Iterator[Interval]:
+    """Yield recognised words as sentence-sized utterances, which reach a little into the pauses."""
+    first = 0
+    for last in _sentence_ends(words):
+        own = words[first:last]
+        stop = (own[-1].end + words[last].start) / 2 if last < len(words) else end
+        times = max(own[0].start - _MARGIN, start), min(own[-1].end + _MARGIN, stop)
+        yield Interval(*times, " ".join(word.text for word in own))
+        first, start = last, stop
+
+
+def speaker_tiers(result: RecordingResult) -> Iterator[tuple[int, dict[str, Tier]]]:
+    """Yield each speaker's place among the input's tiers, and their new tiers by level.
+
+    Transcribing gives words and utterances. Aligning gives words, phones and the text, and then
+    sentences if an utterance has several, and mismatches if there are any.
     """
     lanes = _lanes(result)
     for name, turns in lanes.items():
-        prefix = f"{name} - " if len(lanes) > 1 or result.recording.tiers[1:] else ""
 
-        def tier(level: str, turns: list[Turn] = turns, prefix: str = prefix) -> Tier:
-            spans = (span for _, transcript in turns for span in getattr(transcript, level))
-            return Tier(prefix + level, [Interval(s.start, s.end, s.text) for s in spans])
+        def spans(level: str, turns: list[Turn] = turns) -> list[Interval]:
+            own = (span for _, transcript in turns for span in getattr(transcript, level))
+            return [Interval(span.start, span.end, span.text) for span in own]
 
-        yield tier("words")
-        if not result.sentences:
-            continue
-        yield tier("phones")
-        yield Tier(prefix + "text", [Interval(*result.extent(u), u.text) for u, _ in turns])
+        levels = {"words": spans("words")}
+        if result.sentences:
+            levels["phones"] = spans("phones")
+            levels["text"] = [Interval(*result.extent(u), u.text) for u, _ in turns]
+        else:
+            own = (_utterances(found.words, *result.extent(u)) for u, found in turns)
+            levels["utterances"] = [each for some in own for each in some]
         if any(result.sentences.get(utterance, [])[1:] for utterance, _ in turns):
-            yield tier("sentences")
+            levels["sentences"] = spans("sentences")
         if found := [each for u, _ in turns for each in result.mismatches.get(u, [])]:
-            yield Tier(
-                prefix + "mismatches", [_mismatch_interval(m, result.seconds) for m in found]
-            )
+            levels["mismatches"] = [_mismatch_interval(each, result.seconds) for each in found]
+        prefix = f"{name} - " if len(lanes) > 1 or result.recording.tiers[1:] else ""
+        yield turns[0][0].tier, {level: Tier(prefix + level, x) for level, x in levels.items()}
+
+
+def tiers_of(result: RecordingResult) -> list[Tier]:
+    """Return a TextGrid's tiers, speaker by speaker. Utterances come after everyone's words."""
+    tiers = [each for _, own in speaker_tiers(result) for each in own.items()]
+    return [tier for _, tier in sorted(tiers, key=lambda each: each[0] == "utterances")]
 
 
 def textgrid_pieces(result: RecordingResult) -> Iterator[str]:
     """Yield the text of a Praat TextGrid with the result's `tiers_of`."""
-    return textgrid_parts(list(tiers_of(result)), result.seconds, result.recording.origin)
+    origin = 0.0 if result.recording.elan_tiers else result.recording.origin
+    return textgrid_parts(tiers_of(result), result.seconds, origin)
 
 
 def textgrid(result: RecordingResult) -> str:

@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from kaldiext.base import KaldiError, log
-from kaldiext.io.audio_decoding import counted_warnings, is_harmless
+from kaldiext.io.audio_decoding import MIXED, counted_warnings, is_harmless
 from kaldiext.io.text import write_text
 from kaldiext.recognition.audio import AudioPipeline
 from kaldiext.recognition.results import RecordingResult
@@ -30,16 +30,17 @@ def process_recordings(
     recordings = sorted(found.recordings, key=lambda each: first[each.utterances[0].speaker])
     read = partial(pipeline.read_stored, *found.stored) if found.stored else pipeline.read
     loaded, any_done = stream(read, recordings, ahead=2), False
-    headers: list[str] = []
+    common: list[str] = []
     with progress(title, len(recordings), "recordings") as advance:
         for result in pipeline.run(loaded):
             for warning in result.warnings:
-                (headers.append if is_harmless(warning) else log.warning)(warning)
+                is_common = is_harmless(warning) or warning.endswith(MIXED)
+                (common.append if is_common else log.warning)(warning)
             found.set_aside |= {result.recording.name(u): why for u, why in result.failures.items()}
             any_done |= bool(result.transcripts or result.mismatches)
             advance(1)
             yield result
-    for warning in counted_warnings(headers):
+    for warning in counted_warnings(common):
         log.warning(warning)
     if not any_done:
         raise nothing_done(found)

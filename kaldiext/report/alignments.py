@@ -12,7 +12,7 @@ import numpy as np
 from kaldiext import _core
 from kaldiext.base import Array, Name
 from kaldiext.features.front_end import mix_channels
-from kaldiext.recognition.alignment.clips import cut_audio
+from kaldiext.io.audio_streams import cut_audio
 from kaldiext.recognition.results import RecordingResult, Span, Transcript
 from kaldiext.report.layout import page_head
 from kaldiext.report.spectrograms import audio_url, spectrogram_url

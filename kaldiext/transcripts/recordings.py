@@ -34,9 +34,10 @@ class Recording:
     stem: Path  #: Where files about it go, in an output folder.
     utterances: list[Utterance]
     transcript: Path | None = None  #: The file that they were read from.
-    tiers: tuple[str, ...] = ()  #: The names of its TextGrid's speakers, in order.
-    origin: float = 0.0  #: The time in that TextGrid at which the audio starts.
+    tiers: tuple[str, ...] = ()  #: The names of its TextGrid's or .eaf's speakers, in order.
+    origin: float = 0.0  #: The time in that file at which the audio starts.
     side: tuple[str, str] | None = None  #: Its file and channel, from reco2file_and_channel.
+    elan_tiers: tuple[str, ...] = ()  #: For an .eaf, the tier that each of `tiers` was read from.
 
     def name(self, utterance: Utterance) -> str:
         """Return the utterance's name in messages: its file with its times or tier, or its key."""
@@ -57,7 +58,7 @@ class RecordingSet:
     set_aside: dict[str, str] = field(default_factory=dict)  #: Each unused item's reason, by name.
     #: A data folder's features and their frame shift in seconds, if it has those and no audio.
     stored: tuple[Index, float] | None = None
-    tiers: Counter[str] = field(default_factory=Counter)  #: TextGrids read, by tier name.
+    tiers: Counter[str] = field(default_factory=Counter)  #: Files read, by tier name.
     genders: dict[str, str] = field(default_factory=dict)  #: By speaker, from spk2gender.
     #: For each remark on how the corpus was read, the files that it is true of.
     remarks: dict[str, list[Name]] = field(default_factory=dict)

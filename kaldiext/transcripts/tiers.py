@@ -1,7 +1,7 @@
-"""Choosing the TextGrid tiers that hold speech, and placing their times in the audio."""
+"""Choosing the tiers that hold speech, and placing their times in the audio."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -30,6 +30,14 @@ _SAME_LENGTH = 0.15  # Seconds. An encoder may add this much to a recording.
 Coverage = Callable[[str], float]
 
 
+class SpokenTier(NamedTuple):
+    """A tier that holds one speaker's utterances."""
+
+    name: str  #: The speaker's, which is the tier's own less any " - text".
+    intervals: Sequence[Interval]
+    source: str  #: The tier's own name.
+
+
 class _Candidate(NamedTuple):
     """A tier that may hold a speaker's words, with the level and speaker that its name gives."""
 
@@ -50,6 +58,11 @@ def _classified(tier: Tier) -> _Candidate:
     return _Candidate(tier, "", tier.name)
 
 
+def is_annotation(name: str) -> bool:
+    """Tell whether a tier is named for phones, notes, a translation or the like."""
+    return _classified(Tier(name, [])).level == "other"
+
+
 def _share_within(fine: Tier, coarse: Tier) -> float:
     """Return the share of the coarse tier's intervals that start and end as the fine tier's do."""
     shared = np.ones(len(coarse.intervals), bool)
@@ -67,8 +80,11 @@ def _share_covered(fine: Tier, coarse: Tier) -> float:
     return float(np.mean(np.searchsorted(starts, middles) > np.searchsorted(ends, middles)))
 
 
-def _describes(fine: _Candidate, coarse: _Candidate) -> bool:
-    """Tell whether a tier gives another's translation, words or phones, and is no new speaker."""
+def _describes(fine: _Candidate, coarse: _Candidate, at_once: bool) -> bool:
+    """Tell whether a tier gives another's translation, words or phones, and is no new speaker.
+
+    If two speakers are likely to talk `at_once`, shared intervals alone do not show that it does.
+    """
     if fine.owner != coarse.owner and fine.level and coarse.level and fine.owner and coarse.owner:
         return False
     if fine.level == "words" and coarse.level != "words" and fine.owner == coarse.owner:
@@ -81,11 +97,11 @@ def _describes(fine: _Candidate, coarse: _Candidate) -> bool:
     if is_finer and is_within and letters[0] == letters[1]:
         return True
     # A few shared intervals may be a partial translation, or else a speaker who only overlaps.
-    is_related = is_within or coarse.known < fine.known
+    is_related = (is_within and not at_once) or coarse.known < fine.known
     return is_related and _share_within(fine.tier, coarse.tier) >= _SHARED
 
 
-def _as_spoken(candidate: _Candidate, grid: Grid) -> Tier:
+def _as_spoken(candidate: _Candidate, grid: Grid) -> SpokenTier:
     """Name a tier for its speaker. The words of an alignment become one utterance."""
     tier, level, owner, _ = candidate
     name = owner if level and tier.name.startswith(f"{owner} - ") else tier.name
@@ -93,19 +109,34 @@ def _as_spoken(candidate: _Candidate, grid: Grid) -> Tier:
     is_alignment = tier.name.lower().endswith("words") or 2 * abutting >= len(tier.intervals)
     if level == "words" and is_alignment:
         words = " ".join(x.label for x in tier.intervals if x.label.strip().lower() not in PAUSES)
-        return Tier(name, [Interval(grid.start, grid.end if grid.start else -1, words)])
-    return Tier(name, tier.intervals)
+        whole = Interval(grid.start, grid.end if grid.start else -1, words)
+        return SpokenTier(name, [whole], tier.name)
+    return SpokenTier(name, tier.intervals, tier.name)
+
+
+def _without_stale_words(tiers: Sequence[Tier]) -> list[Tier]:
+    """Leave out the words that `transcribe` wrote, if their utterances have all been deleted."""
+    stale: set[str] = set()
+    for number, (name, intervals) in enumerate(tiers):
+        if name.endswith("utterances") and not intervals:
+            stale |= {name.removesuffix("utterances") + "words"} & {t.name for t in tiers[:number]}
+    return [tier for tier in tiers if tier.name not in stale]
 
 
 def spoken_tiers(
-    grid: Grid, wanted: Sequence[str] = (), coverage: Coverage | None = None
-) -> tuple[list[Tier], list[str]]:
+    grid: Grid, wanted: Sequence[str] = (), coverage: Coverage | None = None,
+    participants: Mapping[str, str] = {}, at_once: bool = False,
+) -> tuple[list[SpokenTier], list[str]]:  # fmt: skip
     """Return the tiers that are speakers, in order, and the names of those that seem not to be.
 
     Of tiers with the same intervals, the one with most known words is kept, or else the first.
+    Both are kept if their words are as well known, and either they have different `participants`
+    or speakers are likely to talk `at_once`.
     """
-    tiers = [tier for tier in grid.tiers if tier.intervals and (not wanted or tier.name in wanted)]
-    candidates = [_classified(tier) for tier in tiers]
+    tiers = (
+        [t for t in grid.tiers if t.name in wanted] if wanted else _without_stale_words(grid.tiers)
+    )
+    candidates = [_classified(tier) for tier in tiers if tier.intervals]
     if wanted:
         texts = {each.owner for each in candidates if each.level == "text"}
         chosen = [c for c in candidates if c.level != "words" or c.owner not in texts]
@@ -118,11 +149,17 @@ def spoken_tiers(
         size = round(np.log(len(each.tier.intervals)))
         return each.level == "words", -each.known, size, each.level != "text"
 
+    def are_one(a: _Candidate, b: _Candidate) -> bool:
+        people = {participants.get(each.tier.name, "") for each in (a, b)} - {""}
+        if len(people) > 1 and a.known == b.known:
+            return False
+        return _describes(a, b, at_once) or _describes(b, a, at_once)
+
     ranked = sorted(named, key=preference)
     kept = [
         each
         for number, each in enumerate(ranked)
-        if not any(_describes(each, other) or _describes(other, each) for other in ranked[:number])
+        if not any(are_one(each, other) for other in ranked[:number])
     ]
     chosen = [each for each in named if any(each is other for other in kept)]
     passed = [each.tier.name for each in named if not each.level and each not in chosen]

@@ -8,8 +8,10 @@ from pathlib import Path
 from kaldiext import _core
 from kaldiext.base import Array, BadUtterance, KaldiError, about
 from kaldiext.experiment.workspace import require_files
+from kaldiext.features.channels import ChannelLevels
 from kaldiext.features.front_end import FrontEnd, prepare_wave
 from kaldiext.io.audio import Audio, read_audio
+from kaldiext.io.audio_decoding import MIXED
 from kaldiext.io.text import read_lists, read_text, to_int, to_seconds
 from kaldiext.io.vocabulary import Vocabulary
 from kaldiext.transcripts.recordings import MOST_OVERSHOOT
@@ -95,6 +97,7 @@ class SharedAudio:
     def __init__(self, source: str) -> None:
         self.source, self._lock = source, threading.Lock()
         self._audio: Audio | str | None = None  # Or why it cannot be read.
+        self._compared = False
 
     def wave(self, cut: Cut, options: FrontEnd, warn: Callable[[str], None]) -> tuple[Array, float]:
         """Return the cut's samples, ready for the front end `options`, and its seconds."""
@@ -110,6 +113,15 @@ class SharedAudio:
             raise BadUtterance(self._audio)
         audio = cut.of(self._audio)
         return prepare_wave(audio, cut.key, options, warn, cut.channel), audio.seconds
+
+    def check_mixing(self, warn: Callable[[str], None]) -> None:
+        """Warn, only once, if the channels of the audio that was read hold different speech."""
+        with self._lock:
+            is_first, self._compared = not self._compared, True
+        if is_first and isinstance(self._audio, Audio):
+            (levels := ChannelLevels()).add(self._audio)
+            if levels.differ():
+                warn(f"{self.source}: {MIXED}")
 
 
 def with_audio(cuts: Iterable[Cut]) -> Iterator[tuple[Cut, SharedAudio]]:

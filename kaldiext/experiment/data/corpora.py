@@ -11,9 +11,10 @@ from kaldiext.experiment.data.audio import Cut, read_cuts, read_frame_shift
 from kaldiext.experiment.data.tables import DataTables
 from kaldiext.io.tables import Index
 from kaldiext.io.text import split_line
-from kaldiext.runtime.characters import RAW_BYTE, as_seen
+from kaldiext.runtime.characters import RAW_BYTE
 from kaldiext.runtime.options import Options, ignore
-from kaldiext.transcripts.folders import AUDIO, read_folder, transcripts_by_stem, with_keys
+from kaldiext.transcripts.channel_speakers import separate_channels
+from kaldiext.transcripts.folders import AUDIO, BY_FFMPEG, read_folder, transcripts_of, with_keys
 from kaldiext.transcripts.recordings import Recording, RecordingSet, Utterance
 from kaldiext.transcripts.tiers import Coverage
 from kaldiext.transcripts.transcript_files import TranscriptReader
@@ -23,19 +24,23 @@ _SIDES = "reco2file_and_channel"
 
 @dataclass(frozen=True, kw_only=True)
 class SpeakerOptions(Options):
-    """The option that says which of a corpus's recordings count as one speaker."""
+    """The options that say which of a corpus's recordings count as one speaker."""
 
     speakers: Annotated[
         Literal["auto", "files", "one"],
-        "who is one speaker. auto: a subfolder, a TextGrid's tier, or else a file",
+        "who is one speaker. auto: a subfolder, a tier or its participant, or else a file",
     ] = "auto"
+    channels: Annotated[
+        Literal["mixed", "separate"],
+        "separate takes each channel for a speaker, and pairs the channels with tiers",
+    ] = "mixed"
 
 
 @dataclass(frozen=True, kw_only=True)
 class CorpusOptions(SpeakerOptions):
     """The options for reading a corpus together with its transcripts."""
 
-    tiers: Annotated[str, "the TextGrid tiers to read, between commas; by default all"] = ""
+    tiers: Annotated[str, "the TextGrid or ELAN tiers to read, between commas; by default all"] = ""
 
 
 def is_data_folder(path: Path) -> bool:
@@ -83,6 +88,20 @@ def _fault(utterance: Utterance) -> str:
     return "it ends before it starts" if 0 <= end <= start else ""
 
 
+def _assign_speakers(found: RecordingSet, options: SpeakerOptions) -> None:
+    """Apply --channels and then --speakers. Separate channels stay separate speakers."""
+    is_separate = options.channels == "separate"
+    if is_separate and found.stored:
+        ignore(options, "the data folder has no audio", "channels")
+    elif is_separate and not separate_channels(found, isinstance(options, CorpusOptions)):
+        ignore(options, "no recording has several channels to choose from", "channels")
+    for recording in found.recordings if options.speakers != "auto" else ():
+        speaker = recording.key if options.speakers == "files" else "speaker"
+        for number, each in enumerate(recording.utterances):
+            side = f"-{each.channel + 1}" if is_separate and each.channel is not None else ""
+            recording.utterances[number] = each._replace(speaker=speaker + side)
+
+
 def find_recordings(
     paths: Sequence[Name], options: SpeakerOptions, without: Sequence[Path] = (),
     coverage: Coverage | None = None,
@@ -101,17 +120,17 @@ def find_recordings(
             _read_data(path, found)
         elif path.is_dir():
             if not (own := list(read_folder(path, found, tiers is not None, without))):
+                kinds = " ".join(AUDIO + BY_FFMPEG)
                 raise KaldiError(
-                    f"{path}: it has no wav.scp, and no file of {' '.join(AUDIO)}{_example(found)}"
+                    f"{path}: it has no wav.scp, and no file of {kinds}{_example(found)}"
                 )
             loose += own
         elif path.exists():
-            texts = transcripts_by_stem(path.parent.iterdir() if tiers is not None else ())
             recording = Recording("", path, Path(path.stem), [Utterance("", "")])
-            loose.append((recording, texts.get(as_seen(path.stem), [])))
+            loose.append((recording, [] if tiers is None else transcripts_of(path)))
         else:
             raise KaldiError(f"{path}: no such file or folder")
-    reader = TranscriptReader(found, tiers or "", coverage)
+    reader = TranscriptReader(found, tiers or "", coverage, options.channels == "separate")
     keyed = with_keys([recording for recording, _ in loose])
     for recording, (_, beside) in zip(keyed, loose, strict=True):
         try:
@@ -119,15 +138,14 @@ def find_recordings(
         except (KaldiError, OSError) as error:
             name = next((p for p in beside if str(error).startswith(f"{p}: ")), beside[0])
             found.set_aside[str(name)] = str(error).replace(f"{name}: ", "")
-    for recording in found.recordings if options.speakers != "auto" else ():
-        speaker = recording.key if options.speakers == "files" else "speaker"
-        recording.utterances[:] = [each._replace(speaker=speaker) for each in recording.utterances]
     if tiers is not None:
         found.set_aside_utterances({each.key: _fault(each) for _, each in found.utterances()})
         if not found.tiers:
-            ignore(options, "no TextGrid was read", "tiers")
+            ignore(options, "no TextGrid or .eaf was read", "tiers")
         elif reader.unseen:
-            log.warning(f"--tiers: no TextGrid has {' or '.join(map(repr, sorted(reader.unseen)))}")
+            kind = ".eaf or TextGrid" if any(r.elan_tiers for r in found.recordings) else "TextGrid"
+            log.warning(f"--tiers: no {kind} has {' or '.join(map(repr, sorted(reader.unseen)))}")
+    _assign_speakers(found, options)
     for text, named in found.remarks.items():
         more = f", and {len(named) - 3} more" if named[3:] else ""
         log.warning(f"{', '.join(map(str, named[:3]))}{more}: {text}")

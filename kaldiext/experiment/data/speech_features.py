@@ -49,6 +49,8 @@ class _SpeechJob(FeatureJob):
     ) -> tuple[Array, float]:
         extractor, rate = self._speech, self.front_end.sample_frequency
         wave, whole = recording.wave(cut, extractor.front_end, result.warnings.append)
+        if cut.channel is None:
+            recording.check_mixing(result.warnings.append)
         with about(cut.source):
             if not (speech := extractor.speech(extractor.spectrogram(wave))):
                 raise BadUtterance(NO_SPEECH)

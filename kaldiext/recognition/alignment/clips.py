@@ -1,16 +1,14 @@
 """Cutting aligned recordings into sentence-sized clips, as a corpus that `train` reads."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import closing
+from collections.abc import Sequence
 from pathlib import Path
-from tempfile import gettempdir
 
 import numpy as np
 
-from kaldiext.base import Array, Name, log
+from kaldiext.base import Array, log
 from kaldiext.experiment.outputs import move_files
 from kaldiext.experiment.schedule import duration
-from kaldiext.io.audio_streams import WINDOW, stream_audio
+from kaldiext.io.audio_streams import cut_audio
 from kaldiext.io.text import read_lines, write_text
 from kaldiext.recognition.alignment.listings import format_table, text_cell
 from kaldiext.recognition.results import RecordingResult
@@ -20,17 +18,6 @@ from kaldiext.runtime.written import Records
 _MANIFEST = "manifest.tsv"
 _HEAD = "file", "duration", "score", "speaker", "recording", "start", "end", "text"
 _LONGEST_NAME = 200  # Bytes of a file's name, before its number and suffix.
-
-
-def cut_audio(source: Name, spans: Sequence[tuple[float, float]]) -> Iterator[tuple[Array, int]]:
-    """Yield the samples of each span of seconds, and their rate. Spans are in order of start."""
-    with closing(stream_audio(source, WINDOW, Path(gettempdir()))) as windows:
-        held, rate, first = (window := next(windows)).samples, window.rate, 0
-        for start, end in ((round(a * rate), round(b * rate)) for a, b in spans):
-            while first + len(held) < end and (window := next(windows, None)):  # type: ignore[assignment]
-                passed = min(max(start - first, 0), len(held))
-                held, first = np.concatenate([held[passed:], window.samples]), first + passed
-            yield held[max(start - first, 0) : end - first], rate
 
 
 def _write_wav(path: Path, samples: Array, rate: int) -> None:

@@ -3,9 +3,10 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryFile
-from typing import Annotated
+from typing import Annotated, Literal
 
 from kaldiext import _core
 from kaldiext.base import KaldiError, Name, log
@@ -19,6 +20,7 @@ from kaldiext.recognition.alignment import listings
 from kaldiext.recognition.alignment.clips import ClipWriter
 from kaldiext.recognition.alignment.pipeline import AlignmentPipeline, TextOptions
 from kaldiext.recognition.alignment.speller import Speller
+from kaldiext.recognition.elan_output import eaf
 from kaldiext.recognition.processing import list_set_aside, nothing_done, process_recordings
 from kaldiext.recognition.results import RecordingResult
 from kaldiext.report.alignments import AlignmentReport
@@ -37,6 +39,10 @@ class AlignOptions(TextOptions, ModelOptions, CorpusOptions):
     clips: Annotated[str, "a folder for sentence-sized audio and text, laid out for train"] = ""
     min_score: Annotated[float, "leave out clips with a lower score; try 0.8", FRACTION] = 0.0
     report: Annotated[bool, f"write {_REPORT}, to see and hear the worst stretches", BARE] = False
+    format: Annotated[
+        Literal["auto", "textgrid", "eaf"],
+        "of each recording's file. auto: .eaf for a transcript that is one, and else a TextGrid",
+    ] = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -61,8 +67,20 @@ class _Totals:
                 self.mismatches += listings.mismatch_rows(result.recording, utterance, mismatch)
 
 
-def _grid_in(folder: Path, recording: Recording) -> Path:
-    return folder / f"{recording.stem}.TextGrid"
+def _file_in(folder: Path, recording: Recording, form: str) -> Path:
+    """Return the path of a recording's TextGrid or .eaf, as --format chooses."""
+    is_elan = form == "eaf" or (form == "auto" and recording.elan_tiers)
+    return folder / f"{recording.stem}.{'eaf' if is_elan else 'TextGrid'}"
+
+
+def _stage_tiers(staged: Path, target: Path, form: str, result: RecordingResult) -> None:
+    """Write a recording's TextGrid or .eaf into `staged`, from where it will move to `target`."""
+    if result.transcripts:
+        (path := _file_in(staged, result.recording, form)).parent.mkdir(parents=True, exist_ok=True)
+        if path.suffix == ".eaf":
+            write_text(path, eaf(result, _file_in(target, result.recording, form).parent))
+        else:
+            _core.write_pieces(path, map(formats.as_bytes, formats.textgrid_pieces(result)))
 
 
 def _stage_results(
@@ -70,15 +88,11 @@ def _stage_results(
     staged: Path,
     others: Sequence[Callable[[RecordingResult], None]],
 ) -> _Totals:
-    """Write the TextGrids, the CTM files and the tables. `others` are given each result too."""
+    """Write the CTM files and the tables. `others` are given each result too."""
     totals = _Totals()
     with TemporaryFile(dir=staged) as spool:
         ctms = {level: formats.Ctm(spool, level, digits=3) for level in ("words", "phones")}
         for result in results:
-            if result.transcripts:
-                grid = _grid_in(staged, result.recording)
-                grid.parent.mkdir(parents=True, exist_ok=True)
-                _core.write_pieces(grid, map(formats.as_bytes, formats.textgrid_pieces(result)))
             for add in (totals.add, *(ctm.add for ctm in ctms.values()), *others):
                 add(result)
         for level, ctm in ctms.items():
@@ -89,13 +103,13 @@ def _stage_results(
     return totals
 
 
-def _publish(space: Workspace, staged: Path, found: RecordingSet) -> None:
-    # Our TextGrid from an earlier run would now mislead. One that was corrected stays.
+def _publish(space: Workspace, staged: Path, found: RecordingSet, form: str) -> None:
+    # Our TextGrid or .eaf from an earlier run would now mislead. One that was corrected stays.
     records = Records()
     for recording in found.recordings:
-        grid = _grid_in(space.folder, recording)
-        if not _grid_in(staged, recording).exists() and records.is_ours(grid):
-            replacing.discard(grid, keep=True)
+        path = _file_in(space.folder, recording, form)
+        if not _file_in(staged, recording, form).exists() and records.is_ours(path):
+            replacing.discard(path, keep=True)
     if records.is_ours(space.folder / _REPORT):
         replacing.discard(space.folder / _REPORT)
     space.publish([r"fit\.tsv"], staged)
@@ -117,7 +131,7 @@ def _summarise(totals: _Totals, target: Path, exact: bool) -> None:
 
 
 def align(model: Name, corpus: Name, out_dir: Name, options: AlignOptions | None = None) -> Path:
-    """Find the times of a corpus's words and phones, and write them as TextGrids and CTM.
+    """Find a corpus's word and phone times, and write them as TextGrids or .eaf, and CTM.
 
     <model> is from train, or a Kaldi experiment. <corpus> is as train takes it, or one audio file
     with its transcript beside it. The text need not match: <out-dir>/mismatches.tsv lists where it
@@ -140,18 +154,19 @@ def align(model: Name, corpus: Name, out_dir: Name, options: AlignOptions | None
     threads = StageOptions(num_threads=options.num_threads)
     with workspace("align", target, threads, folders, files=files) as space:
         for recording in found.recordings:
-            replacing.check(_grid_in(target, recording))
+            replacing.check(_file_in(target, recording, options.format))
         for folder in clips:
             folder.mkdir(parents=True, exist_ok=True)
         cutters = [ClipWriter(space.staging(), options.min_score) for _ in clips]
         reports = [AlignmentReport()] if options.report else []
         results = process_recordings(found, pipeline, "align")
         others = [each.add for each in cutters] + [each.add for each in reports]
-        totals = _stage_results(results, staged := space.staging(), others)
+        write_tiers = partial(_stage_tiers, staged := space.staging(), target, options.format)
+        totals = _stage_results(results, staged, [write_tiers, *others])
         write_text(staged / "missing_words.txt", format_counts(missing))
         for report in reports:
             write_text(staged / _REPORT, report.page())
-        _publish(space, staged, found)
+        _publish(space, staged, found, options.format)
         for cutter, folder in zip(cutters, clips, strict=True):
             cutter.publish(folder)
     if not totals.utterances:

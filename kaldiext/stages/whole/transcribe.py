@@ -12,9 +12,11 @@ from kaldiext.base import KaldiError, Name, log
 from kaldiext.experiment.data.corpora import SpeakerOptions, find_recordings, is_data_folder
 from kaldiext.experiment.data.tables import KEYS
 from kaldiext.experiment.package import load_model, owned_files
+from kaldiext.io.audio_ffmpeg import ffmpeg_format
 from kaldiext.io.containers.layout import holds_audio
 from kaldiext.io.text import write_text
 from kaldiext.recognition import formats
+from kaldiext.recognition.elan_output import eaf
 from kaldiext.recognition.processing import list_set_aside, process_recordings
 from kaldiext.recognition.results import RecordingResult
 from kaldiext.recognition.transcribing import RecognizerOptions, transcriber
@@ -26,17 +28,25 @@ from kaldiext.runtime.written import Records
 from kaldiext.transcripts.folders import MEDIA
 from kaldiext.transcripts.recordings import RecordingSet
 
-_SUFFIXES = {"text": "txt", "ctm": "ctm", "srt": "srt", "textgrid": "TextGrid", "json": "json"}
+_SUFFIXES = {
+    "text": "txt",
+    "ctm": "ctm",
+    "srt": "srt",
+    "vtt": "vtt",
+    "textgrid": "TextGrid",
+    "eaf": "eaf",
+    "json": "json",
+}
 _OTHERS = "transcribe did not write, or that have changed since"
 #: Suffixes of formats that we do not write, whose programs could not open our output.
-_NOT_WRITTEN = re.compile(r"\.(eaf|vtt|ass|ssa|sbv|trs|cha|exb|xml|docx?|odt|pdf|xlsx?|ods)")
+_NOT_WRITTEN = re.compile(r"\.(ass|ssa|sbv|trs|cha|exb|xml|docx?|odt|pdf|xlsx?|ods)")
 _OTHER_TEXT = (".csv", ".tsv", ".jsonl", ".stm", ".html", ".rtf")
 
 
 @dataclass(frozen=True, kw_only=True)
 class TranscribeOptions(RecognizerOptions, SpeakerOptions):
     format: Annotated[
-        Literal["text", "ctm", "srt", "textgrid", "json"],
+        Literal["text", "ctm", "srt", "vtt", "textgrid", "eaf", "json"],
         "text is a key and its words on each line; the rest have times. The suffix of --output "
         "chooses too",
     ] = "text"
@@ -47,12 +57,17 @@ class TranscribeOptions(RecognizerOptions, SpeakerOptions):
     ] = ""
 
 
+def _is_recording(path: Path) -> bool:
+    with path.open("rb") as file:
+        return holds_audio(path) or bool(ffmpeg_format(file))
+
+
 def _format_of(options: TranscribeOptions) -> str:
     """Return --format, or else the one that the suffix of --output stands for."""
     output = Path(options.output)
     suffix = "" if options.output.endswith("/") or output.is_dir() else output.suffix.lower()
     named = next((form for form, own in _SUFFIXES.items() if suffix == f".{own.lower()}"), "")
-    if suffix in MEDIA or (output.is_file() and holds_audio(output)):
+    if suffix in MEDIA or (output.is_file() and _is_recording(output)):
         raise KaldiError(f"--output {output}: that is a recording; was the output's name left out?")
     if "format" not in given(options) and _NOT_WRITTEN.fullmatch(suffix):
         raise KaldiError(
@@ -65,8 +80,11 @@ def _format_of(options: TranscribeOptions) -> str:
     return form
 
 
-def _formatted(recordings: Iterable[RecordingResult], form: str) -> Iterator[str]:
-    """Yield the results as consecutive pieces of text in the output format `form`."""
+def _formatted(recordings: Iterable[RecordingResult], form: str, folder: Path) -> Iterator[str]:
+    """Yield the results as consecutive pieces of text in the format `form`, for `folder`."""
+    if form == "eaf":
+        yield from (eaf(result, folder) for result in recordings)
+        return
     if form == "ctm":
         with TemporaryFile() as spool:
             ctm = formats.Ctm(spool)
@@ -97,7 +115,7 @@ def _refuse_transcripts(files: dict[str, Path], found: RecordingSet) -> None:
 def transcribe(
     model: Name, audio: Name, *more_audio: Name, options: TranscribeOptions | None = None
 ) -> None:
-    """Print what is said in audio files, in folders of them, or in a Kaldi data folder.
+    """Print what is said in audio or video files, in folders of them, or in a Kaldi data folder.
 
     <model> is from train, or a Kaldi experiment. Audio may have any length and sample rate. A file
     that cannot be read is named, and the rest go on.
@@ -105,14 +123,15 @@ def transcribe(
     options = options or TranscribeOptions()
     form, output, paths = _format_of(options), Path(options.output), [audio, *more_audio]
     trained = load_model(Path(model), options, options.graph)
-    found = find_recordings(paths, options)
+    with threads(options.num_threads):
+        found = find_recordings(paths, options)
     apart = bool(options.output) and (options.output.endswith("/") or output.is_dir())
-    if form in ("srt", "textgrid") and found.recordings[1:]:
+    if form in ("srt", "vtt", "textgrid", "eaf") and found.recordings[1:]:
         if not options.output or output.is_file():
             raise KaldiError(f"--format {form} of several recordings needs an --output folder")
         apart = True
     files = {each.key: output / f"{each.stem}.{_SUFFIXES[form]}" for each in found.recordings}
-    if apart and form in ("text", "textgrid"):
+    if apart and form in ("text", "textgrid", "eaf"):
         _refuse_transcripts(files, found)
     sources = [recording.source for recording in found.recordings]
     inputs = [*sources, *named_files(options), *owned_files(trained.folder)]
@@ -129,12 +148,12 @@ def transcribe(
         recordings = (result for result in everything if result.transcripts)
         if apart:
             for result in recordings:
-                files[result.recording.key].parent.mkdir(parents=True, exist_ok=True)
-                write_text(files[result.recording.key], "".join(_formatted([result], form)))
+                (path := files[result.recording.key]).parent.mkdir(parents=True, exist_ok=True)
+                write_text(path, "".join(_formatted([result], form, path.parent)))
         elif options.output:
-            parts = _formatted(recordings, form)
+            parts = _formatted(recordings, form, output.parent)
             _core.write_pieces(output, map(formats.as_bytes, parts))
         else:
-            for part in filter(None, _formatted(recordings, form)):
+            for part in filter(None, _formatted(recordings, form, Path())):
                 progress.write_line(part.removesuffix("\n"), to_stdout=True)
     list_set_aside(found.set_aside)
