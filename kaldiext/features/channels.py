@@ -19,9 +19,10 @@ _AT_ONCE = 200  # Frames that are transformed together.
 _MOST_CHANNELS = 64
 # In decibels: the range of levels, and how far sound and clear sound are above the noise.
 _RANGE, _SOUND, _CLEAR = 80.0, 6.0, 12.0
-_APART = 16.0  # Decibels by which the balance of two channels moves, if they have two sources.
+_PLAINLY_APART = 14.0  # Decibels. The balance of two microphones on one speaker moves less.
 _MARGIN = 10.0  # Decibels above the least crosstalk, which other crosstalk stays under.
 _DECAY, _ECHO = 4.0, 10  # A room's echo falls so many decibels a frame, for so many frames.
+_LOUD, _NEARBY = 10.0, 4  # Decibels under a channel's peaks; frames on each side.
 _LEAST_SPEECH = 0.4  # Seconds of clear sound in a channel that has a speaker.
 _PAUSE, _PADDING, _LEAST_TURN = 0.7, 0.2, 0.15  # Seconds.
 
@@ -53,10 +54,11 @@ class ChannelLevels:
             bands = np.add.reduceat(np.nan_to_num(spectra, posinf=0) ** 2, edges[:-1], axis=-1)
             self._levels.append(10 * np.log10(bands + 1e-20).mean(axis=-1).astype(np.float32))
 
-    def own_speech(self) -> Array:
+    def own_speech(self, least_apart: float) -> Array:
         """Return (frames, channels), which is true where a channel has speech of its own.
 
-        Channels that hold the same source have none. Audio with one channel gives no columns.
+        Two channels have one source if their balance moves by under `least_apart` decibels, and
+        then only one of them has it. Audio with one channel gives no columns.
         """
         if not self._levels:
             return np.zeros((0, 0), bool)
@@ -66,15 +68,17 @@ class ChannelLevels:
         noise = [np.percentile(x[x > lowest], 5) if x.max() > lowest else lowest for x in levels.T]
         own, clear = levels > np.add(noise, _SOUND), levels > np.add(noise, _CLEAR)
         live = np.flatnonzero(clear.sum(axis=0) * self.shift >= _LEAST_SPEECH).tolist()
+        held = {c: _held(levels[:, c]) for c in live}
         crosstalk = {
             (c, source): _least((levels[:, c] - levels[:, source])[clear[:, source]])
             for c, source in permutations(live, 2)
         }
-        echoes = {source: _with_echo(levels[:, source]) for source in live}
         copies = set[int]()
-        for (c, source), level in crosstalk.items():
-            if (apart := -level - crosstalk[source, c]) >= _APART:
-                own[:, c] &= levels[:, c] > echoes[source] + level + min(apart / 2, _MARGIN)
+        for (c, source), least in crosstalk.items():
+            apart = _lead(levels[:, c], held[source]) + _lead(levels[:, source], held[c])
+            if apart >= least_apart:
+                margin = min(-(least + crosstalk[source, c]) / 2, _MARGIN)
+                own[:, c] &= levels[:, c] > _with_echo(levels[:, source]) + least + margin
             else:  # Of two channels with one source, the one with more noise is a copy.
                 copies.add(min(c, source, key=lambda each: (clear[:, each].sum(), -each)))
         own[:, (own & clear).sum(axis=0) * self.shift < _LEAST_SPEECH] = False
@@ -83,7 +87,7 @@ class ChannelLevels:
 
     def differ(self) -> bool:
         """Tell whether several channels plainly hold different speech."""
-        return bool(self.own_speech().any(axis=0).sum() > 1)
+        return bool(self.own_speech(_PLAINLY_APART).any(axis=0).sum() > 1)
 
     def turns(self, own: Array) -> list[tuple[float, float]]:
         """Return the start and end in seconds of each turn, from a column of `own_speech`."""
@@ -103,6 +107,17 @@ def _least(values: Array) -> float:
     """Return a low value, which a few stray ones do not decide, but a rare speaker's do."""
     rank = min(max(len(values) // 50, 3), len(values) - 1)
     return float(np.partition(values, rank)[rank])
+
+
+def _held(levels: Array) -> Array:
+    """Return each frame's highest level nearby, which delays and echoes hardly change."""
+    padded = np.pad(levels, _NEARBY, "edge")
+    return np.lib.stride_tricks.sliding_window_view(padded, 2 * _NEARBY + 1).max(axis=1)
+
+
+def _lead(levels: Array, others: Array) -> float:
+    """Return the decibels by which a channel can exceed another while it is loud."""
+    return -_least((others - levels)[levels >= -_least(-levels) - _LOUD])
 
 
 def _with_echo(levels: Array) -> Array:

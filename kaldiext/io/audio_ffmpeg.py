@@ -36,7 +36,7 @@ _FORMATS = {
 _STARTS = {name: re.compile(start, re.S) for name, start in _FORMATS.items()}
 #: Sound that starts late, or has gaps, gets silence there, so that its times are the picture's.
 _KEEP_TIMES = "asetpts='PTS-min(STARTPTS,0)',aresample=async=1:first_pts=0"
-_LARGEST_BUFFER = 1 << 29  # Bytes. A damaged time stamp could ask for days of silence at once.
+_LARGEST_BUFFER = 1 << 28  # Bytes. A damaged time stamp could ask for days of silence at once.
 _AU_HEADER = struct.Struct(">4sI8xII")  # Its mark, its size, the rate and the channels.
 _LOG_LINE = re.compile(r"(?:\[[^\]]* @ [^\]]*\] )*\[(info|warning|error|fatal)\] +(.*)")
 _NOT_INSTALLED = (
@@ -130,6 +130,8 @@ class FfmpegFile:
             raise BadUtterance(
                 "it lacks its index (the moov atom), so it was cut short in recording or copying"
             )
+        if "compensate" in complaint:
+            raise BadUtterance("its time stamps jump by too much to be filled with silence")
         if status or not seconds:
             reason = complaint or (f"it ended with status {status}" if status else "no samples")
             place = f" past {seconds:.2f} s" if seconds else ""

@@ -174,9 +174,11 @@ class ElanWriter:
         rows, kind = _rows(tier.intervals, self._origin), "default-lt"
         element = Element("TIER", TIER_ID=name)
         if about:
-            if participant := self._tiers[about].get("PARTICIPANT"):
-                element.set("PARTICIPANT", participant)
             (parent, spans), kind = self._aligned(about), INDEPENDENT_TYPE
+            if who := self._tiers[about].get("PARTICIPANT") or self._tiers[parent].get(
+                "PARTICIPANT"
+            ):
+                element.set("PARTICIPANT", who)
             if included and (trimmed := _within(rows, spans)) is not None:
                 rows, kind = trimmed, INCLUDED_TYPE
                 element.set("PARENT_REF", parent)

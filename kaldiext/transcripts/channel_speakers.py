@@ -18,6 +18,8 @@ from kaldiext.transcripts.recordings import Recording, RecordingSet, Utterance
 
 _CLEAR = 0.25  # By so much, a speaker's times match their own channel better than any other.
 _FAINT = 0.05  # A choice by less than this is no better than the tiers' order.
+# Decibels by which the channels' balance must move, without and with tiers for several speakers.
+_APART, _APART_WITH_TIERS = 8.0, 2.0
 _NO_TIMES = (
     "its channels hold different speech, and a transcript with no times cannot be paired with one "
     "of them. Give a TextGrid or .eaf with a tier for each speaker, or let the channels be mixed"
@@ -44,7 +46,10 @@ def _measured(recording: Recording) -> ChannelLevels | BadUtterance | None:
 def _as_turns(recording: Recording, levels: ChannelLevels, own: Array) -> Recording:
     """Divide a recording that has no transcript into the turns on each of its channels."""
     (whole,), channels = recording.utterances, range(own.shape[1])
-    turns = sorted((times, c) for c in channels for times in levels.turns(own[:, c]))
+    if len(live := np.flatnonzero(own.any(axis=0)).tolist()) == 1:
+        turns = [((0.0, -1.0), live[0])]  # There is no crosstalk to leave out.
+    else:
+        turns = sorted((times, c) for c in live for times in levels.turns(own[:, c]))
     utterances = [
         Utterance(f"{whole.key}-{number:04}", f"{whole.speaker}-{c + 1}", "", times, c, c)
         for number, (times, c) in enumerate(turns, 1)
@@ -115,6 +120,21 @@ def _paired(recording: Recording, shift: float, own: Array, remark: _Remark) -> 
     return replace(recording, utterances=utterances)
 
 
+def _separated(
+    recording: Recording, levels: ChannelLevels, with_text: bool, remark: _Remark
+) -> Recording:
+    has_several = len({each.tier for each in recording.utterances}) > 1
+    own = levels.own_speech(_APART_WITH_TIERS if has_several else _APART)
+    if not (live := np.flatnonzero(own.any(axis=0))).size:
+        remark("no channel has speech of its own, so they are mixed")
+        return recording
+    if live.size == 1:
+        remark(f"its channels do not hold different speech, and channel {live[0] + 1} is taken")
+    if with_text or recording.utterances[0].times:
+        return _paired(recording, levels.shift, own, remark)
+    return _as_turns(recording, levels, own)
+
+
 def separate_channels(found: RecordingSet, with_text: bool) -> bool:
     """Give the recordings' utterances their channels, and tell whether any had several to choose.
 
@@ -130,13 +150,9 @@ def separate_channels(found: RecordingSet, with_text: bool) -> bool:
                 if isinstance(levels, BadUtterance):
                     raise levels
                 any_several |= bool(levels)
-                if levels and not (own := levels.own_speech()).any():
-                    remark("no channel has speech of its own, so they are mixed")
-                elif levels and (with_text or recording.utterances[0].times):
-                    recording = _paired(recording, levels.shift, own, remark)
-                elif levels:
-                    recording = _as_turns(recording, levels, own)
-                kept.append(recording)
+                kept.append(
+                    _separated(recording, levels, with_text, remark) if levels else recording
+                )
             except BadUtterance as error:
                 reason = str(error).removeprefix(f"{recording.source}: ")
                 found.set_aside |= {recording.name(each): reason for each in recording.utterances}

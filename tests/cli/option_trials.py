@@ -316,7 +316,8 @@ TRIALS = {
     "exit_stage": "0",
     # The three commands.
     "align adapt": "--speakers one false",
-    **for_each(["align"], {"clips": "clips", "min_score": "--clips clips 1"}),
+    **for_each(("train", "transcribe", "align"), {"channels": "separate"}),
+    **for_each(["align"], {"format": "eaf", "clips": "clips", "min_score": "--clips clips 1"}),
     **for_each(("train", "align"), {"tiers": "a"}),
     **for_each(
         ("transcribe", "align"),

@@ -101,7 +101,7 @@ def test_the_words_of_a_failed_test_utterance_are_errors(folders, short_recipe, 
 
 def test_the_outputs_suffix_is_not_belied(folders):
     line = "transcribe", "model", "corpus/s0/u0-0.wav", "--output"
-    assert "cannot write .eaf" in refused(*line, "x.eaf") and not Path("x.eaf").exists()
+    assert "cannot write .trs" in refused(*line, "x.trs") and not Path("x.trs").exists()
     cli(*line, "x.srt")
     assert " --> " in Path("x.srt").read_text()
     assert "written as ctm" in cli(*line, "x.srt", "--format=ctm").stderr
