@@ -57,8 +57,9 @@ class ChannelLevels:
     def own_speech(self, least_apart: float) -> Array:
         """Return (frames, channels), which is true where a channel has speech of its own.
 
-        Two channels have one source if their balance moves by under `least_apart` decibels, and
-        then only one of them has it. Audio with one channel gives no columns.
+        Two channels have one source if their balance moves by under `least_apart` decibels. Only
+        one of them then has it, or neither if the recording has no other source. Audio with one
+        channel gives no columns.
         """
         if not self._levels:
             return np.zeros((0, 0), bool)
@@ -83,7 +84,7 @@ class ChannelLevels:
                 copies.add(min(c, source, key=lambda each: (clear[:, each].sum(), -each)))
         own[:, (own & clear).sum(axis=0) * self.shift < _LEAST_SPEECH] = False
         own[:, list(copies)] = False
-        return own
+        return own & (not copies or own.any(axis=0).sum() > 1)
 
     def differ(self) -> bool:
         """Tell whether several channels plainly hold different speech."""

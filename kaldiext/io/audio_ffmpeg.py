@@ -23,7 +23,7 @@ from kaldiext.runtime.parallel import check_cancelled
 
 #: How each kind of file starts, by ffmpeg's name for its format.
 _FORMATS = {
-    "mov": rb"....(ftyp|moov|mdat|wide|free|skip)",
+    "mov": rb"(?!RIFF)....(ftyp|moov|mdat|wide|free|skip)",
     "matroska": rb"\x1aE\xdf\xa3",
     "avi": rb"RIFF....AVI ",
     "asf": rb"0&\xb2u\x8ef\xcf\x11",

@@ -62,11 +62,13 @@ def read_document(path: Path) -> Element:
     parser.StartElementHandler, parser.EndElementHandler = start, end
     parser.CharacterDataHandler, parser.StartDoctypeDeclHandler = builder.data, refuse
     with about(f"{path}: it cannot be read as an ELAN file"):
+        if not text:
+            raise KaldiError("it is empty")
         try:
             parser.Parse(text.encode("utf-8", "surrogateescape"), True)
         except (expat.ExpatError, LookupError, ValueError) as error:
             hint = "; save it as UTF-8" * bool(RAW_BYTE.search(text))
-            raise KaldiError(f"{error}{hint}") from None
+            raise KaldiError(f"its XML is damaged: {error}{hint}") from None
         if (root := builder.close()).tag != "ANNOTATION_DOCUMENT":
             raise KaldiError(f"it starts with <{root.tag[:40]}>, and not <ANNOTATION_DOCUMENT>")
     return root

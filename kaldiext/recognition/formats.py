@@ -8,14 +8,13 @@ from typing import IO
 
 from kaldiext.io.textgrid import Interval, Tier, textgrid_parts
 from kaldiext.recognition.results import Mismatch, RecordingResult, Span, Transcript
+from kaldiext.recognition.utterances import as_utterances
 from kaldiext.runtime.characters import RAW_BYTE, on_one_line
 from kaldiext.transcripts.recordings import Utterance
 
 # A subtitle has at most two such lines and so many seconds, and ends at such a pause.
 _LINE, _LONGEST, _PAUSE = 42, 7.0, 0.6
 _LEAST_MARK = 0.05  # Seconds that a mismatch takes in a TextGrid.
-# An utterance to correct ends at such a pause, has at most so many seconds, and so much margin.
-_SENTENCE_PAUSE, _LONGEST_SENTENCE, _MARGIN = 0.5, 10.0, 0.2
 Turn = tuple[Utterance, Transcript]
 
 
@@ -153,34 +152,6 @@ def _mismatch_interval(mismatch: Mismatch, seconds: float) -> Interval:
     return Interval(max(start - more, 0), min(end + more, seconds), label)
 
 
-def _sentence_ends(words: Sequence[Span]) -> Iterator[int]:
-    """Yield the number of words up to the end of each sentence-sized stretch."""
-    first = 0
-    while first < len(words):
-        best = (-1.0, 0)  # The longest pause so far, of those that leave no short stretch.
-        for last in range(first + 1, len(words) + 1):
-            seconds = words[last - 1].end - words[first].start
-            if seconds > _LONGEST_SENTENCE and best[1]:
-                last = best[1]
-                break
-            if last == len(words) or words[last].start - words[last - 1].end >= _SENTENCE_PAUSE:
-                break
-            if seconds >= _LONGEST_SENTENCE / 5:
-                best = max(best, (round(words[last].start - words[last - 1].end, 3), last))
-        yield (first := last)
-
-
-def _utterances(words: Sequence[Span], start: float, end: float) -> Iterator[Interval]:
-    """Yield recognised words as sentence-sized utterances, which reach a little into the pauses."""
-    first = 0
-    for last in _sentence_ends(words):
-        own = words[first:last]
-        stop = (own[-1].end + words[last].start) / 2 if last < len(words) else end
-        times = max(own[0].start - _MARGIN, start), min(own[-1].end + _MARGIN, stop)
-        yield Interval(*times, " ".join(word.text for word in own))
-        first, start = last, stop
-
-
 def speaker_tiers(result: RecordingResult) -> Iterator[tuple[int, dict[str, Tier]]]:
     """Yield each speaker's place among the input's tiers, and their new tiers by level.
 
@@ -199,7 +170,7 @@ def speaker_tiers(result: RecordingResult) -> Iterator[tuple[int, dict[str, Tier
             levels["phones"] = spans("phones")
             levels["text"] = [Interval(*result.extent(u), u.text) for u, _ in turns]
         else:
-            own = (_utterances(found.words, *result.extent(u)) for u, found in turns)
+            own = (as_utterances(found.words, *result.extent(u)) for u, found in turns)
             levels["utterances"] = [each for some in own for each in some]
         if any(result.sentences.get(utterance, [])[1:] for utterance, _ in turns):
             levels["sentences"] = spans("sentences")

@@ -18,8 +18,9 @@ from kaldiext.transcripts.recordings import Recording, RecordingSet, Utterance
 
 _CLEAR = 0.25  # By so much, a speaker's times match their own channel better than any other.
 _FAINT = 0.05  # A choice by less than this is no better than the tiers' order.
-# Decibels by which the channels' balance must move, without and with tiers for several speakers.
-_APART, _APART_WITH_TIERS = 8.0, 2.0
+#: Decibels by which the channels' balance must move to show two speakers. More is needed if the
+#: transcript has only one.
+_APART, _APART_IF_ONE = 2.0, 10.0
 _NO_TIMES = (
     "its channels hold different speech, and a transcript with no times cannot be paired with one "
     "of them. Give a TextGrid or .eaf with a tier for each speaker, or let the channels be mixed"
@@ -112,7 +113,8 @@ def _paired(recording: Recording, shift: float, own: Array, remark: _Remark) -> 
         said.append(f"{name} is " + ("mixed" if channel is None else f"on channel {channel + 1}"))
         if channel is None:
             remark(f"{name} matches no one channel, so for it they are mixed")
-    log.info(f"{recording.source}: {', '.join(said[:8])}{', and so on' * bool(said[8:])}")
+    choice = ", ".join(said[:8]) + ", and so on" * bool(said[8:])
+    log.info(f"{recording.source}: {choice}", extra={"aside": True})  # Not among printed results.
     utterances = [
         each._replace(channel=channels[each.tier, each.speaker], times=each.times or (0, -1))
         for each in recording.utterances
@@ -123,13 +125,13 @@ def _paired(recording: Recording, shift: float, own: Array, remark: _Remark) -> 
 def _separated(
     recording: Recording, levels: ChannelLevels, with_text: bool, remark: _Remark
 ) -> Recording:
-    has_several = len({each.tier for each in recording.utterances}) > 1
-    own = levels.own_speech(_APART_WITH_TIERS if has_several else _APART)
+    has_one = with_text and len({(u.tier, u.speaker) for u in recording.utterances}) == 1
+    own = levels.own_speech(_APART_IF_ONE if has_one else _APART)
     if not (live := np.flatnonzero(own.any(axis=0))).size:
-        remark("no channel has speech of its own, so they are mixed")
+        remark("its channels do not hold different speech, so they are mixed")
         return recording
     if live.size == 1:
-        remark(f"its channels do not hold different speech, and channel {live[0] + 1} is taken")
+        remark(f"only channel {live[0] + 1} has speech of its own, and is taken")
     if with_text or recording.utterances[0].times:
         return _paired(recording, levels.shift, own, remark)
     return _as_turns(recording, levels, own)

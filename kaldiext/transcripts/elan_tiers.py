@@ -24,7 +24,8 @@ def _holds_ids(tier: ElanTier) -> bool:
     numbered = [(each[1], each[0]) for each in found if each]
     if len(numbered) == len(found) == len(set(numbered)) and len(dict(numbered)) <= 1:
         return True
-    return bool(_IDS.search(tier.name.partition("@")[0]))
+    is_prose = any(re.fullmatch(r"[^\d ]* \D*", each.label) for each in tier.intervals)
+    return bool(_IDS.search(tier.name.partition("@")[0])) and not is_prose
 
 
 def _transcription(top: ElanTier, tiers: Sequence[ElanTier]) -> Iterator[ElanTier]:

@@ -103,9 +103,11 @@ def _follow_links(texts: dict[str, list[Path]], recordings: Sequence[Path]) -> N
             linked = [
                 ranks[name] for name in names if name in ranks and ranks[name][1] not in texts
             ]
-            if linked and stem in texts:
+            if linked:
                 texts[min(linked)[1]] = [path]
-                del texts[stem]
+                texts[stem].remove(path)
+                if not texts[stem]:
+                    del texts[stem]
 
 
 def transcripts_of(recording: Path) -> list[Path]:

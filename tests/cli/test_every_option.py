@@ -6,7 +6,9 @@ import shlex
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
+import soundfile
 from option_trials import (
     ALI,
     ARGUMENTS,
@@ -96,6 +98,9 @@ def test_every_option(name, inputs, one_thread, monkeypatch, capfd):
             files,
         ), err
 
+    if ".whole." in command.module:  # --channels needs a recording that has two.
+        wave, rate = soundfile.read(path := "corpus/s0/u0-2.wav")
+        soundfile.write(path, np.column_stack([0 * wave, wave]), rate)
     baselines, idle = {}, []
     for option in Interface(command)._options:
         trial = TRIALS.get(f"{name} {option.name}", TRIALS.get(option.name))

@@ -65,7 +65,7 @@ def test_align_pairs_tiers_with_channels_by_the_sound():
     talk = Dialogue().with_tiers()
     assert WARNING in cli("align", "model", "talk.wav", "out").stderr
     done = cli("align", SEPARATE, "--clips=clips", "model", "talk.wav", "out")
-    assert "tier 'Ann' is on channel 2, tier 'Bo' is on channel 1" in done.stdout
+    assert "tier 'Ann' is on channel 2, tier 'Bo' is on channel 1" in done.stderr
     assert WARNING not in done.stderr
     grid = textgrid.openTextgrid("out/talk.TextGrid", False)
     for name, words, times in zip(("Ann", "Bo"), talk.words, talk.times, strict=True):
@@ -121,7 +121,9 @@ def test_one_text_needs_one_speaker(caplog):
     )
     wave = speech.spoken(9)[1]
     soundfile.write("talk.wav", np.column_stack([0 * wave, wave]), 16000)
-    assert channels() == {"talk": 1} and "channel 2 is taken" in caplog.text
+    assert channels() == {"talk": 1} and "only channel 2 has speech" in caplog.text
+    soundfile.write("talk.wav", np.column_stack([wave // 9, wave]), 16000)
+    assert channels() == {"talk": None} and "so they are mixed" in caplog.text
     soundfile.write("talk.wav", wave, 16000)
     assert channels() == {"talk": None} and "--channels has no effect" in caplog.text
 

@@ -63,9 +63,10 @@ def test_a_tier_of_ids_gives_way_to_its_transcription(top, ids, caplog):
         found(document)
 
 
-def test_words_with_tone_numbers_are_no_ids():
-    document = elan_file({"A": (rows := [(0, 1, "ma35"), (1, 2, "ma51")])})
-    add_dependent(document, "tx", "A", ["hemp", "scold"])
+@pytest.mark.parametrize(("top", "rows"), [("A", [(0, 1, "ma35"), (1, 2, "ma51")]), ("ID", ANN)])
+def test_tone_numbers_and_a_speakers_initials_are_no_ids(top, rows):
+    document = elan_file({top: rows})
+    add_dependent(document, "tx", top, ["hemp", "scold"])
     assert found(document) == by("a", rows)
 
 
