@@ -104,7 +104,8 @@ class _Builder:
                     grammar = grammar.with_words(unseen)
                     entries |= {word: self._lexicon.words[word] for word in unseen}
                 if len(entries) > _MANY_WORDS:
-                    log.warning(f"a graph of {len(entries)} words is built, which may take minutes")
+                    notice = f"Building a graph of {len(entries)} words, which may take minutes"
+                    log.info(notice, extra={"aside": True})
                 numbered = {grammar.ids[word]: own for word, own in entries.items()}
                 lexicon = compile_lexicon(lang, self._lexicon.pauses(), numbered, grammar.ids["#0"])
                 parts = lexicon.disambiguators, model.tree(), transitions, scratch

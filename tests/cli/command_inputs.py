@@ -153,6 +153,7 @@ def audio_inputs(trained_original, tmp_path_factory):
             "other.conf": "--dither=0\n",
             "unknown.txt": "0 1 a_S a_S\n1\n",
             "phones.txt": "".join(f"{name} {2 * int(n)}\n" for name, (n,) in phones.items()),
+            "words": "mash so 6\n",
             "symbols": "#other\n",
             "counts": "3 SAME s e m\n",
             "map": "".join(f"{n} {min(n, 29)}\n" for n in range(1, 34)),
@@ -170,6 +171,10 @@ def whole_inputs(request, folders, short_recipe):
     # Speech that the model cannot know leaves the search many choices.
     soundfile.write("corpus/s0/other.wav", *soundfile.read(DEMO / "audio/talk.ogg", 160_000))
     Path("lm.arpa").write_text(speech.arpa())
+    Path("other.arpa").write_text(speech.arpa().replace("MOSS", "Moss"))
+    Path("more.txt").write_text("so s a\nsee s e\n")
+    Path("odd.txt").write_text("so seesh mosh 6 meh ass 6 6 6\n")
+    Path("corpus/s0/u0-3.txt").write_text(Path("corpus/s0/u0-3.txt").read_text() + "mash 6\n")
     Path("other.conf").write_text("--dither=99\n--use-energy=false\n")
     shutil.copytree("model/lang", "other")
     Path("other/words.txt").write_text(Path("other/words.txt").read_text().replace("SEE", "SI"))

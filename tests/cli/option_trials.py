@@ -106,6 +106,7 @@ LINES = {
     "dict_dir_add_pronprobs": "data/local/dict counts out",
     "estimate_vtln": "--warp-step 0.16 --max-frames 400 data/few data/lang exp/tri2/decode out",
     "segment": "--max-skipped 0.5 --min-silence 0.2 data/audio exp/tri2 out",
+    "pronounce": "--output out data/local/dict/lexicon.txt words",
     "train_lm": "data/train out",
     "train_class_lm": "--num-classes 4 data/train out",
     "interpolate_lms": "--tune-on data/test lm.arpa words.arpa out",
@@ -315,6 +316,20 @@ TRIALS = {
     "compile_questions_opts": "x",
     "exit_stage": "0",
     # The three commands.
+    **for_each(["pronounce"], {"language": "eo", "output": "other"}),
+    **for_each(("train", "align"), {"language": "eo"}),
+    "train extra_lexicon": "more.txt",
+    "align lexicon": "more.txt",
+    **for_each(
+        ["transcribe"],
+        {
+            "lexicon": "--lang model/lang --lm lm.arpa more.txt",
+            "lm": "--lang model/lang --lm lm.arpa other.arpa",
+            "lm_text": "--lang model/lang --lm-text odd.txt corpus/s0/u0-2.txt",
+            "guess": "--lang model/lang --lm-text odd.txt false",
+            "language": "--lang model/lang --lm-text odd.txt eo",
+        },
+    ),
     "align adapt": "--speakers one false",
     **for_each(("train", "transcribe", "align"), {"channels": "separate"}),
     **for_each(["align"], {"format": "eaf", "clips": "clips", "min_score": "--clips clips 1"}),

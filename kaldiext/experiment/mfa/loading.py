@@ -91,9 +91,8 @@ def _dictionaries(root: Path, settings: Settings, given: Sequence[Path]) -> list
     if own and not set(own.values()).intersection(files):
         files.insert(0, own.get(settings.dictionary, next(iter(own.values()))))
         if others := [name for name in own if name != files[0].stem]:
-            log.warning(
-                f"the dictionary is {files[0].stem}. --lexicon may name {', '.join(others)}"
-            )
+            choice = f"The dictionary is {files[0].stem}. --lexicon may name {', '.join(others)}"
+            log.info(choice, extra={"aside": True})
     if not files:
         raise KaldiError(
             f"{root}: this model of MFA's has no words; give its dictionary as --lexicon"

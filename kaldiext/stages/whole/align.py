@@ -1,6 +1,5 @@
 """The align command, which finds the times of words and phones from audio and transcripts."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -25,13 +24,14 @@ from kaldiext.recognition.processing import list_set_aside, nothing_done, proces
 from kaldiext.recognition.results import RecordingResult
 from kaldiext.report.alignments import AlignmentReport
 from kaldiext.runtime import replacing
-from kaldiext.runtime.options import BARE, FRACTION, ignore
+from kaldiext.runtime.options import BARE, FRACTION, files_in, ignore
 from kaldiext.runtime.written import Records
+from kaldiext.transcripts.missing_words import describe_missing, format_missing, listing_beside
 from kaldiext.transcripts.recordings import Recording, RecordingSet
-from kaldiext.transcripts.spelling import describe_missing, format_counts
 
 _SHOWN = 5  # Sentences that are printed.
 _REPORT = "report.html"
+_EXACT_HINT = "If the text is right, --exact places every word"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,7 +119,7 @@ def _publish(space: Workspace, staged: Path, found: RecordingSet, form: str) -> 
 def _summarise(totals: _Totals, target: Path, exact: bool) -> None:
     if totals.kinds:
         listing = f"{target / 'mismatches.tsv'} lists where the text and the audio differ"
-        hint = "" if exact else ". If the text is right, --exact places every word"
+        hint = "" if exact else f". {_EXACT_HINT}"
         log.warning(f"{listing}: {totals.kinds}{hint}")
     log.info(f"Aligned {totals.utterances} utterance{'s' * (totals.utterances != 1)} into {target}")
     if (placed := [row for row in totals.sentences if row.start is not None])[1:]:
@@ -133,14 +133,14 @@ def _summarise(totals: _Totals, target: Path, exact: bool) -> None:
 def align(model: Name, corpus: Name, out_dir: Name, options: AlignOptions | None = None) -> Path:
     """Find a corpus's word and phone times, and write them as TextGrids or .eaf, and CTM.
 
-    <model> is from train, or a Kaldi experiment. <corpus> is as train takes it, or one audio file
-    with its transcript beside it. The text need not match: <out-dir>/mismatches.tsv lists where it
-    differs, and fit.tsv scores the sentences, the worst first.
+    <model> is from train, a Kaldi experiment, or MFA's zip, folder or Hugging Face repository.
+    <corpus> is as train takes it, or one recording with its transcript beside it. The text need not
+    match: <out-dir>/mismatches.tsv lists where it differs, and fit.tsv scores the sentences.
     """
     options, source, target = options or AlignOptions(), Path(corpus), Path(out_dir)
-    speller = Speller(load_model(Path(model), options))
+    speller = Speller(load_model(Path(model), options), options)
     clips = [Path(options.clips)] if options.clips else []
-    folders = [Path(model), *([source] if source.is_dir() else [])]
+    folders = [path for path in (speller.model.folder, source) if path.is_dir()]
     for output in (target, *clips):
         outputs.check_apart(output, folders)
     if any(each.resolve() == target.resolve() for each in clips):
@@ -149,8 +149,10 @@ def align(model: Name, corpus: Name, out_dir: Name, options: AlignOptions | None
     if found.stored and (clips or options.report):
         raise KaldiError(f"{source}: it has no wav.scp, and --clips and --report need its audio")
     pipeline = AlignmentPipeline(speller, options, options.adapt, found.genders)
-    missing = Counter(word for _, each in found.utterances() for word in speller.missing(each.text))
+    lexicons = files_in(options.lexicon)
+    listing = listing_beside(target / "missing_words.txt", lexicons)
     files = [path for each in found.recordings for path in (each.source, each.transcript) if path]
+    files += (path for path in (speller.model.folder, *lexicons) if path.is_file())
     threads = StageOptions(num_threads=options.num_threads)
     with workspace("align", target, threads, folders, files=files) as space:
         for recording in found.recordings:
@@ -159,21 +161,21 @@ def align(model: Name, corpus: Name, out_dir: Name, options: AlignOptions | None
             folder.mkdir(parents=True, exist_ok=True)
         cutters = [ClipWriter(space.staging(), options.min_score) for _ in clips]
         reports = [AlignmentReport()] if options.report else []
+        missing, made = speller.prepare(each.text for _, each in found.utterances())
         results = process_recordings(found, pipeline, "align")
         others = [each.add for each in cutters] + [each.add for each in reports]
         write_tiers = partial(_stage_tiers, staged := space.staging(), target, options.format)
         totals = _stage_results(results, staged, [write_tiers, *others])
-        write_text(staged / "missing_words.txt", format_counts(missing))
+        write_text(staged / listing.name, format_missing(missing, made))
         for report in reports:
             write_text(staged / _REPORT, report.page())
         _publish(space, staged, found, options.format)
         for cutter, folder in zip(cutters, clips, strict=True):
             cutter.publish(folder)
     if not totals.utterances:
-        raise nothing_done(found)
+        hint = f". {_EXACT_HINT}" if totals.kinds and not options.exact else ""
+        raise KaldiError(f"{nothing_done(found)}{hint}")
     if missing:
-        log.warning(
-            f"{describe_missing(missing, target / 'missing_words.txt')}. They are aligned as noise"
-        )
+        log.warning(describe_missing(missing, made, listing))
     _summarise(totals, target, options.exact)
     return target

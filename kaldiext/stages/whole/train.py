@@ -119,7 +119,7 @@ def _describe(space: Workspace, data: DataSet, listing: Path) -> dict[str, str]:
     journal.warn_some(data.audio_warnings())
     if found.tiers:
         tiers = ", ".join(name for name, _ in found.tiers.most_common(10))
-        journal.say(f"  TextGrid tiers: {tiers}")
+        journal.say(f"  Tiers: {tiers}")
     if speakers > 1 and all(each.key == each.speaker for _, each in found.utterances()):
         journal.say(
             "  Each is taken for another speaker. Subfolders or --speakers one would group them"
@@ -276,10 +276,10 @@ class _Training:
 def train(corpus: Name, lexicon: Name, model: Name, options: TrainOptions | None = None) -> Path:
     """Train a recogniser from audio, transcripts and a lexicon.
 
-    <corpus> is a folder of audio files with .txt, .lab or .TextGrid beside them and a subfolder for
-    each speaker, or LibriSpeech's layout, or a Kaldi data folder. <lexicon> has a word and its
-    phones on each line; the word graphemes in its place spells the words. The same command resumes
-    a run that was stopped.
+    <corpus> is a folder of audio or video files with .txt, .lab, .TextGrid or .eaf beside them and
+    a subfolder for each speaker, or LibriSpeech's layout, or a Kaldi data folder. <lexicon> has a
+    word and its phones on each line; the word graphemes in its place spells the words. The same
+    command resumes a run that was stopped.
     """
     options, corpus, model = options or TrainOptions(), Path(corpus), Path(model)
     if options.neural:

@@ -21,7 +21,7 @@ from kaldiext.recognition.processing import list_set_aside, process_recordings
 from kaldiext.recognition.results import RecordingResult
 from kaldiext.recognition.transcribing import RecognizerOptions, transcriber
 from kaldiext.runtime import progress
-from kaldiext.runtime.options import given, named_files
+from kaldiext.runtime.options import given, ignore, named_files
 from kaldiext.runtime.parallel import threads
 from kaldiext.runtime.replacing import check, replacing
 from kaldiext.runtime.written import Records
@@ -117,11 +117,13 @@ def transcribe(
 ) -> None:
     """Print what is said in audio or video files, in folders of them, or in a Kaldi data folder.
 
-    <model> is from train, or a Kaldi experiment. Audio may have any length and sample rate. A file
-    that cannot be read is named, and the rest go on.
+    <model> is from train, a Kaldi experiment, or MFA's with --lm or --lm-text. Audio may have any
+    length and sample rate. A file that cannot be read is named, and the rest go on.
     """
     options = options or TranscribeOptions()
     form, output, paths = _format_of(options), Path(options.output), [audio, *more_audio]
+    if not (options.lm_files() or options.lexicon):
+        ignore(options, "it is for the words of --lm or --lm-text", "guess", "language")
     trained = load_model(Path(model), options, options.graph)
     with threads(options.num_threads):
         found = find_recordings(paths, options)
