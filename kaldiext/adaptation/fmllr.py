@@ -73,7 +73,9 @@ def fmllr_problem(gmm: DiagGmm, moments: Moments) -> TransformStats:
 
     Their shapes are (dim, dim + 1) and (dim, dim + 1, dim + 1).
     """
-    return TransformStats(moments.count, gmm.linear.T @ moments.sums(), moments.scatters.copy())
+    seen = np.flatnonzero(moments.gaussians.occupancy)  # A speaker meets few of a large model's.
+    linear = gmm.linear[seen].T @ moments.sums(seen)
+    return TransformStats(moments.count, linear, moments.scatters.copy())
 
 
 def estimate_fmllr(

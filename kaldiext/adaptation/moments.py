@@ -88,9 +88,9 @@ class Moments:
         self.gaussians += other.gaussians
         return self
 
-    def sums(self) -> Array:
-        """Return each Gaussian's weighted sum of [x, 1]."""
-        return np.column_stack([self.gaussians.sums, self.gaussians.occupancy])
+    def sums(self, rows: Array | slice = slice(None)) -> Array:
+        """Return the weighted sum of [x, 1] for each Gaussian, or for those of `rows`."""
+        return np.column_stack([self.gaussians.sums[rows], self.gaussians.occupancy[rows]])
 
     def joint(self, gmm: Mixtures, means: Array) -> Array:
         """Return the joint scatter of frames and Gaussian means, for each basis matrix k.
@@ -98,7 +98,7 @@ class Moments:
         That is the sum of gamma coefficient[k] z z', where z = [x, 1, the Gaussian's mean].
         """
         seen = np.flatnonzero(self.gaussians.occupancy)
-        sums = self.sums()[seen]
+        sums = self.sums(seen)
         means = means[seen]
         scales = coefficients(gmm)[seen].astype(np.float64)
         both = np.hstack([sums, sums[:, -1:] * means])

@@ -19,6 +19,7 @@ from kaldiext.features.pipeline import FEATURE_FILES
 from kaldiext.io.text import read_text, write_text
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.runtime.options import FILES, POSITIVE, Options, Threads, files_in, ignore, options_of
+from kaldiext.runtime.parallel import threads
 from kaldiext.system.model import SearchDefaults, TrainedModel
 from kaldiext.transcripts.pronouncing import PronouncingOptions
 
@@ -122,7 +123,8 @@ def load_model(folder: Path, options: ModelOptions, graph: str = "") -> TrainedM
     folder, lexicons = fetch(folder) if is_repository(folder) else folder, files_in(options.lexicon)
     if folder.is_file() or acoustic_folder(folder):
         ignore(options, f"{folder} is a model of MFA's", "lang", "feature_config", "graph")
-        return load_mfa_model(folder, lexicons)
+        with threads(options.num_threads):
+            return load_mfa_model(folder, lexicons)
     if (folder / MANIFEST).exists():
         ignore(options, f"{folder} has its own", "lang", "feature_config", "graph")
         model = _load_package(folder)

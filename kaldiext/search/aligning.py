@@ -7,13 +7,14 @@ import numpy as np
 
 from kaldiext import _core
 from kaldiext._core import Alignment, Fst
-from kaldiext.base import Array, Ints, KaldiError
+from kaldiext.base import Array, Ints, KaldiError, offsets_of
 from kaldiext.io.arguments import parse_option_text
 from kaldiext.models.acoustic import AcousticModel
+from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.mixtures import Mixtures
 from kaldiext.runtime.options import NOT_NEGATIVE, POSITIVE, Options
 from kaldiext.runtime.parallel import check_cancelled
-from kaldiext.search.decoding import scored
+from kaldiext.search.decoding import in_blocks, scored
 
 NO_BOOSTS: Array = np.zeros(0, np.float32)
 
@@ -111,6 +112,43 @@ def best_loglikes(gmm: Mixtures, y: Array) -> Array:
         check_cancelled()
         best.append(scores.max(axis=1))
     return np.concatenate(best)
+
+
+class BestPdfs:
+    """Estimates `best_loglikes` in a large model. Threads may share it.
+
+    One Gaussian stands for each pdf, and only the pdfs that score best by those are scored in full.
+    """
+
+    LEAST_GAUSSIANS = 40_000  #: With fewer, it is as quick to score them all.
+    _SHORTLIST = 24
+
+    def __init__(self, gmm: DiagGmm) -> None:
+        (means, variances), firsts = gmm.moments(), gmm.offsets[:-1]
+        weights = gmm.weights[:, None]
+        totals = np.add.reduceat(weights, firsts)
+        mean, square = (
+            np.add.reduceat(weights * x, firsts) / totals for x in (means, means**2 + variances)
+        )
+        count = len(firsts)
+        self._gmm = gmm
+        self._merged = DiagGmm(
+            np.ones(count), mean, np.maximum(square - mean**2, 1e-6), range(count + 1)
+        )
+
+    def loglikes(self, y: Array) -> Array:
+        """Return each frame's log-likelihood under the best of its shortlist of pdfs."""
+        size, best = min(self._SHORTLIST, self._gmm.num_pdfs), [np.zeros(0, np.float32)]
+        for block in in_blocks(y):
+            check_cancelled()
+            pdfs = np.argpartition(self._merged.loglikes(block), -size)[:, -size:].ravel()
+            order = np.argsort(pdfs, kind="stable")
+            offsets = offsets_of(np.bincount(pdfs, minlength=self._gmm.num_pdfs))
+            pairs = _core.Pairs(offsets, (order // size).astype(np.int32), len(block))
+            scores = np.empty(len(pdfs), np.float32)
+            scores[order] = self._gmm.score(pairs, block)[0].loglikes
+            best.append(scores.reshape(-1, size).max(axis=1))
+        return np.concatenate(best)
 
 
 def frame_fits(model: AcousticModel, y: Array, ids: Ints) -> Array:

@@ -17,6 +17,7 @@ from kaldiext.models.clustering import cluster_labels, merge_clusters
 from kaldiext.models.diagonal import DiagGmm
 
 SIZES = 32, 96  # Gaussians for silence, and for speech.
+_MANY, _SAMPLED = 20_000, 8000  # Of more Gaussians than the first, only a sample is clustered.
 _LEAST_FRAMES = 10  # For a mean to normalise by.
 
 
@@ -25,11 +26,15 @@ def speech_and_silence(gmm: DiagGmm, counts: Array, silent: Array) -> DiagGmm:
 
     `silent` marks the silence pdfs, and `counts` has each pdf's frames.
     """
-    sizes, (means, variances) = np.diff(gmm.offsets), gmm.moments()
-    weights, parts = gmm.weights * np.repeat(counts + 1, sizes), []
+    sizes, parts = np.diff(gmm.offsets), []
+    weights = gmm.weights * np.repeat(counts + 1, sizes)
     for chosen, size in zip((silent, ~silent), SIZES, strict=True):
-        own = np.repeat(chosen, sizes)
-        gaussians = means[own], variances[own], weights[own]
+        rows = np.flatnonzero(np.repeat(chosen, sizes))
+        own = weights[rows]
+        if len(rows) > _MANY:  # Each is sampled as often as its weight says.
+            places = (np.arange(_SAMPLED) + 0.5) * own.sum() / _SAMPLED
+            rows, own = np.unique(rows[np.searchsorted(np.cumsum(own), places)], return_counts=True)
+        gaussians = *gmm.moments(rows), own
         parts.append(merge_clusters(*gaussians, cluster_labels(*gaussians, size)))
     names, first = ("weights", "means", "variances"), parts[0].num_gaussians
     weights, means, variances = (np.concatenate([getattr(p, n) for p in parts]) for n in names)

@@ -10,6 +10,7 @@ from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
 
 from kaldiext.base import KaldiError
+from kaldiext.runtime.parallel import each
 
 SETTINGS = ("meta.json", "meta.yaml")
 _NAMES = (*SETTINGS, "final.mdl", "final.alimdl", "final.occs", "lda.mat", "tree", "phones.txt")
@@ -42,24 +43,27 @@ def _members(archive: zipfile.ZipFile) -> dict[str, zipfile.ZipInfo]:
     return found
 
 
+def _extract(path: Path, member: zipfile.ZipInfo, target: Path) -> None:
+    # Only these two methods stop at the size that the zip states.
+    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise KaldiError(f"{member.filename}: it is not packed as MFA packs; unzip it first")
+    if member.file_size > max(_MOST_RATIO * member.compress_size, _SMALL):
+        raise KaldiError(f"{member.filename}: it unpacks to over {_MOST_RATIO} times its size")
+    target.parent.mkdir(exist_ok=True)
+    with (
+        zipfile.ZipFile(path) as archive,
+        archive.open(member) as source,
+        target.open("wb") as copy,
+    ):
+        shutil.copyfileobj(source, copy, 1 << 20)
+
+
 def _unpack(path: Path, target: Path) -> None:
     with zipfile.ZipFile(path) as archive:
         members = _members(archive)
-        if (size := sum(member.file_size for member in members.values())) > MOST_BYTES:
-            raise KaldiError(f"it unpacks to {size} bytes, and the most is {MOST_BYTES}")
-        for name, member in members.items():
-            # Only these two methods stop at the size that the zip states.
-            if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-                raise KaldiError(
-                    f"{member.filename}: it is not packed as MFA packs; unzip it first"
-                )
-            if member.file_size > max(_MOST_RATIO * member.compress_size, _SMALL):
-                raise KaldiError(
-                    f"{member.filename}: it unpacks to over {_MOST_RATIO} times its size"
-                )
-            (target / name).parent.mkdir(exist_ok=True)
-            with archive.open(member) as source, (target / name).open("wb") as copy:
-                shutil.copyfileobj(source, copy, 1 << 20)
+    if (size := sum(member.file_size for member in members.values())) > MOST_BYTES:
+        raise KaldiError(f"it unpacks to {size} bytes, and the most is {MOST_BYTES}")
+    each(lambda name: _extract(path, members[name], target / name), members)
 
 
 @contextmanager
@@ -91,7 +95,7 @@ def fetch(name: Path) -> Path:
     from huggingface_hub import snapshot_download
 
     repository, _, revision = name.as_posix().partition("@")
-    wanted = [*(f"acoustic/{each}" for each in _NAMES), "dictionary/*.dict"]
+    wanted = [*(f"acoustic/{file}" for file in _NAMES), "dictionary/*.dict"]
     try:
         return Path(snapshot_download(repository, revision=revision or None, allow_patterns=wanted))
     except Exception as error:  # Its kinds vary with the library's version and its HTTP client.

@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kaldiext import _core
-from kaldiext.base import Array, BadUtterance, Ints
+from kaldiext.base import Array, BadUtterance, Deferred, Ints
 from kaldiext.features.activity import runs_of
 from kaldiext.models.acoustic import AcousticModel
 from kaldiext.models.diagonal import DiagGmm
+from kaldiext.models.mixtures import Mixtures
 from kaldiext.recognition.batch import Segment, SpeakerBatch, TimedPhones, Timing
 from kaldiext.recognition.passes import SegmentPass, SpeakerPass, has_fmllr
 from kaldiext.recognition.results import MISMATCH_FIT
-from kaldiext.search.aligning import align_in, best_loglikes, search_graph, usual_scales
+from kaldiext.search.aligning import BestPdfs, align_in, best_loglikes, search_graph, usual_scales
 from kaldiext.search.boundaries import OTHER, PAUSE, PhoneChain, refine_boundaries
 from kaldiext.search.matching import BackgroundScores, NumberedText, TextMatcher, path_loglikes
 from kaldiext.system.model import TrainedModel
@@ -155,6 +156,16 @@ class ScorePhones(SegmentPass):
 
     matcher: TextMatcher
 
+    def __post_init__(self) -> None:
+        self._best: dict[int, Deferred[BestPdfs]] = {}  # By the id of each of the model's GMMs.
+
+    def _fits(self, gmm: Mixtures, y: Array, loglikes: Array) -> Array:
+        """Return how far some frames' log-likelihoods are under those of their best pdfs."""
+        if not (isinstance(gmm, DiagGmm) and gmm.num_gaussians >= BestPdfs.LEAST_GAUSSIANS):
+            return loglikes - best_loglikes(gmm, y)
+        best = self._best.setdefault(id(gmm), Deferred(BestPdfs, gmm))
+        return np.minimum(loglikes - best().loglikes(y), 0)
+
     def _divide(self, segment: Segment, speech: Array) -> tuple[Array, Array, Array]:
         """Return each frame's phone and word, as TimedPhones has them, and where phones start."""
         ids, runs, transitions = segment.alignment, segment.runs, self.model.transitions()
@@ -191,7 +202,7 @@ class ScorePhones(SegmentPass):
         counted, loglikes = (ids > 0) & (loud | (words >= 0)), path_loglikes(model, y, ids)
         fits, rows = np.zeros(len(ids)), np.flatnonzero(counted)
         step = min(max(len(rows) // _LEAST_FIT_FRAMES, 1), _FIT_STEP)
-        sampled = loglikes[rows[::step]] - best_loglikes(model.gmm, y[rows[::step]])
+        sampled = self._fits(model.gmm, y[rows[::step]], loglikes[rows[::step]])
         fits[rows] = np.repeat(sampled, step)[: len(rows)]
         fits[phones < 0], counted = MISMATCH_FIT, counted | (phones < 0)
         margins = np.where(self.matcher.is_phone[ids], background.margins(loglikes), 0)
