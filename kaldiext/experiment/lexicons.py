@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kaldiext import _core
-from kaldiext.base import Deferred, KaldiError, log
+from kaldiext.base import Deferred, about, log
 from kaldiext.experiment.phone_files import with_places
 from kaldiext.runtime.skips import SHOWN
 from kaldiext.search import lexicon as fsts
@@ -41,13 +41,9 @@ def noise_phones(lang: Lang) -> list[str]:
 
 
 def _read_paths(lang: Lang) -> LexiconPaths:
-    path = lang.folder / "L.fst"
-    try:
-        return LexiconPaths(read_fst(path), lang.phone_list("optional_silence")[0])
-    except StopIteration:
-        raise KaldiError(
-            f"{path}: prepare_lang did not build it, so no word can be added"
-        ) from None
+    fst, pause = read_fst(path := lang.folder / "L.fst"), lang.phone_list("optional_silence")[0]
+    with about(path):
+        return LexiconPaths(fst, pause)
 
 
 class _LangWords(LazyPronunciations):
@@ -59,7 +55,9 @@ class _LangWords(LazyPronunciations):
         self._ids = {w: n for w, n in ids.items() if w[0] not in "<#" or not RESERVED.fullmatch(w)}
 
     def __getitem__(self, word: str) -> list[Entry]:
-        paths, names = self.paths().of(self._ids[word]), self._lang.plain_names
+        whole, names = self.paths(), self._lang.plain_names
+        with about(self._lang.folder / "L.fst"):
+            paths = whole.of(self._ids[word])
         return [
             Entry(word, tuple(names[phone] for phone in path.phones), path.probability, path.odds)
             for path in paths

@@ -63,9 +63,9 @@ class _Builder:
     def _entries(self, words: Sequence[str]) -> dict[str, Sequence[Entry]]:
         """Return the entries of a grammar's words. Those that the lexicon lacks may be guessed."""
         lexicon, find = self._lexicon, self._missing.spelling.find
-        found = {word: lexicon.words[own] for word in words if (own := find(word))}
-        # The unknown word's model may have had no training.
-        found = {word: own for word, own in found.items() if find(word) != lexicon.unknown}
+        # The unknown word is left out, because its model may have had no training.
+        spelled = {word: own for word in words if (own := find(word)) and own != lexicon.unknown}
+        found = {word: lexicon.words[own] for word, own in spelled.items()}
         if not found:
             raise KaldiError(f"{self._source}: the lexicon has none of its words")
         if lacking := [word for word in words if not (find(word) or is_marker(word))]:

@@ -115,13 +115,20 @@ def is_model(path: Path) -> bool:
     )
 
 
+def _is_mfa(path: Path, is_recipes: bool) -> bool:
+    """Tell whether a model is MFA's. Ours and Kaldi's may have a user's own meta.json."""
+    is_other = is_recipes or any((path / name).exists() for name in (MANIFEST, *FEATURE_FILES))
+    has_model = (path / "final.mdl").exists()
+    return path.is_file() or bool(acoustic_folder(path) and not (is_other and has_model))
+
+
 def load_model(folder: Path, options: ModelOptions, graph: str = "") -> TrainedModel:
     """Load the <model> of `transcribe` or `align`, with the words of any --lexicon.
 
     It is a folder from `train`, a Kaldi experiment, or MFA's zip, folder or repository.
     """
     folder, lexicons = fetch(folder) if is_repository(folder) else folder, files_in(options.lexicon)
-    if folder.is_file() or acoustic_folder(folder):
+    if _is_mfa(folder, bool(options.lang or graph)):
         ignore(options, f"{folder} is a model of MFA's", "lang", "feature_config", "graph")
         with threads(options.num_threads):
             return load_mfa_model(folder, lexicons)

@@ -38,7 +38,7 @@ class Recognizer:
     def __init__(self, model: Name, **options: Any) -> None:
         for name in (name for name in _PATHS if options.get(name)):
             options[name] = os.path.abspath(options[name])
-        if files := files_in(RecognizerOptions(lexicon=options.get("lexicon", "")).lexicon):
+        if files := files_in(options.get("lexicon")):
             options["lexicon"] = [path.absolute() if path.exists() else path for path in files]
         self._options = own = RecognizerOptions(**options)
         source = Path(model) if is_repository(Path(model)) else Path(model).absolute()

@@ -199,9 +199,9 @@ class Options:
     def __post_init__(self) -> None:
         options = options_of(type(self))
         for option in options:
-            if option.repeats and not isinstance(value := getattr(self, option.name), str):
-                names = [value] if isinstance(value, os.PathLike) else value or []
-                object.__setattr__(self, option.name, "\n".join(map(os.fspath, names)))
+            if option.repeats:
+                names = map(str, files_in(getattr(self, option.name)))
+                object.__setattr__(self, option.name, "\n".join(names))
             option.check(getattr(self, option.name))
         warn_of_inert(options, given(self), self)
 
@@ -232,9 +232,10 @@ def named_files(options: Options) -> list[str]:
     return list(filter(os.path.isfile, names))
 
 
-def files_in(value: str) -> list[Path]:
-    """Return the files that the value of a FILES option names."""
-    return [Path(name) for name in value.split("\n") if name]
+def files_in(value: Any) -> list[Path]:
+    """Return the files that the value of a FILES option names. In Python, it may be a list."""
+    names = os.fspath(value).split("\n") if isinstance(value, str | os.PathLike) else value or []
+    return [Path(name) for name in names if name]
 
 
 def names_of(options: type[Options]) -> list[str]:

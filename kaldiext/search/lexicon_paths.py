@@ -5,7 +5,7 @@ from math import exp, inf
 import numpy as np
 
 from kaldiext._core import Fst
-from kaldiext.base import Array, Ints, offsets_of
+from kaldiext.base import Array, Ints, KaldiError, offsets_of
 from kaldiext.search.lexicon import Path, Silence
 from kaldiext.system.lexicon import SilenceOdds
 
@@ -30,8 +30,15 @@ class LexiconPaths:
         if finals[start] < inf:
             return
         arcs = self._leaving(start)
-        self._speech, skip = next((to, c) for p, to, c in arcs if not p and finals[to] < inf)
-        self._paused = next((to for _, to, _ in arcs if to != self._speech), -1)
+        skips = [(to, cost) for phone, to, cost in arcs if not phone and finals[to] < inf]
+        if not skips:
+            raise KaldiError("it is not laid out as prepare_lang lays it out")
+        self._speech, skip = skips[0]
+        source, phone, word, to = self._arcs.T
+        # Older releases of Kaldi leave the start by the pause itself, and not through its state.
+        pauses = source[(phone == pause) & (word == 0) & (to == self._speech) & (source != start)]
+        others = (state for _, state, _ in arcs if state != self._speech)
+        self._paused = next(others, int(pauses.min()) if len(pauses) else -1)
         if self._paused >= 0 and finals[self._paused] < inf:
             ends = (exp(-finals[state]) for state in (self._paused, self._speech))
             self.silence = Silence(pause, 0.5, SilenceOdds(1 - exp(-skip), *ends))
@@ -83,7 +90,7 @@ class LexiconPaths:
         return words[sizes > 0], flat, offsets_of(sizes[sizes > 0])
 
     def of(self, word: int) -> list[Path]:
-        """Return a word's pronunciations. One that is no plain chain of phones is left out."""
+        """Return a word's pronunciations. Raises KaldiError if they are no chains of phones."""
         first, last = np.searchsorted(self._words, np.array([word, word + 1], np.int32))
         rows = self._said[first:last]
         arcs = list(zip(self._arcs[rows].tolist(), self._costs[rows].tolist(), strict=True))
@@ -98,4 +105,6 @@ class LexiconPaths:
                 paths.append(Path(word, phones, 1.0, odds))
             elif phones:
                 paths.append(Path(word, phones, exp(self._no_pause - cost - rest), None))
+        if arcs and not paths:
+            raise KaldiError(f"word {word} is not laid out as prepare_lang lays it out")
         return paths

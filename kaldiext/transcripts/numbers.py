@@ -120,10 +120,13 @@ class NumberReader:
             found = _best([*found.items(), *more])
         return found
 
+    @cached_property
+    def _digits(self) -> dict[str, str]:
+        readings = (self._spelled(n, "numbering$") or self._cardinal(str(n)) for n in range(10))
+        return {str(digit): next(iter(own), "") for digit, own in enumerate(readings)}
+
     def _one_by_one(self, digits: str) -> Readings:
-        names = [
-            next(iter(self._spelled(int(d), "numbering$") or self._cardinal(d)), "") for d in digits
-        ]
+        names = [self._digits[digit] for digit in digits]
         zeros = self._listed("0") if "0" in digits else {}
         pairs = list(zip(digits, names, strict=True))
         others = (" ".join(zero if d == "0" else name for d, name in pairs) for zero in zeros)
@@ -249,8 +252,7 @@ class NumberReader:
         before, minus, number, after, ending = (group or "" for group in found.groups())
         if number:
             own = self._number(number, before or after, ending)
-            said = re.sub(re.escape(next(iter(self._cardinal("1")), "")), "", self._minus_one)
-            return _in_turn({said: 1, "": 0.3}, own) if minus else own
+            return _in_turn({self._minus: 1, "": 0.3}, own) if minus else own
         text = found[0]
         if text[0].isalnum():
             return {text: 1.0} if text.isalpha() else {}
@@ -262,8 +264,9 @@ class NumberReader:
         return self._listed(text.replace("\u2013", "-")) | ({"": 1.0} if is_silent else {})
 
     @cached_property
-    def _minus_one(self) -> str:
-        return next(iter(self._spelled(-1, "cardinal|numbering$")), "")
+    def _minus(self) -> str:
+        one, minus_one = (next(iter(self._spelled(n, "cardinal|numbering$")), "") for n in (1, -1))
+        return minus_one.replace(one, "")
 
     def readings(self, token: str) -> Readings:
         """Return the ways to say a token, the likeliest first, or none if it cannot be read."""

@@ -18,6 +18,8 @@ from kaldiext import AlignOptions, Recognizer
 from kaldiext.io import spool
 from kaldiext.recognition import waves
 from kaldiext.search import anchors
+from kaldiext.search.aligning import BestPdfs
+from kaldiext.search.speech import speech_and_silence
 
 pytestmark = pytest.mark.usefixtures("folders")
 
@@ -206,3 +208,26 @@ def test_the_report_in_a_browser():
     assert set(events) <= {"file", "data"}
     cli("align", "model", "a<b>&.wav", "out")
     assert not Path("out/report.html").exists()
+
+
+def test_a_shortlist_finds_nearly_every_frames_best_pdf():
+    random = np.random.default_rng(0)
+    means = np.repeat(random.normal(0, 2, (200, 10)), 4, axis=0) + random.normal(0, 1, (800, 10))
+    gmm = kaldiext.DiagGmm(np.full(800, 0.25), means, np.ones((800, 10)), range(0, 801, 4))
+    y = (means[random.integers(800, size=700)] + random.normal(0, 1, (700, 10))).astype(np.float32)
+    shortfall = gmm.loglikes(y).max(axis=1) - BestPdfs(gmm).loglikes(y)
+    assert shortfall.min() > -1e-3 and np.mean(shortfall > 1e-3) < 0.01
+
+
+def test_a_large_models_detector_is_clustered_from_a_sample(monkeypatch):
+    random = np.random.default_rng(0)
+    gmm = kaldiext.DiagGmm(
+        np.full(4000, 0.01), random.normal(0, 2, (4000, 3)), np.ones((4000, 3)), range(0, 4001, 100)
+    )
+    parts = gmm, random.integers(1, 999, 40), np.arange(40) < 2
+    whole, y = speech_and_silence(*parts), random.normal(0, 2, (500, 3))
+    monkeypatch.setattr("kaldiext.search.speech._MANY", 1000)
+    monkeypatch.setattr("kaldiext.search.speech._SAMPLED", 1000)
+    assert (
+        0 < np.abs(speech_and_silence(*parts).loglikes(y) - whole.loglikes(y))[:, 1].mean() < 0.15
+    )

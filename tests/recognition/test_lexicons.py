@@ -12,9 +12,11 @@ from hypothesis import strategies as st
 from support import cli, refused
 
 import kaldiext
+from kaldiext._core import Fst
 from kaldiext.experiment import grammars
 from kaldiext.io.text import numbered_lines
 from kaldiext.search import lexicon
+from kaldiext.search.graphs import read_fst
 from kaldiext.search.lexicon_paths import LexiconPaths
 from kaldiext.system.lexicon import SilenceOdds, by_word
 from kaldiext.transcripts.lexicon_tables import LexiconTable
@@ -226,3 +228,21 @@ def test_a_large_lexicon_is_read_as_a_small_one_is(tmp_path, form):
     assert {w: set(own) for w, own in table.items()} == {w: set(own) for w, own in expected.items()}
     assert warnings == faults and len(table.table().words) >= sum(map(len, expected.values()))
     assert bool(table._plain.words) == (form not in ("{} 7 {}", "{},{}"))
+
+
+def test_the_lexicon_of_an_older_kaldi_is_read_and_another_layout_gets_no_guesses(folders):
+    start, finals, arcs, costs = read_fst("model/lang/L.fst").arrays()
+    assert arcs[1].tolist() == [0, 0, 0, 2]
+    say("a.wav", "So mash", "so", "max")
+    arcs[1] = 0, 1, 0, 1  # The pause itself leaves the start.
+    Fst(start, finals, arcs, costs).write("model/lang/L.fst", False)
+    cli("align", "model", "a.wav", "out")
+    assert phones_of("out") == "SO:so mash:max"
+    Fst(start, finals, arcs[1:], costs[1:]).write("model/lang/L.fst", False)
+    Path("model/meta.json").write_text("{}")  # A user's own file does not make it MFA's.
+    log = cli("align", "model", "a.wav", "out").stderr
+    assert "no guessed word can be added to model/lang/L.fst" in log
+    assert phones_of("out") == "SO:so mash:spn"
+    assert "L.fst: it is not laid out" in refused(
+        "align", "--lexicon=lexicon.txt", "model", "a.wav", "out"
+    )

@@ -2,16 +2,18 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from kaldiext import _core
+from kaldiext.base import KaldiError, log
 from kaldiext.experiment.lexicons import compile_lexicon, noise_phones
 from kaldiext.experiment.missing_words import MissingWords
 from kaldiext.search.matching import NumberedText
-from kaldiext.system.lexicon import Entry
+from kaldiext.system.lexicon import Entry, Pronunciations
 from kaldiext.system.model import TrainedModel
 from kaldiext.transcripts.pronouncing import PronouncingOptions
 from kaldiext.transcripts.sentences import SplitText, split_text
@@ -54,34 +56,49 @@ class Speller:
         return replace(found, tokens=self._known(found.tokens))
 
     def _noise(self) -> Sequence[Entry]:
-        """Return the unknown word's entries."""
+        """Return the unknown word's entries. A model of phones for it becomes plain noise."""
         unknown = self._lexicon.unknown
-        return self._lexicon.words[unknown] or [
-            Entry(unknown, (noise_phones(self.model.lang())[-1],))
-        ]
+        with suppress(KaldiError):
+            if entries := self._lexicon.words[unknown]:
+                return entries
+        return [Entry(unknown, (noise_phones(self.model.lang())[-1],))]
 
-    def _compile(self, words: Collection[str]) -> tuple[_Vocabulary, dict[str, list[Entry]]]:
-        """Return a vocabulary that has these words, and the entries that were made for new ones."""
-        model, lexicon, lang = self.model, self._lexicon, self.model.lang()
-        made = self._missing.pronounce(word for word in words if word not in lexicon.words)
-        if not (lexicon.added or any(made.values())):  # The model's own L.fst will do.
-            ids = {
-                word: lang.words.ids[lexicon.unknown if word in made else word] for word in words
-            }
-            return _Vocabulary(ids, model.compiler(), lang.lexicon()), made
-        ids, noise = {word: number for number, word in enumerate(words, 1)}, self._noise()
-        entries = {n: (made[w] if w in made else lexicon.words[w]) or noise for w, n in ids.items()}
-        fst, _, boundaries = compile_lexicon(lang, lexicon.pauses(), entries or {1: noise})
+    def _compile(self, words: Collection[str], made: Pronunciations) -> _Vocabulary:
+        """Build an L.fst of these words alone. `made` has the entries of those that are new."""
+        model, lexicon, noise = self.model, self._lexicon, self._noise()
+        ids = {word: number for number, word in enumerate(words, 1)}
+        entries = {
+            number: noise
+            if word == lexicon.unknown
+            else (made if word in made else lexicon.words)[word] or noise
+            for word, number in ids.items()
+        }
+        fst, _, boundaries = compile_lexicon(model.lang(), lexicon.pauses(), entries or {1: noise})
         compiler = _core.TrainingGraphCompiler(model.tree(), model.transitions(), fst, [])
-        return _Vocabulary(ids, compiler, boundaries), made
+        return _Vocabulary(ids, compiler, boundaries)
 
-    def prepare(self, texts: Iterable[str]) -> tuple[Counter[str], dict[str, list[Entry]]]:
+    def _vocabulary(self, words: Collection[str]) -> tuple[_Vocabulary, Pronunciations]:
+        """Return a vocabulary that has these words, and the entries that were made for new ones."""
+        lexicon, lang = self._lexicon, self.model.lang()
+        new = {word: None for word in words if word not in lexicon.words}
+        try:
+            made = self._missing.pronounce(new)
+            if lexicon.added or any(made.values()):
+                return self._compile(words, made), made
+        except KaldiError as error:
+            if lexicon.added:
+                raise
+            log.warning(f"no guessed word can be added to {error}")
+        ids = {word: lang.words.ids[lexicon.unknown if word in new else word] for word in words}
+        return _Vocabulary(ids, self.model.compiler(), lang.lexicon()), {}
+
+    def prepare(self, texts: Iterable[str]) -> tuple[Counter[str], Pronunciations]:
         """Pronounce and compile the words of all the texts that will come, which saves time.
 
         Returns the counts of those that the lexicon lacks, and the entries that they were given.
         """
         counts = Counter(token for text in texts for token in self.spelling.tokens(text))
-        self._prepared, made = self._compile(dict.fromkeys(word for word, _ in counts))
+        self._prepared, made = self._vocabulary(dict.fromkeys(word for word, _ in counts))
         known = zip(self._known(list(counts)), counts.values(), strict=True)
         return Counter({token.word: count for token, count in known if not token.known}), made
 
@@ -89,7 +106,7 @@ class Speller:
         """Number the words. If they were not prepared, the text gets a vocabulary of its own."""
         words, own = [word for word, _ in text.tokens], self._prepared
         if not (own and all(word in own.ids for word in words)):
-            own = self._compile(dict.fromkeys(words))[0]
+            own = self._vocabulary(dict.fromkeys(words))[0]
         ids = np.array([own.ids[word] for word in words], np.int32)
         is_unknown = np.array([not known for _, known in text.tokens], bool)
         return NumberedText.of(ids, own.compiler, own.boundaries, text.starts, is_unknown)
