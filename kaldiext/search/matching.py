@@ -31,6 +31,7 @@ _EDGE_COST, _INNER_COST = 3.0, 6.0
 # An unknown word has its transitions' costs and nothing to gain, so a gap would often be cheaper.
 # Each one within so many words adds this to a gap's cost.
 _UNKNOWN_REACH, _UNKNOWN_COST = 3, 2.5
+_NEVER = 1e6  # The cost of a gap in a text that is known to match.
 _USUAL_CHOICES = 20_000  # The words times the frames of a short sentence.
 _FLOOR = -12.0  # The least that a frame can score against a gap, so that a click opens none.
 # Where speech is so much likelier than silence, a pause scores at most this against a gap. A model
@@ -168,6 +169,8 @@ class TextMatcher:
         pdfs = transitions.pdfs[self.is_phone | self.is_pause]
         self._floors[pdfs], self._ceilings[pdfs] = _FLOOR, np.inf
         self._ceilings[transitions.pdfs[self.is_pause]] = np.nan  # Each frame has its own.
+        #: Whether noise was trained. If it had no frames, the tree left it a single pdf.
+        self.has_noise_model = np.count_nonzero(self._ceilings == 0) > 1
 
     def _search(
         self, text: NumberedText, model: AcousticModel, y: Array, background: BackgroundScores,
@@ -215,6 +218,15 @@ class TextMatcher:
             if self._is_noise[ids := found.ids[start:end]].any():
                 ids[:] = self._with_noise_model(text.part(first, last), model, y[start:end], ids)
         return found
+
+    def match_wholly(
+        self, text: NumberedText, model: AcousticModel, y: Array, background: BackgroundScores
+    ) -> Ints | None:
+        """Return a path through all the words and frames, with noise as a gap, if one is found."""
+        costs = np.full(len(text) + 1, np.inf, np.float32)
+        costs[[0, -1]] = _NEVER
+        ids, runs, _ = self._search(text, model, y, background, (costs, costs), _WIDE_BEAM)
+        return ids if runs[:, :2].tolist() == [[0, len(text)]] and ids.all() else None
 
     def _with_noise_model(
         self, run: NumberedText, model: AcousticModel, y: Array, ids: Ints

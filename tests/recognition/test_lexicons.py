@@ -84,6 +84,17 @@ def test_a_guess_is_aligned_and_can_be_corrected_where_it_is(folders):
     assert phones_of("out").startswith("Mash:spn ")
 
 
+@pytest.mark.parametrize("exact", [False, True])
+def test_a_word_that_sounds_like_no_guess_keeps_its_place(folders, exact):
+    say("a.wav", "", "so", "sisisisisisis", "mex", "oaoaoaoa", "so")
+    Path("more.txt").write_text("sisi s i s i s i s i s i s i s\noaoa o a o a o a o a\n")
+    recognizer = kaldiext.Recognizer("model", lexicon="more.txt")
+    right = recognizer.align("a.wav", "so sisi mesh oaoa so").words
+    found = kaldiext.Recognizer("model").align("a.wav", "so mam mesh [hum] so", exact=exact)
+    assert found.text == "SO mam MESH [hum] SO" and not found.mismatches
+    assert np.allclose([word[1:3] for word in found.words], [word[1:3] for word in right], atol=0.2)
+
+
 def test_the_audio_chooses_a_numbers_reading_and_the_label_stays(folders):
     rows = (
         "nineteen m e",

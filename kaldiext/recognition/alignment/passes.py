@@ -77,8 +77,16 @@ class MatchText(SegmentPass):
             ids[first:last] = 0
         return ids
 
-    def _whole_path(self, text: NumberedText, model: AcousticModel, y: Array) -> Ints | None:
+    def _whole_path(
+        self, text: NumberedText, model: AcousticModel, y: Array, background: BackgroundScores
+    ) -> Ints | None:
         """Return a path through all the words, if a beam finds one."""
+        lacks_model = text.unknowns.any() and not self.matcher.has_noise_model
+        if (
+            lacks_model
+            and (ids := self.matcher.match_wholly(text, model, y, background)) is not None
+        ):
+            return ids
         for options in _BEAMS if len(y) <= _MOST_FOR_WIDEST else _BEAMS[:-1]:
             graph = search_graph(text.compiler, text.words, model.transitions)
             with suppress(BadUtterance):
@@ -94,7 +102,7 @@ class MatchText(SegmentPass):
             ids, runs = self._first_path(text, system.model, y, background), None
         elif not self.exact:
             ids, runs, _ = self.matcher.match(text, system.model, y, background)
-        elif (whole := self._whole_path(text, system.model, y)) is not None:
+        elif (whole := self._whole_path(text, system.model, y, background)) is not None:
             ids, runs = whole, np.array([[0, len(text), 0, len(y)]], np.int32)
         elif segment.alignment is not None:  # The first search's path stands.
             return replace(segment, system=system, y=y)

@@ -19,6 +19,9 @@ from kaldiext.transcripts.pronouncing import PronouncingOptions
 from kaldiext.transcripts.sentences import SplitText, split_text
 from kaldiext.transcripts.spelling import Token
 
+# The probability of noise in place of a guess. That costs a little less than to leave the word out.
+_WRONG_GUESS = 1e-3
+
 
 class _Vocabulary(NamedTuple):
     """The ids of some words, and what compiles a text of them and finds their boundaries."""
@@ -63,16 +66,19 @@ class Speller:
                 return entries
         return [Entry(unknown, (noise_phones(self.model.lang())[-1],))]
 
+    def _entries(self, word: str, made: Pronunciations, noise: Sequence[Entry]) -> Sequence[Entry]:
+        """Return a word's entries. A guessed one may also be noise, in case no guess is near."""
+        if word not in made:
+            return (word != self._lexicon.unknown and self._lexicon.words[word]) or noise
+        if not made[word] or self._missing.letters(word):
+            return made[word] or noise
+        return [*made[word], Entry(word, noise[0].phones, _WRONG_GUESS)]
+
     def _compile(self, words: Collection[str], made: Pronunciations) -> _Vocabulary:
         """Build an L.fst of these words alone. `made` has the entries of those that are new."""
         model, lexicon, noise = self.model, self._lexicon, self._noise()
         ids = {word: number for number, word in enumerate(words, 1)}
-        entries = {
-            number: noise
-            if word == lexicon.unknown
-            else (made if word in made else lexicon.words)[word] or noise
-            for word, number in ids.items()
-        }
+        entries = {number: self._entries(word, made, noise) for word, number in ids.items()}
         fst, _, boundaries = compile_lexicon(model.lang(), lexicon.pauses(), entries or {1: noise})
         compiler = _core.TrainingGraphCompiler(model.tree(), model.transitions(), fst, [])
         return _Vocabulary(ids, compiler, boundaries)
