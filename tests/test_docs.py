@@ -25,7 +25,7 @@ def blocks(page, language):
 def test_the_examples_run(page, small, request):
     if page == "neural.md":
         pytest.importorskip("torch", reason="needs the torch extra")
-    if page in ("recognition.md", "howto.md", "alignment.md"):
+    if page in ("recognition.md", "howto.md", "alignment.md", "words.md"):
         most = shutil.ignore_patterns("*-0[3-9].*", "*-1?.*", "[A-Zd-l]*[!t]")
         shutil.copytree(DEMO / "audio", "audio", ignore=most)
     thin(TEST[0], TEST[2], 4)

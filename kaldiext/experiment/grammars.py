@@ -49,7 +49,7 @@ def sentences_of(path: Path, spelling: Spelling) -> Iterator[list[str]]:
     tokens, is_empty = map(spelling.tokens, stream_lines(path)), True
     for own in (own for own in tokens if any(known for _, known in own)):
         is_empty = False
-        yield [word for word, _ in own]
+        yield [word if known else spelling.in_usual_case(word) for word, known in own]
     if is_empty:
         raise KaldiError(f"{path}: the lexicon has none of its words")
 

@@ -22,7 +22,7 @@ _OTHER_VARIANT, _PAUSE = (
     0.2,
 )  # Factors for a part's second choice, and for a pause in a number.
 _JOINERS = re.compile("[-_/\u2010-\u2015]")
-Language = Annotated[str, "read out numbers and signs in this language, such as en or de"]
+LanguageName = Annotated[str, "read out numbers and signs in this language, such as en or de"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +30,7 @@ class PronouncingOptions(Options):
     """The options for words that the lexicon lacks."""
 
     guess: Annotated[bool, "guess missing words' pronunciations; false takes them for noise"] = True
-    language: Language = ""
+    language: LanguageName = ""
 
 
 class Pronouncer:

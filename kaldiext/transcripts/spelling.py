@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -107,6 +107,19 @@ class Spelling:
         if "\xdf" in key and (word := self._folded.get(key.replace("\xdf", "ss"))):
             return word if word.isupper() else None
         return self._with_sharp_s.get(key) if token.isupper() else None
+
+    @cached_property
+    def _to_usual_case(self) -> Callable[[str], str]:
+        words = [word for word in self._words if not is_marker(word)]
+        for has_case, to_case in ((str.isupper, str.upper), (str.islower, str.lower)):
+            if sum(map(has_case, words)) > 0.9 * len(words):
+                return to_case
+        return str
+
+    def in_usual_case(self, word: str) -> str:
+        """Return a new word in upper or lower case, if nearly all the known words are so."""
+        changed = self._to_usual_case(word)
+        return changed if fold(changed) == fold(word) else word
 
     def tokens(self, text: str) -> list[Token]:
         """Split a text into words, known or not, keeping all that may have been spoken."""

@@ -1,6 +1,7 @@
 """The pronounce command, which guesses the pronunciations that a lexicon lacks."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
@@ -17,24 +18,25 @@ from kaldiext.runtime.parallel import threads
 from kaldiext.runtime.replacing import check, replacing
 from kaldiext.transcripts.lexicons import NOISES
 from kaldiext.transcripts.missing_words import format_missing
-from kaldiext.transcripts.pronouncing import Language, Pronouncer
+from kaldiext.transcripts.pronouncing import LanguageName, Pronouncer
 from kaldiext.transcripts.spelling import Spelling, is_marker
 
 
 @dataclass(frozen=True, kw_only=True)
 class PronounceOptions(Options):
-    language: Language = ""
+    language: LanguageName = ""
     known: Annotated[bool, "also give the words that the lexicon has", BARE] = False
     output: Annotated[str, "a file, in place of standard output"] = ""
     num_threads: Threads = 0
 
 
 def _count_words(source: Path, spelling: Spelling, known: bool) -> Counter[str]:
+    lines: Iterable[str]
     if source.is_dir():
         found = find_recordings([source], CorpusOptions(), (), spelling.coverage)
         lines = (utterance.text for _, utterance in found.utterances())
     else:
-        lines = (line for line in stream_lines(source))
+        lines = stream_lines(source)
     tokens = (token for line in lines for token in spelling.tokens(line))
     return Counter(t.word for t in tokens if (known or not t.known) and not is_marker(t.word))
 

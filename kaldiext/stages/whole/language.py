@@ -1,9 +1,8 @@
 """The lexicon and the language model that `train` is given, as a lang folder."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import reduce
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
@@ -33,13 +32,12 @@ from kaldiext.stages.lang.format_lm import format_lm
 from kaldiext.stages.lang.prepare_lang import prepare_lang
 from kaldiext.stages.lm.build_const_arpa_lm import build_const_arpa_lm
 from kaldiext.stages.lm.train_lm import TrainLmOptions, train_lm
-from kaldiext.system.lexicon import Entry, Pronunciations, SilenceOdds, by_word
-from kaldiext.transcripts.added_words import JoinedLexicon
 from kaldiext.transcripts.dictionary import Dictionary, write_dictionary
-from kaldiext.transcripts.lexicons import read_lexicon, spelled_dictionary, with_unknown
-from kaldiext.transcripts.orthography import Orthography, fold, kinds_of
-from kaldiext.transcripts.pronouncing import Pronouncer, PronouncingOptions
-from kaldiext.transcripts.spelling import Spelling, commonest_spellings, is_marker
+from kaldiext.transcripts.lexicons import read_lexicon, spelled_dictionary
+from kaldiext.transcripts.orthography import Orthography, kinds_of
+from kaldiext.transcripts.pronouncing import PronouncingOptions
+from kaldiext.transcripts.spelling import commonest_spellings
+from kaldiext.transcripts.training_lexicon import TrainingLexicon
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,15 +104,6 @@ def _spelled(
     return spelled_dictionary(commonest_spellings(counts, orthography.turkic), orthography)
 
 
-def _usual_case(words: Sequence[str]) -> Callable[[str], str]:
-    """Return what puts a word in upper or lower case, if nearly all of a lexicon's words are so."""
-    words = [word for word in words if not is_marker(word)]
-    for has_case, to_case in ((str.isupper, str.upper), (str.islower, str.lower)):
-        if sum(map(has_case, words)) > 0.9 * len(words):
-            return to_case
-    return str
-
-
 class Language:
     """Builds the lang folders of `train` from its lexicon and language model.
 
@@ -134,42 +123,15 @@ class Language:
             faults: list[str] = []
             dictionary = read_lexicon(Path(lexicon), faults.append)
             journal.warn_some(faults)
-        self.dictionary, self.unknown = with_unknown(dictionary)
-        self._orthography, words = orthography, by_word(self.dictionary.entries)
-        phones = [phone for row in self.dictionary.silence + dictionary.nonsilence for phone in row]
-        added = (read_matched(path, phones) for path in files_in(options.extra_lexicon))
-        self._set_words(reduce(JoinedLexicon, added, words))
-
-    def _set_words(self, words: Pronunciations) -> None:
-        """Make these the lexicon. Entries have odds only if the dictionary is one with those."""
-        old, entries = self.dictionary, [entry for own in words.values() for entry in own]
-        usual = old.ends and SilenceOdds(0.5, 1, 1)
-        entries = [e if bool(e.odds) == bool(usual) else e._replace(odds=usual) for e in entries]
-        # A lexicon that is as it was keeps its order, which a resumed run is checked against.
-        if set(entries) != set(old.entries):
-            self.dictionary = replace(old, entries=entries)
-        self._known, self.words = words, list(words)
-        self.spelling = Spelling(self.words, self._orthography)
-
-    def add_words(self, missing: Counter[str]) -> dict[str, list[Entry]]:
-        """Pronounce the transcripts' missing words, and add them. Return each one's new entries."""
-        old, options = self.dictionary, self._options
-        noises = [old.optional_silence, *(phone for row in old.silence for phone in row)]
-        pronouncer = Pronouncer(self._known, self.spelling, noises, options.guess, options.language)
-        made = pronouncer.pronounce(commonest_spellings(missing))
-        new, case = dict[str, list[Entry]](), _usual_case(self.words)
-        for word in filter(made.get, made):
-            name = case(word) if fold(case(word)) == fold(word) else word
-            new[name] = [entry._replace(word=name) for entry in made[word]]
-        if new:
-            self._set_words({**self._known, **new})
-        return {word: new.get(self.spelling.find(word) or "", []) for word in missing}
+        self.lexicon = TrainingLexicon(dictionary, orthography)
+        for path in files_in(options.extra_lexicon):
+            self.lexicon.add(read_matched(path, self.lexicon.phones))
 
     def prepare(self, data: Path) -> None:
         """Write the lexicon as the dict folder data/local/dict, and make data/lang from it."""
         discard(data / "lang")
-        write_dictionary(data / "local/dict", self.dictionary)
-        prepare_lang(data / "local/dict", self.unknown, data / "local/lang", data / "lang")
+        write_dictionary(data / "local/dict", self.lexicon.dictionary)
+        prepare_lang(data / "local/dict", self.lexicon.unknown, data / "local/lang", data / "lang")
 
     def add_grammar(self, data: Path, transcripts: Iterable[Sequence[str]]) -> None:
         """Write data/lang_test, with the language model as its G.fst.
@@ -196,7 +158,7 @@ class Language:
 
     def _train(self, local: Path, transcripts: Iterable[Sequence[str]]) -> Path:
         """Train an n-gram model on the transcripts and any --lm-text. Return its ARPA file."""
-        options, known, seen = self._options, set(self.words), set[str]()
+        options, known, seen = self._options, set(self.lexicon.words), set[str]()
 
         def in_lexicon(sentences: Iterable[Sequence[str]]) -> Iterator[list[str]]:
             for words in sentences:
@@ -208,11 +170,11 @@ class Language:
         if options.lm_text:
             texts.append(local / "lm_text.txt")
             write_sentences(
-                texts[1], in_lexicon(sentences_of(Path(options.lm_text), self.spelling))
+                texts[1], in_lexicon(sentences_of(Path(options.lm_text), self.lexicon.spelling))
             )
-        words = [w for w in self.words if w in seen or len(known) <= MOST_UNSEEN_WORDS]
+        words = [w for w in self.lexicon.words if w in seen or len(known) <= MOST_UNSEEN_WORDS]
         vocabulary = local / "vocabulary.txt"
-        write_text(vocabulary, "".join(w + "\n" for w in words if w != self.unknown))
+        write_text(vocabulary, "".join(w + "\n" for w in words if w != self.lexicon.unknown))
         memory = COUNTING_MEMORY if options.max_memory == "auto" else options.max_memory
         resources = {"num_threads": options.num_threads, "max_memory": memory}
         settings = TrainLmOptions(vocab=str(vocabulary), keys="false", **resources)  # type: ignore[arg-type]
@@ -224,10 +186,10 @@ class Language:
         """Return an LM's words, in the lexicon's spelling where only their case differs."""
         taken, found = set(words), []
         for word in words:
-            ours = None if word in BOUNDS else self.spelling.find(word)
+            ours = None if word in BOUNDS else self.lexicon.spelling.find(word)
             found.append(ours if ours and ours not in taken else word)
             taken.add(found[-1])
-        if not set(found).intersection(self.words) - {self.unknown}:
+        if not set(found).intersection(self.lexicon.words) - {self.lexicon.unknown}:
             raise KaldiError(f"{source}: the lexicon has none of its words")
         return found
 

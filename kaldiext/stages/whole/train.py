@@ -166,14 +166,14 @@ class _Training:
             spelled = find_recordings([corpus], options, without)
         texts = [each.text for _, each in spelled.utterances()]
         self._language = Language(lexicon, texts, options, space.journal)
-        spelling = self._language.spelling
+        spelling = self._language.lexicon.spelling
         found = spelled if texts else find_recordings([corpus], options, without, spelling.coverage)
         self._data = DataSet(found, corpus, work / "data/all", spelling)
-        self._data.add_pronounced(self._language.add_words(self._data.missing))
+        self._data.add_pronounced(self._language.lexicon.add_missing(self._data.missing, options))
         given = [Path(lexicon), *files_in(options.extra_lexicon)]
         self._listing = partial(listing_beside, lexicons=given)
         _check_coverage(self._data, lexicon, self._listing(work / "missing_words.txt"))
-        spelling = self._language.spelling
+        spelling = self._language.lexicon.spelling
         self._tests: list[DataSet] = []
         for test in tests:
             recordings = find_recordings([test], options, [work], spelling.coverage)
@@ -233,11 +233,11 @@ class _Training:
             reasons = _describe(space, test, self._listing(space.folder / "missing_words_test.txt"))
             list_set_aside(reasons, space.folder / "set_aside_test.txt")
         space.journal.say(
-            f"Preparing the lexicon, of {len(language.words)} words, and the language model"
+            f"Preparing the lexicon, of {len(language.lexicon.words)} words, and the language model"
         )
         folder = space.folder / "data"
         work, result = partial(language.prepare, folder), folder / "lang/L.fst"
-        self._take(Task("lexicon", work, result, inputs=language.dictionary))
+        self._take(Task("lexicon", work, result, inputs=language.lexicon.dictionary))
         work = partial(language.add_grammar, folder, data.sentence_words())
         result = folder / "lang_test/G.fst"
         inputs = space.checksums(options.lm_files()), bool(options.lm), options.max_ngrams
@@ -265,7 +265,7 @@ class _Training:
         testers = [Tester(work, test, recipe, model) for test in self._tests]
         for tester in testers:
             needs = [graph, done["test features"]]
-            tasks += tester.tasks(needs, self._language.spelling, options.num_threads)
+            tasks += tester.tasks(needs, self._language.lexicon.spelling, options.num_threads)
         self._schedule.run(tasks)
         took = duration(time.monotonic() - self._start)
         space.journal.say(f"Wrote {model} in {took}. The experiment is in {work}")
