@@ -133,6 +133,8 @@ def test_a_repository_is_found_in_the_hubs_cache():
     for name in ("Someone/synthetic_mfa", "Someone/synthetic_mfa@v1"):
         cli("align", name, "corpus", "out", env=env)
         assert ctm("out/words.ctm")[0] == ctm(STORED / "plain.ctm")[0]
+    (home / "snapshots" / commit / "acoustic/meta.json").unlink()
+    assert "has no acoustic/meta.json" in refused("align", name, "corpus", "out", env=env)
     message = refused("align", "Someone/else", "corpus", "out", env=env)
     assert "Someone/else: no such folder, and it cannot be fetched" in message
     assert "Hugging" not in refused("align", "corpus/else", "corpus", "out", env=env)

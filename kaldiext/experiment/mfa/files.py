@@ -97,9 +97,14 @@ def fetch(name: Path) -> Path:
     repository, _, revision = name.as_posix().partition("@")
     wanted = [*(f"acoustic/{file}" for file in _NAMES), "dictionary/*.dict"]
     try:
-        return Path(snapshot_download(repository, revision=revision or None, allow_patterns=wanted))
+        folder = Path(
+            snapshot_download(repository, revision=revision or None, allow_patterns=wanted)
+        )
     except Exception as error:  # Its kinds vary with the library's version and its HTTP client.
         cause = str(error).strip().partition("\n")[0]
         raise KaldiError(
             f"{name}: no such folder, and it cannot be fetched from Hugging Face: {cause}"
         ) from None
+    if not acoustic_folder(folder):
+        raise KaldiError(f"{name}: that repository has no acoustic/meta.json, as MFA's models do")
+    return folder
