@@ -63,10 +63,8 @@ def write_sentences(path: Path, sentences: Iterable[Sequence[str]]) -> None:
 def trigram_of(sentences: Iterable[Sequence[str]], scratch: Path) -> _core.Ngrams:
     """Train a Kneser-Ney trigram on some sentences."""
     write_sentences(path := scratch / "text", sentences)
-    text, counter = (
-        TrainingText([path], "", "false"),
-        Counter(3, parse_size(COUNTING_MEMORY), scratch),
-    )
+    text = TrainingText([path], "", "false")
+    counter = Counter(3, parse_size(COUNTING_MEMORY), scratch)
     counter.add(text.batches(counter.batch_size))
     return smooth(counter.finish(text.words(), [0] * 3, True), "kneser-ney", log.debug)
 
@@ -107,10 +105,10 @@ class Grammar(NamedTuple):
                 prune_to(model, MOST_NGRAMS)
             return cls(model.grammar(labels, ids["#0"]).fst, ids, whole)
 
-    def words(self) -> dict[str, int]:
-        """Return the ids of the words that G.fst can give."""
+    def words(self) -> list[str]:
+        """Return the words that G.fst can give."""
         used = set(np.unique(self.fst.arrays().arcs[:, 2]).tolist()) - {0, self.ids["#0"]}
-        return {word: number for word, number in self.ids.items() if number in used}
+        return [word for word, number in self.ids.items() if number in used]
 
     def with_words(self, words: Sequence[str]) -> "Grammar":
         """Return a copy in which new words can come anywhere, about as often as rare ones do."""

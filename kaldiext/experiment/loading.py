@@ -14,8 +14,8 @@ from kaldiext.base import Deferred, KaldiError, Name, about, log
 from kaldiext.experiment.detectors import UnknownSilence, speech_gmm_of
 from kaldiext.experiment.front_ends import find_front_end
 from kaldiext.experiment.graphs import open_graph, read_tree, training_graphs, write_graph
+from kaldiext.experiment.lang_words import lexicon_of
 from kaldiext.experiment.language_models import LmRescorer
-from kaldiext.experiment.lexicons import lexicon_of
 from kaldiext.experiment.models import check_same_tree
 from kaldiext.experiment.outputs import (
     ADAPTED_MARKER,

@@ -98,7 +98,7 @@ class _Builder:
         model, lang, transitions = self._model, self._model.lang(), self._model.transitions()
         with TemporaryDirectory(prefix="kaldiext-") as folder:
             grammar = self._grammar(scratch := Path(folder))
-            entries = self._entries(words := list(grammar.words()))
+            entries = self._entries(words := grammar.words())
             with about(self._source):
                 if unseen := self._unseen(words):
                     grammar = grammar.with_words(unseen)

@@ -10,6 +10,7 @@ from kaldiext._core import Alignment, Fst
 from kaldiext.base import Array, Ints, KaldiError, offsets_of
 from kaldiext.io.arguments import parse_option_text
 from kaldiext.models.acoustic import AcousticModel
+from kaldiext.models.clustering import merge_clusters
 from kaldiext.models.diagonal import DiagGmm
 from kaldiext.models.mixtures import Mixtures
 from kaldiext.runtime.options import NOT_NEGATIVE, POSITIVE, Options
@@ -124,17 +125,10 @@ class BestPdfs:
     _SHORTLIST = 24
 
     def __init__(self, gmm: DiagGmm) -> None:
-        (means, variances), firsts = gmm.moments(), gmm.offsets[:-1]
-        weights = gmm.weights[:, None]
-        totals = np.add.reduceat(weights, firsts)
-        mean, square = (
-            np.add.reduceat(weights * x, firsts) / totals for x in (means, means**2 + variances)
-        )
-        count = len(firsts)
-        self._gmm = gmm
-        self._merged = DiagGmm(
-            np.ones(count), mean, np.maximum(square - mean**2, 1e-6), range(count + 1)
-        )
+        count = gmm.num_pdfs
+        pdfs = np.repeat(np.arange(count, dtype=np.int32), np.diff(gmm.offsets))
+        merged = merge_clusters(*gmm.moments(), gmm.weights, pdfs)
+        self._gmm, self._merged = gmm, DiagGmm(np.ones(count), *merged.moments(), range(count + 1))
 
     def loglikes(self, y: Array) -> Array:
         """Return each frame's log-likelihood under the best of its shortlist of pdfs."""

@@ -17,10 +17,8 @@ Variant = tuple[tuple[str, ...], float]  #: Phones, and their probability.
 _LONGEST = 100  # Characters. A longer token is no word.
 _LONGEST_ACRONYM, _ACRONYM = 5, 0.1  # Letters, and the probability that they are named.
 _MOST_EXTRAS = 12  # Pronunciations of a token, beyond the likeliest of each of its readings.
-_OTHER_VARIANT, _PAUSE = (
-    0.5,
-    0.2,
-)  # Factors for a part's second choice, and for a pause in a number.
+# What multiplies a probability for a part's second choice, and for a pause within a number.
+_OTHER_VARIANT, _PAUSE = 0.5, 0.2
 _JOINERS = re.compile("[-_/\u2010-\u2015]")
 LanguageName = Annotated[str, "read out numbers and signs in this language, such as en or de"]
 

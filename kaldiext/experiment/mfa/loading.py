@@ -115,23 +115,23 @@ def load_mfa_model(source: Path, lexicons: Sequence[Path]) -> TrainedModel:
         require_files(folder / "final.mdl", folder / "tree")
         files, models = _dictionaries(root, settings, lexicons), _read_models(folder)
         first = models[0]
-        lang, tree = (
-            _lang(source, folder, settings, first),
-            read_tree(folder / "tree", first.transitions),
-        )
+        lang = _lang(source, folder, settings, first)
+        tree = read_tree(folder / "tree", first.transitions)
         front_end, pipeline = _features(folder, settings, first.gmm.dim)
         counts, unknown = _occupancies(folder, diagonal(first.gmm)), settings.unknown_word
         noise = {unknown: [Entry(unknown, (settings.noise,))]}
         lexicon = ModelLexicon(noise, unknown, Deferred.of(settings.pauses))
         lexicon = with_lexicons(lexicon, plain_phones(lang), files)
-    systems, lacking = [Deferred.of(System(model)) for model in models], Deferred(_lacks, source)
+    systems, lacking = [System(model) for model in models], Deferred(_lacks, source)
     return TrainedModel(
         folder=source,
         front_end=Deferred.of(front_end),
         pipeline=Deferred.of(pipeline),
         speech_gmm=Deferred(_speech_gmm, first, counts, lang.phones[settings.pause]),
         transitions=Deferred.of(first.transitions),
-        systems=Systems(systems[0], Deferred(systems[-1].__call__), systems[-1]),
+        systems=Systems(
+            Deferred.of(systems[0]), Deferred.of(systems[-1]), Deferred.of(systems[-1])
+        ),
         by_gender={},
         needs_transforms=bool(models[1:]),
         defaults=SearchDefaults(),
