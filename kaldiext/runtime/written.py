@@ -56,10 +56,10 @@ def _parse(file: IO[bytes]) -> dict[str, set[FileRecord]]:
 
 
 @contextmanager
-def _locked(folder: Path) -> Iterator[IO[bytes]]:
+def _locked(folder: Path, append: bool) -> Iterator[IO[bytes]]:
     """Open the record for changes. Parallel jobs may be writing into the same folder."""
-    flags = os.O_RDWR | os.O_APPEND | os.O_CREAT | os.O_NOFOLLOW
-    with open(os.open(folder / RECORD, flags, 0o666), "a+b") as file:
+    flags = os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW | (os.O_APPEND if append else 0)
+    with open(os.open(folder / RECORD, flags, 0o666), "r+b") as file:
         with suppress(OSError):  # Some network file systems have no locks.
             fcntl.flock(file, fcntl.LOCK_EX)
         yield file
@@ -67,7 +67,7 @@ def _locked(folder: Path) -> Iterator[IO[bytes]]:
 
 def add_entry(path: Path, entry: FileRecord) -> None:
     """Append a file's entry to the record in its folder."""
-    with suppress(OSError), _locked(path.parent) as file:
+    with suppress(OSError), _locked(path.parent, append=True) as file:
         file.write(_line(path.name, entry))
 
 
@@ -76,12 +76,12 @@ def compact(folder: Path, latest: Mapping[str, FileRecord | None]) -> None:
 
     Each file named in `latest` keeps only the entry given there, or none if that is None.
     """
-    with suppress(OSError), _locked(folder) as file:
-        file.seek(0)
+    with suppress(OSError), _locked(folder, append=False) as file:
         entries = _parse(file) | {name: {e} if e else set() for name, e in latest.items()}
         names = sorted(entries.keys() & set(os.listdir(folder)))
-        file.truncate(0)
+        file.seek(0)
         file.write(lines := b"".join(_line(n, each) for n in names for each in sorted(entries[n])))
+        file.truncate()  # Only now, so that a kill never finds the record empty.
         if not lines:
             (folder / RECORD).unlink()
 
